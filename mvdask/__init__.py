@@ -1,0 +1,28 @@
+"""Certified mean-variance portfolios for return panels too large for memory."""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+# Every public name and its home. They load on first use, so `import mvdask` is instant.
+_HOMES = {
+    "InputError": "errors",
+    "MvdaskError": "errors",
+    "NotCertifiedError": "errors",
+    "open_panel": "panel.lazy",
+    "ingest": "ingestion.ingest",
+    "optimize": "portfolio.optimize",
+    "solve": "portfolio.solve",
+}
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'mvdask' has no attribute {name!r}")
+    return getattr(import_module(f"mvdask.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""The store, windows, the calendar and the simulated market."""

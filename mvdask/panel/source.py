@@ -1,0 +1,64 @@
+"""What a pass needs of a panel: its labels, and readers that tasks can carry to workers."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+import pandas as pd
+
+BLOCK_BYTES = 12_000_000
+
+
+def rows_per_block(assets: int, itemsize: int = 4) -> int:
+    """A power of two that keeps a block near the size of a core's share of the cache."""
+    rows = max(BLOCK_BYTES // (max(assets, 1) * itemsize), 16)
+    return min(1 << (rows.bit_length() - 1), 8192)
+
+
+class Reader(Protocol):
+    def blocks(self, start: int, stop: int) -> Iterator[np.ndarray]:
+        """Rows [start, stop) in order, as C-contiguous float32 or float64 (time, asset) blocks.
+
+        A block may have padding columns after the last asset, and is valid until the next one.
+        """
+        ...
+
+
+@dataclass(frozen=True)
+class Source:
+    """A window of a panel. Row i of the window is row `offset + i` of the reader."""
+
+    reader: Reader
+    # A DatetimeIndex, zoned or not; any other index means that the panel is undated.
+    times: pd.Index
+    assets: pd.Index
+    # Tasks split the reader's rows at multiples of this, so that no chunk is read twice.
+    chunk_rows: int
+    itemsize: int
+    offset: int = 0
+    # What reading takes beyond one block, such as a foreign chunk being decoded.
+    read_overhead: int = 0
+
+    @property
+    def periods(self) -> int:
+        return len(self.times)
+
+    @property
+    def row_bytes(self) -> int:
+        return len(self.assets) * self.itemsize
+
+    @property
+    def nbytes(self) -> int:
+        return self.periods * self.row_bytes
+
+    def rows(self, start: int, stop: int) -> Source:
+        return replace(self, times=self.times[start:stop], offset=self.offset + start)
+
+    def keys(self) -> np.ndarray:
+        """Each bar's identity: its timestamp in nanoseconds, or its row number if undated."""
+        if isinstance(self.times, pd.DatetimeIndex):
+            return self.times.as_unit("ns").asi8
+        return np.arange(self.offset, self.offset + self.periods)

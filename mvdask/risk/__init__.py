@@ -1,0 +1,1 @@
+"""Covariance as an operator: dense, factor and STR."""

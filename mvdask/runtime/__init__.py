@@ -1,0 +1,1 @@
+"""Where work runs: clusters, the memory plan, progress and the dashboard."""

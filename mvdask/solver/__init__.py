@@ -1,0 +1,1 @@
+"""NPGA, its projection and the certificate: arrays in, arrays out."""

@@ -1,0 +1,1 @@
+"""Passes over a panel on Dask: one fold and its reductions."""
