@@ -1,1 +1,63 @@
-"""Commands: parse, call, print."""
+"""The command line. Each command lives in a module of its name, as `command`."""
+
+from __future__ import annotations
+
+import os
+import sys
+from importlib import import_module
+
+import click
+
+from mvdask import __version__
+from mvdask.errors import InputError, MvdaskError
+
+COMMANDS = (
+    "demo",
+    "synth",
+    "ingest",
+    "info",
+    "sketch",
+    "optimize",
+    "frontier",
+    "backtest",
+    "run",
+    "doctor",
+)
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        return import_module(f"mvdask.cli.{cmd_name}").command if cmd_name in COMMANDS else None
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="mvdask")
+def mvdask() -> None:
+    """Certified mean-variance portfolios for return panels too large for memory."""
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Exit with 0 when done, 2 for bad input or an infeasible request, and 1 otherwise."""
+    try:
+        sys.exit(mvdask.main(arguments, prog_name="mvdask", standalone_mode=False))
+    except click.exceptions.NoArgsIsHelpError as error:
+        error.show()
+        sys.exit(2)
+    except click.ClickException as error:
+        _fail(error.format_message(), error.exit_code)
+    except click.Abort:
+        _fail("interrupted", 1)
+    except (MvdaskError, OSError, MemoryError) as error:
+        if os.environ.get("MVDASK_TRACEBACK"):
+            raise
+        _fail(str(error) or type(error).__name__, 2 if isinstance(error, InputError) else 1)
+
+
+def _fail(message: str, status: int) -> None:
+    # One line, and no control character from a file reaches the terminal.
+    line = "".join(letter if letter.isprintable() else " " for letter in message)
+    click.echo(f"error: {line}", err=True)
+    sys.exit(status)

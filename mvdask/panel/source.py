@@ -41,6 +41,8 @@ class Source:
     offset: int = 0
     # What reading takes beyond one block, such as a foreign chunk being decoded.
     read_overhead: int = 0
+    # Each bar's weight in the mean and covariance; equal if None.
+    weights: np.ndarray | None = None
 
     @property
     def periods(self) -> int:
@@ -55,7 +57,18 @@ class Source:
         return self.periods * self.row_bytes
 
     def rows(self, start: int, stop: int) -> Source:
-        return replace(self, times=self.times[start:stop], offset=self.offset + start)
+        weights = None if self.weights is None else self.weights[start:stop]
+        times = self.times[start:stop]
+        return replace(self, times=times, offset=self.offset + start, weights=weights)
+
+    def bar_weights(self) -> np.ndarray:
+        return np.ones(self.periods) if self.weights is None else self.weights
+
+    @property
+    def divisor(self) -> float:
+        """What a covariance divides by: T − 1, or its unbiased form under weights."""
+        weights = self.bar_weights()
+        return float(weights.sum() - weights @ weights / weights.sum())
 
     def keys(self) -> np.ndarray:
         """Each bar's identity: its timestamp in nanoseconds, or its row number if undated."""

@@ -1,0 +1,138 @@
+"""What the timestamps say: periods per year, a window's rows, and the last dates."""
+
+from __future__ import annotations
+
+import datetime as dt
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mvdask.errors import InputError
+
+DAY = 86_400 * 10**9
+DAYS_A_YEAR = 365.25
+US_TRADING_DAYS = 252
+A_SHARE_TRADING_DAYS = 244
+
+
+def wall_clock(times: pd.DatetimeIndex) -> np.ndarray:
+    """Nanoseconds on the panel's own clock."""
+    local = times if times.tz is None else times.tz_localize(None)
+    return local.as_unit("ns").asi8
+
+
+def periods_per_year(times: pd.Index) -> float:
+    """Bars a day times trading days a year, or a count by the spacing above a day; 1 if undated."""
+    if not isinstance(times, pd.DatetimeIndex) or len(times) < 2:
+        return 1.0
+    clock = wall_clock(times)
+    days, bars = np.unique(clock // DAY, return_counts=True)
+    spacing = float(np.median(np.diff(days))) if len(days) > 1 else 1.0
+    if np.median(bars) == 1 and spacing > 3.5:
+        step = (days[-1] - days[0]) / (len(days) - 1)
+        for usual in (52, 26, 12, 4, 2, 1):
+            if abs(DAYS_A_YEAR / spacing / usual - 1) < 0.12:
+                return float(usual)
+        return DAYS_A_YEAR / step
+    # The window may cut the first and last days short.
+    whole = slice(1, -1) if len(days) > 2 else slice(None)
+    on_weekend = (days + 3) % 7 >= 5
+    weekday_bars = bars[whole][~on_weekend[whole]]
+    usual_bars = float(np.median(weekday_bars) if len(weekday_bars) > 2 else bars.max())
+    span = days[-1] - days[0] + 1
+    if bars[on_weekend].sum() > 0.02 * len(times):
+        # Weekend trading: around the clock, or a week that is not Monday to Friday.
+        if len(days) == span and np.median(bars[on_weekend]) >= 0.9 * usual_bars:
+            return usual_bars * 365
+        return _by_whole_weeks(clock, days, bars, usual_bars)
+    if not on_weekend.any() and _fills_the_day(clock, usual_bars):
+        return usual_bars * (260 if span > 6 and len(days) < span else 365)
+    if span > 2 * DAYS_A_YEAR:
+        # Long enough to count the holidays; the conventions stand where they agree.
+        counted = len(times) / span * DAYS_A_YEAR
+        if abs(counted / (usual_bars * _trading_days(clock, usual_bars)) - 1) > 0.025:
+            return float(round(counted))
+    return usual_bars * _trading_days(clock, usual_bars)
+
+
+def _by_whole_weeks(clock: np.ndarray, days: np.ndarray, bars: np.ndarray, usual: float) -> float:
+    weeks = int((clock[-1] - clock[0]) // (7 * DAY))
+    if weeks == 0:
+        return usual * 365
+    return float(round(np.searchsorted(clock, clock[0] + weeks * 7 * DAY) / weeks * 365 / 7))
+
+
+def _fills_the_day(clock: np.ndarray, bars: float) -> bool:
+    return bars > 1 and bars * float(np.median(np.diff(clock))) >= 0.99 * DAY
+
+
+def _trading_days(clock: np.ndarray, bars: float) -> int:
+    """A four-hour session around a lunch break is the mainland Chinese one."""
+    steps = np.diff(clock)
+    step = float(np.median(steps))
+    within_day = steps[np.diff(clock // DAY) == 0]
+    has_lunch = (within_day > step + DAY / 24).sum() * bars > 0.5 * len(clock)
+    is_four_hours = 3.9 <= bars * step / (DAY / 24) <= 4.6
+    return A_SHARE_TRADING_DAYS if has_lunch and is_four_hours else US_TRADING_DAYS
+
+
+def first_recent_row(times: pd.Index, dates: int = 5) -> int:
+    """The first row of the last `dates` dates, or of as many rows if undated."""
+    if not isinstance(times, pd.DatetimeIndex):
+        return max(len(times) - dates, 0)
+    days = wall_clock(times) // DAY
+    firsts = np.flatnonzero(np.diff(days, prepend=days[0] - 1))
+    return int(firsts[-dates:][0])
+
+
+def window_rows(times: pd.Index, start: Any = None, end: Any = None) -> tuple[int, int]:
+    """Rows [first, stop) from `start` to `end`, both included. A bare date is its whole day."""
+    first = 0 if start is None else _row(times, start, "start")
+    stop = len(times) if end is None else _row(times, end, "end")
+    if stop - first < 2:
+        held = f"; the panel runs from {times[0]} to {times[-1]}" if len(times) else ""
+        cure = "widen --start and --end" if len(times) >= 2 else "give a longer panel"
+        raise InputError(
+            f"a covariance needs two periods or more, and there are {max(stop - first, 0)}{held}: "
+            f"{cure}"
+        )
+    return first, stop
+
+
+def _row(times: pd.Index, bound: Any, side: str) -> int:
+    if not isinstance(times, pd.DatetimeIndex):
+        found = np.flatnonzero(times.astype(str) == str(bound))
+        if len(found) != 1:
+            raise InputError(
+                f"{side} {bound!r} is not the label of one row, and the panel has no dates: "
+                f"give a label such as {times[0]}"
+            )
+        return int(found[0]) + (side == "end")
+    moment, length = _moment(bound, side)
+    if side == "end":
+        moment = moment + length if length else moment + pd.Timedelta(1, "ns")
+    if moment.tz is None:
+        return int(np.searchsorted(np.maximum.accumulate(wall_clock(times)), moment.value))
+    if times.tz is None:
+        raise InputError(f"{side} {bound} has a time zone and the panel has none: leave it out")
+    return int(np.searchsorted(times.as_unit("ns").asi8, moment.value))
+
+
+def _moment(bound: Any, side: str) -> tuple[pd.Timestamp, pd.DateOffset | None]:
+    """When a bound begins, and how long it lasts if it is a bare year, month or day."""
+    if isinstance(bound, dt.datetime):
+        return pd.Timestamp(bound), None
+    text = str(bound).strip()
+    lengths = {r"\d{4}": "years", r"\d{4}-\d\d?": "months", r"\d{4}[-/]\d\d?[-/]\d\d?|\d{8}": "days"}
+    unit = next((unit for form, unit in lengths.items() if re.fullmatch(form, text)), None)
+    try:
+        # Year first only: 01/02/2024 would be a guess.
+        if not re.match(r"\d{4}", text):
+            raise ValueError(text)
+        return pd.Timestamp(text).as_unit("ns"), pd.DateOffset(**{unit: 1}) if unit else None
+    except ValueError:
+        raise InputError(
+            f"{side} {bound!r} is not a date: write it as 2024-03-15 or '2024-03-15 10:30'"
+        ) from None

@@ -1,0 +1,66 @@
+"""Checksummed chunk files. Zarr reads an absent chunk as its fill value; these readers refuse."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from crc32c import crc32c
+
+from mvdask.errors import InputError
+from mvdask.panel.layout import CHECKSUM_BYTES, Layout, chunk_key
+from mvdask.panel.location import Location
+
+
+def write_checked(location: Location, key: str, payload: bytes | memoryview) -> None:
+    location.write(key, payload, crc32c(payload).to_bytes(CHECKSUM_BYTES, "little"))
+
+
+def read_checked(location: Location, key: str, buffer: memoryview | None = None) -> memoryview:
+    """A chunk's payload. A `buffer` is one byte longer than the file should be."""
+    try:
+        data = memoryview(location.read(key)) if buffer is None else location.read_into(key, buffer)
+    except FileNotFoundError:
+        raise broken_chunk(location, key, "is missing") from None
+    if len(data) < CHECKSUM_BYTES or (buffer is not None and len(data) != len(buffer) - 1):
+        raise broken_chunk(location, key, "is damaged (wrong length)")
+    payload, tail = data[:-CHECKSUM_BYTES], data[-CHECKSUM_BYTES:]
+    if crc32c(payload) != int.from_bytes(tail, "little"):
+        raise broken_chunk(location, key, "is damaged (wrong checksum)")
+    return payload
+
+
+def broken_chunk(location: Location, key: str, fault: str) -> InputError:
+    return InputError(
+        f"chunk {key} of {location.name} {fault}: restore it from a copy, or build the store again"
+    )
+
+
+@dataclass(frozen=True)
+class ChunkReader:
+    """Reads `returns` straight from its files, into one buffer that stays in the cache."""
+
+    location: Location
+    layout: Layout
+
+    def blocks(self, start: int, stop: int) -> Iterator[np.ndarray]:
+        layout = self.layout
+        rows, width = layout.chunk_rows, layout.chunk_columns
+        buffer = np.empty(layout.chunk_bytes + CHECKSUM_BYTES + 1, np.uint8).data
+        columns = -(-layout.assets // width)
+        joined = np.empty((rows, columns * width), np.float32) if columns > 1 else None
+        for row in range(start // rows, -(-stop // rows)):
+            if joined is None:
+                block = self._chunk(row, 0, buffer)
+            else:
+                block = joined
+                for column in range(columns):
+                    block[:, column * width : (column + 1) * width] = (
+                        self._chunk(row, column, buffer) if layout.holds(row, column) else np.nan
+                    )
+            yield block[max(start - row * rows, 0) : stop - row * rows]
+
+    def _chunk(self, row: int, column: int, buffer: memoryview) -> np.ndarray:
+        payload = read_checked(self.location, chunk_key(row, column), buffer)
+        return np.frombuffer(payload, "<f4").reshape(self.layout.chunk_rows, -1)

@@ -1,0 +1,127 @@
+"""A folder of files, local or at any fsspec URL, with retried reads and atomic writes."""
+
+from __future__ import annotations
+
+import os
+import time
+import uuid
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from typing import Any, TypeVar
+from urllib.parse import urlsplit
+
+from mvdask.errors import InputError, MvdaskError
+
+RETRY_DELAYS = (0.1, 0.4, 1.6)
+T = TypeVar("T")
+
+
+def shown(url: str | os.PathLike[str]) -> str:
+    """A path or URL without the password or query that might hold a credential."""
+    text = os.fspath(url)
+    if "://" not in text:
+        return text
+    if "::" in text:
+        return "::".join(shown(link) for link in text.split("::"))
+    parts = urlsplit(text)
+    return f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}{parts.path}"
+
+
+class Location:
+    def __init__(
+        self, url: str | os.PathLike[str], storage_options: Mapping[str, Any] | None = None
+    ) -> None:
+        text = os.fspath(url).removeprefix("file://").rstrip("/") or "/"
+        self.name = shown(text)
+        self.is_local = "://" not in text
+        # Workers have working directories of their own.
+        self.url = os.path.abspath(os.path.expanduser(text)) if self.is_local else text
+        self.storage_options = dict(storage_options or {})
+
+    def __repr__(self) -> str:
+        return f"Location({self.name!r})"
+
+    def filesystem(self) -> tuple[Any, str]:
+        """The fsspec file system, and this folder's path on it."""
+        import fsspec
+
+        try:
+            return fsspec.core.url_to_fs(self.url, **self.storage_options)
+        except (ImportError, ValueError) as error:
+            raise InputError(f"cannot open {self.name}: {error}") from None
+
+    def exists(self) -> bool:
+        if self.is_local:
+            return os.path.lexists(self.url)
+        filesystem, root = self.filesystem()
+        filesystem.invalidate_cache(root)
+        return bool(self._retried("", lambda: filesystem.exists(root)))
+
+    def read(self, key: str, start: int | None = None) -> bytes:
+        """The file from `start` on (negative: from its end). FileNotFoundError if absent."""
+
+        def attempt() -> bytes:
+            if not self.is_local:
+                filesystem, root = self.filesystem()
+                filesystem.invalidate_cache(root)
+                return filesystem.cat_file(f"{root}/{key}", start=start)
+            with open(f"{self.url}/{key}", "rb") as file:
+                if start:
+                    size = os.fstat(file.fileno()).st_size
+                    file.seek(start if start > 0 else max(size + start, 0))
+                return file.read()
+
+        return self._retried(key, attempt)
+
+    def read_into(self, key: str, buffer: memoryview) -> memoryview:
+        """The file's bytes. A local one lands in `buffer`, which saves the page faults."""
+        if not self.is_local:
+            return memoryview(self.read(key))
+
+        def attempt() -> memoryview:
+            with open(f"{self.url}/{key}", "rb") as file:
+                return buffer[: file.readinto(buffer)]
+
+        return self._retried(key, attempt)
+
+    def write(self, key: str, *parts: bytes | memoryview) -> None:
+        """Replace a file in one step: a reader sees the old bytes or the new."""
+        if not self.is_local:
+            filesystem, root = self.filesystem()
+            filesystem.makedirs(f"{root}/{key}".rpartition("/")[0], exist_ok=True)
+            filesystem.pipe_file(f"{root}/{key}", b"".join(parts))
+            return
+        write_whole(f"{self.url}/{key}", *parts)
+
+    def _retried(self, key: str, attempt: Callable[[], T]) -> T:
+        for delay in (*RETRY_DELAYS, None):
+            try:
+                return attempt()
+            except (FileNotFoundError, NotADirectoryError):
+                raise FileNotFoundError(f"{self.name}/{key}") from None
+            except MvdaskError:
+                raise
+            except Exception as error:  # Each remote file system has errors of its own.
+                if delay is None:
+                    # Its text may hold a signed URL.
+                    cause = getattr(error, "strerror", None) or type(error).__name__
+                    raise MvdaskError(
+                        f"cannot read {self.name}/{key} after {len(RETRY_DELAYS) + 1} tries "
+                        f"({cause}): check the storage and its credentials, then run again"
+                    ) from None
+                time.sleep(delay)
+        raise AssertionError("unreachable")
+
+
+def write_whole(path: str | os.PathLike[str], *parts: bytes | memoryview) -> None:
+    """Write a local file that appears whole or not at all."""
+    folder, name = os.path.split(os.path.abspath(path))
+    os.makedirs(folder, exist_ok=True)
+    draft = os.path.join(folder, f".{name}.{uuid.uuid4().hex[:8]}.partial")
+    try:
+        with open(draft, "wb") as file:
+            file.writelines(parts)
+        os.replace(draft, path)
+    finally:
+        with suppress(FileNotFoundError):
+            os.unlink(draft)
