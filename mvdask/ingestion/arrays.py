@@ -1,0 +1,162 @@
+"""DataFrames and xarray arrays as parts to read."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mvdask.errors import InputError
+from mvdask.ingestion.bars import Bars
+from mvdask.ingestion.names import role_of
+from mvdask.ingestion.notes import BadCell, Reading, quoted
+from mvdask.ingestion.stamps import NAIVE, UNDATED, is_time, parse_times
+from mvdask.panel.arrays import check_labels
+
+_SLAB_BYTES = 32_000_000
+
+
+@dataclass(frozen=True)
+class FramePart:
+    frame: pd.DataFrame
+    label: str = "the DataFrame"
+
+    @property
+    def weight(self) -> int:
+        return 8 * self.frame.size
+
+    def read(self, reading: Reading) -> Iterator[Bars]:
+        frame = self.frame
+        if not is_matrix(frame, reading):
+            yield from self._as_table(reading)
+            return
+        index = frame.index
+        if reading.options.duplicates in ("first", "last"):
+            index = index[:0]
+        check_labels(index, frame.columns)
+        times, zone = self._times(reading)
+        values = frame.to_numpy(np.float64, na_value=np.nan)
+        assets = list(frame.columns)
+        yield Bars(times, assets, values, zone=zone, label=self.label, ordered=True, literal=True)
+
+    def _times(self, reading: Reading) -> tuple[np.ndarray, str]:
+        index = self.frame.index
+        if isinstance(index, pd.PeriodIndex):
+            index = index.to_timestamp()
+        if isinstance(index, pd.DatetimeIndex):
+            return _nanoseconds(index, self.label)
+        first = str(index[0]) if len(index) and not isinstance(index, pd.RangeIndex) else ""
+        named = role_of(str(index.name)) == "time"
+        # A bare number is a row's label unless the index says otherwise.
+        if not is_time(first, named) or (first.isdigit() and len(first) != 8 and not named):
+            return np.arange(len(index)), UNDATED
+        import pyarrow as pa
+
+        try:
+            cells = pa.array([str(label) for label in index], pa.string())
+            return parse_times(cells, None, reading, self.label)
+        except BadCell as bad:
+            raise InputError(f"{self.label}, row {bad.row + 1}: {bad.problem}") from None
+
+    def _as_table(self, reading: Reading) -> Iterator[Bars]:
+        import pyarrow as pa
+
+        from mvdask.ingestion.typed import read_batches
+
+        frame = self.frame
+        columns = [(str(name), frame.iloc[:, place]) for place, name in enumerate(frame.columns)]
+        if not isinstance(frame.index, pd.RangeIndex):
+            levels = enumerate(frame.index.names)
+            columns[:0] = [(str(name or ""), frame.index.get_level_values(i)) for i, name in levels]
+        arrays = []
+        for _, cells in columns:
+            if cells.dtype == object or isinstance(cells.dtype, pd.PeriodDtype):
+                cells = cells.astype(str).where(~cells.isna(), None)
+            arrays.append(pa.array(cells, from_pandas=True))
+        table = pa.Table.from_arrays(arrays, [name for name, _ in columns]).combine_chunks()
+        for bars in read_batches(table.to_batches(), "", self.label, reading):
+            unnamed = bars.assets == [""]
+            yield replace(bars, literal=True, assets=[columns[-1][0]] if unnamed else bars.assets)
+
+
+def is_matrix(frame: pd.DataFrame, reading: Reading) -> bool:
+    """Whether every column is an asset, and the index the time."""
+    options = reading.options
+    if frame.index.nlevels > 1 or options.value_column or options.time_column:
+        return False
+    if frame.columns.nlevels > 1:
+        roles = {role_of(str(name)) for level in frame.columns.levels for name in level}
+        if frame.columns.nlevels == 2 and {"price", "bar"} <= roles:
+            return False
+    elif len(frame.columns) and str(frame.columns[0]).lower() in ("date", "time", "timestamp"):
+        return isinstance(frame.index, pd.DatetimeIndex)
+    return all(dtype.kind in "fiu" for dtype in set(frame.dtypes))
+
+
+@dataclass(frozen=True)
+class SlabPart:
+    """Some rows of a lazy (time, asset) variable."""
+
+    variable: Any
+    times: np.ndarray
+    assets: list[Any]
+    zone: str
+    label: str = "the array"
+
+    @property
+    def weight(self) -> int:
+        return 8 * self.variable.size
+
+    def read(self, reading: Reading) -> Iterator[Bars]:
+        values = np.asarray(self.variable.compute(scheduler="synchronous").values, np.float64)
+        yield Bars(
+            self.times,
+            self.assets,
+            values,
+            zone=self.zone,
+            label=self.label,
+            ordered=True,
+            literal=True,
+        )
+
+
+def slabs(array: Any) -> list[SlabPart]:
+    """An xarray DataArray, in either order of dimensions."""
+    from mvdask.panel.foreign import ASSET_NAMES, TIME_NAMES
+
+    if array.ndim != 2:
+        raise InputError(f"the array has dimensions {array.dims}: give it two, time and asset")
+    first, second = array.dims
+    dated = [isinstance(array.get_index(dim), pd.DatetimeIndex) for dim in array.dims]
+    named = str(second).lower() in TIME_NAMES or str(first).lower() in ASSET_NAMES
+    if not dated[0] and (dated[1] or named):
+        array = array.transpose()
+    index, assets = (array.get_index(dim) for dim in array.dims)
+    check_labels(index, assets)
+    times, zone = np.arange(len(index)), UNDATED
+    if isinstance(index, pd.DatetimeIndex):
+        times, zone = _nanoseconds(index, "the array")
+    rows, names = max(_SLAB_BYTES // (8 * len(assets)), 1), list(assets)
+    return [
+        SlabPart(array.variable[start : start + rows], times[start : start + rows], names, zone)
+        for start in range(0, len(index), rows)
+    ]
+
+
+def _nanoseconds(index: pd.DatetimeIndex, label: str) -> tuple[np.ndarray, str]:
+    if index.hasnans:
+        raise InputError(f"a row of {label} has no timestamp: drop it")
+    try:
+        times = index.as_unit("ns").asi8
+    except ValueError:
+        raise InputError(f"{label} has a date outside the years 1678 to 2261") from None
+    if index.tz is None:
+        return times, NAIVE
+    try:
+        index[:0].tz_convert(zone := str(index.tz))
+    except (KeyError, ValueError):
+        raise InputError(f"time zone {quoted(zone)} has no name: use tz_convert first") from None
+    return times, zone

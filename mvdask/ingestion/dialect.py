@@ -1,0 +1,162 @@
+"""All that the top of a text file says about how to read the rest."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import pyarrow as pa
+
+from mvdask.errors import InputError
+from mvdask.ingestion import limits
+from mvdask.ingestion.columns import Plan, Sample, plan_columns
+from mvdask.ingestion.options import ReadOptions
+from mvdask.ingestion.paths import day_in
+from mvdask.ingestion.sniff import Outline, outline, split
+
+_SAMPLE_ROWS = 40
+_LINE = re.compile(rb"[^\r\n]*(?:\r\n|\r|\n)|[^\r\n]+")
+_ISO = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d{1,9})?)?)?")
+# Thousands of files from one vendor share a header, and working it out takes longer than parsing.
+_known: dict[Any, Dialect] = {}
+
+
+@dataclass(frozen=True)
+class Dialect:
+    outline: Outline
+    plan: Plan
+    # The byte at which the rows of data begin.
+    start: int
+    first_row: list[str]
+    # The Arrow type that the time column can be parsed to directly.
+    time_type: Any
+
+    @cached_property
+    def keys(self) -> list[str]:
+        return [str(column) for column in range(max(len(self.first_row), max(self.plan.used) + 1))]
+
+    @cached_property
+    def text_types(self) -> dict[str, Any]:
+        return {str(column): pa.string() for column in self.plan.used}
+
+    @cached_property
+    def types(self) -> dict[str, Any]:
+        types = self.text_types | {str(column): pa.float64() for column in self.plan.values}
+        return types if self.plan.time is None else types | {str(self.plan.time): self.time_type}
+
+    @cached_property
+    def header_rows(self) -> list[list[str]]:
+        rows = self.outline.header_rows
+        return [*rows, *([row[0].rjust(len(row[0]) + 1, "\ufeff"), *row[1:]] for row in rows)]
+
+    @cached_property
+    def least_cells(self) -> int:
+        """A shorter row was cut off, unless the first row is short too and so all may be."""
+        names = self.outline.names or self.first_row
+        named = max(column for column, name in enumerate(names) if name) + 1
+        return named if len(self.first_row) >= named else 1
+
+    @property
+    def regular(self) -> bool:
+        """Whether Arrow can tell rows from other lines, which takes a time or an asset."""
+        labelled = self.plan.time is not None or self.plan.labels is None
+        return labelled and self.outline.delimiter != " "
+
+
+def find_dialect(block: bytes, options: ReadOptions, path: str, label: str) -> Dialect | None:
+    """None if the file has no rows of data."""
+    header, _, row = block[:2000].partition(b"\n")
+    key = (
+        options,
+        header,
+        re.sub(rb"\d+", b"0", re.sub(rb"[A-Za-z]+", b"a", row.partition(b"\n")[0])),
+    )
+    if dialect := _known.get(key):
+        return dialect
+    dialect = _study(block, options, path, label)
+    if dialect and dialect.plan.by_name and dialect.start == len(header) + 1:
+        plain = dialect.outline.delimiter == "," or dialect.plan.decimal == "."
+        if dialect.outline.names and plain and b'"' not in row and len(_known) < 1000:
+            _known[key] = dialect
+    return dialect
+
+
+def _study(block: bytes, options: ReadOptions, path: str, label: str) -> Dialect | None:
+    skip = options.skip_rows or 0
+    for count in (_SAMPLE_ROWS, limits.PREAMBLE_LINES + _SAMPLE_ROWS):
+        raw = [
+            match[0] for _, match in zip(range(skip + count), _LINE.finditer(block), strict=False)
+        ]
+        lines = [line.decode(errors="replace").rstrip("\r\n") for line in raw]
+        found = outline(lines, options, label)
+        if len(lines) < skip + count or (found and found.start < len(lines) - 10):
+            break
+    if found is None:
+        _require_empty(lines[skip:], block, label)
+        return None
+    start = sum(map(len, raw[: found.start]))
+    rows = _sample_rows(block, start, found)
+    if not rows:
+        return None
+    sample = Sample(
+        label,
+        found.width,
+        found.names,
+        found.fields,
+        lambda column: [row[column] if column < len(row) else "" for row in rows],
+        delimiter=found.delimiter,
+        day=day_in(path),
+    )
+    plan = plan_columns(sample, options)
+    time_type = pa.string()
+    if plan.time is not None and not options.time_format:
+        cell = sample.cells(plan.time)[0]
+        if _ISO.fullmatch(cell):
+            time_type = pa.timestamp("ns")
+        elif cell.isdigit():
+            time_type = pa.int64()
+    return Dialect(found, plan, start, rows[0], time_type)
+
+
+def _sample_rows(block: bytes, start: int, found: Outline) -> list[list[str]]:
+    """The first rows, some from further down, and any that share the first row's date."""
+    count = max(min(_SAMPLE_ROWS, 100_000 // found.width), 5)
+    lines = [m[0] for _, m in zip(range(count), _LINE.finditer(block, start), strict=False)]
+    end = start + sum(map(len, lines))
+    places = list(range(end, len(block), max((len(block) - end) // 8, 1)))
+    cells = split(lines[0].decode(errors="replace"), found.delimiter) if lines else []
+    stamp = next((c for c in cells[:12] if re.match(r"\d+[-/.]\d+[-/.]\d|\d{8}", c)), None)
+    if stamp and (again := block.find(stamp.encode(), end)) > 0:
+        places.append(block.rfind(b"\n", 0, again))
+    later = (_LINE.match(block, after) for p in places if (after := block.find(b"\n", p) + 1))
+    lines += dict.fromkeys(match[0] for match in later if match)
+    rows = [split(line.decode(errors="replace"), found.delimiter) for line in lines]
+    rows = [row for row in rows if any(row)]
+    return rows[:1] + [
+        row
+        for row in rows[1:]
+        if len(row) == len(rows[0]) and row not in found.header_rows and _has_digits(row) > 1
+    ]
+
+
+def _has_digits(row: list[str]) -> int:
+    return sum(bool(re.search(r"\d", cell)) for cell in filter(None, row[:200]))
+
+
+def _require_empty(lines: list[str], block: bytes, label: str) -> None:
+    """A header, a title or "no data" is an empty file; anything longer is a mystery."""
+    if b"\0" in block[:4096] or block.startswith((b"\xd0\xcf", b"%PDF", b"{", b"[", b"<!", b"<h")):
+        raise InputError(f"{label} is not a CSV, TSV, Parquet or xlsx file: save it as one")
+    filled = [line for line in lines if line.strip(' \t,;|"')]
+    dated = [line for line in filled if re.match(r'"?\d+[-/.]\d+[-/.]\d', line)]
+    rows_of_nothing = len(dated) > 0 and all(re.search(r"[,;\t|]\D*$", line) for line in dated)
+    long = len(lines) > limits.PREAMBLE_LINES
+    if (len(filled) > 4 or dated or (long and not block.isspace())) and not (
+        rows_of_nothing and not long
+    ):
+        raise InputError(
+            f"{label}: found no rows with a time and a number in the first "
+            f"{limits.PREAMBLE_LINES:,} lines: pass --delimiter, --time-format or --skip-rows"
+        )

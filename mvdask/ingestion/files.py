@@ -1,0 +1,181 @@
+"""Finding the files that sources name, and opening them within the limits."""
+
+from __future__ import annotations
+
+import glob
+import os
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import IO, Any
+
+from mvdask.errors import InputError
+from mvdask.ingestion.notes import Notes
+from mvdask.panel.layout import ROOT_DOCUMENT
+from mvdask.panel.location import shown
+
+_TABLES = ("csv", "tsv", "txt", "tab", "dat", "parquet", "parq", "pq", "xlsx", "xlsm")
+_PACKED = ("gz", "gzip", "zst", "zstd", "bz2", "xz", "zip")
+EXTENSIONS = re.compile(rf"(\.({'|'.join(_TABLES + _PACKED)}))+$", re.IGNORECASE)
+_NO_DATA = re.compile(r"(readme|licen[cs]e)(\.|$)", re.IGNORECASE)
+_HIDDEN = re.compile(r"\.|~\$|__MACOSX$|_SUCCESS$|_(common_)?metadata$|_delta_log$|_temporary$")
+
+
+@dataclass(frozen=True)
+class File:
+    path: str
+    # For messages. It never holds credentials.
+    label: str
+    size: int
+    # None for the local disk, which needs no fsspec.
+    filesystem: Any = field(default=None, repr=False, compare=False)
+    secrets: tuple[str, ...] = field(default=(), repr=False, compare=False)
+
+    @contextmanager
+    def open(self) -> Iterator[IO[bytes]]:
+        with explained(self.label, self.secrets):
+            opener = open if self.filesystem is None else self.filesystem.open
+            with opener(self.path, "rb") as handle:
+                yield handle
+
+
+def secrets_of(url: str, storage_options: Mapping[str, Any] | None) -> tuple[str, ...]:
+    found = re.findall(r"://[^/:]*:([^/]*)@", url) + re.findall(r"[?&][^=&]+=([^&]+)", url)
+    pending: list[Any] = [storage_options or {}]
+    while pending:
+        item = pending.pop()
+        if isinstance(item, Mapping):
+            pending.extend(item.values())
+        elif isinstance(item, str):
+            found.append(item)
+    return tuple(secret for secret in found if len(secret) > 3)
+
+
+@contextmanager
+def explained(label: str, secrets: tuple[str, ...]) -> Iterator[None]:
+    """Turn what file systems and decoders raise into one line without credentials."""
+    try:
+        yield
+    except Exception as error:
+        home = type(error).__module__.partition(".")[0]
+        foreign = home not in ("builtins", "mvdask") and not isinstance(error, MemoryError)
+        if not (foreign or isinstance(error, OSError | EOFError)):
+            raise
+        cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
+        if isinstance(error, FileNotFoundError):
+            cause = "no such file or folder"
+        for secret in secrets:
+            cause = cause.replace(secret, "***")
+        cause = re.sub(r"\w+://\S+", "the URL", " ".join(cause.split()))
+        raise InputError(f"cannot read {label}: {cause[:300]}") from None
+
+
+def is_table(relative: str) -> bool | None:
+    """Whether a file in a folder or archive is read; None if it is not even worth a mention."""
+    parts = relative.split("/")
+    if any(_HIDDEN.match(part) for part in parts if part not in (".", "..")):
+        return None
+    return bool(EXTENSIONS.search(parts[-1])) and not _NO_DATA.match(parts[-1])
+
+
+def find_files(
+    sources: Iterable[Any], storage_options: Mapping[str, Any] | None, notes: Notes
+) -> list[File]:
+    """Every file once, in the order of the sources and then of their paths."""
+    files: dict[tuple[str, str], File] = {}
+    for source in sources:
+        if not isinstance(source, str | os.PathLike):
+            raise InputError(f"a source must be a path or a URL, not {type(source).__name__}")
+        url = os.fspath(source)
+        secrets = secrets_of(url, storage_options)
+        with explained(shown(url), secrets):
+            found = _remote(url, storage_options, secrets, notes) if "://" in url else None
+            found = _local(url, notes) if found is None else found
+        if not found:
+            raise InputError(f"{shown(url)} holds no CSV, TSV, Parquet or xlsx files")
+        for file in found:
+            files.setdefault((file.path, file.label if file.filesystem else ""), file)
+    if not files:
+        raise InputError("there is nothing to read: name a file, folder, glob or URL")
+    return list(files.values())
+
+
+def _tables(root: str, paths: Iterable[str], notes: Notes) -> list[str]:
+    paths = sorted(paths)
+    stores = tuple(p.removesuffix(ROOT_DOCUMENT) for p in paths if p.endswith("/" + ROOT_DOCUMENT))
+    if root.rstrip("/") + "/" in stores:
+        raise InputError(f"{root} is a Zarr store already, not a folder of prices")
+    verdicts = {p: is_table(p[len(root) :].strip("/")) for p in paths if not p.startswith(stores)}
+    notes.drop("files that are not tables", sum(v is False for v in verdicts.values()))
+    return [path for path, verdict in verdicts.items() if verdict]
+
+
+def _local(source: str, notes: Notes) -> list[File]:
+    source = os.path.expanduser(source)
+    matches = [source]
+    if not os.path.exists(source) and glob.has_magic(source):
+        matches = sorted(glob.glob(source, recursive=True))
+        if not matches:
+            raise InputError(f"no file matches {source}")
+    paths = []
+    for match in matches:
+        if os.path.isdir(match):
+            paths += _tables(match, _walk(match, set()), notes)
+        elif len(matches) == 1 or _wanted(source, match, notes):
+            if os.path.exists(match) and not os.path.isfile(match):
+                raise InputError(f"{match} is a pipe or a device: save it to a file first")
+            paths.append(match)
+    return [File(os.path.abspath(path), path, os.path.getsize(path)) for path in paths]
+
+
+def _wanted(pattern: str, match: str, notes: Notes) -> bool:
+    """A glob that ends in * stands for a folder; any other names its files outright."""
+    return not pattern.endswith("*") or bool(_tables(os.path.dirname(match), [match], notes))
+
+
+def _walk(folder: str, seen: set[str]) -> Iterator[str]:
+    if (real := os.path.realpath(folder)) in seen:
+        return
+    seen.add(real)
+    with os.scandir(folder) as entries:
+        for entry in list(entries):
+            if not entry.is_dir():
+                yield entry.path.replace(os.sep, "/")
+            elif not _HIDDEN.match(entry.name):
+                yield from _walk(entry.path, seen)
+
+
+def _remote(
+    url: str, storage_options: Mapping[str, Any] | None, secrets: tuple[str, ...], notes: Notes
+) -> list[File]:
+    from fsspec.core import url_to_fs
+
+    try:
+        filesystem, path = url_to_fs(url, **(storage_options or {}))
+    except (ImportError, ValueError, TypeError) as error:
+        raise OSError(str(error)) from None
+    filesystem.invalidate_cache()
+    web = url.startswith(("http://", "https://"))
+    if glob.has_magic(path.partition("?")[0] if web else path):
+        entries = filesystem.glob(path, detail=True)
+        folders = [name for name, entry in entries.items() if entry["type"] == "directory"]
+        names = [n for n in sorted(entries) if n not in folders and _wanted(path, n, notes)]
+    elif (not web or url.endswith("/")) and filesystem.isdir(path):
+        entries, folders, names = {}, [path], []
+    else:
+        entries, folders, names = {path: filesystem.info(path)}, [], [path]
+    for folder in folders:
+        found = filesystem.find(folder, detail=True)
+        entries |= found
+        names += _tables(folder, found, notes)
+    return [
+        File(
+            name,
+            shown(filesystem.unstrip_protocol(name)),
+            entries[name].get("size") or 0,
+            filesystem,
+            secrets,
+        )
+        for name in names
+    ]

@@ -1,0 +1,118 @@
+"""From what users name to parts that can be read, and the faults that span several parts."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from mvdask.errors import InputError
+from mvdask.ingestion.arrays import FramePart, slabs
+from mvdask.ingestion.bars import Conflict, show_time
+from mvdask.ingestion.files import find_files
+from mvdask.ingestion.notes import Notes, Reading, quoted
+from mvdask.ingestion.options import ReadOptions
+from mvdask.ingestion.parts import FilePart, Part, divide
+from mvdask.ingestion.rules import Rules
+from mvdask.ingestion.stamps import UnsettledDates
+from mvdask.ingestion.text import Indivisible
+
+T = TypeVar("T")
+
+
+def find_parts(
+    sources: Any, options: ReadOptions, storage_options: Mapping[str, Any] | None, notes: Notes
+) -> list[Part]:
+    if isinstance(sources, pd.DataFrame | pd.Series):
+        return [FramePart(pd.DataFrame(sources))]
+    if hasattr(sources, "dims") and hasattr(sources, "variable"):
+        return list(slabs(sources))
+    single = isinstance(sources, str | os.PathLike) or not isinstance(sources, Iterable)
+    files = find_files([sources] if single else sources, storage_options, notes)
+    return [part for file in files for part in divide(file, options)]
+
+
+def nothing_in(parts: Sequence[Part], notes: Notes) -> InputError:
+    others = " and the other files" if len(parts) > 1 else ""
+    why = "; ".join(f"{what}: {count:,}" for what, count in notes.dropped.items())
+    return InputError(
+        f"there are no prices or returns in {parts[0].label if parts else 'the input'}{others}"
+        + (f" (dropped: {why})" if why else "")
+    )
+
+
+def persevering(
+    attempt: Callable[[list[Part], Reading], T], parts: list[Part], reading: Reading
+) -> T:
+    """Run `attempt`, and again if it learns something that it needed from the start."""
+    unsettled = None
+    while True:
+        trial = reading.fresh()
+        try:
+            result = attempt(parts, trial)
+        except UnsettledDates as error:
+            unsettled = error
+            if reading.date_order or not (order := _date_order(parts, reading.options)):
+                raise InputError(str(error)) from None
+            reading.date_order = order
+        except Indivisible as error:
+            parts = _rejoined(parts, error.args[0])
+        else:
+            if unsettled and len(trial.notes.date_orders) > 1:
+                raise InputError(f"{unsettled} (the other dates are of both sorts)") from None
+            reading.notes.absorb(trial.notes)
+            return result
+
+
+def _date_order(parts: list[Part], options: ReadOptions) -> str | None:
+    # Unsettled dates are valid either way round, so either order gets past them.
+    reading = Reading(options, date_order="mdy")
+    for part in parts:
+        for _ in part.read(reading):
+            if reading.notes.date_orders:
+                return next(iter(reading.notes.date_orders))
+    return None
+
+
+def _rejoined(parts: list[Part], label: str) -> list[Part]:
+    joined: list[Part] = []
+    for part in parts:
+        if not (isinstance(part, FilePart) and part.label == label and part.span):
+            joined.append(part)
+        elif not part.span.start:
+            joined.append(FilePart(part.file))
+    return joined
+
+
+def explain(
+    conflict: Conflict, parts: Iterable[Part], rules: Rules, reading: Reading
+) -> InputError:
+    """Read the parts again to name the files. Carrying each value's origin would cost more."""
+    labels: dict[str, None] = {}
+    with suppress(InputError):
+        for bars in (bars for part in parts for bars in part.read(reading.fresh())):
+            if conflict.asset not in bars.assets:
+                continue
+            there = rules.on_clock(bars).times == conflict.time
+            column = list(bars.assets).index(conflict.asset)
+            if bars.codes is None:
+                values = bars.values[there, column]
+            else:
+                values = bars.values[there & (bars.codes == column)]
+            if not np.isnan(values).all():
+                labels[bars.label] = None
+    return InputError(
+        f"{' and '.join(list(labels)[:3])}: {quoted(conflict.asset)} at "
+        f"{show_time(conflict.time, rules.zone)} is both {conflict.first:.15g} and "
+        f"{conflict.second:.15g}: pass --duplicates first or last to say which wins, or "
+        "--asset-column or --asset-pattern if these are two assets"
+    )
+
+
+def asset_order(assets: Sequence[Any], ordered: bool) -> list[Any]:
+    """A wide table's own order; otherwise, by name."""
+    return list(assets) if ordered else sorted(assets)

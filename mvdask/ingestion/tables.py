@@ -1,0 +1,171 @@
+"""From the planned columns of an Arrow table to bars."""
+
+from __future__ import annotations
+
+import re
+import string
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from mvdask.ingestion.bars import Bars
+from mvdask.ingestion.columns import Plan
+from mvdask.ingestion.notes import BadCell, Reading, quoted
+from mvdask.ingestion.numerals import parse_numbers
+from mvdask.ingestion.paths import asset_in
+from mvdask.ingestion.sniff import unwrap
+from mvdask.ingestion.stamps import UNDATED, parse_times
+
+_CRSP_CODES = (-66.0, -77.0, -88.0, -99.0)
+_CRSP_LETTERS = (*string.ascii_uppercase, *("." + letter for letter in string.ascii_uppercase))
+
+
+@dataclass
+class Converter:
+    """Converts one table, a block of rows at a time."""
+
+    plan: Plan
+    reading: Reading
+    path: str
+    label: str
+    rows: int = 0
+    asset: str | None = None
+
+    def __post_init__(self) -> None:
+        for guess in self.plan.guesses:
+            self.reading.notes.guess(guess)
+        extra = self.reading.options.missing
+        self.missing = tuple(marker.strip() for marker in extra.split(",")) if extra else ()
+
+    def convert(self, columns: dict[int, Any]) -> Bars | None:
+        """`columns` holds an Arrow array for each column that the plan uses."""
+        plan = self.plan
+        values, signed = self._values([columns[column] for column in plan.values])
+        labels = {
+            c: _simple(columns[c]) for c in (plan.time, plan.clock, plan.asset) if c is not None
+        }
+        kept = self._labelled_rows(labels, values)
+        if kept is not None:
+            values, labels = values[kept], {c: cells.take(kept) for c, cells in labels.items()}
+        if not len(values):
+            return None
+        try:
+            times, zone = self._times(labels, len(values))
+        except BadCell as bad:
+            raise BadCell(bad.row if kept is None else int(kept[bad.row]), bad.problem) from None
+        self.rows += len(values)
+        assets, codes = plan.assets, None
+        if plan.asset is not None:
+            assets, codes = _encode(labels[plan.asset])
+            values, codes = (values, None) if len(assets) == 1 else (values[:, 0], codes)
+        elif assets is None:
+            pattern = self.reading.options.asset_pattern
+            self.asset = self.asset or asset_in(self.path, self.label, times, pattern)
+            assets = [self.asset]
+        return Bars(
+            times,
+            assets,
+            values,
+            codes,
+            zone=zone,
+            label=self.label,
+            kind="returns" if signed else plan.kind,
+            percent=False if signed else plan.percent,
+            ordered=plan.assets is not None,
+        )
+
+    def _times(self, labels: dict[int, Any], count: int) -> tuple[np.ndarray, str]:
+        plan = self.plan
+        if plan.time is None and plan.day is None:
+            return np.arange(self.rows, self.rows + count), UNDATED
+        dates = pa.repeat(plan.day, count) if plan.time is None else labels[plan.time]
+        clocks = None if plan.clock is None else labels[plan.clock]
+        return parse_times(dates, clocks, self.reading, self.label)
+
+    def _values(self, arrays: list[Any]) -> tuple[np.ndarray, bool]:
+        plan, rows = self.plan, len(arrays[0])
+        values = np.empty((len(arrays), rows))
+        text = []
+        for place, array in enumerate(arrays):
+            if array.type == pa.float64():
+                values[place] = array.to_numpy(zero_copy_only=False)
+            elif is_numeric(array.type):
+                values[place] = array.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+            else:
+                text.append(place)
+        signed = False
+        if text and rows:
+            cells = pa.concat_arrays([arrays[place].cast(pa.string()) for place in text])
+            missing = self.missing + (_CRSP_LETTERS if plan.crsp else ())
+            try:
+                numbers, signed = parse_numbers(cells, plan.decimal, missing)
+            except BadCell as bad:
+                title = quoted(plan.titles[plan.values[text[bad.row // rows]]])[1:-1]
+                problem = title.join(bad.problem.rsplit("{column}", 1))
+                raise BadCell(bad.row % rows, problem) from None
+            values[text] = numbers.reshape(len(text), rows)
+        for marker in self.missing:
+            if re.fullmatch(r"-?\d+(\.\d+)?", marker):
+                values[values == float(marker)] = np.nan
+        if plan.crsp and plan.kind == "prices":
+            np.abs(values, out=values)
+        elif plan.crsp:
+            coded = np.isin(values, _CRSP_CODES)
+            self.reading.notes.drop("codes for a missing return", coded.sum())
+            values[coded] = np.nan
+        return values.T, signed
+
+    def _labelled_rows(self, labels: dict[int, Any], values: np.ndarray) -> np.ndarray | None:
+        """The rows that have a time and an asset, or None if all do. The rest must be empty."""
+        blank = None
+        for column, cells in labels.items():
+            if (empty := _empty(cells)) is None:
+                continue
+            orphans = empty & ~np.isnan(values).all(axis=1)
+            if orphans.any():
+                what = "asset" if column == self.plan.asset else "time"
+                title = self.plan.titles[column]
+                raise BadCell(int(orphans.argmax()), f"a value has no {what} in column {title}")
+            blank = empty if blank is None else blank | empty
+        return None if blank is None else np.flatnonzero(~blank)
+
+
+def is_numeric(kind: Any) -> bool:
+    types = pa.types
+    return (
+        types.is_floating(kind)
+        or types.is_integer(kind)
+        or types.is_decimal(kind)
+        or types.is_null(kind)
+    )
+
+
+def _simple(cells: Any) -> Any:
+    if pa.types.is_dictionary(cells.type):
+        cells = cells.dictionary_decode()
+    if pa.types.is_temporal(cells.type) or is_numeric(cells.type):
+        return cells
+    return cells.cast(pa.string())
+
+
+def _empty(cells: Any) -> np.ndarray | None:
+    if not cells.null_count and not pa.types.is_string(cells.type):
+        return None
+    import pyarrow.compute as pc
+
+    empty = cells.is_null()
+    if pa.types.is_string(cells.type):
+        empty = pc.or_kleene(empty, pc.equal(pc.utf8_trim_whitespace(cells), ""))
+    return empty.to_numpy(zero_copy_only=False) if empty.true_count else None
+
+
+def _encode(cells: Any) -> tuple[list[str], np.ndarray]:
+    encoded = cells.dictionary_encode()
+    names = [unwrap(name.strip()) for name in encoded.dictionary.cast(pa.string()).to_pylist()]
+    codes = encoded.indices.to_numpy()
+    places = {name: place for place, name in enumerate(dict.fromkeys(names))}
+    if len(places) < len(names):
+        codes = np.array([places[name] for name in names])[codes]
+    return list(places), codes

@@ -1,0 +1,179 @@
+"""Tables whose cells have types: Parquet files, workbooks and Arrow tables."""
+
+from __future__ import annotations
+
+import ast
+import csv
+import datetime
+import io
+import warnings
+from collections.abc import Iterable, Iterator
+from functools import cache
+from typing import IO, Any
+
+import pyarrow as pa
+
+from mvdask.errors import InputError
+from mvdask.ingestion import limits
+from mvdask.ingestion.bars import Bars
+from mvdask.ingestion.columns import Plan, Sample, plan_columns
+from mvdask.ingestion.names import role_of
+from mvdask.ingestion.notes import BadCell, Reading, quoted
+from mvdask.ingestion.paths import day_in, partitions
+from mvdask.ingestion.streams import check_expansion
+from mvdask.ingestion.tables import Converter
+
+_BATCH_CELLS = 12_000_000
+_BATCH_ROWS = 500_000
+_SAMPLE_ROWS = 40
+
+
+def read_parquet(
+    handle: IO[bytes], path: str, label: str, reading: Reading, groups: range | None = None
+) -> Iterator[Bars]:
+    from pyarrow import parquet
+
+    file = parquet.ParquetFile(handle, pre_buffer=False)
+    metadata, names = file.metadata, file.schema_arrow.names
+    if len(names) > limits.COLUMNS:
+        raise InputError(f"{label} has more than {limits.COLUMNS:,} columns, which is the limit")
+    if not metadata.num_rows:
+        return
+    # Nulls cost next to nothing on disk, so only a far larger ratio marks a bomb.
+    check_expansion(label, handle.seek(0, io.SEEK_END), metadata.num_rows * len(names) // 20)
+    rows = max(min(_BATCH_CELLS // len(names), _BATCH_ROWS), 1)
+    keys = {
+        k: v
+        for k, v in partitions(path).items()
+        if k not in names and role_of(k) in ("asset", "time")
+    }
+    first = (
+        sum(metadata.row_group(group).num_rows for group in range(groups.start)) if groups else 0
+    )
+
+    def batches(groups: range | None) -> Iterator[Any]:
+        return file.iter_batches(rows, row_groups=groups, use_threads=len(names) > 100)
+
+    # Every task plans from the top of the file, so that all agree.
+    head = next(batches(None)) if groups and groups.start else None
+    yield from read_batches(
+        batches(groups), path, label, reading, keys=keys, head=head, first=first
+    )
+
+
+def read_batches(
+    batches: Iterable[Any],
+    path: str,
+    label: str,
+    reading: Reading,
+    *,
+    keys: dict[str, str] | None = None,
+    head: Any = None,
+    first: int = 0,
+) -> Iterator[Bars]:
+    """`keys` are columns with one value, which a partitioned data set keeps in the path."""
+    keys = keys or {}
+    converter = None
+
+    def columns(batch: Any) -> list[Any]:
+        return batch.columns + [pa.repeat(value, len(batch)) for value in keys.values()]
+
+    for batch in batches:
+        arrays = columns(batch)
+        if converter is None:
+            top = arrays if head is None else columns(head)
+            plan = _plan(batch.schema.names + list(keys), top, path, label, reading)
+            converter = Converter(plan, reading, path, label, rows=first)
+        try:
+            if bars := converter.convert(dict(enumerate(arrays))):
+                yield bars
+        except BadCell as bad:
+            raise InputError(f"{label}, row {first + bad.row + 1}: {bad.problem}") from None
+        first += len(batch)
+
+
+def _plan(names: list[str], arrays: list[Any], path: str, label: str, reading: Reading) -> Plan:
+    types = [array.type for array in arrays]
+    rows = list(range(min(len(arrays[0]), _SAMPLE_ROWS)))
+    timed = (
+        c for c, n in enumerate(names) if pa.types.is_temporal(types[c]) or role_of(n) == "time"
+    )
+    if len(names) < 100 and (time := next(timed, None)) is not None:
+        import pyarrow.compute as pc
+
+        # A later row with the first row's time shows which column tells assets apart.
+        if not pa.types.is_dictionary(types[time]) and len(arrays[time]) > len(rows):
+            again = pc.index(arrays[time], arrays[time][0], start=len(rows)).as_py()
+            rows += [again] if again > 0 else []
+
+    @cache
+    def cells(column: int) -> list[str]:
+        array = arrays[column]
+        values = array[:_SAMPLE_ROWS].to_pylist() + [array[r].as_py() for r in rows[_SAMPLE_ROWS:]]
+        return ["" if value is None else str(value).strip() for value in values]
+
+    fields = None
+    if pairs := _pairs(names):
+        fields, names = pairs
+    floats = frozenset(c for c, kind in enumerate(types) if pa.types.is_floating(kind))
+    stripped = [name.strip() for name in names]
+    sample = Sample(label, len(names), stripped, fields, cells, floats, day=day_in(path))
+    return plan_columns(sample, reading.options)
+
+
+def _pairs(names: list[str]) -> tuple[list[str], list[str]] | None:
+    """pandas saves two levels of columns as "('Close', 'AAPL')"."""
+    if 2 * sum(name.startswith("('") for name in names) < len(names):
+        return None
+    try:
+        pairs = [ast.literal_eval(n) if n.startswith("('") else (n, n) for n in names]
+        upper, lower = ([str(part) for part in level] for level in zip(*pairs, strict=True))
+    except (ValueError, SyntaxError):
+        return None
+    known = [sum(role_of(name) is not None for name in level) for level in (upper, lower)]
+    return (upper, lower) if known[0] >= known[1] else (lower, upper)
+
+
+def sheets(handle: IO[bytes], label: str, wanted: str | None) -> Iterator[tuple[str, bytes]]:
+    """Each worksheet's name and its cells as CSV, in which line n is row n."""
+    import openpyxl
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="openpyxl")
+        try:
+            book = openpyxl.load_workbook(handle, read_only=True, data_only=True)
+        except (KeyError, ValueError) as error:
+            raise InputError(f"{label} is not a workbook that can be read: {error}") from None
+    chosen = [
+        s
+        for s in book.worksheets
+        if s.title == wanted or (not wanted and s.sheet_state == "visible")
+    ]
+    if not chosen and wanted:
+        if not (wanted.isdigit() and 1 <= int(wanted) <= len(book.worksheets)):
+            have = ", ".join(map(quoted, book.sheetnames))
+            raise InputError(f"{label} has no --sheet {quoted(wanted)}: it has {have}")
+        chosen = [book.worksheets[int(wanted) - 1]]
+    for sheet in chosen:
+        # The size that a sheet declares is often wrong.
+        sheet.reset_dimensions()
+        rows = [[_cell(value) for value in row] for row in sheet.iter_rows(values_only=True)]
+        left = min(
+            (next(c for c, cell in enumerate(row) if cell) for row in rows if any(row)), default=0
+        )
+        width = max(map(len, rows), default=0)
+        text = io.StringIO()
+        csv.writer(text, lineterminator="\n").writerows(
+            (row + [""] * (width - len(row)))[left:] if any(row) else [] for row in rows
+        )
+        yield sheet.title, text.getvalue().encode()
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, bool):
+        return str(value).upper()
+    if isinstance(value, datetime.datetime):
+        # Day numbers carry rounding errors of a few microseconds.
+        value = (value + datetime.timedelta(microseconds=500)).isoformat(" ", "milliseconds")
+        return value.removesuffix(".000")
+    return "" if value is None else " ".join(str(value).split())
