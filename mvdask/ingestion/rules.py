@@ -60,7 +60,7 @@ class Rules:
         bars = replace(bars, values=self._valid(bars, notes))
         if options.every:
             bars = bars.long()
-            bars = replace(bars, times=self._grid_times(bars.times), seen=bars.times)
+            bars = replace(bars, times=self.grid_times(bars.times), seen=bars.times)
         return tidy(bars, options.duplicates, notes)
 
     def on_clock(self, bars: Bars) -> Bars:
@@ -102,7 +102,7 @@ class Rules:
             values = np.where(void, np.nan, values)
         return values
 
-    def _grid_times(self, times: np.ndarray) -> np.ndarray:
+    def grid_times(self, times: np.ndarray) -> np.ndarray:
         """Within a day, the end of each time's step; else its date, Friday or month's end."""
         step = grid_step(self.options.every or "")
         wall = wall_clock(times, self.zone)

@@ -88,28 +88,35 @@ def _rejoined(parts: list[Part], label: str) -> list[Part]:
     return joined
 
 
-def explain(
-    conflict: Conflict, parts: Iterable[Part], rules: Rules, reading: Reading
-) -> InputError:
-    """Read the parts again to name the files. Carrying each value's origin would cost more."""
+def files_with(asset: Any, time: int, parts: Sequence[Part], rules: Rules, reading: Reading) -> str:
+    """Read the parts again to name files. Carrying each value's origin would cost more."""
     labels: dict[str, None] = {}
     with suppress(InputError):
         for bars in (bars for part in parts for bars in part.read(reading.fresh())):
-            if conflict.asset not in bars.assets:
+            names = list(map(str, bars.assets))
+            if str(asset) not in names:
                 continue
-            there = rules.on_clock(bars).times == conflict.time
-            column = list(bars.assets).index(conflict.asset)
+            times, column = rules.on_clock(bars).times, names.index(str(asset))
+            there = times == time
+            if rules.options.every:
+                there |= rules.grid_times(times) == time
             if bars.codes is None:
                 values = bars.values[there, column]
             else:
                 values = bars.values[there & (bars.codes == column)]
             if not np.isnan(values).all():
                 labels[bars.label] = None
+    return " and ".join(list(labels)[:3]) or "the input"
+
+
+def explain(
+    conflict: Conflict, parts: Sequence[Part], rules: Rules, reading: Reading
+) -> InputError:
     return InputError(
-        f"{' and '.join(list(labels)[:3])}: {quoted(conflict.asset)} at "
-        f"{show_time(conflict.time, rules.zone)} is both {conflict.first:.15g} and "
-        f"{conflict.second:.15g}: pass --duplicates first or last to say which wins, or "
-        "--asset-column or --asset-pattern if these are two assets"
+        f"{files_with(conflict.asset, conflict.time, parts, rules, reading)}: "
+        f"{quoted(conflict.asset)} at {show_time(conflict.time, rules.zone)} is both "
+        f"{conflict.first:.15g} and {conflict.second:.15g}: pass --duplicates first or last to say "
+        "which wins, or --asset-column or --asset-pattern if these are two assets"
     )
 
 

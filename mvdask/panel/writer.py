@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import json
+import os
+import re
 import struct
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -13,12 +15,27 @@ import pandas as pd
 
 from mvdask.errors import InputError
 from mvdask.panel.chunks import write_checked
+from mvdask.panel.folders import (
+    DRAFT,
+    UNFINISHED,
+    draft_of,
+    entries,
+    mark,
+    remove,
+    swap_in,
+    writing,
+)
 from mvdask.panel.layout import ATTRIBUTE, FORMAT_VERSION, ROOT_DOCUMENT, Layout, chunk_key
 from mvdask.panel.location import Location
-from mvdask.panel.store import is_store
+from mvdask.panel.lock import LEASE, sole_writer
+from mvdask.panel.store import Store, is_store, root_document
 
 TIME_CHUNK = 65_536
 ASSET_CHUNK = 8_192
+# A folder for the writer's own use, removed when it is done.
+SCRATCH = ".scratch"
+_APPENDING = ".appending"
+_CONTENTS = (ROOT_DOCUMENT, "returns", "time", "asset", SCRATCH, DRAFT)
 _BYTES = {"name": "bytes", "configuration": {"endian": "little"}}
 _TEXT = {"name": "vlen-utf8", "configuration": {}}
 _CF_TIME = {"units": "nanoseconds since 1970-01-01", "calendar": "proleptic_gregorian"}
@@ -26,15 +43,91 @@ _CF_TIME = {"units": "nanoseconds since 1970-01-01", "calendar": "proleptic_greg
 
 @contextmanager
 def new_store(target: Location, *, overwrite: bool = False) -> Iterator[Location]:
-    """Where to write the chunks of a new store, and then `commit` it."""
-    if target.exists():
-        if not is_store(target):
-            raise InputError(f"{target.name} exists and is not a panel store: choose another path")
-        if not overwrite:
+    """Where to write the chunks of a new store, and then `commit` it.
+
+    A store that it replaces stays whole until the new one is.
+    """
+    with writing(target):
+        _may_create(target, overwrite)
+        with sole_writer(target):
+            if _may_create(target, overwrite):
+                draft = draft_of(target)
+                with _building(draft):
+                    yield draft
+                swap_in(draft, target)
+            else:
+                with _building(target):
+                    yield target
+
+
+@contextmanager
+def appending(target: Location) -> Iterator[Store]:
+    """The store, locked. Write chunks from its last row on, and then `commit`."""
+    Store.open(target.url, target.storage_options)
+    with writing(target), sole_writer(target):
+        store = Store.open(target.url, target.storage_options)
+        if _APPENDING in entries(target):
+            _tidy(store)
+        mark(target, _APPENDING)
+        try:
+            yield store
+        except Exception:
+            with suppress(Exception):  # The mark stays, so the next append does it.
+                _tidy(Store.open(target.url, target.storage_options))
+            raise
+        remove(target, SCRATCH, _APPENDING, UNFINISHED)
+
+
+def _may_create(target: Location, overwrite: bool) -> bool:
+    """Whether there is a store to replace."""
+    if not target.exists():
+        return False
+    names = set(entries(target)) - {LEASE}
+    filesystem, root = target.filesystem()
+    if ROOT_DOCUMENT not in names and (UNFINISHED in names or not names):
+        if not filesystem.isfile(root):
+            return False
+    elif is_store(target):
+        attributes = (root_document(target) or {})["attributes"][ATTRIBUTE]
+        if attributes.get("kind", "panel") == "panel":
+            if overwrite or UNFINISHED in names:
+                return True
             raise InputError(f"{target.name} exists: pass --overwrite to replace it")
-        filesystem, root = target.filesystem()
-        filesystem.rm(root, recursive=True)
-    yield target
+    raise InputError(f"{target.name} exists and is not a panel store: choose another path")
+
+
+@contextmanager
+def _building(location: Location) -> Iterator[None]:
+    """The mark tells a later run that the folder is ours to clear."""
+    existed = location.exists()
+    mark(location, UNFINISHED)
+    remove(location, *_CONTENTS)
+    try:
+        yield
+    except Exception:
+        # Not after an interrupt: tasks may still be writing.
+        with suppress(Exception):
+            remove(location, *_CONTENTS, UNFINISHED)
+            if location.is_local and not existed:
+                os.rmdir(location.url)
+        raise
+    remove(location, SCRATCH, UNFINISHED)
+
+
+def _tidy(store: Store) -> None:
+    """Remove what an unfinished append left beyond the panel, which later ones would expose."""
+    location, layout = store.location, store.layout
+    filesystem, root = location.filesystem()
+    filesystem.invalidate_cache()
+    for path in filesystem.find(root):
+        cell = re.search(r"/returns/c/(\d+)/(\d+)$", path)
+        beyond = cell and (
+            int(cell[1]) >= layout.row_chunks or int(cell[2]) >= len(layout.first_chunk_rows)
+        )
+        if beyond or re.search(r"/\.[^/]+\.partial$", path):
+            filesystem.rm_file(path)
+    _copy_array_documents(location, root_document(location) or {})
+    remove(location, SCRATCH, _APPENDING)
 
 
 def write_rows(location: Location, layout: Layout, row: int, values: np.ndarray) -> None:
@@ -58,10 +151,13 @@ def commit(
     times: pd.Index,
     assets: pd.Index,
     attributes: Mapping[str, Any],
+    *,
+    stored_periods: int = 0,
 ) -> None:
     """Write the labels, then the root document, which makes the chunks a panel."""
     dated = isinstance(times, pd.DatetimeIndex)
-    _write_times(location, times.as_unit("ns").asi8 if dated else np.arange(len(times)))
+    numbers = times.as_unit("ns").asi8 if dated else np.arange(len(times))
+    _write_times(location, numbers, stored_periods)
     _write_assets(location, assets)
     shape = {"time": layout.periods, "asset": layout.assets}
     arrays = {
@@ -86,8 +182,12 @@ def commit(
         "consolidated_metadata": {"kind": "inline", "must_understand": False, "metadata": arrays},
     }
     location.write(ROOT_DOCUMENT, json.dumps(root, indent=1).encode())
-    # For Zarr readers that skip consolidated metadata.
-    for name, array in arrays.items():
+    _copy_array_documents(location, root)
+
+
+def _copy_array_documents(location: Location, root: dict[str, Any]) -> None:
+    """For Zarr readers that skip consolidated metadata."""
+    for name, array in root["consolidated_metadata"]["metadata"].items():
         location.write(f"{name}/{ROOT_DOCUMENT}", json.dumps(array, indent=1).encode())
 
 
@@ -106,12 +206,12 @@ def _array(shape: dict[str, int], chunks: list[int], data_type: str, fill: Any) 
     }
 
 
-def _write_times(location: Location, numbers: np.ndarray) -> None:
-    for index, start in enumerate(range(0, len(numbers), TIME_CHUNK)):
+def _write_times(location: Location, numbers: np.ndarray, stored: int) -> None:
+    for start in range(stored - stored % TIME_CHUNK, len(numbers), TIME_CHUNK):
         chunk = np.zeros(TIME_CHUNK, "<i8")
         part = numbers[start : start + TIME_CHUNK]
         chunk[: len(part)] = part
-        write_checked(location, f"time/c/{index}", chunk.tobytes())
+        write_checked(location, f"time/c/{start // TIME_CHUNK}", chunk.tobytes())
 
 
 def _write_assets(location: Location, assets: pd.Index) -> None:

@@ -1,0 +1,132 @@
+"""The tasks that sweep staged bars a band of time at a time."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from mvdask.errors import InputError
+from mvdask.ingestion.bars import show_time
+from mvdask.ingestion.notes import Notes, quoted
+from mvdask.ingestion.rules import Rules, to_returns
+from mvdask.ingestion.staging import Staged
+from mvdask.ingestion.state import CUT, NEVER
+from mvdask.ingestion.summary import MOVES_SHOWN
+from mvdask.panel.chunks import ChunkReader
+from mvdask.panel.layout import Layout
+from mvdask.panel.location import Location
+from mvdask.panel.writer import write_rows
+from mvdask.runtime.progress import Meter
+
+
+def count_assets(times: np.ndarray, staged: Staged, meter: Meter) -> tuple[np.ndarray, Notes]:
+    """How many assets have a value at each time. Conflicts between files come to light here."""
+    notes, rows = Notes(), staged.band_rows()
+    counts = np.empty(len(times), np.int64)
+    for start in range(0, len(times), rows):
+        values = staged.matrix(times[start : start + rows], notes)
+        counts[start : start + rows] = values.shape[1] - np.isnan(values).sum(axis=1)
+        meter.read(4 * values.size)
+    meter.flush()
+    return counts, notes
+
+
+def last_prices(times: np.ndarray, staged: Staged, meter: Meter) -> np.ndarray:
+    """Each asset's last price among the times, which the next task's first return needs."""
+    last = np.full(len(staged.assets), np.nan)
+    stop, rows = len(times), 16
+    while stop > 0 and np.isnan(last).any():
+        open_columns = np.flatnonzero(np.isnan(last))
+        values = staged.matrix(times[max(stop - rows, 0) : stop])[::-1, open_columns]
+        last[open_columns] = values[np.isnan(values).argmin(axis=0), np.arange(len(open_columns))]
+        stop, rows = stop - rows, staged.band_rows()
+    meter.read(4 * len(times) * len(last))
+    meter.flush()
+    return last
+
+
+@dataclass
+class Written:
+    last_prices: np.ndarray
+    first_times: np.ndarray
+    present: int = 0
+    cuts: list[np.ndarray] = field(default_factory=list)
+    # The largest returns: their value, time and column.
+    moves: list[tuple[float, int, int]] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Destination:
+    location: Location
+    layout: Layout
+    # In an append, the layout before it.
+    before: Layout | None
+    rules: Rules
+
+    def write(
+        self, first_row: int, times: np.ndarray, last: np.ndarray, staged: Staged, meter: Meter
+    ) -> Written:
+        """Write the rows from `first_row`. Only an append's first task starts within a chunk."""
+        chunk_rows = self.layout.chunk_rows
+        written = Written(last.copy(), np.full(len(last), NEVER))
+        rows, lead = staged.band_rows(chunk_rows), first_row % chunk_rows
+        for start in range(-lead, len(times), rows):
+            band = times[max(start, 0) : start + rows]
+            values = self._returns(band, staged, written)
+            meter.read(values.nbytes)
+            if start < 0:
+                values = np.concatenate([self._stored_rows(first_row - lead, first_row), values])
+            for row in range(0, len(values), chunk_rows):
+                number = (first_row + start + row) // chunk_rows
+                write_rows(self.location, self.layout, number, values[row : row + chunk_rows])
+        meter.flush()
+        return written
+
+    def _returns(self, times: np.ndarray, staged: Staged, written: Written) -> np.ndarray:
+        values = staged.matrix(times)
+        if self.rules.kind == "prices":
+            unlisted = np.flatnonzero(np.isnan(written.last_prices))
+            priced = ~np.isnan(values[:, unlisted])
+            listed = priced.any(axis=0)
+            written.first_times[unlisted[listed]] = times[priced.argmax(axis=0)[listed]]
+            values = to_returns(values, written.last_prices)
+        if limit := self.rules.options.max_move:
+            rows, columns = np.nonzero(np.abs(values) > limit)
+            cuts = np.empty(len(rows), CUT)
+            cuts["time"], cuts["column"], cuts["value"] = (
+                times[rows],
+                columns,
+                values[rows, columns],
+            )
+            written.cuts.append(cuts)
+            values[rows, columns] = np.nan
+        with np.errstate(over="ignore"):
+            values = values.astype(np.float32)
+        written.present += values.size - np.count_nonzero(np.isnan(values))
+        for value, row, column in _largest(values):
+            if np.isinf(value):
+                raise InputError(
+                    f"the return of {quoted(list(staged.assets)[column])} at "
+                    f"{show_time(times[row], self.rules.zone)} is too large to store: correct "
+                    "its prices, or pass --max-move"
+                )
+            written.moves.append((value, int(times[row]), column))
+        return values
+
+    def _stored_rows(self, start: int, stop: int) -> np.ndarray:
+        assert self.before
+        assets = self.before.assets
+        values = np.full((stop - start, self.layout.assets), np.nan, np.float32)
+        values[:, :assets] = next(ChunkReader(self.location, self.before).blocks(start, stop))[
+            :, :assets
+        ]
+        return values
+
+
+def _largest(values: np.ndarray) -> list[tuple[float, int, int]]:
+    sizes = np.fmax(np.abs(values), 0)
+    rows = np.argsort(-sizes.max(axis=1), kind="stable")[:MOVES_SHOWN]
+    cells = np.argsort(-sizes[rows].ravel(), kind="stable")[:MOVES_SHOWN]
+    places = [(int(rows[cell // values.shape[1]]), int(cell % values.shape[1])) for cell in cells]
+    return [(float(values[place]), *place) for place in places if sizes[place]]

@@ -1,0 +1,306 @@
+"""Parts to a store in bounded memory: stage them, count each bar's assets, write the returns."""
+
+from __future__ import annotations
+
+import logging
+import warnings
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import islice, pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mvdask.errors import InputError, MvdaskWarning
+from mvdask.ingestion import parts as part_sizes
+from mvdask.ingestion.bands import Destination, Written, count_assets, last_prices
+from mvdask.ingestion.bars import Bars, Conflict, show_time, time_index, wall_clock
+from mvdask.ingestion.crew import Crew, crew_for, set_going
+from mvdask.ingestion.notes import Notes, Reading
+from mvdask.ingestion.options import DAY
+from mvdask.ingestion.overlap import Contradiction, Overlap
+from mvdask.ingestion.parts import Part
+from mvdask.ingestion.rules import LARGE_MOVES, Rules, busiest_of_day, kept_bars, settle_rules
+from mvdask.ingestion.sources import asset_order, explain, files_with, nothing_in, persevering
+from mvdask.ingestion.staging import Staged, merge, stage_parts
+from mvdask.ingestion.stamps import NAIVE
+from mvdask.ingestion.state import State, continued_rules, remembered, stored_times
+from mvdask.ingestion.summary import summarize
+from mvdask.panel.chunks import ChunkReader
+from mvdask.panel.layout import Layout
+from mvdask.panel.location import Location
+from mvdask.panel.source import rows_per_block
+from mvdask.panel.store import Store
+from mvdask.panel.writer import commit
+
+_SAMPLED_PARTS = 8
+_TASKS_A_THREAD = 4
+_LEAST_TASK_BYTES = 2 * 2**20
+# Past both of these, the input is ticks on no common grid.
+_MOST_EMPTY_CELLS, _MOST_EMPTY_RATIO = 10**9, 200
+
+
+def build(
+    parts: list[Part], reading: Reading, location: Location, store: Store | None, spare: bool = True
+) -> dict[str, Any]:
+    """Write a new store at `location`, or add to `store`, and return the summary."""
+    state = State.of(store) if store else None
+    if state:
+        reading.options = state.inherit(reading.options, location.name)
+        reading.date_order = state.date_order
+    with crew_for(location) as crew:
+        rules, staged, parts = persevering(partial(_stage, crew, store, state), parts, reading)
+        job = _Build(crew, parts, reading, rules, staged, store, state or State.empty(rules.kind))
+        try:
+            return job.run(spare)
+        except Conflict as conflict:
+            suspects = job.suspects(conflict.asset, conflict.time)
+            raise explain(conflict, suspects, rules, reading) from None
+        except Contradiction as wrong:
+            suspects = job.suspects(wrong.asset, wrong.time)
+            files = files_with(wrong.asset, wrong.time, suspects, rules, reading)
+            raise InputError(f"{files}: {wrong.problem}") from None
+
+
+def _stage(
+    crew: Crew, store: Store | None, state: State | None, parts: list[Part], reading: Reading
+) -> tuple[Rules, Staged, list[Part]]:
+    set_going(crew.scratch)
+    settle: Any = settle_rules
+    if store and state:
+        zone = store.attributes["timezone"] or NAIVE
+        settle = partial(continued_rules, name=store.location.name, state=state, zone=zone)
+    spread = parts[:: -(-len(parts) // _SAMPLED_PARTS) or 1]
+    for sample in (spread, parts):
+        [(rules, notes)] = crew.run("survey", None, [partial(_survey, sample, reading, settle)])
+        if rules:
+            break
+    reading.notes.absorb(notes)
+    if rules is None:
+        if not store:
+            raise nothing_in(parts, reading.notes)
+        rules = Rules(reading.options, "", False, NAIVE)
+        return rules, Staged(crew.scratch, None), parts
+    if store and state:
+        rules = replace(rules, stored_until=int(stored_times(store, state)[-1]))
+    total = sum(part.weight for part in parts)
+    share = total // (_TASKS_A_THREAD * crew.runner.threads)
+    edges = _groups(parts, min(max(share, _LEAST_TASK_BYTES), part_sizes.PART_BYTES))
+    read = partial(stage_parts, crew.scratch, rules, reading)
+    jobs = [partial(read, start, parts[start:stop]) for start, stop in pairwise(edges)]
+    [staged] = crew.run("read", total, jobs, merge=merge)
+    reading.notes.absorb(staged.notes)
+    return rules, staged, parts
+
+
+def _survey(
+    parts: list[Part], reading: Reading, settle: Any, meter: Any
+) -> tuple[Rules | None, Notes]:
+    """The rules that the first bars of a few parts call for; None if all are empty."""
+    reading, notes = reading.fresh(), Notes()
+    firsts = (bars for part in parts for bars in islice(part.read(reading), 1))
+    samples: list[Bars] = [_top(bars) for bars in islice(firsts, _SAMPLED_PARTS)]
+    return (settle(samples, reading.options, notes), notes) if samples else (None, reading.notes)
+
+
+def _top(bars: Bars) -> Bars:
+    """Enough to judge by, and a copy, so that the block can go."""
+    rows = max(2_000_000 * len(bars.times) // max(bars.values.size, 1), 1)
+    return bars.take(np.arange(len(bars.times))[-rows:])
+
+
+def _groups(parts: list[Part], weight: int) -> list[int]:
+    edges, load = [0], 0
+    for index, part in enumerate(parts):
+        if load and load + part.weight > weight:
+            edges.append(index)
+            load = 0
+        load += part.weight
+    return [*edges, len(parts)]
+
+
+@dataclass
+class _Build:
+    crew: Crew
+    parts: list[Part]
+    reading: Reading
+    rules: Rules
+    staged: Staged
+    store: Store | None
+    state: State
+
+    def run(self, spare: bool) -> dict[str, Any]:
+        store, notes = self.store, self.reading.notes
+        assets = self._arrange()
+        times, self.staged.times = self.staged.times, self.staged.times[:0]
+        counts = self._count(times)
+        earlier = stored_times(store, self.state) if store else times[:0]
+        known = int(np.searchsorted(times, earlier[-1], "right")) if store else 0
+        if store and known:
+            self._check_overlap(store, earlier, times[:known], counts[:known])
+        times = self._keep(times[known:], counts[known:], earlier)
+        if not len(times):
+            if not store:
+                raise nothing_in(self.parts, notes)
+            logging.getLogger("mvdask").info(f"no bars are new: {store.location.name} is unchanged")
+            return store.attributes.get("summary") or self._summary(store.times, store.assets, [])
+        if self.rules.kind == "prices" and not store:
+            first = self.staged.matrix(times[:1])[0]
+            listed = np.where(np.isnan(first), self.state.first_times, times[0])
+            self.state = replace(
+                self.state, origin=int(times[0]), last_prices=first, first_times=listed
+            )
+            times = times[1:]
+        before = store.layout if store else None
+        layout = _grown(before, len(times), len(assets), spare)
+        results = self._write(Destination(self.crew.store, layout, before, self.rules), times)
+        self._remember(results)
+
+        stored = store.times.as_unit("ns").asi8 if store else times[:0]
+        index = time_index(np.concatenate([stored, times]), self.rules.zone)
+        summary = self._summary(index, assets, [move for r in results for move in r.moves])
+        attributes = {**(store.attributes if store else {}), "summary": summary}
+        attributes["ingest"] = self.state.saved()
+        commit(self.crew.store, layout, index, assets, attributes, stored_periods=len(stored))
+        return summary
+
+    def suspects(self, asset: Any, time: int) -> list[Part]:
+        reach = 32 * DAY if self.rules.options.every else 0
+        return [self.parts[number] for number in self.staged.parts_with(asset, time, reach)]
+
+    def _arrange(self) -> pd.Index:
+        """Stored assets keep their columns. A store's names are text, whatever they were."""
+        staged = self.staged
+        names = {str(asset): column for asset, column in staged.assets.items()}
+        if len(names) < len(staged.assets):
+            raise InputError("two assets have the same name as text: rename one")
+        stored = list(self.store.assets) if self.store else []
+        if stored and names and names.keys().isdisjoint(stored):
+            warnings.warn(
+                f"none of the appended assets, such as {next(iter(names))!r}, is in the store, "
+                f"which has such as {stored[0]!r}: are the files read with the same options?",
+                MvdaskWarning,
+                stacklevel=2,
+            )
+        assets = list(dict.fromkeys(stored + asset_order(list(names), staged.ordered)))
+        staged.assets = names
+        staged.arrange(assets)
+        self.state = self.state.widened(len(assets))
+        cells = len(staged.times) * len(names)
+        if cells > max(_MOST_EMPTY_CELLS, _MOST_EMPTY_RATIO * staged.cells):
+            raise InputError(
+                f"{len(names):,} assets have {len(staged.times):,} different times, and few in "
+                "common: put them on a grid with --every, such as --every 1min"
+            )
+        return pd.Index(assets, name="asset")
+
+    def _spans(self, start: int, stop: int, multiple: int) -> list[tuple[int, int]]:
+        """Rows cut into tasks, at multiples of a number."""
+        tasks = _TASKS_A_THREAD * self.crew.runner.threads
+        rows = max((stop - start) // tasks, self.staged.band_rows() // 8)
+        step = max(-(-rows // multiple), 1) * multiple
+        edges = [start, *range(start - start % multiple + step, stop, step), stop]
+        return [span for span in pairwise(edges) if span[0] < span[1]]
+
+    def _sweep(self, name: str, rows: int, jobs: list[Any]) -> list[Any]:
+        size = 4 * rows * len(self.staged.assets)
+        return self.crew.run(name, size, jobs, self.staged) if jobs else []
+
+    def _count(self, times: np.ndarray) -> np.ndarray:
+        spans = self._spans(0, len(times), 1) if len(times) else []
+        jobs = [partial(count_assets, times[start:stop]) for start, stop in spans]
+        results = self._sweep("align", len(times), jobs)
+        for _, notes in results:
+            self.reading.notes.absorb(notes)
+        return np.concatenate([times[:0], *(counts for counts, _ in results)])
+
+    def _check_overlap(
+        self, store: Store, earlier: np.ndarray, times: np.ndarray, counts: np.ndarray
+    ) -> None:
+        overlap = Overlap(
+            ChunkReader(store.location, store.layout), earlier, self.state, self.rules
+        )
+        rows = len(earlier) - overlap.first_bar(times[0])
+        self._sweep("compare", rows, [partial(overlap.check, times, counts)])
+
+    def _keep(self, times: np.ndarray, counts: np.ndarray, earlier: np.ndarray) -> np.ndarray:
+        """The bars that the rules keep. The store's last day may go on among them."""
+        if not len(times):
+            return times
+        zone, kind = self.rules.zone, self.rules.kind
+        busiest = busiest_of_day(times, counts, zone)
+        days = wall_clock(times, zone) // DAY
+        goes_on = np.isin(days, wall_clock(earlier[-1:], zone) // DAY)
+        most, least = self.state.last_day
+        busiest = np.where(goes_on, np.maximum(busiest, most), busiest)
+        if kind == "prices" and goes_on[0] and 5 * least < busiest[0]:
+            warnings.warn(
+                f"the bars up to {show_time(earlier[-1], zone)} stay, though some have under a "
+                "fifth as many assets as later ones of that day: to drop them, ingest everything "
+                "again with --overwrite",
+                MvdaskWarning,
+                stacklevel=2,
+            )
+        kept = kept_bars(counts, busiest, kind, self.reading.notes)
+        if kept.any():
+            final = np.flatnonzero(kept)[-1]
+            fewest = counts[kept & (days == days[final])].min()
+            fewest = min(fewest, least) if goes_on[final] and least else fewest
+            self.state = replace(self.state, last_day=(int(busiest[final]), int(fewest)))
+        return times[kept]
+
+    def _write(self, destination: Destination, times: np.ndarray) -> list[Written]:
+        layout = destination.layout
+        offset = layout.periods - len(times)
+        spans = self._spans(offset, layout.periods, layout.chunk_rows)
+        bands = [times[start - offset : stop - offset] for start, stop in spans]
+        carried = [self.state.last_prices]
+        if self.rules.kind == "prices":
+            jobs = [partial(last_prices, band) for band in bands[:-1]]
+            for last in self._sweep("link", sum(map(len, bands[:-1])), jobs):
+                carried.append(np.where(np.isnan(last), carried[-1], last))
+        jobs = [
+            partial(destination.write, start, band, carried[min(task, len(carried) - 1)])
+            for task, ((start, _), band) in enumerate(zip(spans, bands, strict=True))
+        ]
+        return self._sweep("write", len(times), jobs)
+
+    def _remember(self, results: list[Written]) -> None:
+        state, options, notes = self.state, self.rules.options, self.reading.notes
+        cuts = [cut for result in results for cut in result.cuts]
+        notes.drop(LARGE_MOVES, sum(map(len, cuts)))
+        present = state.returns_present
+        orders = notes.date_orders | ({state.date_order} if state.date_order else set())
+        self.state = replace(
+            state,
+            percent=self.rules.percent if state.percent is None else state.percent,
+            date_order=options.date_order or (orders.pop() if len(orders) == 1 else None),
+            options=state.options if self.store else remembered(options),
+            returns_present=None
+            if present is None
+            else int(present + sum(r.present for r in results)),
+            last_prices=results[-1].last_prices if results else state.last_prices,
+            first_times=np.minimum.reduce([state.first_times, *(r.first_times for r in results)]),
+            cuts=np.concatenate([state.cuts, *cuts]),
+        )
+
+    def _summary(
+        self, times: pd.Index, assets: pd.Index, moves: list[tuple[float, int, int]]
+    ) -> dict[str, Any]:
+        named = [
+            {"asset": assets[column], "time": show_time(time, self.rules.zone), "return": value}
+            for value, time, column in moves
+        ]
+        before = self.store.attributes.get("summary") if self.store else None
+        present = self.state.returns_present
+        return summarize(times, len(assets), present, named, self.reading.notes, before)
+
+
+def _grown(before: Layout | None, periods: int, assets: int, spare: bool) -> Layout:
+    if before is None:
+        columns = assets + max(8, assets // 8) * spare
+        return Layout(periods, assets, rows_per_block(columns), columns)
+    more = -(-assets // before.chunk_columns) - len(before.first_chunk_rows)
+    starts = before.first_chunk_rows + (before.periods // before.chunk_rows,) * more
+    return replace(before, periods=before.periods + periods, assets=assets, first_chunk_rows=starts)

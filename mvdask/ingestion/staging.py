@@ -1,0 +1,189 @@
+"""Bars parked on disk in runs sorted by time, so that any band of time can be read back."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from mvdask.ingestion.bars import Bars, Conflict, Grid, combine, union
+from mvdask.ingestion.notes import Notes, Reading
+from mvdask.ingestion.parts import Part
+from mvdask.ingestion.rules import Rules
+from mvdask.ingestion.sources import explain
+from mvdask.panel.location import Location
+from mvdask.runtime.progress import Meter
+
+RUN_CELLS = 3_000_000
+BAND_BYTES = 48_000_000
+# A run's index has this many entries, so a read takes little more than it needs.
+_POSTS = 1024
+
+
+@dataclass(frozen=True)
+class Run:
+    """A file of records: a time with a row of values, or with one asset's code and value."""
+
+    key: str
+    record: np.dtype
+    count: int
+    # The time of every `stride`-th record, and of the last.
+    posts: np.ndarray
+    stride: int
+    last_time: int
+    # Where each of its assets is in the panel.
+    columns: np.ndarray
+    # The parts that it came from.
+    parts: range
+
+    def read(self, scratch: Location, first: int, last: int) -> np.ndarray:
+        """At least the records from time `first` to `last`."""
+        start = max(int(np.searchsorted(self.posts, first)) - 1, 0) * self.stride
+        stop = min(int(np.searchsorted(self.posts, last, "right")) * self.stride, self.count)
+        size = self.record.itemsize
+        if scratch.is_local:
+            path = f"{scratch.url}/{self.key}"
+            return np.fromfile(path, self.record, stop - start, offset=start * size)
+        filesystem, root = scratch.filesystem()
+        data = filesystem.cat_file(f"{root}/{self.key}", start=start * size, end=stop * size)
+        return np.frombuffer(data, self.record)
+
+
+@dataclass
+class Staged:
+    """Everything that some parts hold, by reference."""
+
+    scratch: Location
+    policy: str | None
+    runs: list[Run] = field(default_factory=list)
+    assets: dict[Any, int] = field(default_factory=dict)
+    times: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
+    cells: int = 0
+    ordered: bool = True
+    notes: Notes = field(default_factory=Notes)
+
+    def columns_of(self, assets: Sequence[Any]) -> np.ndarray:
+        places = [self.assets.setdefault(asset, len(self.assets)) for asset in assets]
+        return np.array(places, np.int32)
+
+    def add(self, bars: Bars, key: str, parts: range) -> None:
+        columns = self.columns_of(bars.assets)
+        self.ordered &= bars.ordered
+        if not bars.values.size:
+            return
+        arrays = {"time": bars.times, "value": bars.values, "code": bars.codes, "seen": bars.seen}
+        present = {name: array for name, array in arrays.items() if array is not None}
+        record = np.dtype([(name, a.dtype, a.shape[1:]) for name, a in present.items()])
+        records = np.empty(len(bars.times), record)
+        for name, array in present.items():
+            records[name] = array
+        self.scratch.write(key, records.view(np.uint8).data)
+        stride = -(-len(records) // _POSTS)
+        posts, last = bars.times[::stride].copy(), int(bars.times[-1])
+        self.runs.append(Run(key, record, len(records), posts, stride, last, columns, parts))
+        self.times = union([self.times, bars.times])
+        self.cells += bars.values.size
+
+    def arrange(self, assets: Sequence[Any]) -> None:
+        """Put the assets in the panel's order, which may include others."""
+        places = {asset: place for place, asset in enumerate(assets)}
+        moved = np.array([places[asset] for asset in self.assets], np.int32)
+        self.runs = [replace(run, columns=moved[run.columns]) for run in self.runs]
+        self.assets = places
+
+    def band_rows(self, multiple: int = 1) -> int:
+        return max(BAND_BYTES // (8 * len(self.assets) * multiple), 1) * multiple
+
+    def matrix(self, times: np.ndarray, notes: Notes | None = None) -> np.ndarray:
+        """The values at these sorted times, as (time, asset)."""
+        grid = Grid(times, len(self.assets), self.policy, notes or Notes())
+        names = list(self.assets)
+        for run in self.runs if len(times) else ():
+            if run.posts[0] > times[-1] or run.last_time < times[0]:
+                continue
+            records = run.read(self.scratch, times[0], times[-1])
+            edges = np.searchsorted(records["time"], [times[0], times[-1] + 1])
+            records = records[edges[0] : edges[1]]
+            wanted = times[np.searchsorted(times, records["time"])] == records["time"]
+            records = records if wanted.all() else records[wanted]
+            extra = {n: records[n] for n in ("code", "seen") if n in (run.record.names or ())}
+            assets = _Names(names, run.columns)
+            bars = Bars(
+                records["time"], assets, records["value"], *map(extra.get, ("code", "seen"))
+            )  # type: ignore[arg-type]
+            grid.place(bars, run.columns)
+        return grid.values
+
+    def parts_with(self, asset: Any, time: int, reach: int) -> list[int]:
+        """The parts that may hold the asset at a time, which the grid moved by up to `reach`."""
+        column = self.assets[asset]
+        runs = [run for run in self.runs if run.posts[0] - reach <= time <= run.last_time + reach]
+        return sorted({part for run in runs if column in run.columns for part in run.parts})
+
+
+@dataclass(frozen=True)
+class _Names:
+    """A run's assets, looked up only if a message needs one."""
+
+    names: list[Any]
+    columns: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.columns)
+
+    def __getitem__(self, code: int) -> Any:
+        return self.names[self.columns[code]]
+
+
+def stage_parts(
+    scratch: Location, rules: Rules, reading: Reading, first: int, parts: list[Part], meter: Meter
+) -> Staged:
+    """Read parts, numbered from `first`, into runs."""
+    reading = reading.fresh()
+    staged = Staged(scratch, rules.options.duplicates, notes=reading.notes)
+    numbers = range(first, first + len(parts))
+    try:
+        for pieces in _batches(parts, rules, reading, meter):
+            bars = combine(pieces, staged.policy, staged.notes)
+            pieces.clear()
+            staged.add(bars, f"{first}-{len(staged.runs)}", numbers)
+    except Conflict as conflict:
+        raise explain(conflict, parts, rules, reading) from None
+    meter.flush()
+    return staged
+
+
+def _batches(
+    parts: list[Part], rules: Rules, reading: Reading, meter: Meter
+) -> Iterator[list[Bars]]:
+    pieces: list[Bars] = []
+    cells = 0
+    for part in parts:
+        unreported = part.weight
+        for bars in part.read(reading):
+            # A large file shows progress too, at a guess of 20 bytes a value.
+            meter.read(step := min(20 * bars.values.size, unreported // 2))
+            unreported -= step
+            pieces.append(rules.apply(bars, reading.notes))
+            cells += pieces[-1].values.size + len(pieces[-1].times) // 2
+            if cells >= RUN_CELLS:
+                yield pieces
+                pieces, cells = [], 0
+        meter.read(unreported)
+    if pieces:
+        yield pieces
+
+
+def merge(*several: Staged) -> Staged:
+    """In the order of reading, which --duplicates goes by."""
+    whole = Staged(several[0].scratch, several[0].policy)
+    for staged in several:
+        moved = whole.columns_of(list(staged.assets))
+        whole.runs += [replace(run, columns=moved[run.columns]) for run in staged.runs]
+        whole.cells += staged.cells
+        whole.ordered &= staged.ordered
+        whole.notes.absorb(staged.notes)
+    whole.times = union([staged.times for staged in several])
+    return whole

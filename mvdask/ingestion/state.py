@@ -1,0 +1,130 @@
+"""What a store remembers of its input, so that an append continues where the last one ended."""
+
+from __future__ import annotations
+
+import base64
+import io
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+
+from mvdask.errors import InputError
+from mvdask.ingestion.bars import Bars
+from mvdask.ingestion.notes import Notes, quoted
+from mvdask.ingestion.options import ReadOptions, flag, grid_step, session_spans
+from mvdask.ingestion.rules import Rules, settle_rules
+from mvdask.ingestion.stamps import NAIVE
+from mvdask.panel.store import Store
+
+VERSION = 1
+NEVER = np.iinfo(np.int64).max
+# A return that --max-move made missing.
+CUT = np.dtype([("time", "<i8"), ("column", "<i8"), ("value", "<f8")])
+# These shape the panel, so every append has the same; each with what makes two values equal.
+_FIXED: dict[str, Any] = {"session": session_spans, "every": grid_step, "max_move": float}
+_INHERITED = (*_FIXED, "timezone", "file_timezone")
+
+
+@dataclass(frozen=True)
+class State:
+    kind: str
+    percent: bool | None
+    date_order: str | None
+    options: dict[str, Any]
+    # The first timestamp of a panel of prices, which has no row.
+    origin: int | None
+    # How many assets the busiest and the thinnest bar of the last day have.
+    last_day: tuple[int, int]
+    returns_present: int | None
+    last_prices: np.ndarray
+    first_times: np.ndarray
+    cuts: np.ndarray
+
+    @classmethod
+    def empty(cls, kind: str, present: int | None = 0) -> State:
+        nothing = np.empty(0), np.empty(0, np.int64), np.empty(0, CUT)
+        return cls(kind, None, None, {}, None, (0, 0), present, *nothing)
+
+    @classmethod
+    def of(cls, store: Store) -> State:
+        name, saved = store.location.name, store.attributes.get("ingest")
+        if not store.attributes["dated"]:
+            raise InputError(f"{name} is undated, so nothing says which rows are new: ingest anew")
+        if saved is None:
+            return cls.empty("returns", present=None)
+        if saved["version"] > VERSION:
+            raise InputError(f"{name} was ingested by a later mvdask: upgrade to append to it")
+        arrays = np.load(io.BytesIO(base64.b64decode(saved["arrays"])), allow_pickle=False)
+        return cls(**{f.name: (saved if f.name in saved else arrays)[f.name] for f in fields(cls)})
+
+    def saved(self) -> dict[str, Any]:
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        arrays = {name: v for name, v in values.items() if isinstance(v, np.ndarray)}
+        np.savez_compressed(packed := io.BytesIO(), **arrays)  # type: ignore[arg-type]
+        plain = {name: value for name, value in values.items() if name not in arrays}
+        return {"version": VERSION, **plain, "arrays": base64.b64encode(packed.getvalue()).decode()}
+
+    def widened(self, assets: int) -> State:
+        more = assets - len(self.last_prices)
+        return replace(
+            self,
+            last_prices=np.append(self.last_prices, np.full(more, np.nan)),
+            first_times=np.append(self.first_times, np.full(more, NEVER)),
+        )
+
+    def inherit(self, options: ReadOptions, name: str) -> ReadOptions:
+        for option, meaning in _FIXED.items():
+            given, stored = getattr(options, option), self.options.get(option)
+            if given and (not stored or meaning(given) != meaning(stored)):
+                made = f"with {flag(option)} {stored}" if stored else f"without {flag(option)}"
+                raise InputError(
+                    f"{name} was made {made}, and an append cannot change that: leave out "
+                    f"{flag(option)}, or ingest everything again with --overwrite"
+                )
+        inherited = {k: v for k, v in self.options.items() if getattr(options, k) is None}
+        return replace(options, **inherited)
+
+
+def remembered(options: ReadOptions) -> dict[str, Any]:
+    return {name: value for name in _INHERITED if (value := getattr(options, name))}
+
+
+def stored_times(store: Store, state: State) -> np.ndarray:
+    """The time of every stored bar, the first price's included."""
+    times = store.times.as_unit("ns").asi8
+    return times if state.origin is None else np.append(state.origin, times)
+
+
+def continued_rules(
+    samples: list[Bars], options: ReadOptions, notes: Notes, name: str, state: State, zone: str
+) -> Rules:
+    """A day of bars says little about itself, so what is unclear is as it was before."""
+    # The store's zone is known, whatever the files leave open.
+    clocked = replace(options, session=None)
+    try:
+        found = settle_rules(samples, clocked, Notes())
+    except InputError:
+        percent = bool(state.percent) if options.percent is None else options.percent
+        found = settle_rules(samples, replace(clocked, kind=state.kind, percent=percent), Notes())
+    label = samples[0].label
+    if state.kind != (kind := options.kind or found.kind):
+        raise InputError(
+            f"{label} holds {kind}, but {name} was made from {state.kind}: append {state.kind}"
+            + ("" if options.kind else f", or pass --kind {state.kind} if that is what they are")
+        )
+    percent = found.percent
+    if options.percent is None and samples[0].percent is None and not samples[0].literal:
+        if percent and state.percent is False:
+            raise InputError(
+                f"{label} seems to be in percent, unlike the earlier files of {name}: pass "
+                "--percent or --no-percent"
+            )
+        percent = percent or bool(state.percent)
+    if percent and options.percent is None:
+        notes.guess("the returns are in percent (--no-percent)")
+    if zone != NAIVE and options.timezone not in (None, zone) and options.session:
+        raise InputError(
+            f"{name} is in {zone}, not {quoted(options.timezone)}: see --file-timezone"
+        )
+    return Rules(options, state.kind, percent, zone)

@@ -1,0 +1,108 @@
+"""One writer at a time."""
+
+from __future__ import annotations
+
+import json
+import os
+import socket
+import threading
+import time
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+from mvdask.errors import InputError
+from mvdask.panel.location import Location
+
+LEASE = ".lock"
+# A remote lease that has not been renewed for this long was its writer's last.
+LEASE_SECONDS = 120
+
+
+def beside(location: Location, suffix: str) -> str:
+    """A hidden path next to a local store, the same through any link to it."""
+    folder, name = os.path.split(os.path.realpath(location.url))
+    return os.path.join(folder, f".{name}.{suffix}")
+
+
+@contextmanager
+def sole_writer(location: Location) -> Iterator[None]:
+    with _file_lock(location) if location.is_local else _lease(location):
+        yield
+
+
+def _busy(location: Location, more: str = "") -> InputError:
+    return InputError(f"another process is writing {location.name}: wait until it is done{more}")
+
+
+@contextmanager
+def _file_lock(location: Location) -> Iterator[None]:
+    """The system releases it when its holder dies."""
+    from filelock import FileLock, Timeout
+
+    path = beside(location, "lock")
+    os.makedirs(os.path.dirname(path), exist_ok=True)
+    lock = FileLock(path, blocking=False)
+    try:
+        lock.acquire()
+    except Timeout:
+        raise _busy(location) from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+@contextmanager
+def _lease(location: Location) -> Iterator[None]:
+    """Object stores have no locks, but can refuse to create a file twice."""
+    filesystem, root = location.filesystem()
+    path = f"{root}/{LEASE}"
+    holder = {"host": socket.gethostname(), "pid": os.getpid(), "id": uuid.uuid4().hex}
+
+    def sign(mode: str) -> None:
+        filesystem.pipe_file(path, json.dumps({**holder, "time": time.time()}).encode(), mode=mode)
+
+    def current() -> dict:
+        try:
+            return json.loads(location.read(LEASE))
+        except (FileNotFoundError, ValueError):
+            return {}
+
+    if other := current():
+        if _is_alive(other):
+            raise _busy(location, f", or {LEASE_SECONDS} s if it was killed on another machine")
+        with suppress(FileNotFoundError):
+            filesystem.rm_file(path)
+    try:
+        filesystem.makedirs(root, exist_ok=True)
+        sign("create")
+    except FileExistsError:
+        raise _busy(location) from None
+    if current().get("id") != holder["id"]:
+        raise _busy(location)
+    done = threading.Event()
+
+    def renew() -> None:
+        while not done.wait(LEASE_SECONDS / 8):
+            with suppress(Exception):  # The next renewal may get through.
+                if current().get("id") == holder["id"]:
+                    sign("overwrite")
+
+    thread = threading.Thread(target=renew, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join()
+        if current().get("id") == holder["id"]:
+            filesystem.rm_file(path)
+
+
+def _is_alive(holder: dict) -> bool:
+    import psutil
+
+    if holder["host"] == socket.gethostname() and not psutil.pid_exists(holder["pid"]):
+        return False
+    return time.time() - holder["time"] < LEASE_SECONDS
