@@ -18,9 +18,8 @@ THETA = 8  # FISTA's t.
 BUDGET_PRICE = 9  # The last projection's multipliers, times LIPSCHITZ.
 TARGET_PRICE = 10
 STARTING = 11  # Set with X, QX, Y and QY: there is no trial point to judge yet.
-RESIDUAL = 12  # ‖x⁺ − y‖ of the last accepted step.
-ACCEPTED = 13
-EVALUATIONS = 14  # Sweeps made by the projection's dual search.
+ACCEPTED = 12
+EVALUATIONS = 13  # Sweeps made by the projection's dual search.
 SCALARS = 16
 
 # Vectors. The first two are all that a check needs.

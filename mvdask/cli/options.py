@@ -30,7 +30,7 @@ def _storage_options(ctx: click.Context, param: click.Parameter, text: str | Non
         options = None
     if not isinstance(options, dict):
         # Not echoed: it may hold a key.
-        raise click.BadParameter('give a JSON object, such as \'{"anon": true}\'')
+        raise click.BadParameter("give a JSON object, such as '{\"anon\": true}'")
     return options
 
 

@@ -46,18 +46,18 @@ def periods_per_year(times: pd.Index) -> float:
         # Weekend trading: around the clock, or a week that is not Monday to Friday.
         if len(days) == span and np.median(bars[on_weekend]) >= 0.9 * usual_bars:
             return usual_bars * 365
-        return _by_whole_weeks(clock, days, bars, usual_bars)
+        return _by_whole_weeks(clock, usual_bars)
     if not on_weekend.any() and _fills_the_day(clock, usual_bars):
         return usual_bars * (260 if span > 6 and len(days) < span else 365)
     if span > 2 * DAYS_A_YEAR:
-        # Long enough to count the holidays; the conventions stand where they agree.
-        counted = len(times) / span * DAYS_A_YEAR
-        if abs(counted / (usual_bars * _trading_days(clock, usual_bars)) - 1) > 0.025:
-            return float(round(counted))
+        # Long enough to show a market with more holidays than the convention has.
+        counted = len(days) / span * DAYS_A_YEAR
+        if counted < 0.975 * _trading_days(clock, usual_bars):
+            return usual_bars * round(counted)
     return usual_bars * _trading_days(clock, usual_bars)
 
 
-def _by_whole_weeks(clock: np.ndarray, days: np.ndarray, bars: np.ndarray, usual: float) -> float:
+def _by_whole_weeks(clock: np.ndarray, usual: float) -> float:
     weeks = int((clock[-1] - clock[0]) // (7 * DAY))
     if weeks == 0:
         return usual * 365
@@ -125,7 +125,11 @@ def _moment(bound: Any, side: str) -> tuple[pd.Timestamp, pd.DateOffset | None]:
     if isinstance(bound, dt.datetime):
         return pd.Timestamp(bound), None
     text = str(bound).strip()
-    lengths = {r"\d{4}": "years", r"\d{4}-\d\d?": "months", r"\d{4}[-/]\d\d?[-/]\d\d?|\d{8}": "days"}
+    lengths = {
+        r"\d{4}": "years",
+        r"\d{4}-\d\d?": "months",
+        r"\d{4}[-/]\d\d?[-/]\d\d?|\d{8}": "days",
+    }
     unit = next((unit for form, unit in lengths.items() if re.fullmatch(form, text)), None)
     try:
         # Year first only: 01/02/2024 would be a guess.

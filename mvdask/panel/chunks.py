@@ -23,7 +23,7 @@ def read_checked(location: Location, key: str, buffer: memoryview | None = None)
         data = memoryview(location.read(key)) if buffer is None else location.read_into(key, buffer)
     except FileNotFoundError:
         raise broken_chunk(location, key, "is missing") from None
-    if len(data) < CHECKSUM_BYTES or (buffer is not None and len(data) != len(buffer) - 1):
+    if len(data) <= CHECKSUM_BYTES or (buffer is not None and len(data) != len(buffer) - 1):
         raise broken_chunk(location, key, "is damaged (wrong length)")
     payload, tail = data[:-CHECKSUM_BYTES], data[-CHECKSUM_BYTES:]
     if crc32c(payload) != int.from_bytes(tail, "little"):

@@ -171,7 +171,7 @@ class Runner:
         if on is not None and on.address:
             wanted = {task.key for task in tasks}
             annotations = {
-                "workers": lambda key: [on.address] if key in wanted else None,
+                "workers": lambda key: [on.address] if key in wanted else [],
                 "allow_other_workers": True,
             }
         with dask.annotate(**annotations):

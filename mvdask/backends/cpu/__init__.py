@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from mvdask.backends.cpu import npga, passes
 
 class CpuBackend:
     name = "cpu"
-    xp = np
+    xp: Any = np
 
     add_moments = staticmethod(passes.add_moments)
     add_sketch = staticmethod(passes.add_sketch)

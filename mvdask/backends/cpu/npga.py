@@ -28,12 +28,11 @@ def advance(state: np.ndarray, size: int) -> None:
 def _judge_trial(state: np.ndarray, rows: np.ndarray) -> None:
     x, qx, y, qy = rows[at.X], rows[at.QX], rows[at.Y], rows[at.QY]
     trial, qtrial, metric, ridge = rows[at.TRIAL], rows[at.QTRIAL], rows[at.METRIC], rows[at.RIDGE]
-    curvature = length = plain_length = noise = uphill = 0.0
+    curvature = length = noise = uphill = 0.0
     for i in range(x.size):
         step = trial[i] - y[i]
         curvature += step * (qtrial[i] - qy[i] + ridge[i] * step)
         length += metric[i] * step * step
-        plain_length += step * step
         noise += abs(step) * (abs(qtrial[i]) + abs(qy[i]))
         uphill -= metric[i] * step * (trial[i] - x[i])
     allowed = state[at.LIPSCHITZ] * length + at.CURVATURE_SLACK * noise
@@ -57,7 +56,6 @@ def _judge_trial(state: np.ndarray, rows: np.ndarray) -> None:
     # A step that met no measurable curvature says nothing about a longer one.
     if curvature > at.CURVATURE_SLACK * noise:
         state[at.LIPSCHITZ] *= state[at.SHRINK]
-    state[at.RESIDUAL] = np.sqrt(plain_length)
     state[at.ACCEPTED] += 1.0
 
 

@@ -18,7 +18,7 @@ def add_moments(block: np.ndarray, weights: np.ndarray, moments: np.ndarray) -> 
         for j in range(count.size):
             value = np.float64(row[j])
             present = value == value
-            value = value if present else 0.0
+            value = value if present else np.float64(0.0)
             count[j] += 1.0 if present else 0.0
             total[j] += weight * value
             squares[j] += weight * value * value
@@ -46,7 +46,7 @@ def add_sketch(
             for j in range(last - first):
                 value = np.float64(row[j])
                 present = value == value
-                value = value if present else 0.0
+                value = value if present else np.float64(0.0)
                 count[j] += 1.0 if present else 0.0
                 total[j] += weight * value
                 squares[j] += weight * value * value

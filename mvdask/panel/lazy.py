@@ -1,0 +1,77 @@
+"""A store as a lazy xarray array."""
+
+from __future__ import annotations
+
+import os
+import uuid
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+from weakref import WeakValueDictionary
+
+import numpy as np
+
+from mvdask.panel.chunks import ChunkReader
+from mvdask.panel.store import Store
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+# By the name of the Dask array made from it, for as long as that array lives.
+_OPENED: WeakValueDictionary[str, _Returns] = WeakValueDictionary()
+
+
+class _Returns:
+    """What Dask slices. Unlike Zarr's array, it refuses an absent chunk."""
+
+    ndim = 2
+    dtype = np.dtype(np.float32)
+
+    def __init__(self, store: Store) -> None:
+        self.store: Store | None = store
+        self.shape = (store.layout.periods, store.layout.assets)
+        self._reader = ChunkReader(store.location, store.layout)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "store": None}  # Workers need no labels.
+
+    def __getitem__(self, index: tuple[Any, Any]) -> np.ndarray:
+        wanted = np.arange(self.shape[0])[index[0]]
+        first, stop = (int(wanted.min()), int(wanted.max()) + 1) if wanted.size else (0, 0)
+        values, row = np.empty((stop - first, self.shape[1]), np.float32), 0
+        for block in self._reader.blocks(first, stop):
+            values[row : row + len(block)] = block[:, : self.shape[1]]
+            row += len(block)
+        if wanted.ndim == 0 or not np.array_equal(wanted, np.arange(first, stop)):
+            values = values[wanted - first]
+        return values[..., index[1]]
+
+
+def open_panel(
+    store: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | None = None
+) -> xr.DataArray:
+    """A store's returns as a lazy (time, asset) array, NaN where missing.
+
+    Reading a chunk that is damaged or absent raises `InputError`.
+    """
+    import dask.array as da
+    import xarray as xr
+
+    opened = Store.open(store, storage_options)
+    returns = _Returns(opened)
+    name = f"read-{uuid.uuid4().hex}"
+    _OPENED[name] = returns
+    chunks = (opened.layout.chunk_rows, -1)
+    meta = np.empty((0, 0), np.float32)
+    values = da.from_array(returns, chunks, name=name, fancy=False, meta=meta)
+    coords = {"time": opened.times, "asset": opened.assets.to_numpy(object)}
+    return xr.DataArray(values, coords, dims=("time", "asset"), name="returns")
+
+
+def store_behind(panel: xr.DataArray) -> Store | None:
+    """The store, if this is just what `open_panel` gave for it."""
+    returns = _OPENED.get(panel.data.name) if panel.chunks else None
+    store = returns.store if returns else None
+    if store is None or panel.dims != ("time", "asset"):
+        return None
+    same_times = panel.get_index("time").equals(store.times)
+    return store if same_times and list(panel.get_index("asset")) == list(store.assets) else None

@@ -1,0 +1,69 @@
+"""Matches users' numbers to assets: by label wherever they carry one."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mvdask.errors import InputError
+
+# A number for all assets, or one each: by label, or in the panel's order.
+PerAsset = float | Mapping[Any, float] | pd.Series | np.ndarray
+
+
+def labelled(values: Any) -> pd.Series | None:
+    if isinstance(values, Mapping):
+        return pd.Series(values)
+    if hasattr(values, "to_series") and getattr(values, "ndim", 0) == 1 and values.indexes:
+        return values.to_series()
+    return values if isinstance(values, pd.Series) else None
+
+
+def some(labels: pd.Index, most: int = 3) -> str:
+    more = f" and {len(labels) - most:,} more" if len(labels) > most else ""
+    return ", ".join(repr(label) for label in labels[:most].tolist()) + more
+
+
+def positions(labels: pd.Index, assets: pd.Index, what: str, complete: bool) -> np.ndarray:
+    """Where each asset is among `labels`, or -1. Labels that are no asset's are refused."""
+    if labels.has_duplicates:
+        raise InputError(f"{what} names {some(labels[labels.duplicated()])} twice: keep one")
+    if len(unknown := labels[~labels.isin(assets)]):
+        raise InputError(
+            f"{what} names {some(unknown)}, not among the assets ({some(assets)}): correct or "
+            "drop them"
+        )
+    found = labels.get_indexer(assets)
+    if complete and (found < 0).any():
+        raise InputError(f"{what} has no value for {some(assets[found < 0])}: add one")
+    return found
+
+
+def numbers(values: Any, what: str) -> np.ndarray:
+    try:
+        return np.asarray(values, float)
+    except (TypeError, ValueError):
+        raise InputError(f"{what} holds something that is not a number: correct it") from None
+
+
+def per_asset(values: Any, assets: pd.Index, what: str, default: float | None = None) -> np.ndarray:
+    """One number for each asset. Labelled values may leave out assets if there is a `default`."""
+    series = labelled(values)
+    if series is not None:
+        found = positions(series.index, assets, what, complete=default is None)
+        result = np.append(numbers(series, what), np.nan if default is None else default)[found]
+    else:
+        result = numbers(values, what)
+        if result.ndim == 0:
+            result = np.full(len(assets), result)
+        if result.shape != (len(assets),):
+            raise InputError(
+                f"{what} has shape {result.shape} for {len(assets):,} assets: give one number, "
+                "one for each asset, or a Series by name"
+            )
+    if np.isnan(result).any():
+        raise InputError(f"{what} is NaN for {some(assets[np.isnan(result)])}: give a number")
+    return result

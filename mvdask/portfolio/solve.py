@@ -1,0 +1,144 @@
+"""The solver on a mean and covariance that the user already has."""
+
+from __future__ import annotations
+
+import math
+import time
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mvdask.backends import backend_for
+from mvdask.errors import InputError
+from mvdask.portfolio.labels import PerAsset, labelled, numbers, per_asset, positions, some
+from mvdask.portfolio.result import Portfolio, convergence_table, require_certified
+from mvdask.risk.covariance import DenseCovariance, FactorCovariance
+from mvdask.solver.feasible import feasible_set
+from mvdask.solver.npga import minimise
+from mvdask.solver.options import SolverOptions
+from mvdask.solver.problem import Problem
+
+# A correlation matrix may be this far from symmetric, or below definite for each asset, by
+# rounding: float32 and figures printed to seven digits both pass.
+ROUNDING = 1e-6
+# Below this, the shortfall is float64 noise and needs no repair.
+NOISE = 1e-13
+
+
+def solve(
+    mean: Any,
+    *,
+    covariance: Any = None,
+    factor: Any = None,
+    ridge: PerAsset = 0.0,
+    target_mean: float | None = None,
+    min_weight: PerAsset = 0.0,
+    max_weight: PerAsset = 1.0,
+    tolerance: float = 1e-8,
+    device: str = "auto",
+    solver: SolverOptions | None = None,
+) -> Portfolio:
+    """Minimise x'Σx with mean'x ≥ `target_mean`, in this process. Nothing is annualised.
+
+    Σ is `covariance` (assets × assets), or LL' for `factor` L (assets × factors), plus `ridge`
+    on its diagonal. Whatever carries labels is matched by them. Raises `NotCertifiedError` if
+    the gap stays above `tolerance`.
+    """
+    started = time.perf_counter()
+    if (covariance is None) == (factor is None):
+        raise InputError("give either covariance= or factor=")
+    if not 0 < tolerance < 1 or (target_mean is not None and not math.isfinite(target_mean)):
+        raise InputError("tolerance must be above 0 and below 1, and target_mean finite")
+    solver, backend = solver or SolverOptions(), backend_for(device)
+    what, given = ("covariance", covariance) if factor is None else ("factor", factor)
+    given = given.to_pandas() if hasattr(given, "indexes") and given.indexes else given
+    assets = _assets(mean, given)
+    matrix = _matrix(given, assets, what)
+    means, ridges = per_asset(mean, assets, "mean"), per_asset(ridge, assets, "ridge")
+    if not np.isfinite(means).all():
+        raise InputError(f"mean is infinite for {some(assets[np.isinf(means)])}: correct it")
+    if not ((ridges >= 0) & np.isfinite(ridges)).all():
+        raise InputError("ridge must be finite, and 0 or more")
+    lower = per_asset(min_weight, assets, "min_weight", default=0.0)
+    upper = per_asset(max_weight, assets, "max_weight", default=1.0)
+    feasible = feasible_set(means, lower, upper, target_mean)
+    form = DenseCovariance if factor is None else FactorCovariance
+    matrix = _definite(matrix, assets) if factor is None else np.ascontiguousarray(matrix.T)
+    problem = Problem(form(backend.to_device(matrix), backend, ridges), feasible)
+    solution = minimise(problem, tolerance, solver)
+    point, seconds = solution.point, time.perf_counter() - started
+    portfolio = Portfolio(
+        weights=pd.Series(point.x + 0.0, assets, name="weight"),
+        mean=float(means @ point.x),
+        variance=max(point.value, 0.0),
+        gap=float(point.gap),
+        certified=bool(point.gap <= tolerance),
+        assets=len(assets),
+        method="full",
+        device=backend.name,
+        seconds={"solve": seconds, "total": seconds},
+        iterations=solution.iterations,
+        convergence=convergence_table(solution.history),
+    )
+    if solver.stop == "gap":
+        require_certified(portfolio, tolerance)
+    return portfolio
+
+
+def _assets(mean: Any, matrix: Any) -> pd.Index:
+    if (series := labelled(mean)) is not None:
+        assets = series.index
+    elif isinstance(matrix, pd.DataFrame):
+        assets = matrix.index
+    else:
+        assets = pd.RangeIndex(np.size(mean))
+    if len(assets) == 0:
+        raise InputError("mean is empty: give one for each asset")
+    if assets.has_duplicates:
+        raise InputError(f"asset name {some(assets[assets.duplicated()])} is repeated: keep one")
+    return assets
+
+
+def _matrix(given: Any, assets: pd.Index, what: str) -> np.ndarray:
+    matrix = numbers(given, what)
+    if isinstance(given, pd.DataFrame):
+        matrix = matrix[positions(given.index, assets, what, complete=True)]
+        if what == "covariance":
+            matrix = matrix[:, positions(given.columns, assets, what, complete=True)]
+    count = len(assets)
+    wanted = (count, count if what == "covariance" else "factors")
+    is_table = matrix.ndim == 2 and len(matrix) == count and matrix.size > 0
+    if not is_table or (what == "covariance" and matrix.shape != wanted):
+        raise InputError(f"{what} has shape {matrix.shape}, and {count:,} means need {wanted}")
+    if len(faulty := assets[~np.isfinite(matrix).all(axis=1)]):
+        raise InputError(f"{what} holds NaN or infinity for {some(faulty)}: drop or correct them")
+    return matrix
+
+
+def _definite(matrix: np.ndarray, assets: pd.Index) -> np.ndarray:
+    """The covariance, symmetric and positive semidefinite, if only rounding kept it from that."""
+    variances = matrix.diagonal()
+    floor = NOISE * max(np.abs(variances).max(), np.finfo(float).tiny)
+    if (variances < -floor).any():
+        raise InputError(
+            f"covariance is indefinite: {some(assets[variances < -floor])} has a negative variance"
+        )
+    volatility = np.sqrt(np.where(variances > 0, variances, floor))
+    correlation = matrix / volatility / volatility[:, None]
+    if np.abs(correlation - correlation.T).max() > ROUNDING:
+        raise InputError("covariance is not symmetric: check its rows' and columns' order")
+    correlation = (correlation + correlation.T) / 2
+    try:
+        np.linalg.cholesky(correlation + NOISE * len(matrix) * np.eye(len(matrix)))
+        return np.ascontiguousarray((matrix + matrix.T) / 2)
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(correlation)
+    if values[0] < -ROUNDING * max(values[-1], np.sqrt(len(matrix))):
+        raise InputError(
+            f"covariance is indefinite: its correlation matrix has the eigenvalue {values[0]:.3g}; "
+            "estimate it from rows with no gaps, or repair it first"
+        )
+    # The proof needs convexity, so the negative part goes.
+    root = volatility[:, None] * vectors * np.sqrt(np.maximum(values, 0.0))
+    return root @ root.T

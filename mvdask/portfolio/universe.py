@@ -1,0 +1,53 @@
+"""Data rule 4: which assets a window may hold."""
+
+from __future__ import annotations
+
+import logging
+import warnings
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mvdask.errors import InputError, MvdaskWarning
+from mvdask.panel.calendar import first_recent_row
+from mvdask.panel.source import Source
+from mvdask.stream.moments import MomentSums
+
+logger = logging.getLogger("mvdask")
+
+
+@dataclass(frozen=True)
+class Universe:
+    # The assets kept: their columns in the panel, and their names.
+    columns: np.ndarray
+    assets: pd.Index
+    # Asset to reason.
+    excluded: dict[Any, str]
+
+
+def select(source: Source, moments: MomentSums, min_coverage: float) -> Universe:
+    last, first_row = moments.last, source.offset
+    unit = "dates" if isinstance(source.times, pd.DatetimeIndex) else "rows"
+    coverage = moments.count / source.periods
+    rules = {
+        f"returns in under {100 * min_coverage:g}% of the bars": coverage < min_coverage,
+        f"no return in the last five {unit}": last.row < first_row + first_recent_row(source.times),
+        "constant returns": last.changed_row < first_row,
+    }
+    reasons = np.select(list(rules.values()), list(rules), default="")
+    columns, dropped = np.flatnonzero(reasons == ""), np.flatnonzero(reasons != "")
+    excluded = dict(zip(source.assets[dropped].tolist(), reasons[dropped].tolist(), strict=True))
+    if excluded:
+        tally = "; ".join(f"{n:,} with {why}" for why, n in Counter(excluded.values()).items())
+        summary = f"excluded {len(dropped):,} of {len(reasons):,} assets ({tally})"
+        cure = "lower --min-coverage, or move --start and --end to where they trade"
+        if len(columns) == 0:
+            raise InputError(f"no asset is left: {summary}; {cure}")
+        if len(dropped) > len(columns):
+            warnings.warn(f"{summary}: to keep them, {cure}", MvdaskWarning, stacklevel=2)
+        else:
+            logger.info(summary)
+    return Universe(columns, source.assets[columns], excluded)

@@ -1,0 +1,134 @@
+"""The one fold that every pass is.
+
+The rows are cut into a lane for each thread. A lane is a chain of tasks, each of which reads many
+chunks into one accumulator and adds the lane's total so far; then the lanes add up in pairs. So
+the partials alive at once are bounded by the threads, however long the panel is.
+"""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from dask.delayed import Delayed
+
+from mvdask.backends import backend_for
+from mvdask.panel.source import BLOCK_BYTES, Reader, Source
+from mvdask.runtime.memory import Need
+from mvdask.runtime.progress import Meter
+from mvdask.runtime.runner import Runner
+from mvdask.stream.reduction import Block, Reduction, Span
+
+# A task reads at least this much, unless the lane is shorter: a fraction of a second's work.
+TASK_BYTES = 1_500_000_000
+# And enough that making and adding its partial is a small part of it.
+BYTES_READ_PER_PARTIAL_BYTE = 30
+# Less is not worth a thread.
+LEAST_LANE_BYTES = 2_000_000
+
+
+@dataclass(frozen=True)
+class Pieces:
+    """Stands in for a reader when the rows are in the workers' memory.
+
+    Piece i is a task's result: a reader of rows [edges[i], edges[i + 1]).
+    """
+
+    edges: list[int]
+    readers: list[Delayed]
+
+    def blocks(self, start: int, stop: int) -> Iterator[np.ndarray]:
+        raise TypeError("only a task can read a piece")
+
+
+def fold(runner: Runner, name: str, source: Source, reduction: Reduction) -> Delayed:
+    """The task that yields the reduction of the whole source. Nothing runs yet."""
+    keys, weights = source.keys(), source.bar_weights()
+    totals = []
+    for lane in lanes(source, runner.threads, reduction.partial_bytes(len(source.assets))):
+        so_far: list[Delayed] = []
+        for start, stop, reader in lane:
+            rows = slice(start - source.offset, stop - source.offset)
+            span = Span(start, stop, len(source.assets), keys[rows], weights[rows])
+            work = partial(_fold_span, reduction, span, runner.device, runner.meter())
+            if isinstance(reader, Delayed):
+                so_far = [runner.task(name, work, reader, *so_far)]
+            else:
+                so_far = [runner.task(name, partial(work, reader), *so_far)]
+        totals += so_far
+    while len(totals) > 1:
+        pairs = [totals[index : index + 2] for index in range(0, len(totals), 2)]
+        totals = [
+            runner.task(f"{name}-merge", operator.add, *pair) if pair[1:] else pair[0]
+            for pair in pairs
+        ]
+    runner.passes += 1
+    return totals[0]
+
+
+def lanes(
+    source: Source, threads: int, partial_bytes: int
+) -> list[list[tuple[int, int, Reader | Delayed]]]:
+    """For each lane, its tasks: the reader's rows [start, stop), and what reads them."""
+    first, last = source.offset, source.offset + source.periods
+    if isinstance(source.reader, Pieces):
+        pieces: list[tuple[int, int, Reader | Delayed]] = [
+            (max(start, first), min(stop, last), reader)
+            for (start, stop), reader in zip(
+                pairwise(source.reader.edges), source.reader.readers, strict=True
+            )
+            if start < last and stop > first
+        ]
+        cuts = np.linspace(0, len(pieces), min(threads, len(pieces)) + 1).astype(int)
+        return [pieces[start:stop] for start, stop in pairwise(cuts)]
+    count = max(min(threads, source.nbytes // LEAST_LANE_BYTES), 1)
+    task_bytes = max(TASK_BYTES, BYTES_READ_PER_PARTIAL_BYTE * partial_bytes)
+    planned = []
+    for lane_start, lane_stop in cut_rows(first, last, count, source.chunk_rows):
+        tasks = max((lane_stop - lane_start) * source.row_bytes // task_bytes, 1)
+        spans = cut_rows(lane_start, lane_stop, tasks, source.chunk_rows)
+        planned.append([(start, stop, source.reader) for start, stop in spans])
+    return planned  # type: ignore[return-value]
+
+
+def cut_rows(first: int, last: int, parts: int, chunk_rows: int) -> list[tuple[int, int]]:
+    """At most `parts` nearly equal ranges, cut only between chunks."""
+    inner = np.round(np.linspace(first, last, parts + 1)[1:-1] / chunk_rows) * chunk_rows
+    return list(pairwise(sorted({first, last, *(int(row) for row in inner if first < row < last)})))
+
+
+def fold_need(step: str, cure: str, source: Source, reduction: Reduction) -> Need:
+    """A task holds its lane's total, its own partial, their sum, and a block or two."""
+    assets = len(source.assets)
+    result, scratch = reduction.partial_bytes(assets), reduction.scratch_bytes(assets)
+    block = min(max(BLOCK_BYTES, source.chunk_rows * source.row_bytes), 8 * BLOCK_BYTES)
+    reading = 2 * block + source.read_overhead
+    return Need(
+        step,
+        cure,
+        per_thread=3 * result + scratch + reading,
+        device_per_thread=2 * result + scratch + 2 * block,
+    )
+
+
+def _fold_span(
+    reduction: Reduction, span: Span, device: str, meter: Meter, reader: Reader, so_far: Any = None
+) -> Any:
+    backend = backend_for(device)
+    row = 0
+    # An infinite return is reported by name once the pass has ended.
+    with backend.uploading() as upload, np.errstate(invalid="ignore", over="ignore"):
+        accumulator = reduction.start(span, backend)
+        for block in reader.blocks(span.start, span.stop):
+            accumulator.add(Block(slice(row, row + len(block)), block, upload(block)))
+            row += len(block)
+            meter.read(len(block) * span.assets * block.itemsize)
+        result = accumulator.finish()
+        del accumulator
+        meter.flush()
+        return result if so_far is None else result + so_far

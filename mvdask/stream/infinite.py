@@ -1,0 +1,57 @@
+"""Finds the bar behind a sum that is not finite."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mvdask.backends.interface import Backend
+from mvdask.errors import InputError
+from mvdask.panel.source import Source
+from mvdask.runtime.runner import Runner
+from mvdask.stream.fold import fold
+from mvdask.stream.moments import MomentSums
+from mvdask.stream.reduction import Accumulator, Block, Span
+
+
+def refuse_infinite(runner: Runner, source: Source, moments: MomentSums) -> None:
+    faulty = np.flatnonzero(~np.isfinite(moments.sums).all(axis=0))
+    if len(faulty) == 0:
+        return
+    found = runner.fetch(fold(runner, "locate", source, _Locate(int(faulty[0]))))
+    row, value = min(found)
+    fault = "an infinite return" if np.isinf(value) else f"an impossible return of {value:g}"
+    raise InputError(
+        f"asset {source.assets[faulty[0]]} has {fault} at {source.times[row - source.offset]}: "
+        "correct it, or make it NaN"
+    )
+
+
+@dataclass(frozen=True)
+class _Locate:
+    column: int
+
+    def start(self, span: Span, backend: Backend) -> Accumulator:
+        return _Finder(self.column, span.start, [])
+
+    def partial_bytes(self, assets: int) -> int:
+        return 0
+
+    def scratch_bytes(self, assets: int) -> int:
+        return 0
+
+
+@dataclass
+class _Finder:
+    column: int
+    start: int
+    found: list[tuple[int, float]]
+
+    def add(self, block: Block) -> None:
+        values = block.host[:, self.column].astype(float)
+        for row in np.flatnonzero(np.abs(values) > 1e140)[:1]:
+            self.found.append((self.start + block.rows.start + int(row), float(values[row])))
+
+    def finish(self) -> list[tuple[int, float]]:
+        return self.found

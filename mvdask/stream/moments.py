@@ -1,0 +1,99 @@
+"""Each asset's count, sum and sum of squares, and what the data rules need to know of it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mvdask.backends.interface import Backend
+from mvdask.stream.reduction import Block, Span
+
+
+@dataclass(frozen=True)
+class LastValues:
+    """Each asset's last return and its row, and the last row with another return; -1 for none.
+
+    Rows are the reader's. Unlike a minimum and maximum, these stay true as a window's start moves.
+    """
+
+    row: np.ndarray
+    value: np.ndarray
+    changed_row: np.ndarray
+
+    @classmethod
+    def none(cls, assets: int) -> LastValues:
+        return cls(np.full(assets, -1), np.zeros(assets), np.full(assets, -1))
+
+    @classmethod
+    def of(cls, block: np.ndarray, first_row: int, assets: int) -> LastValues:
+        from mvdask.backends.cpu.passes import find_last_values
+
+        found = cls.none(assets)
+        find_last_values(block, first_row, assets, found.row, found.value, found.changed_row)
+        return found
+
+    def __add__(self, other: LastValues) -> LastValues:
+        value = np.where(self.row > other.row, self.value, other.value)
+        changed = [
+            np.where(side.value == value, side.changed_row, side.row) for side in (self, other)
+        ]
+        return LastValues(np.maximum(self.row, other.row), value, np.maximum(*changed))
+
+
+@dataclass(frozen=True)
+class MomentSums:
+    # Rows: the count of returns, Σ w·r and Σ w·r².
+    sums: np.ndarray
+    # Σ w over the bars.
+    weight: float
+    last: LastValues
+
+    def __add__(self, other: MomentSums) -> MomentSums:
+        return MomentSums(
+            self.sums + other.sums, self.weight + other.weight, self.last + other.last
+        )
+
+    @property
+    def count(self) -> np.ndarray:
+        return self.sums[0]
+
+    @property
+    def mean(self) -> np.ndarray:
+        return self.sums[1] / self.weight
+
+    def variances(self, divisor: float) -> np.ndarray:
+        """From raw sums, so good for scaling and ranking; the Gram pass centres first."""
+        squares = self.sums[2]
+        return np.maximum(squares - self.sums[1] * self.mean, 1e-16 * squares) / divisor
+
+
+class Moments:
+    def start(self, span: Span, backend: Backend) -> MomentAccumulator:
+        return MomentAccumulator(span, backend)
+
+    def partial_bytes(self, assets: int) -> int:
+        return 6 * 8 * assets
+
+    def scratch_bytes(self, assets: int) -> int:
+        return 0
+
+
+class MomentAccumulator:
+    def __init__(self, span: Span, backend: Backend) -> None:
+        self._span, self._backend = span, backend
+        self.weights = backend.to_device(span.weights)
+        self.sums = backend.xp.zeros((3, span.assets))
+        self._last = LastValues.none(span.assets)
+
+    def add(self, block: Block) -> None:
+        self._backend.add_moments(block.device, self.weights[block.rows], self.sums)
+        self.note_last_values(block)
+
+    def note_last_values(self, block: Block) -> None:
+        span = self._span
+        self._last += LastValues.of(block.host, span.start + block.rows.start, span.assets)
+
+    def finish(self) -> MomentSums:
+        weight = float(self._span.weights.sum())
+        return MomentSums(self._backend.to_host(self.sums), weight, self._last)

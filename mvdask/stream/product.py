@@ -1,0 +1,100 @@
+"""The product pass: Σx for all assets, and x's return in every bar."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mvdask.backends.interface import Array, Backend
+from mvdask.stream.reduction import Accumulator, Block, Span
+from mvdask.stream.slabs import SLAB_BYTES, Slabs
+
+# With more portfolios than this, two matrix products beat a fused sweep for each.
+MOST_FUSED = 3
+
+
+@dataclass(frozen=True)
+class ProductSums:
+    """With y = Rx − mean'x for each portfolio: R'(w·y), Σ w·y, and y by its first row."""
+
+    pulls: np.ndarray
+    totals: np.ndarray
+    series: dict[int, np.ndarray]
+
+    def __add__(self, other: ProductSums) -> ProductSums:
+        return ProductSums(
+            self.pulls + other.pulls, self.totals + other.totals, self.series | other.series
+        )
+
+    def covariance_times(self, mean: np.ndarray, divisor: float) -> np.ndarray:
+        """Σx, a row a portfolio."""
+        return (self.pulls - np.outer(self.totals, mean)) / divisor
+
+    def deviations(self) -> np.ndarray:
+        """y, with shape (portfolios, periods), if it was kept."""
+        return np.concatenate([self.series[row] for row in sorted(self.series)], axis=1)
+
+
+@dataclass(frozen=True)
+class Product:
+    # A row a portfolio, a column for every asset of the panel.
+    portfolios: np.ndarray
+    # Each portfolio's mean return.
+    means: np.ndarray
+    keep_series: bool = False
+
+    def start(self, span: Span, backend: Backend) -> Accumulator:
+        return _ProductAccumulator(self, span, backend)
+
+    def partial_bytes(self, assets: int) -> int:
+        return self.portfolios.nbytes
+
+    def scratch_bytes(self, assets: int) -> int:
+        return self.portfolios.nbytes + (SLAB_BYTES if len(self.means) > MOST_FUSED else 0)
+
+
+class _ProductAccumulator:
+    def __init__(self, product: Product, span: Span, backend: Backend) -> None:
+        self._product, self._span, self._backend = product, span, backend
+        count = len(product.portfolios)
+        self._x = backend.to_device(np.array(product.portfolios, float, order="C"))
+        self._weights = backend.to_device(span.weights)
+        self._pulls = backend.xp.zeros((count, span.assets))
+        self._series = backend.xp.empty((count, span.stop - span.start))
+        self._slabs = None
+        if count > MOST_FUSED:
+            held = np.flatnonzero(product.portfolios.any(axis=0))
+            self._held = backend.to_device(held)
+            self._x = backend.to_device(np.ascontiguousarray(product.portfolios[:, held]))
+            self._means = backend.to_device(product.means[:, None])
+            everything, no_shift = np.arange(span.assets), np.zeros(span.assets)
+            # Unweighted, since a weight of zero would lose the series.
+            plain = Span(span.start, span.stop, span.assets, span.keys, np.ones(len(span.keys)))
+            self._slabs = Slabs(plain, backend, everything, no_shift, self._add_slab, most_rows=128)
+
+    def add(self, block: Block) -> None:
+        if self._slabs:
+            self._slabs.add(block)
+            return
+        for index, mean in enumerate(self._product.means):
+            self._backend.add_product(
+                block.device,
+                self._weights[block.rows],
+                self._x[index],
+                float(mean),
+                self._series[index, block.rows],
+                self._pulls[index],
+            )
+
+    def _add_slab(self, rows: slice, slab: Array) -> None:
+        series = self._x @ slab.take(self._held, axis=1).T - self._means
+        self._series[:, rows] = series
+        self._pulls += (series * self._weights[rows]) @ slab
+
+    def finish(self) -> ProductSums:
+        if self._slabs:
+            self._slabs.flush()
+        series = self._backend.to_host(self._series)
+        kept = {self._span.start: series} if self._product.keep_series else {}
+        return ProductSums(self._backend.to_host(self._pulls), series @ self._span.weights, kept)

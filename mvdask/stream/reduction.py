@@ -1,0 +1,83 @@
+"""What the fold asks of a reduction."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from mvdask.backends.interface import Array, Backend
+
+
+@dataclass(frozen=True)
+class Span:
+    """The rows that one task folds: [start, stop) of the reader."""
+
+    start: int
+    stop: int
+    assets: int
+    keys: np.ndarray
+    weights: np.ndarray
+
+
+class Block(NamedTuple):
+    # Its place in the span.
+    rows: slice
+    # As it was read, and on the device. One array on the CPU.
+    host: Array
+    device: Array
+
+
+class Accumulator(Protocol):
+    def add(self, block: Block) -> None: ...
+
+    def finish(self) -> Any:
+        """The span's partial result, on the host. Partials add with `+`, in any order."""
+        ...
+
+
+class Reduction(Protocol):
+    def start(self, span: Span, backend: Backend) -> Accumulator: ...
+
+    def partial_bytes(self, assets: int) -> int: ...
+
+    def scratch_bytes(self, assets: int) -> int:
+        """What an accumulator holds besides its partial."""
+        ...
+
+
+@dataclass(frozen=True)
+class Partials:
+    parts: tuple[Any, ...]
+
+    def __add__(self, other: Partials) -> Partials:
+        return Partials(tuple(a + b for a, b in zip(self.parts, other.parts, strict=True)))
+
+
+class Together:
+    """Several reductions in one pass. The result's `parts` are theirs, in order."""
+
+    def __init__(self, *reductions: Reduction) -> None:
+        self._reductions = reductions
+
+    def start(self, span: Span, backend: Backend) -> Accumulator:
+        return _Accumulators([each.start(span, backend) for each in self._reductions])
+
+    def partial_bytes(self, assets: int) -> int:
+        return sum(each.partial_bytes(assets) for each in self._reductions)
+
+    def scratch_bytes(self, assets: int) -> int:
+        return sum(each.scratch_bytes(assets) for each in self._reductions)
+
+
+@dataclass
+class _Accumulators:
+    members: list[Accumulator]
+
+    def add(self, block: Block) -> None:
+        for member in self.members:
+            member.add(block)
+
+    def finish(self) -> Partials:
+        return Partials(tuple(member.finish() for member in self.members))

@@ -1,0 +1,146 @@
+"""Keeps a panel in the workers' memory, for a method that passes over it many times."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from mvdask.backends import backend_for
+from mvdask.backends.interface import Array, Backend
+from mvdask.panel.arrays import ArrayReader
+from mvdask.panel.source import Reader, Source
+from mvdask.runtime.memory import Need
+from mvdask.runtime.progress import Meter
+from mvdask.runtime.runner import Runner
+from mvdask.stream.fold import Pieces, cut_rows
+from mvdask.stream.reduction import Accumulator, Block, Span
+from mvdask.stream.slabs import SLAB_BYTES, Slabs
+
+
+@dataclass(frozen=True)
+class _Held:
+    values: Array
+    first_row: int
+
+    def blocks(self, start: int, stop: int) -> Iterator[Array]:
+        yield self.values[start - self.first_row : stop - self.first_row]
+
+    def __sizeof__(self) -> int:
+        return int(self.values.nbytes)
+
+
+def spread(runner: Runner, source: Source) -> Source:
+    """On a cluster, send an array of this process to the workers once, not in every pass."""
+    if not runner.client:
+        return source
+    if not isinstance(source.reader, ArrayReader):
+        return _persisted_pieces(runner, source)
+    first, last = source.offset, source.offset + source.periods
+    parts = max(runner.threads, source.nbytes // 100_000_000)
+    spans = cut_rows(first, last, parts, 1)
+    values, skipped = source.reader.values, source.reader.first_row
+    readers = [
+        runner.share("panel", ArrayReader(values[start - skipped : stop - skipped], start))
+        for start, stop in spans
+    ]
+    return replace(source, reader=Pieces([first, *(stop for _, stop in spans)], readers))
+
+
+def _persisted_pieces(runner: Runner, source: Source) -> Source:
+    """A Dask array that is already on the workers is read there, by its own chunks."""
+    from distributed import futures_of
+
+    variable = getattr(source.reader, "variable", None)
+    if variable is None or not variable.chunks or not futures_of(variable.data):
+        return source
+    array = variable.data.rechunk((source.chunk_rows, -1))
+    edges = [0, *np.cumsum(array.chunks[0]).tolist()]
+    readers = [
+        runner.task("panel", partial(ArrayReader, first_row=start), chunk)
+        for start, chunk in zip(edges, array.to_delayed().ravel(), strict=False)
+    ]
+    return replace(source, reader=Pieces(edges, readers))
+
+
+def hold(runner: Runner, source: Source) -> Source:
+    """The source in the workers' memory, or their GPUs', if it fits there; else as it was."""
+    has_gpu = runner.solver.device == "cuda"
+    if isinstance(source.reader, Pieces) or (
+        isinstance(source.reader, ArrayReader) and not has_gpu
+    ):
+        return source
+    first, last = source.offset, source.offset + source.periods
+    spans = cut_rows(first, last, runner.threads, source.chunk_rows)
+    # Half as much again, as Dask spills well before it pauses.
+    share = 3 * max(stop - start for start, stop in spans) * source.row_bytes // 2
+    need = Need("holding the panel", "stream it", per_thread=share, device_per_thread=share)
+    if not need.fits(runner.workers):
+        return source
+    with runner.stage("load", source.nbytes):
+        load = partial(_load, source.reader, len(source.assets), runner.device)
+        tasks = [runner.task("load", partial(load, runner.meter(), *span)) for span in spans]
+        readers = runner.keep_all(tasks)
+    runner.passes += 1
+    return replace(source, reader=Pieces([first, *(stop for _, stop in spans)], readers))
+
+
+def _load(reader: Reader, assets: int, device: str, meter: Meter, start: int, stop: int) -> _Held:
+    values, row = None, 0
+    for block in reader.blocks(start, stop):
+        if values is None:
+            values = np.empty((stop - start, assets), block.dtype)
+        values[row : row + len(block)] = block[:, :assets]
+        row += len(block)
+        meter.read(len(block) * assets * block.itemsize)
+    meter.flush()
+    assert values is not None
+    return _Held(backend_for(device).to_device(values), start)
+
+
+@dataclass(frozen=True)
+class FactorParts:
+    parts: dict[int, np.ndarray]
+
+    def __add__(self, other: FactorParts) -> FactorParts:
+        return FactorParts(self.parts | other.parts)
+
+    def rows(self) -> np.ndarray:
+        return np.concatenate([self.parts[row] for row in sorted(self.parts)])
+
+
+@dataclass(frozen=True)
+class WholeFactor:
+    """A reduction that keeps everything: √w·(R − mean) of `columns`, in float64."""
+
+    columns: np.ndarray
+    mean: np.ndarray
+    periods: int
+
+    def start(self, span: Span, backend: Backend) -> Accumulator:
+        return _FactorAccumulator(self, span, backend)
+
+    def partial_bytes(self, assets: int) -> int:
+        return 8 * self.periods * len(self.columns)
+
+    def scratch_bytes(self, assets: int) -> int:
+        return SLAB_BYTES
+
+
+class _FactorAccumulator:
+    def __init__(self, factor: WholeFactor, span: Span, backend: Backend) -> None:
+        self._start, self._backend = span.start, backend
+        self._rows = np.empty((span.stop - span.start, len(factor.columns)))
+        self._slabs = Slabs(span, backend, factor.columns, factor.mean, self._add_slab)
+
+    def add(self, block: Block) -> None:
+        self._slabs.add(block)
+
+    def _add_slab(self, rows: slice, slab: Array) -> None:
+        self._rows[rows] = self._backend.to_host(slab)
+
+    def finish(self) -> FactorParts:
+        self._slabs.flush()
+        return FactorParts({self._start: self._rows})

@@ -1,0 +1,103 @@
+"""The sketch pass: Φ'R as raw sums, with the moments. Centring comes last, so sketches add."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mvdask.backends.interface import Array, Backend
+from mvdask.stream.hashing import buckets_and_signs, gaussian_rows
+from mvdask.stream.moments import MomentAccumulator, Moments, MomentSums
+from mvdask.stream.reduction import Accumulator, Block, Span
+from mvdask.stream.slabs import SLAB_BYTES, Slabs
+
+DEFAULT_SIZE = 948
+KINDS = ("count", "gaussian")
+
+
+@dataclass(frozen=True)
+class SketchSums:
+    # Φ'R, with shape (size, assets), and Φ'1.
+    sums: np.ndarray
+    ones: np.ndarray
+    moments: MomentSums
+
+    def __add__(self, other: SketchSums) -> SketchSums:
+        return SketchSums(
+            self.sums + other.sums, self.ones + other.ones, self.moments + other.moments
+        )
+
+    def factor_rows(self, columns: np.ndarray, divisor: float, backend: Backend) -> Array:
+        """The paper's L̃', (RΦ − μ·1'Φ)'/√(T − 1), for those assets: a new array on the device."""
+        rows = self.sums.take(columns, axis=1)
+        mean, scale = self.moments.mean[columns], divisor**-0.5
+        for row, ones in zip(rows, self.ones, strict=True):
+            row -= ones * mean
+            row *= scale
+        return backend.to_device(rows)
+
+
+@dataclass(frozen=True)
+class Sketching:
+    size: int = DEFAULT_SIZE
+    seed: int = 0
+    kind: str = "count"
+
+    def start(self, span: Span, backend: Backend) -> Accumulator:
+        return (_CountSketch if self.kind == "count" else _GaussianSketch)(self, span, backend)
+
+    def partial_bytes(self, assets: int) -> int:
+        return 8 * self.size * assets + Moments().partial_bytes(assets)
+
+    def scratch_bytes(self, assets: int) -> int:
+        return 0 if self.kind == "count" else 8 * self.size * (assets + 4 * 2048) + SLAB_BYTES
+
+
+class _CountSketch:
+    def __init__(self, sketching: Sketching, span: Span, backend: Backend) -> None:
+        buckets, signs = buckets_and_signs(span.keys, sketching.seed, sketching.size)
+        signs *= np.sqrt(span.weights)
+        self._backend = backend
+        self._ones = np.bincount(buckets, signs, minlength=sketching.size)
+        self._buckets, self._signs = backend.to_device(buckets), backend.to_device(signs)
+        self._moments = MomentAccumulator(span, backend)
+        self._sums = backend.xp.zeros((sketching.size, span.assets))
+
+    def add(self, block: Block) -> None:
+        rows, moments = block.rows, self._moments
+        self._backend.add_sketch(
+            block.device,
+            moments.weights[rows],
+            self._buckets[rows],
+            self._signs[rows],
+            moments.sums,
+            self._sums,
+        )
+        moments.note_last_values(block)
+
+    def finish(self) -> SketchSums:
+        return SketchSums(self._backend.to_host(self._sums), self._ones, self._moments.finish())
+
+
+class _GaussianSketch:
+    def __init__(self, sketching: Sketching, span: Span, backend: Backend) -> None:
+        self._sketching, self._span, self._backend = sketching, span, backend
+        self._moments = MomentAccumulator(span, backend)
+        self._ones = np.zeros(sketching.size)
+        self._sums = backend.xp.zeros((sketching.size, span.assets))
+        everything = np.arange(span.assets)
+        self._slabs = Slabs(span, backend, everything, np.zeros(span.assets), self._add_slab)
+
+    def add(self, block: Block) -> None:
+        self._moments.add(block)
+        self._slabs.add(block)
+
+    def _add_slab(self, rows: slice, slab: Array) -> None:
+        phi = gaussian_rows(self._span.keys[rows], self._sketching.seed, self._sketching.size)
+        self._ones += np.sqrt(self._span.weights[rows]) @ phi
+        self._sums += self._backend.to_device(phi).T @ slab
+
+    def finish(self) -> SketchSums:
+        self._slabs.flush()
+        return SketchSums(self._backend.to_host(self._sums), self._ones, self._moments.finish())

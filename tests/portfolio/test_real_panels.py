@@ -1,0 +1,36 @@
+import json
+
+import pytest
+
+import mvdask
+from tests.needs import shared_data
+
+PANELS = [
+    "ashare_15min.parquet",
+    "us_daily.parquet",
+    "crypto_1h.parquet",
+    "us20_daily.csv",
+    "ftse_weekly_returns.csv",
+]
+YEARS = dict(zip(PANELS, [3904, 252, 8760, 252, 1], strict=True))
+
+
+@pytest.mark.filterwarnings("ignore::mvdask.MvdaskWarning")
+@pytest.mark.parametrize("name", PANELS)
+def test_the_right_answers(name):
+    data = shared_data()
+    answers = json.loads((data / "expected.json").read_text())
+    assert sorted(answers) == sorted(f"panels/{panel}" for panel in PANELS)
+    for right in answers[f"panels/{name}"]:
+        # A sketch size makes even a narrow panel go through the screen.
+        for compression in (None, mvdask.Compression(size=948)):
+            best = mvdask.optimize(
+                data / "panels" / name,
+                target_quantile=right["target_quantile"],
+                compression=compression,
+            )
+            assert (best.assets, best.periods) == (right["assets"], right["periods"])
+            assert best.variance == pytest.approx(right["variance"], rel=1e-6, abs=0)
+            assert best.certified and best.passes <= 5
+            assert best.holdings[:3].to_dict() == pytest.approx(right["largest_weights"], abs=2e-5)
+            assert best.periods_per_year == pytest.approx(YEARS[name], rel=0.03)
