@@ -18,6 +18,8 @@ Array = Any
 
 class Backend(Protocol):
     name: str
+    # The hardware, as its maker names it.
+    model: str
     # The array module, for products and plain arithmetic.
     xp: Any
 

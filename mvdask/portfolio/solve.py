@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mvdask.backends import backend_for
 from mvdask.errors import InputError
 from mvdask.portfolio.labels import PerAsset, labelled, numbers, per_asset, positions, some
 from mvdask.portfolio.result import Portfolio, convergence_table, require_certified
 from mvdask.risk.covariance import DenseCovariance, FactorCovariance
+from mvdask.runtime.devices import backend_here
 from mvdask.solver.feasible import feasible_set
 from mvdask.solver.npga import minimise
 from mvdask.solver.options import SolverOptions
@@ -50,7 +50,7 @@ def solve(
         raise InputError("give either covariance= or factor=")
     if not 0 < tolerance < 1 or (target_mean is not None and not math.isfinite(target_mean)):
         raise InputError("tolerance must be above 0 and below 1, and target_mean finite")
-    solver, backend = solver or SolverOptions(), backend_for(device)
+    solver, backend = solver or SolverOptions(), backend_here(device)
     what, given = ("covariance", covariance) if factor is None else ("factor", factor)
     given = given.to_pandas() if hasattr(given, "indexes") and given.indexes else given
     assets = _assets(mean, given)

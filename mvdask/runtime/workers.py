@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from mvdask.backends import backend_for
 from mvdask.errors import InputError
+from mvdask.runtime import devices
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -29,8 +29,8 @@ def this_process(device: str) -> Worker:
     from dask.system import CPU_COUNT
 
     threads = dask.config.get("num_workers", None) or CPU_COUNT
-    name, device_memory = _device(device)
-    return Worker(None, threads, _free_memory(), name, device_memory)
+    found = devices.device_here(device)
+    return Worker(None, threads, _free_memory(), found.name, found.memory)
 
 
 def survey(client: Client, device: str, known: dict[str | None, Worker]) -> list[Worker]:
@@ -43,7 +43,9 @@ def survey(client: Client, device: str, known: dict[str | None, Worker]) -> list
             raise InputError("the cluster has no workers: start some, then run again") from None
         listed = client.scheduler_info(n_workers=-1)["workers"]
     new = [address for address in listed if address not in known]
-    answers = client.run(_device, device, workers=new, on_error="return") if new else {}
+    answers = (
+        client.run(devices.probe_worker, device, workers=new, on_error="return") if new else {}
+    )
     for address, answer in answers.items():
         if isinstance(answer, OSError):
             continue  # It left while we asked.
@@ -51,14 +53,10 @@ def survey(client: Client, device: str, known: dict[str | None, Worker]) -> list
             raise answer
         details = listed[address]
         memory = details["memory_limit"] or 2**62
-        known[address] = Worker(address, details["nthreads"], memory, *answer)
+        known[address] = Worker(address, details["nthreads"], memory, answer.name, answer.memory)
+    devices.announce(device, {address: answers[address] for address in answers if address in known})
     workers = [known[address] for address in sorted(listed) if address in known]
     return workers or survey(client, device, known)
-
-
-def _device(requested: str) -> tuple[str, int]:
-    backend = backend_for(requested)
-    return backend.name, backend.device_memory()
 
 
 def _free_memory() -> int:

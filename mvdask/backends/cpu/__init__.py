@@ -13,6 +13,7 @@ from mvdask.backends.cpu import npga, passes
 
 class CpuBackend:
     name = "cpu"
+    model = "CPU"
     xp: Any = np
 
     add_moments = staticmethod(passes.add_moments)

@@ -1,0 +1,78 @@
+"""Asks each process what device it has, and tells the user here what was chosen."""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+import warnings
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from mvdask.backends import NoGpu, backend_for, trusted_gpu
+from mvdask.backends.interface import Backend
+from mvdask.errors import MvdaskWarning
+
+logger = logging.getLogger("mvdask")
+
+
+@dataclass(frozen=True)
+class Device:
+    name: str = "cpu"
+    memory: int = 0
+    model: str = ""
+    no_gpu: NoGpu | None = None
+
+
+def probe(requested: str) -> Device:
+    """A lack is returned, not raised or warned of: nobody reads a worker's log."""
+    if requested == "cpu":
+        return Device()
+    found = trusted_gpu()
+    if isinstance(found, NoGpu):
+        return Device(no_gpu=found)
+    return Device(found.name, found.device_memory(), found.model)
+
+
+async def probe_worker(requested: str) -> Device:
+    """A first check compiles kernels, and must not hold up the worker's heartbeat."""
+    return await asyncio.to_thread(probe, requested)
+
+
+def announce(requested: str, devices: Mapping[str | None, Device]) -> None:
+    """Refuse, warn or say what `auto` chose. Keys are workers' addresses; None is this process."""
+    for address, device in devices.items():
+        place = f" on worker {address}" if address else ""
+        if device.no_gpu and requested == "cuda":
+            raise device.no_gpu.error(place)
+        if device.no_gpu and device.no_gpu.is_fault:
+            message = f"using the CPU{place}, as {device.no_gpu.cause}: {device.no_gpu.cure}"
+            warnings.warn(message, MvdaskWarning, stacklevel=2)
+    if requested != "auto" or not devices:
+        return
+    kinds = Counter(_describe(device) for device in devices.values())
+    if None in devices:
+        logger.info("device: %s", *kinds)
+    else:
+        counted = (f"{kind} on {n} worker{'s' * (n > 1)}" for kind, n in kinds.most_common())
+        logger.info("device: %s", "; ".join(counted))
+
+
+def device_here(requested: str) -> Device:
+    device = probe(requested)
+    announce(requested, {None: device})
+    return device
+
+
+def backend_here(requested: str) -> Backend:
+    """`backend_for`, for work that runs in the user's own process."""
+    backend = backend_for(requested)
+    device_here(requested)
+    return backend
+
+
+def _describe(device: Device) -> str:
+    if device.no_gpu:
+        why = "the GPU failed its check" if device.no_gpu.is_fault else device.no_gpu.cause
+        return f"cpu ({why})"
+    return f"{device.name} ({device.model})"
