@@ -6,8 +6,10 @@ import numpy as np
 
 from mvdask.backends.cpu.compile import kernel
 
-# The moments of this many assets stay in the first-level cache while rows stream past.
-TILE = 1024
+
+@kernel
+def _or_zero(value: float) -> np.float64:
+    return np.float64(value if value == value else np.float32(0.0))
 
 
 @kernel
@@ -16,10 +18,8 @@ def add_moments(block: np.ndarray, weights: np.ndarray, moments: np.ndarray) -> 
     for t in range(block.shape[0]):
         row, weight = block[t], weights[t]
         for j in range(count.size):
-            value = np.float64(row[j])
-            present = value == value
-            value = value if present else np.float64(0.0)
-            count[j] += 1.0 if present else 0.0
+            value = _or_zero(row[j])
+            count[j] += 1.0 if row[j] == row[j] else 0.0
             total[j] += weight * value
             squares[j] += weight * value * value
 
@@ -33,24 +33,24 @@ def add_sketch(
     moments: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    assets = moments.shape[1]
-    # By bucket, so that a row of sums comes from memory once for all its bars.
-    order = np.argsort(buckets)
-    for first in range(0, assets, TILE):
-        last = min(first + TILE, assets)
-        count, total = moments[0, first:last], moments[1, first:last]
-        squares = moments[2, first:last]
-        for t in order:
-            row, bucket = block[t, first:last], sums[buckets[t], first:last]
-            weight, sign = weights[t], signs[t]
-            for j in range(last - first):
-                value = np.float64(row[j])
-                present = value == value
-                value = value if present else np.float64(0.0)
-                count[j] += 1.0 if present else 0.0
-                total[j] += weight * value
-                squares[j] += weight * value * value
-                bucket[j] += sign * value
+    """Two bars at a time: the sweep is bound by its stores, and they share those of the moments."""
+    count, total, squares = moments[0], moments[1], moments[2]
+    bars = block.shape[0]
+    for t in range(0, bars - 1, 2):
+        row, bucket, weight, sign = block[t], sums[buckets[t]], weights[t], signs[t]
+        row_2, bucket_2 = block[t + 1], sums[buckets[t + 1]]
+        weight_2, sign_2 = weights[t + 1], signs[t + 1]
+        for j in range(count.size):
+            value, value_2 = _or_zero(row[j]), _or_zero(row_2[j])
+            count[j] += (1.0 if row[j] == row[j] else 0.0) + (1.0 if row_2[j] == row_2[j] else 0.0)
+            total[j] += weight * value + weight_2 * value_2
+            squares[j] += weight * value * value + weight_2 * value_2 * value_2
+            bucket[j] += sign * value
+            bucket_2[j] += sign_2 * value_2
+    if bars % 2:
+        add_moments(block[bars - 1 :], weights[bars - 1 :], moments)
+        for j in range(count.size):
+            sums[buckets[bars - 1], j] += signs[bars - 1] * _or_zero(block[bars - 1, j])
 
 
 @kernel
@@ -60,8 +60,8 @@ def gather(
     for t in range(block.shape[0]):
         row, target, scale = block[t], out[t], scales[t]
         for j in range(columns.size):
-            value = np.float64(row[np.uint32(columns[j])])
-            target[j] = scale * ((value if value == value else 0.0) - shift[j])
+            # Unsigned, so that Numba does not test for an index from the end.
+            target[j] = scale * (_or_zero(row[np.uint32(columns[j])]) - shift[j])
 
 
 @kernel
@@ -77,13 +77,11 @@ def add_product(
         row = block[t]
         gain = 0.0
         for j in range(x.size):
-            value = np.float64(row[j])
-            gain += x[j] * (value if value == value else 0.0)
+            gain += x[j] * _or_zero(row[j])
         series[t] = gain - shift
         pull = weights[t] * series[t]
         for j in range(x.size):
-            value = np.float64(row[j])
-            out[j] += pull * (value if value == value else 0.0)
+            out[j] += pull * _or_zero(row[j])
 
 
 @kernel
