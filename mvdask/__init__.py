@@ -18,6 +18,8 @@ _HOMES = {
     "synth": "stream.synth",
     "open_panel": "panel.lazy",
     "ingest": "ingestion.ingest",
+    "sketch": "portfolio.stored_build",
+    "Sketch": "stream.stored.sketch",
     "optimize": "portfolio.optimize",
     "solve": "portfolio.solve",
 }

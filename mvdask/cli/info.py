@@ -12,13 +12,19 @@ from mvdask.cli.options import json_option, storage_option
 @json_option
 @storage_option
 def command(store: str, as_json: bool, storage_options: dict[str, Any]) -> None:
-    """Describe a store, without reading its returns."""
+    """Describe a store or a sketch, without reading its returns."""
     from mvdask.cli.printing import print_json, print_rows
+    from mvdask.cli.sketch import print_sketch
     from mvdask.cli.terminal import printable
     from mvdask.panel.calendar import periods_per_year
     from mvdask.panel.store import Store
     from mvdask.runtime.memory import size_text
+    from mvdask.stream.stored.file import SketchFile
+    from mvdask.stream.stored.sketch import summary
 
+    if (file := SketchFile(store, storage_options)).is_sketch():
+        print_sketch(store, summary(file.read_head()[0]), as_json)
+        return
     opened = Store.open(store, storage_options)
     layout, attributes = opened.layout, opened.attributes
     facts = {

@@ -12,10 +12,11 @@ from mvdask.errors import NotCertifiedError
 
 
 @click.command("optimize")
-@click.argument("source", nargs=-1, required=True)
+@click.argument("source", nargs=-1)
 @target_options
 @universe_options
 @method_options
+@click.option("--sketch", metavar="SKETCH", help="Skip the first pass, with a stored sketch.")
 @click.option("--out", type=click.Path(dir_okay=False), help="Write the weights to this file.")
 @json_option
 @on_cluster
@@ -25,7 +26,7 @@ def command(source: tuple[str, ...], out: str | None, as_json: bool, **options: 
     """Find the certified optimal portfolio of a panel.
 
     SOURCE is a store, a Zarr array, or files of prices or returns. With no target, it finds the
-    least variance.
+    least variance. A sketch alone is enough for --method sketch or str.
     """
     from mvdask.cli.printing import print_json, print_portfolio
     from mvdask.cli.terminal import say

@@ -24,6 +24,7 @@ from mvdask.portfolio.inputs import open_source
 from mvdask.portfolio.labels import PerAsset, per_asset, some
 from mvdask.portfolio.result import Portfolio, convergence_table, require_certified
 from mvdask.portfolio.scan import Scan, scan
+from mvdask.portfolio.stored import Stored
 from mvdask.runtime.runner import Runner
 from mvdask.solver.feasible import Feasible, TargetOutOfReach, feasible_set
 from mvdask.solver.options import SolverOptions
@@ -34,7 +35,7 @@ logger = logging.getLogger("mvdask")
 
 
 def optimize(
-    source: Any,
+    source: Any = None,
     *,
     target_return: float | None = None,
     target_quantile: float | None = None,
@@ -46,6 +47,7 @@ def optimize(
     periods_per_year: float | None = None,
     kind: str | None = None,
     method: str = "exact",
+    sketch: Any = None,
     tolerance: float = 1e-8,
     device: str = "auto",
     compression: Compression | None = None,
@@ -66,14 +68,19 @@ def optimize(
     kind: "prices" or "returns", where detection is unsure or wrong.
     method: "exact" or "full" find the optimum, and raise `NotCertifiedError` if the gap stays
         above `tolerance`. "sketch" and "str" solve the paper's compressed models.
+    sketch: a `Sketch` of the window, or its path, in place of the first pass. With no `source`, it
+        is enough for "sketch" and "str", whose figures are then the model's and uncertified.
     """
     started = time.perf_counter()
     _check(method, target_return, target_quantile, min_coverage, periods_per_year, tolerance)
     compression, solver = compression or Compression(), solver or SolverOptions()
     read = read or ReadOptions()
     read = read if kind is None else replace(read, kind=kind)
-    with open_source(source, read, storage_options) as panel, Runner(device) as runner:
+    stored = Stored.given(source, sketch, method, storage_options)
+    opened = (stored.open if stored else open_source)(source, read, storage_options)
+    with opened as panel, Runner(device) as runner:
         window = panel.rows(*calendar.window_rows(panel.times, start, end))
+        window = stored.window(panel, start, end) if stored else window
         yearly = periods_per_year or _periods_per_year(window.times)
         lower = per_asset(min_weight, panel.assets, "min_weight", default=0.0)
         upper = per_asset(max_weight, panel.assets, "max_weight", default=1.0)
@@ -83,7 +90,8 @@ def optimize(
         else:
             # Refuse what no universe could meet before reading anything.
             feasible_set(np.zeros(len(lower)), np.minimum(lower, 0.0), np.maximum(upper, lower))
-        scanned = scan(runner, spread(runner, window), method, compression, min_coverage)
+        first_pass = stored.scan if stored else scan
+        scanned = first_pass(runner, spread(runner, window), method, compression, min_coverage)
         if not np.isscalar(min_weight):
             _refuse_required_exclusions(scanned, lower > 0)
         if not np.isscalar(max_weight):
@@ -114,7 +122,7 @@ def optimize(
     )
     if method in ("exact", "full") and solver.stop == "gap":
         require_certified(portfolio, tolerance)
-    return portfolio
+    return stored.labelled(portfolio) if stored else portfolio
 
 
 def _check(

@@ -1,0 +1,299 @@
+"""`sketch`: builds a panel's sketch, or brings a stored one up to date."""
+
+from __future__ import annotations
+
+import logging
+import os
+import sys
+from collections.abc import Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any
+
+from mvdask.errors import InputError
+from mvdask.ingestion.options import ReadOptions
+from mvdask.panel import calendar
+from mvdask.panel.folders import writing
+from mvdask.panel.location import Location
+from mvdask.panel.lock import sole_writer
+from mvdask.panel.source import Source
+from mvdask.portfolio.compression import Compression
+from mvdask.portfolio.inputs import open_source
+from mvdask.runtime.runner import Runner, current_client
+from mvdask.stream.fold import fold_need
+from mvdask.stream.resident import spread
+from mvdask.stream.sketch import Sketching
+from mvdask.stream.stored.advance import Builder, Held, is_of_use
+from mvdask.stream.stored.file import SketchFile
+from mvdask.stream.stored.head import Head
+from mvdask.stream.stored.match import check_seals, compare_returns, place, probe
+from mvdask.stream.stored.sketch import Sketch, head_of, raw_sums
+
+logger = logging.getLogger("mvdask")
+
+
+def sketch(
+    source: Any,
+    out: str | os.PathLike[str] | None = None,
+    *,
+    size: int | None = None,
+    seed: int | None = None,
+    sketch_kind: str | None = None,
+    start: Any = None,
+    end: Any = None,
+    window: int | None = None,
+    update: bool = False,
+    overwrite: bool = False,
+    checkpoint_every: int | None = None,
+    wait: bool = True,
+    device: str = "auto",
+    read: ReadOptions | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+) -> Any:
+    """Compress a window of a panel into a `Sketch`, for `optimize(..., sketch=...)`.
+
+    source: whatever `optimize` takes. Only a store is later checked without being read.
+    out: a path or URL to save it at. Progress is saved too, and the same call goes on from it.
+    size, seed, sketch_kind: 948 columns, seed 0 and "count" by default, or else the stored one's.
+    start, end: the window, both included. An update keeps its start, and goes to the last bar.
+    window: instead of `start`, keep this many of the latest bars, now and at each update.
+    update: bring the sketch at `out` up to date, or build it if there is none.
+    overwrite: replace the sketch at `out`. Nothing but a sketch is ever replaced.
+    checkpoint_every: bars between two saves of the progress; by default it goes by the clock.
+    wait: if False, return a future at once: Dask's on a client, where a worker leads the build.
+    """
+    given = {"size": size, "seed": seed, "kind": sketch_kind}
+    build = Build(
+        out=None if out is None else SketchFile(out, storage_options),
+        asked={name: value for name, value in given.items() if value is not None},
+        start=start,
+        end=end,
+        window=window,
+        update=update,
+        overwrite=overwrite,
+        checkpoint_every=checkpoint_every,
+    )
+    call = _Call(build, source, device, read or ReadOptions(), storage_options)
+    if wait:
+        return call()
+    call = replace(call, source=_absolute(source))
+    if client := current_client():
+        return client.submit(call, key=f"build-sketch-{os.urandom(16).hex()}")
+    pool = ThreadPoolExecutor(1)
+    future = pool.submit(call)
+    pool.shutdown(wait=False)
+    return future
+
+
+@dataclass(frozen=True, kw_only=True)
+class Build:
+    out: SketchFile | None
+    # Those of size, seed and kind that were given.
+    asked: dict[str, Any]
+    start: Any = None
+    end: Any = None
+    window: int | None = None
+    update: bool = False
+    overwrite: bool = False
+    checkpoint_every: int | None = None
+
+    def __post_init__(self) -> None:
+        def is_count(value: Any, least: float) -> bool:
+            return value is None or (isinstance(value, Integral) and int(value) >= least)
+
+        rules = {
+            "--update and --overwrite exclude each other: pass one": not (
+                self.update and self.overwrite
+            ),
+            "an update needs the sketch's path: give it as out": self.out or not self.update,
+            "give --start or --window, not both": self.start is None or self.window is None,
+            "--window must be a whole number of bars, 2 or more": is_count(self.window, 2),
+            "--checkpoint-every must be a number of bars": is_count(self.checkpoint_every, 1),
+            "the sketch's size must be a whole number, 1 or more": (
+                is_count(self.asked.get("size"), 1)
+            ),
+            "the seed must be a whole number": is_count(self.asked.get("seed"), -float("inf")),
+        }
+        for rule, holds in rules.items():
+            if not holds:
+                raise InputError(rule)
+        Compression(**self.asked)
+
+    def stored_head(self) -> Head | None:
+        """Of the sketch that this updates. It refuses to replace what it was not asked to."""
+        out = self.out
+        if out is None or not out.location.exists():
+            return None
+        if not out.is_sketch():
+            raise InputError(f"{out.name} exists and is not a whole sketch: choose another path")
+        if not (self.update or self.overwrite):
+            raise InputError(
+                f"{out.name} exists: pass --update to bring it up to date, or --overwrite"
+            )
+        return out.read_head()[0] if self.update else None
+
+    def sketching(self, stored: Head | None) -> Sketching:
+        if stored is None:
+            plain = {name: v if name == "kind" else int(v) for name, v in self.asked.items()}
+            return Sketching(**plain)
+        assert self.out
+        for name, value in self.asked.items():
+            if value != (held := getattr(stored.sketching, name)):
+                raise InputError(
+                    f"{self.out.name} has {name} {held}, and an update cannot make that {value}: "
+                    "leave it out, or build it again with --overwrite"
+                )
+        return stored.sketching
+
+    def rows(self, panel: Source, stored: Head | None) -> tuple[int, int, int | None]:
+        """The window's first and stop rows, and its length if it rolls. `stored` is placed."""
+        start, window = self.start, self.window and int(self.window)
+        first, stop = calendar.window_rows(panel.times, start, self.end)
+        if stored and start is None and window is None:
+            first, window = stored.first_row, stored.window
+        if window:
+            first = max(stop - window, 0)
+        if stop - first < 2:
+            raise InputError(
+                f"the sketch starts at {panel.times[first]}, which leaves under two bars up to "
+                f"--end {self.end}: give --start too"
+            )
+        return first, stop, window
+
+    def run(self, runner: Runner, panel: Source) -> Sketch:
+        out, name = self.out, self.out.name if self.out else "the sketch"
+        stored = self.stored_head()
+        sketching = self.sketching(stored)
+        step = f"a sketch of {sketching.size:,} columns × {len(panel.assets):,} assets"
+        fold_need(step, "lower --size", panel, sketching).require(runner.workers)
+        if self.update and not stored:
+            logger.info("%s does not exist yet: building it", name)
+        held = _matched(runner, out, panel) if out and stored else None
+        first, stop, window = self.rows(panel, held and held.head)
+        if window and stop - first < window:
+            logger.info("the panel has only %d of the window's %d bars so far", stop, window)
+        progress = out and out.beside("progress")
+        save = None
+        if progress:
+            held = _resumed(runner, progress, panel, sketching, first, stop, held) or held
+
+            def save(so_far: Held) -> None:
+                progress.write(so_far.head, so_far.sums.sums, so_far.sums.ones)
+
+        builder = Builder(runner, panel, sketching, name, save, self.checkpoint_every)
+        done = builder.advance(held, first, stop)
+        head = replace(done.head, window=window)
+        if out and stored and _is_same(stored, head):
+            logger.info("%s is up to date", name)
+        elif out:
+            out.write(head, done.sums.sums, done.sums.ones)
+        if progress:
+            with writing(progress.location):
+                progress.remove()
+        return Sketch(head, done.sums.sums, done.sums.ones)
+
+
+def _is_same(stored: Head, head: Head) -> bool:
+    before, after = ((h.span, len(h.assets), h.window, h.fingerprint) for h in (stored, head))
+    return before == after
+
+
+def _matched(runner: Runner, file: SketchFile, panel: Source) -> Held:
+    """The file's sketch, checked against the panel but for its seals."""
+    stored = Sketch.open(file.location.url, storage_options=file.location.storage_options)
+    head = place(head_of(stored), panel, file.name)
+    sums = raw_sums(stored, head)
+    if head.fingerprint is None:
+        window = panel.rows(head.first_row, head.stop_row)
+        compare_returns(runner, head, probe(head.sketching, sums), window, file.name)
+    return Held(head, sums)
+
+
+def _resumed(
+    runner: Runner,
+    progress: SketchFile,
+    panel: Source,
+    sketching: Sketching,
+    first: int,
+    stop: int,
+    stored: Held | None,
+) -> Held | None:
+    """What a killed build had saved, if it is of this panel and brings this build nearer."""
+    if not progress.location.exists():
+        return None
+    try:
+        head = place(progress.read_head()[0], panel, progress.name)
+        is_behind = (
+            stored
+            and is_of_use(stored.head, first, stop)
+            and (head.stop_row <= stored.head.stop_row)
+        )
+        if head.sketching == sketching and is_of_use(head, first, stop) and not is_behind:
+            held = _matched(runner, progress, panel)
+            if held.head.fingerprint:
+                check_seals(runner, held.head.fingerprint.seals, panel, progress.name)
+            logger.info("going on from the saved progress, after %s", head.times[-1])
+            return held
+    except InputError:
+        pass  # It is only a short cut, and a fault of the panel's will be met again.
+    logger.info("the saved progress is of another build or panel: leaving it out")
+    return None
+
+
+@dataclass(frozen=True)
+class _Call:
+    """A build that can travel to a worker. Dask logs a failed task's repr, so it has a bare one."""
+
+    build: Build
+    source: Any
+    device: str
+    read: ReadOptions
+    storage_options: Mapping[str, Any] | None
+
+    def __repr__(self) -> str:
+        return "sketch"
+
+    def __call__(self) -> Sketch:
+        with ExitStack() as stack:
+            stack.enter_context(_client_of_task())
+            self.build.stored_head()
+            opened = open_source(self.source, self.read, self.storage_options)
+            panel = stack.enter_context(opened)
+            if self.build.out:
+                stack.enter_context(_locked(self.build.out))
+            runner = stack.enter_context(Runner(self.device))
+            return self.build.run(runner, spread(runner, panel))
+
+
+@contextmanager
+def _locked(file: SketchFile) -> Iterator[None]:
+    # A remote lease is a file in a folder, which a sketch is not.
+    lock = file.location if file.location.is_local else file.beside("lock").location
+    lock.name = file.name
+    with ExitStack() as stack:
+        with writing(lock):
+            stack.enter_context(sole_writer(lock))
+        yield
+
+
+@contextmanager
+def _client_of_task() -> Iterator[None]:
+    """Inside a Dask task, give up its thread and use the whole cluster."""
+    if "distributed" in sys.modules:
+        from distributed import worker_client
+        from distributed.worker import thread_state
+
+        if hasattr(thread_state, "execution_state"):
+            with worker_client() as client, client.as_current():
+                yield
+            return
+    yield
+
+
+def _absolute(source: Any) -> Any:
+    """Workers have working directories of their own."""
+    if isinstance(source, list | tuple):
+        return [_absolute(each) for each in source]
+    return Location(source).url if isinstance(source, str | os.PathLike) else source

@@ -1,0 +1,1 @@
+"""Sketches that last: their file, their match with a panel, and their updates."""

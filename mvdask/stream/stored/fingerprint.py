@@ -1,0 +1,112 @@
+"""Tells whether a store still holds the returns that a sketch was made of, without reading them.
+
+An append never touches a full chunk, so the checksum that ends its file stands for it. It does
+rewrite the last chunk, so there a `Seal` stands for just the rows and assets that were sketched.
+"""
+
+from __future__ import annotations
+
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from crc32c import crc32c
+
+from mvdask.panel.chunks import ChunkReader, broken_chunk
+from mvdask.panel.layout import CHECKSUM_BYTES, chunk_key
+
+ABSENT = -1
+REMOTE_REQUESTS_AT_ONCE = 32
+
+
+class Seal(NamedTuple):
+    """The checksum of the first `assets` in rows [start, stop), which lie in one chunk."""
+
+    start: int
+    stop: int
+    assets: int
+    checksum: int = ABSENT
+
+    def of(self, rows: np.ndarray) -> Seal:
+        """As it is for these returns. Assets that were listed later must have none."""
+        if not np.isnan(rows[:, self.assets :]).all():
+            return self._replace(checksum=ABSENT)
+        sealed = np.ascontiguousarray(rows[:, : self.assets])
+        return self._replace(checksum=crc32c(sealed.data.cast("B")))
+
+
+@dataclass(frozen=True)
+class Fingerprint:
+    chunk_shape: tuple[int, int]
+    # For each row of full chunks, the checksums of its files.
+    chunks: dict[int, list[int]]
+    seals: tuple[Seal, ...] = ()
+
+    def applies_to(self, reader: object) -> bool:
+        return isinstance(reader, ChunkReader) and self.chunk_shape == chunk_shape(reader)
+
+    def first_changed_row(self, reader: ChunkReader) -> int | None:
+        """Where the full chunks first differ from the store's. The seals need a read."""
+        rows = self.chunk_shape[0]
+        now = read_checksums(reader, [row for row in self.chunks if _is_full(reader, row)])
+        changed = [row for row, checksums in self.chunks.items() if now.get(row) != checksums]
+        return min(changed) * rows if changed else None
+
+    def joined(self, other: Fingerprint) -> Fingerprint | None:
+        """Of both windows, if they may be of one store."""
+        shared = self.chunks.keys() & other.chunks.keys()
+        if self.chunk_shape != other.chunk_shape or any(
+            self.chunks[row] != other.chunks[row] for row in shared
+        ):
+            return None
+        seals = tuple(dict.fromkeys(self.seals + other.seals))
+        return Fingerprint(self.chunk_shape, self.chunks | other.chunks, seals)
+
+    def from_row(self, first: int) -> Fingerprint:
+        rows = self.chunk_shape[0]
+        chunks = {row: sums for row, sums in self.chunks.items() if row >= first // rows}
+        return Fingerprint(self.chunk_shape, chunks, tuple(s for s in self.seals if s.stop > first))
+
+
+def chunk_shape(reader: ChunkReader) -> tuple[int, int]:
+    return reader.layout.chunk_rows, reader.layout.chunk_columns
+
+
+def full_chunks(reader: ChunkReader, first: int, stop: int) -> list[int]:
+    """The rows of full chunks that hold some of the bars [first, stop)."""
+    rows = reader.layout.chunk_rows
+    return [row for row in range(first // rows, -(-stop // rows)) if _is_full(reader, row)]
+
+
+def open_seals(reader: ChunkReader, stop: int) -> tuple[Seal, ...]:
+    """What is to be sealed of a window that ends at `stop`: nothing if its last chunk is full."""
+    row, layout = (stop - 1) // reader.layout.chunk_rows, reader.layout
+    return () if _is_full(reader, row) else (Seal(row * layout.chunk_rows, stop, layout.assets),)
+
+
+def read_checksums(reader: ChunkReader, rows: list[int]) -> dict[int, list[int]]:
+    location, layout = reader.location, reader.layout
+
+    def checksum(key: str) -> int:
+        try:
+            return int.from_bytes(location.read(key, -CHECKSUM_BYTES), "little")
+        except FileNotFoundError:
+            raise broken_chunk(location, key, "is missing") from None
+
+    def of_row(row: int) -> list[int]:
+        columns = range(len(layout.first_chunk_rows))
+        return [checksum(chunk_key(row, each)) for each in columns if layout.holds(row, each)]
+
+    if location.is_local:
+        return {row: of_row(row) for row in rows}
+    with ThreadPoolExecutor(REMOTE_REQUESTS_AT_ONCE) as pool:
+        return dict(zip(rows, pool.map(of_row, rows), strict=True))
+
+
+def read_seals(reader: ChunkReader, seals: tuple[Seal, ...]) -> list[Seal]:
+    return [seal.of(next(iter(reader.blocks(seal.start, seal.stop)))) for seal in seals]
+
+
+def _is_full(reader: ChunkReader, row: int) -> bool:
+    return (row + 1) * reader.layout.chunk_rows <= reader.layout.periods
