@@ -13,6 +13,11 @@ _HOMES = {
     "MvdaskWarning": "errors",
     "Compression": "portfolio.compression",
     "Portfolio": "portfolio.result",
+    "Frontier": "portfolio.result",
+    "Backtest": "portfolio.performance",
+    "Objective": "portfolio.options",
+    "Constraints": "portfolio.options",
+    "Estimates": "portfolio.options",
     "ReadOptions": "ingestion.options",
     "SolverOptions": "solver.options",
     "synth": "stream.synth",
@@ -21,6 +26,8 @@ _HOMES = {
     "sketch": "portfolio.stored_build",
     "Sketch": "stream.stored.sketch",
     "optimize": "portfolio.optimize",
+    "frontier": "portfolio.frontier",
+    "backtest": "portfolio.backtest",
     "solve": "portfolio.solve",
 }
 __all__ = sorted(_HOMES)

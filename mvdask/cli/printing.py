@@ -3,16 +3,43 @@
 from __future__ import annotations
 
 import json
+import sys
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from mvdask.cli.terminal import printable
+from mvdask.cli.terminal import printable, say
+from mvdask.errors import NotCertifiedError
 
 if TYPE_CHECKING:
-    from mvdask.portfolio.result import Portfolio
+    import pandas as pd
+
+    from mvdask.portfolio.performance import Backtest, Performance
+    from mvdask.portfolio.result import Frontier, Portfolio
 
 HOLDINGS_SHOWN = 10
+# Figures not named here are percentages.
+_FORMATS = {"sharpe_ratio": ".2f", "holdings": ",", "gap": ".1e"}
+
+
+def run_and_print(run: Callable[[], Any], show: Callable[[Any], None], as_json: bool) -> Any:
+    """Print the result and return it. One that is not certified is printed, and ends the run."""
+    failure = None
+    try:
+        result = run()
+    except NotCertifiedError as error:
+        if error.result is None:
+            raise
+        result, failure = error.result, error
+    if as_json:
+        print_json(result.to_dict())
+    else:
+        show(result)
+    if failure:
+        say(f"error: {failure}")
+        sys.exit(1)
+    return result
 
 
 def print_json(record: dict[str, Any]) -> None:
@@ -33,16 +60,74 @@ def print_portfolio(portfolio: Portfolio) -> None:
     for name, weight in zip(names, shown, strict=True):
         click.echo(f"  {name:<{max(map(len, names))}}  {weight:7.2%}")
     click.echo()
-    proof = "certified" if portfolio.certified else "not certified"
-    passes = f"{portfolio.passes} pass{'' if portfolio.passes == 1 else 'es'}"
-    print_rows(
-        {
-            "panel": f"{portfolio.assets:,} assets × {portfolio.periods:,} periods, "
-            f"{portfolio.periods_per_year:,g} a year",
-            "return": f"{portfolio.annual_return:.2%} a year",
-            "volatility": f"{portfolio.annual_volatility:.2%} a year",
-            "gap": f"{portfolio.gap:.1e} ({proof})",
-            "run": f"{portfolio.method} on {portfolio.device}, {passes}, "
-            f"{portfolio.seconds['total']:.2f} s",
-        }
-    )
+    rows: dict[str, object] = {
+        "panel": _panel(portfolio),
+        "objective": portfolio.objective,
+        "return": f"{portfolio.annual_return:.2%} a year",
+        "volatility": f"{portfolio.annual_volatility:.2%} a year",
+    }
+    if portfolio.sharpe_ratio is not None:
+        rows["Sharpe ratio"] = f"{portfolio.sharpe_ratio:.2f}"
+    if portfolio.tracking_error is not None:
+        rows["tracking error"] = f"{portfolio.tracking_error:.2%} a year"
+    if portfolio.turnover is not None:
+        rows["turnover"] = f"{portfolio.turnover:.2%}"
+    if portfolio.cost:
+        rows["cost"] = f"{portfolio.cost:.3%} of wealth"
+    if portfolio.shrinkage:
+        how = " (estimated)" if portfolio.shrinkage_estimated else ""
+        rows["shrinkage"] = f"{portfolio.shrinkage:.4g}{how}"
+    print_rows(rows | _proof_and_run(portfolio))
+    if portfolio.test:
+        _print_performance(portfolio.test)
+
+
+def print_frontier(frontier: Frontier) -> None:
+    click.echo()
+    _print_table(_formatted(frontier.table.drop(columns="certified")))
+    click.echo()
+    print_rows({"panel": _panel(frontier.portfolios[0])} | _proof_and_run(frontier))
+
+
+def print_backtest(backtest: Backtest) -> None:
+    _print_performance(backtest)
+    click.echo()
+    rows: dict[str, object] = {"objective": backtest.objective, "rebalances": len(backtest.weights)}
+    print_rows(rows | _proof_and_run(backtest))
+
+
+def _print_performance(performance: Performance) -> None:
+    from mvdask.portfolio.records import label_text
+
+    first, last = (printable(label_text(performance.returns.index[row])) for row in (0, -1))
+    click.echo(f"\nOut of sample, {first} to {last}")
+    _print_table(_formatted(performance.statistics).T)
+
+
+def _formatted(table: pd.DataFrame) -> pd.DataFrame:
+    def shown(column: pd.Series) -> pd.Series:
+        style = _FORMATS.get(str(column.name), ".2%")
+        return column.map(lambda value: format(value, style) if value == value else "-")
+
+    return table.apply(shown)
+
+
+def _print_table(table: pd.DataFrame) -> None:
+    def spaced(name: object) -> str:
+        return str(name).replace("_", " ").replace("sharpe", "Sharpe")
+
+    click.echo(table.rename(index=spaced, columns=spaced).to_string(index_names=False))
+
+
+def _panel(portfolio: Portfolio) -> str:
+    size = f"{portfolio.assets:,} assets × {portfolio.periods:,} periods"
+    return f"{size}, {portfolio.periods_per_year:,g} a year"
+
+
+def _proof_and_run(result: Portfolio | Frontier | Backtest) -> dict[str, object]:
+    proof = "certified" if result.certified else "not certified"
+    passes = f"{round(result.passes or 0, 1):g} pass{'' if result.passes == 1 else 'es'}"
+    return {
+        "gap": f"{result.gap:.1e} ({proof})",
+        "run": f"{result.method} on {result.device}, {passes}, {result.seconds['total']:.2f} s",
+    }

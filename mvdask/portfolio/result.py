@@ -1,4 +1,4 @@
-"""What `optimize` and `solve` return."""
+"""What `optimize`, `solve` and `frontier` return."""
 
 from __future__ import annotations
 
@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 
 from mvdask.errors import NotCertifiedError
+from mvdask.portfolio.performance import Performance
+from mvdask.portfolio.records import by_name, records
 from mvdask.solver.npga import Check
 
 
@@ -17,14 +19,24 @@ class Portfolio:
     """Optimal weights, and the proof. Fields that need a panel are None from `solve`.
 
     weights: by asset, for those not `excluded`; they sum to 1.
-    mean, variance: per period, under the whole panel's covariance whatever the method.
-    gap: a proven bound on (f(x) − f*)/f(x); `certified` says that it is within the tolerance.
+    mean, variance: per period and before costs, under the whole panel's covariance whatever the
+        method, as `Estimates` changed them.
+    gap: a proven bound on the share by which the `objective` can be bettered; `certified` says
+        that it is within the tolerance.
     passes: sweeps over the panel.
     assets, periods: how many were used.
     excluded: asset to reason.
     seconds: by stage, and in `total`.
     convergence: a row for each look at the gap.
     model: figures of the compressed model, for the `sketch` and `str` methods.
+    risk_contributions: each asset's share of the variance; they sum to 1.
+    exposures: a row for each group and other limit: `kind`, `name`, `value`, `min` and `max`.
+    previous_weights: those that are not zero, excluded assets too.
+    turnover, cost: Σ|x − previous|, and the share of wealth that those trades lose.
+    tracking_error: a year's, against the benchmark.
+    shrinkage: the intensity used; `shrinkage_estimated` if Ledoit-Wolf's had to be estimated.
+    spectrum: eigenvalues, largest first, if asked for or if the method is `str`.
+    test: how the weights did from `test_start` on.
     """
 
     weights: pd.Series
@@ -43,6 +55,18 @@ class Portfolio:
     periods_per_year: float | None = None
     excluded: dict[Any, str] = field(default_factory=dict)
     model: dict[str, Any] = field(default_factory=dict)
+    objective: str = "minimum variance"
+    risk_contributions: pd.Series | None = None
+    exposures: pd.DataFrame | None = None
+    previous_weights: pd.Series | None = None
+    turnover: float | None = None
+    cost: float | None = None
+    tracking_error: float | None = None
+    risk_free_rate: float = 0.0
+    shrinkage: float = 0.0
+    shrinkage_estimated: bool = False
+    spectrum: np.ndarray | None = None
+    test: Performance | None = None
 
     @property
     def annual_return(self) -> float | None:
@@ -53,6 +77,13 @@ class Portfolio:
         return self.periods_per_year and (self.variance * self.periods_per_year) ** 0.5
 
     @property
+    def sharpe_ratio(self) -> float | None:
+        """A year's, before costs."""
+        if self.annual_return is None or not self.annual_volatility:
+            return None
+        return (self.annual_return - self.risk_free_rate) / self.annual_volatility
+
+    @property
     def holdings(self) -> pd.Series:
         """The weights that are not zero, largest first."""
         return self.weights[self.weights != 0].sort_values(key=abs, ascending=False, kind="stable")
@@ -60,12 +91,18 @@ class Portfolio:
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints. Zero weights are left out."""
         record = {each.name: getattr(self, each.name) for each in fields(self)}
-        del record["convergence"]
+        del record["convergence"], record["spectrum"]
+        holdings, shares, previous = self.holdings, self.risk_contributions, self.previous_weights
         return record | {
-            "weights": {str(asset): weight for asset, weight in self.holdings.items()},
+            "weights": by_name(holdings),
             "annual_return": self.annual_return,
             "annual_volatility": self.annual_volatility,
-            "excluded": {str(asset): reason for asset, reason in self.excluded.items()},
+            "sharpe_ratio": self.sharpe_ratio,
+            "excluded": by_name(self.excluded),
+            "risk_contributions": None if shares is None else by_name(shares.loc[holdings.index]),
+            "exposures": None if self.exposures is None else records(self.exposures),
+            "previous_weights": None if previous is None else by_name(previous),
+            "test": self.test and self.test.to_dict(),
             "model": {key: value for key, value in self.model.items() if np.isscalar(value)},
         }
 
@@ -75,6 +112,66 @@ class Portfolio:
             f"<Portfolio: {len(self.holdings):,} of {self.assets:,} assets held, "
             f"variance {self.variance:.6g}, gap {self.gap:.1e} ({proof})>"
         )
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Frontier:
+    """Portfolios from the least risk to the highest return, in equal steps of return.
+
+    asset_statistics: each asset's own `annual_return` and `annual_volatility`.
+    passes, seconds: of the whole run, which the points share.
+    """
+
+    portfolios: list[Portfolio]
+    asset_statistics: pd.DataFrame
+    excluded: dict[Any, str]
+    passes: int
+    method: str
+    device: str
+    seconds: dict[str, float]
+    spectrum: np.ndarray | None = None
+
+    @property
+    def gap(self) -> float:
+        return max(point.gap for point in self.portfolios)
+
+    @property
+    def certified(self) -> bool:
+        return all(point.certified for point in self.portfolios)
+
+    @property
+    def weights(self) -> pd.DataFrame:
+        """A row a point, and a column an asset."""
+        rows = np.stack([point.weights for point in self.portfolios])
+        return pd.DataFrame(rows, columns=self.portfolios[0].weights.index).rename_axis("point")
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row a point."""
+        names = ["annual_return", "annual_volatility", "sharpe_ratio"]
+        optional = ("tracking_error", "turnover", "cost")
+        names += [name for name in optional if getattr(self.portfolios[0], name) is not None]
+        rows = [
+            {name: getattr(point, name) for name in names}
+            | {"holdings": len(point.holdings), "gap": point.gap, "certified": point.certified}
+            for point in self.portfolios
+        ]
+        return pd.DataFrame(rows).astype(dict.fromkeys(names, float)).rename_axis("point")
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `--json` prints. What all the points share is given once."""
+        points = [point.to_dict() for point in self.portfolios]
+        shared = ["assets", "periods", "periods_per_year", "excluded", "passes", "method"]
+        shared += ["device", "seconds", "previous_weights", "shrinkage", "shrinkage_estimated"]
+        return {name: points[0][name] for name in shared} | {
+            "gap": self.gap,
+            "certified": self.certified,
+            "points": [{name: row[name] for name in row if name not in shared} for row in points],
+        }
+
+    def __repr__(self) -> str:
+        proof = "certified" if self.certified else "not certified"
+        return f"<Frontier: {len(self.portfolios):,} points, gap {self.gap:.1e} ({proof})>"
 
 
 def convergence_table(history: list[Check]) -> pd.DataFrame:
