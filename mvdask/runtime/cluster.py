@@ -90,6 +90,8 @@ def connect(placement: Placement) -> Iterator[None]:
         return
     from distributed import Client
 
+    from mvdask.runtime.dashboard import page_link, serve_page
+
     with ExitStack() as stack:
         if address:
             client = stack.enter_context(_join(address))
@@ -97,7 +99,8 @@ def connect(placement: Placement) -> Iterator[None]:
             client = stack.enter_context(Client(launch(placement, stack)))
         else:
             client = stack.enter_context(Client(stack.enter_context(_local_cluster(placement))))
-        logger.info("dashboard: %s", client.dashboard_link.removesuffix("status") + "mvdask")
+        logger.info("dashboard: %s", page_link(client))
+        serve_page(client)
         _await_workers(client, placement)
         yield
 
@@ -123,14 +126,19 @@ def _connect_seconds() -> float:
 
 def _await_workers(client: Client, placement: Placement) -> None:
     """A pass is planned for the workers there at its start, so wait for all of them."""
+    from mvdask.runtime.faults import tell
+
+    def count() -> int:
+        return len(tell(client, lambda: client.scheduler.ncores()))
+
     wanted = placement.wait_for_workers or (placement.cluster_class and placement.workers) or 1
     deadline = time.monotonic() + placement.wait_seconds
-    present = len(client.nthreads())
+    present = count()
     if present < wanted:
         logger.info("waiting for %d worker(s), for up to %g s", wanted, placement.wait_seconds)
     while present < wanted and time.monotonic() < deadline:
         time.sleep(0.2)
-        present = len(client.nthreads())
+        present = count()
     if not present:
         is_closed = placement.cluster_class and f"//{LOOPBACK}:" in client.scheduler.address
         cure = "other hosts cannot reach loopback, so set host; or " if is_closed else ""
