@@ -1,0 +1,91 @@
+"""What the benchmarks share: simulated stores, timing, and a process's peak memory."""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+import statistics
+import subprocess
+import tempfile
+import time
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import psutil
+
+PAPER_ASSETS, PAPER_PERIODS = 5440, 48_374
+REAL_PANELS = Path(__file__).resolve().parents[2] / "shared" / "data" / "panels"
+
+
+def arguments(description: str | None) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        description=description, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    scratch = Path(tempfile.gettempdir()) / "mvdask-benchmarks"
+    parser.add_argument("--scratch", type=Path, default=scratch, help="stores are kept here")
+    parser.add_argument("--scale", type=float, default=1.0, help="shrink the simulated panels")
+    parser.add_argument("--device", choices=["cpu", "cuda"], default="cpu")
+    return parser
+
+
+def simulated(scratch: Path, assets: int, periods: int, scale: float = 1.0) -> Path:
+    """A simulated store, written on first use."""
+    import mvdask
+
+    assets, periods = max(int(assets * scale), min(assets, 20)), max(int(periods * scale), 500)
+    store = scratch / f"{assets}x{periods}.zarr"
+    if not (store / "zarr.json").exists():
+        mvdask.synth(store, assets=assets, periods=periods)
+    return store
+
+
+def seconds(work: Callable[[], object]) -> float:
+    started = time.perf_counter()
+    work()
+    return time.perf_counter() - started
+
+
+def medians(works: dict[str, Callable[[], object]], repeats: int) -> dict[str, float]:
+    """Each is run once to warm it. They take turns, so that drift hits all alike."""
+    rounds = [{name: seconds(work) for name, work in works.items()} for _ in range(repeats + 1)]
+    return {name: statistics.median(times[name] for times in rounds[1:]) for name in works}
+
+
+@dataclass(frozen=True)
+class Finished:
+    # None if it was stopped at the time limit.
+    status: int | None
+    out: str
+    err: str
+    seconds: float
+    # The most resident memory of all its processes together, and how many there ever were.
+    peak_bytes: int
+    processes: int
+
+
+def watch(command: Sequence[object], limit: float = 3600) -> Finished:
+    with tempfile.TemporaryFile("w+") as out, tempfile.TemporaryFile("w+") as err:
+        started = time.perf_counter()
+        process = psutil.Popen([str(word) for word in command], stdout=out, stderr=err)
+        peak, seen, status = 0, set(), None
+        while status is None and time.perf_counter() - started < limit:
+            with contextlib.suppress(psutil.Error):
+                family = [process, *process.children(recursive=True)]
+                seen |= {member.pid for member in family}
+                peak = max(peak, sum(member.memory_info().rss for member in family))
+            with contextlib.suppress(psutil.TimeoutExpired, subprocess.TimeoutExpired):
+                status = int(process.wait(0.05))
+        elapsed = time.perf_counter() - started
+        if status is None:
+            process.kill()
+            process.wait()
+        out.seek(0)
+        err.seek(0)
+        return Finished(status, out.read(), err.read(), elapsed, peak, len(seen))
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    print("\n| " + " | ".join(header) + " |\n|" + "---|" * len(header))
+    for row in rows:
+        print("| " + " | ".join(str(cell) for cell in row) + " |", flush=True)

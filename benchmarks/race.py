@@ -1,0 +1,154 @@
+"""mvdask against skfolio, PyPortfolioOpt and NumPy with PIQP, from the same store to weights.
+
+The target is the 0.6 quantile of the means. A real panel is stored with the assets that the data
+rules keep, so that all solve the same problem. The true gap is measured from a lower bound that
+NumPy and SciPy compute here from the best answer, with no code of mvdask's.
+"""
+
+from __future__ import annotations
+
+import json
+import statistics
+import sys
+import time
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from scipy.optimize import linprog
+
+import mvdask
+from benchmarks import harness
+from benchmarks.contenders import CONTENDERS, read
+from mvdask.panel.layout import Layout
+from mvdask.panel.location import Location
+from mvdask.panel.source import rows_per_block
+from mvdask.panel.writer import commit, new_store, write_rows
+
+LARGE_PANELS = ("ashare_15min", "us_daily", "crypto_1h")
+SMALL_PANELS = ("us20_daily", "ftse_weekly_returns")
+WARM_SECONDS = 20
+
+
+def real_store(scratch: Path, name: str) -> Path:
+    store = scratch / f"{name}.zarr"
+    if not store.exists():
+        path = next(harness.REAL_PANELS.glob(f"{name}.*"))
+        with warnings.catch_warnings(action="ignore"):
+            kept = mvdask.optimize(path).weights.index
+        mvdask.ingest(path, whole := scratch / f"{name}-whole.zarr", overwrite=True)
+        panel = mvdask.open_panel(whole).sel(asset=list(kept)).load()
+        rows = min(rows_per_block(len(kept)), len(panel))
+        layout = Layout(*panel.shape, rows, len(kept))
+        with new_store(Location(store)) as location:
+            for row in range(layout.row_chunks):
+                write_rows(location, layout, row, panel.values[row * rows : (row + 1) * rows])
+            commit(location, layout, panel.get_index("time"), kept, {})
+    return store
+
+
+def race(label: str, store: Path, device: str, limit: float) -> Iterator[list[str]]:
+    returns = read(str(store))
+    mean = returns.mean(axis=0, dtype=np.float64)
+    target = float(np.quantile(mean, 0.6))
+    label = f"{label}, {returns.shape[1]:,} × {len(returns):,}"
+    del returns
+    runs = {name: run(name, store, target, device, limit) for name in CONTENDERS}
+
+    centred = read(str(store)) - mean
+    answers = {name: np.array(each["weights"]) for name, each in runs.items() if "weights" in each}
+    floor = max(lower_bound(centred, mean, target, x) for x in answers.values())
+    ours = runs["mvdask"]["warm"]
+    for name, record in runs.items():
+        if name not in answers:
+            stopped = record["failure"].startswith("over")
+            ratio = f"over {limit / ours:,.0f}" if stopped else ""
+            yield [label, name, record["failure"], ratio, "", f"{record['peak'] / 1e9:.2f}", "", ""]
+            continue
+        x = answers[name]
+        variance = ((centred @ x) ** 2).sum() / (len(centred) - 1)
+        violation = max(abs(x.sum() - 1), -x.min(), x.max() - 1, (target - mean @ x) / abs(target))
+        yield [
+            label,
+            name,
+            f"{record['warm']:.3g}{'' if record['is_warm'] else '*'}",
+            f"{record['warm'] / ours:.3g}",
+            f"{record['whole']:.3g}",
+            f"{record['peak'] / 1e9:.2f}",
+            f"{1 - floor / variance:.0e}",
+            f"{violation:.0e}",
+        ]
+
+
+def run(name: str, store: Path, target: float, device: str, limit: float) -> dict:
+    command = [sys.executable, "-m", "benchmarks.contenders", name, store, target, device]
+    began = time.time()
+    finished = harness.watch([*command, WARM_SECONDS], limit)
+    lines = [json.loads(line) for line in finished.out.splitlines() if line[:1] in "{["]
+    if not lines:
+        error = finished.err.strip().rpartition("\n")[2].partition(":")[0].rpartition(".")[2]
+        failure = f"over {limit:g}" if finished.status is None else f"failed ({error})"
+        return {"failure": failure, "peak": finished.peak_bytes}
+    record, warm = lines[0], lines[1] if lines[1:] else []
+    return record | {
+        "whole": record["done_at"] - began,
+        "warm": statistics.median(warm or [record["first"]]),
+        "is_warm": bool(warm),
+    }
+
+
+def lower_bound(centred: np.ndarray, mean: np.ndarray, target: float, x: np.ndarray) -> float:
+    """f(x) + min g'(y − x) over feasible y, which convexity puts below the optimum."""
+    series = centred @ x
+    variance = series @ series / (len(centred) - 1)
+    gradient = 2 * (series @ centred) / (len(centred) - 1) / variance
+    excess = (mean - target) / abs(target)
+    tight = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+    plan = linprog(gradient, -excess[None], [0], np.ones((1, len(x))), [1], options=tight)
+    # Any multiplier gives a true bound, however well the LP was solved.
+    price = max(-plan.ineqlin.marginals[0], 0.0)
+    return variance * (1 + (gradient - price * excess).min() - gradient @ x)
+
+
+def main() -> None:
+    parser = harness.arguments(__doc__)
+    parser.add_argument("--limit", type=float, default=1200, help="seconds for each contender")
+    parser.add_argument("--only", help="panels, such as 20,1000,us_daily")
+    options = parser.parse_args()
+    names = ["20", "1000", "5440"]
+    if harness.REAL_PANELS.is_dir():
+        names += [*LARGE_PANELS, *SMALL_PANELS]
+    else:
+        print(f"no real panels in {harness.REAL_PANELS}: racing on simulated ones alone")
+
+    def rows() -> Iterator[list[str]]:
+        for name in options.only.split(",") if options.only else names:
+            if name.isdigit():
+                shape = (int(name), harness.PAPER_PERIODS)
+                label, store = (
+                    "simulated",
+                    harness.simulated(options.scratch, *shape, options.scale),
+                )
+            else:
+                label, store = name, real_store(options.scratch, name)
+            # The kernels' one compilation belongs to the install.
+            mvdask.optimize(store, device=options.device)
+            yield from race(label, store, options.device, options.limit)
+
+    header = [
+        "panel",
+        "library",
+        "warm, s",
+        "over ours",
+        "process, s",
+        "peak, GB",
+        "gap",
+        "violation",
+    ]
+    harness.print_table(header, rows())
+    print("\n* the first run, imports included: too slow to repeat")
+
+
+if __name__ == "__main__":
+    main()
