@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from mvdask.cli.options import json_option, on_cluster, storage_option
+from mvdask.cli.options import json_option, on_cpu_cluster, storage_option
 from mvdask.cli.read_options import read_options
 
 if TYPE_CHECKING:
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 @read_options
 @storage_option
 @json_option
-@on_cluster
+@on_cpu_cluster
 def command(
     sources: tuple[str, ...],
     out: str,

@@ -46,7 +46,7 @@ storage_option = click.option(
 )
 
 
-def on_cluster(command: Command) -> Command:
+def on_cluster(command: Command, has_kernels: bool = True) -> Command:
     """Add the flags that say where to run, and run the command there, with progress shown.
 
     The command receives `device`.
@@ -78,8 +78,14 @@ def on_cluster(command: Command) -> Command:
         from mvdask.cli.terminal import reporting
         from mvdask.runtime.cluster import Placement, connect
 
-        placement = Placement(scheduler, workers, memory_limit, dashboard, device)
+        placed_on = device if has_kernels else "cpu"
+        placement = Placement(scheduler, workers, memory_limit, dashboard, placed_on)
         with reporting(quiet), connect(placement):
             return command(device=device, **arguments)
 
     return wrapped
+
+
+def on_cpu_cluster(command: Command) -> Command:
+    """`on_cluster`, for a command that only reads and writes: GPU workers would slow it."""
+    return on_cluster(command, has_kernels=False)

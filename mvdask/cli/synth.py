@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from mvdask.cli.options import on_cluster, storage_option
+from mvdask.cli.options import on_cpu_cluster, storage_option
 
 
 @click.command("synth")
@@ -20,7 +20,7 @@ from mvdask.cli.options import on_cluster, storage_option
 @click.option("--decay", default=0.97, help="Geometric: each singular value over the last.")
 @click.option("--seed", default=0)
 @click.option("--overwrite", is_flag=True, help="Replace a store that is there.")
-@on_cluster
+@on_cpu_cluster
 @storage_option
 def command(out: str, device: str, **options: Any) -> None:
     """Write a simulated panel of any size."""

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 from mvdask.errors import InputError, MvdaskError, MvdaskWarning
 from mvdask.panel.location import shown
+from mvdask.runtime.cuda_cluster import start_on_gpus
 from mvdask.runtime.launch import ANY_PORT, LOOPBACK, class_arguments, cluster_class, launch
 
 if TYPE_CHECKING:
@@ -85,7 +86,10 @@ def connect(placement: Placement) -> Iterator[None]:
     # Dask's own convention, which its Kubernetes operator follows.
     inherited = os.environ.get("DASK_SCHEDULER_ADDRESS")
     address = placement.scheduler or (None if starts else inherited)
-    if not (address or starts):
+    on_gpus = None
+    if not (address or placement.cluster_class):
+        on_gpus = start_on_gpus(placement.device, placement.workers, **_local_options(placement))
+    if on_gpus is None and not (address or starts):
         yield
         return
     from distributed import Client
@@ -98,7 +102,8 @@ def connect(placement: Placement) -> Iterator[None]:
         elif placement.cluster_class:
             client = stack.enter_context(Client(launch(placement, stack)))
         else:
-            client = stack.enter_context(Client(stack.enter_context(_local_cluster(placement))))
+            cluster = _local_cluster(placement) if on_gpus is None else on_gpus
+            client = stack.enter_context(Client(stack.enter_context(cluster)))
         logger.info("dashboard: %s", page_link(client))
         serve_page(client)
         _await_workers(client, placement)
@@ -173,9 +178,13 @@ def _local_cluster(placement: Placement) -> Any:
     return LocalCluster(
         n_workers=workers,
         threads_per_worker=max(CPU_COUNT // workers, 1),
-        memory_limit=_size(placement.memory_limit) if placement.memory_limit else "auto",
-        **listening_options(placement),
+        **_local_options(placement),
     )
+
+
+def _local_options(placement: Placement) -> dict[str, Any]:
+    limit = _size(placement.memory_limit) if placement.memory_limit else "auto"
+    return {"memory_limit": limit, **listening_options(placement)}
 
 
 def listening_options(placement: Placement) -> dict[str, Any]:
