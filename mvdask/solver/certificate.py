@@ -76,7 +76,8 @@ def _target_price(gradient: np.ndarray, feasible: Feasible) -> float:
             break
         price = max((falling[0] - rising[0]) / (rising[1] - falling[1]), 0.0)
         found = line(gradient - price * mean)
-        if not falling[1] < found[1] < rising[1]:
+        # By value, not slope: where means are tied, different lines share a slope.
+        if found[0] + price * found[1] >= min(a + price * b for a, b in (rising, falling)):
             break
         rising, falling = (found, falling) if found[1] > 0 else (rising, found)
     return price

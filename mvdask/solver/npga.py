@@ -60,6 +60,8 @@ def minimise(
         point = iterate.run(min(options.check_every, options.max_iterations - iterate.accepted))
         if not np.isfinite(point.value):
             raise MvdaskError("the solver overflowed: rescale the inputs, or use the default step")
+        if not problem.feasible.contains(point.x):
+            point = problem.judge(tidy(problem, point.x))
         if (polished := polisher.attempt(point, is_last=point.gap <= tolerance)) is not None:
             point = polished
             if point.gap > tolerance:

@@ -11,7 +11,7 @@ ROUNDS = 10
 # Added to a unit diagonal so that twin assets leave the system solvable; refinement removes it.
 REGULARISER = 1e-11
 REFINEMENTS = 3
-ON_TARGET = 1e-9
+ON_TARGET = 1e-6
 
 
 def free_assets(x: np.ndarray, feasible: Feasible) -> np.ndarray:
@@ -122,16 +122,21 @@ def _equality_step(
 
 
 def tidy(problem: Problem, x: np.ndarray) -> np.ndarray:
-    """Put dust on its bound, and make the sum exact. Returns `x` itself if it needs neither."""
+    """Put dust on its bound, and meet the limits exactly. Returns `x` if it needs neither."""
     feasible, volatility = problem.feasible, np.sqrt(problem.metric)
     dust = 1e-15 * np.minimum(1.0, np.abs(x) @ volatility / volatility)
     clean = np.where(x - feasible.lower <= dust, feasible.lower, x)
     clean = np.where(feasible.upper - clean <= dust, feasible.upper, clean)
-    free = free_assets(clean, feasible)
-    short = feasible.budget - clean.sum()
-    if abs(short) > 1e-13 and len(free):
-        room = (feasible.upper - clean if short > 0 else clean - feasible.lower)[free]
-        shares = np.minimum(room, np.abs(clean[free]) + abs(short)) / problem.metric[free]
-        clean[free] += short * shares / shares.sum()
+    # Where variances span many orders, the projection's multipliers cancel and leave it short.
+    for _ in range(REFINEMENTS + 2):
+        free, short = free_assets(clean, feasible), feasible.budget - clean.sum()
+        if len(free) == 0 or (abs(short) <= 1e-13 and feasible.contains(clean)):
+            break
+        ease = 1 / problem.metric[free]
+        clean[free] += short * ease / ease.sum()
+        apart = feasible.mean[free] - ease @ feasible.mean[free] / ease.sum()
+        if not feasible.contains(clean) and feasible.target is not None and np.ptp(apart) > 1e-9:
+            missing = max(feasible.target - feasible.mean @ clean, 0.0)
+            clean[free] += missing * ease * apart / (ease @ apart**2)
         clean = np.clip(clean, feasible.lower, feasible.upper)
     return x if np.array_equal(clean, x) else clean

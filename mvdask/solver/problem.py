@@ -54,5 +54,7 @@ class Problem:
         gradient = 2 * risk + self.linear
         certificate = certify(x, gradient, self.feasible)
         gross = float(np.abs(x) @ np.sqrt(self.variances)) + np.sqrt(max(self.constant, 0.0))
+        # So that rounding in the weights beside a riskless asset counts as no variance.
+        gross = max(gross, 1e-7 * float(np.sqrt(self.metric.min())))
         gap = relative_gap(certificate.excess, value, gross)
         return Point(x, product, value, gradient, certificate, gap)

@@ -48,6 +48,12 @@ def tied_at_largest_mean(seed):
     return replace(case, mean=mean, target=mean.max())
 
 
+def tied_means(seed):
+    case = plain(seed)
+    mean = np.round(case.mean, 3)
+    return Case(case.factor, mean, 0.9 * np.sort(mean)[-20:].mean(), upper=0.05)
+
+
 def wide_variances(seed):
     case = plain(seed)
     scales = 10 ** np.random.default_rng(seed).uniform(-1, 3, len(case.mean))
@@ -78,6 +84,7 @@ CATALOGUE = {
     "equal means": lambda seed: replace(plain(seed), mean=np.full(40, 1e-4), target=1e-4),
     "target at the largest mean": at_largest_mean,
     "tied at the largest mean": tied_at_largest_mean,
+    "tied means": tied_means,
     "one asset": lambda seed: plain(seed, assets=1),
     "long-short": lambda seed: replace(plain(seed), lower=-0.1, upper=0.15),
     "capped": lambda seed: replace(plain(seed), target=None, upper=0.04),

@@ -54,6 +54,18 @@ def test_a_perfect_hedge_has_no_variance(seed):
     assert result.holdings[:2].to_dict() == pytest.approx({0: 2 / 3, 1: 1 / 3}, abs=1e-6)
 
 
+def test_limits_are_met_where_variances_span_twelve_orders():
+    result = mvdask.solve([1e-5, 2e-5], covariance=np.diag([1e-12, 1.0]), target_mean=1.999e-5)
+    np.testing.assert_allclose(result.weights, [0.001, 0.999], atol=1e-12)
+
+
+def test_a_riskless_asset_takes_all_among_long_and_short():
+    case = plain(0)
+    factor = np.vstack([np.zeros(200), case.factor[1:]])
+    result = mvdask.solve(case.mean, factor=factor, min_weight=-1)
+    np.testing.assert_allclose(result.weights, np.eye(40)[0], atol=1e-12)
+
+
 def test_assets_not_held_are_true_zeros():
     case = plain(0)
     oracle = least_variance(case.factor, case.mean, case.target)[0]
