@@ -52,7 +52,7 @@ def polish(problem: Problem, point: Point) -> np.ndarray | None:
     for _ in range(ROUNDS):
         pinned = np.where(moving, 0.0, (weights - x[free]) / scale)
         count = 2 if on_target and moving.sum() > 1 else 1
-        solved = _equality_step(
+        solved = equality_step(
             hessian[moving][:, moving],
             (slope + hessian @ pinned)[moving],
             rows[:count, moving],
@@ -89,7 +89,7 @@ def polish(problem: Problem, point: Point) -> np.ndarray | None:
     return with_free(weights) if is_good(weights) else None
 
 
-def _equality_step(
+def equality_step(
     hessian: np.ndarray, slope: np.ndarray, rows: np.ndarray, wanted: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """Minimise d'Hd/2 + slope'd with rows·d = wanted. Returns d and the rows' multipliers."""
@@ -100,7 +100,7 @@ def _equality_step(
         if len(rows) == 1:
             return None
         # Equal means: the budget already fixes the mean.
-        solved = _equality_step(hessian, slope, rows[:1], wanted[:1])
+        solved = equality_step(hessian, slope, rows[:1], wanted[:1])
         return solved and (solved[0], np.append(solved[1], 0.0))
     wanted = np.linalg.solve(triangle.T, wanted)
     # Adding the rows' own square changes no feasible step, and makes a hedge's system definite.

@@ -41,11 +41,7 @@ class Problem:
 
     @cached_property
     def metric(self) -> np.ndarray:
-        """The variances, with a stand-in for those of riskless assets."""
-        risky = self.variances[self.variances > 0]
-        if len(risky) == 0:
-            return np.ones_like(self.variances)
-        return np.maximum(self.variances, max(risky.min(), 1e-16 * np.median(risky)))
+        return stand_in_for_riskless(self.variances)
 
     def judge(self, x: np.ndarray, product: np.ndarray | None = None) -> Point:
         product = times(self.covariance, x) if product is None else product
@@ -58,3 +54,11 @@ class Problem:
         gross = max(gross, 1e-7 * float(np.sqrt(self.metric.min())))
         gap = relative_gap(certificate.excess, value, gross)
         return Point(x, product, value, gradient, certificate, gap)
+
+
+def stand_in_for_riskless(variances: np.ndarray) -> np.ndarray:
+    """The variances, all made positive, to scale by."""
+    risky = variances[variances > 0]
+    if len(risky) == 0:
+        return np.ones_like(variances)
+    return np.maximum(variances, max(risky.min(), 1e-16 * np.median(risky)))
