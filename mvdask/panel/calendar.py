@@ -101,6 +101,13 @@ def window_rows(times: pd.Index, start: Any = None, end: Any = None) -> tuple[in
     return first, stop
 
 
+def check_bounds(start: Any, end: Any) -> None:
+    """Refuse text that is no date, before there is a panel. A number may be a row's label."""
+    for side, bound in (("start", start), ("end", end)):
+        if bound is not None and not str(bound).isdigit():
+            _moment(bound, side)
+
+
 def _row(times: pd.Index, bound: Any, side: str) -> int:
     if not isinstance(times, pd.DatetimeIndex):
         found = np.flatnonzero(times.astype(str) == str(bound))

@@ -124,17 +124,21 @@ def planned_sketch(
 def _sketch_needs(runner: Runner, source: Source, sketching: Sketching) -> list[tuple[Need, list]]:
     step = f"a sketch of {sketching.size:,} columns × {len(source.assets):,} assets"
     cure = "lower --sketch-size"
-    model = 2 * sketching.partial_bytes(len(source.assets)) + 32 * sketching.size**2
+    model = sketching.model_bytes(len(source.assets))
     return [
         (fold_need(step, cure, source, sketching), runner.workers),
         (Need(step, cure, once=model, device_once=model), [runner.solver]),
     ]
 
 
+def gram_model_bytes(size: int) -> int:
+    """The rows as read and as joined, and a polish's three copies."""
+    return 5 * 8 * size**2
+
+
 def _gram_needs(runner: Runner, source: Source, size: int) -> list[tuple[Need, list]]:
     step, cure = f"the covariance of {size:,} assets", "use --method full"
-    # The rows as read and as joined, and a polish's three copies.
-    model = 5 * 8 * size**2
+    model = gram_model_bytes(size)
     return [
         (fold_need(step, cure, source, Gram(np.arange(size))), runner.workers),
         (Need(step, cure, once=model, device_once=model), [runner.solver]),

@@ -121,7 +121,7 @@ class Stored:
         assert head
         self._require_alike(source, compression)
         size, assets = head.sketching.size, len(head.assets)
-        model = 2 * head.sketching.partial_bytes(assets) + 32 * size**2
+        model = head.sketching.model_bytes(assets)
         step = f"a sketch of {size:,} columns × {assets:,} assets"
         Need(step, "build a smaller one", once=model, device_once=model).require([runner.solver])
         with runner.stage("load"):

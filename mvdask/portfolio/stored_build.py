@@ -64,10 +64,11 @@ def sketch(
     checkpoint_every: bars between two saves of the progress; by default it goes by the clock.
     wait: if False, return a future at once: Dask's on a client, where a worker leads the build.
     """
-    given = {"size": size, "seed": seed, "kind": sketch_kind}
-    build = Build(
-        out=None if out is None else SketchFile(out, storage_options),
-        asked={name: value for name, value in given.items() if value is not None},
+    build = Build.of(
+        None if out is None else SketchFile(out, storage_options),
+        size=size,
+        seed=seed,
+        sketch_kind=sketch_kind,
         start=start,
         end=end,
         window=window,
@@ -98,6 +99,14 @@ class Build:
     update: bool = False
     overwrite: bool = False
     checkpoint_every: int | None = None
+
+    @classmethod
+    def of(cls, out: SketchFile | None, **options: Any) -> Build:
+        """From the arguments of `sketch`."""
+        names = {"size": "size", "seed": "seed", "kind": "sketch_kind"}
+        given = {name: options.pop(argument, None) for name, argument in names.items()}
+        asked = {name: value for name, value in given.items() if value is not None}
+        return cls(out=out, asked=asked, **options)
 
     def __post_init__(self) -> None:
         def is_count(value: Any, least: float) -> bool:

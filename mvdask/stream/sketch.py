@@ -50,6 +50,10 @@ class Sketching:
     def partial_bytes(self, assets: int) -> int:
         return 8 * self.size * assets + Moments().partial_bytes(assets)
 
+    def model_bytes(self, assets: int) -> int:
+        """On the worker that solves: the sums, their centred copy, and an eigendecomposition."""
+        return 2 * self.partial_bytes(assets) + 32 * self.size**2
+
     def scratch_bytes(self, assets: int) -> int:
         return 0 if self.kind == "count" else 8 * self.size * (assets + 4 * 2048) + SLAB_BYTES
 

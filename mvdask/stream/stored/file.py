@@ -40,18 +40,22 @@ class Matrix:
     checksum: int
 
 
+def file_in(location: Location) -> tuple[Location, str]:
+    """A single file, as the folder and the key by which `Location` reads and writes it."""
+    path = os.path.realpath(location.url) if location.is_local else location.url
+    parent, _, key = path.replace(os.sep, "/").rpartition("/")
+    folder = Location(parent, location.storage_options)
+    folder.name = location.name.rpartition("/")[0] or "."
+    return folder, key
+
+
 class SketchFile:
     def __init__(
         self, url: str | os.PathLike[str], storage_options: Mapping[str, Any] | None = None
     ) -> None:
         self.location = Location(url, storage_options)
         self.name = self.location.name
-        path, mark, query = self.location.url.partition("?")
-        if self.location.is_local:
-            path, mark, query = os.path.realpath(self.location.url), "", ""
-        folder, _, self._key = path.rpartition("/")
-        self._folder = Location(f"{folder}{mark}{query}", storage_options)
-        self._folder.name = self.name.rpartition("/")[0] or "."
+        self._folder, self._key = file_in(self.location)
 
     def __repr__(self) -> str:
         return f"SketchFile({self.name!r})"
