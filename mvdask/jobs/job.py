@@ -1,0 +1,142 @@
+"""Reads a job file and checks all of it, before any work. docs/jobs.md gives the format."""
+
+from __future__ import annotations
+
+import os
+import re
+import tomllib
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from mvdask.errors import InputError
+from mvdask.jobs.marks import digest
+from mvdask.jobs.panel_steps import Ingest, Synth
+from mvdask.jobs.secrets import Secrets
+from mvdask.jobs.sketch_step import SketchStep
+from mvdask.jobs.solve_step import VERBS, Solve
+from mvdask.jobs.step import Site, Step
+from mvdask.jobs.tables import Key, Table, in_keys, keys_of
+from mvdask.panel.location import Location
+from mvdask.panel.store import Store
+from mvdask.runtime.cluster import Placement
+from mvdask.runtime.runner import DEVICES
+
+FORMAT_VERSION = 1
+_PATH = str | os.PathLike
+_SETTINGS = {
+    "version": Key(int),
+    "name": Key(str),
+    "store": Key(_PATH, is_required=True),
+    "records": Key(_PATH),
+    "storage": Key(Mapping),
+}
+_TABLES = ("cluster", "synth", "ingest", "sketch", *VERBS)
+
+
+@dataclass(frozen=True, repr=False)
+class Job:
+    name: str
+    path: str
+    sha256: str
+    records: Location
+    placement: Placement
+    site: Site
+    steps: list[Step]
+    secrets: Secrets
+    # The [cluster] table as it was written.
+    cluster: Mapping[str, Any]
+
+
+def load_job(
+    path: str | os.PathLike[str],
+    storage_options: Mapping[str, Any] | None = None,
+    scheduler: str | None = None,
+) -> Job:
+    """`storage_options` add to the file's, and `scheduler` replaces its cluster."""
+    try:
+        content = Path(path).read_bytes()
+        document = tomllib.loads(content.decode("utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"cannot read the job file {path}: {error.strerror}") from None
+    except ValueError as error:
+        raise InputError(f"{path} is not TOML in UTF-8: {error}") from None
+    secrets = Secrets(document, storage_options)
+    with secrets.hidden():
+        return _job(os.fspath(path), digest(content), document, secrets, storage_options, scheduler)
+
+
+def _job(
+    path: str,
+    sha256: str,
+    document: dict[str, Any],
+    secrets: Secrets,
+    storage_options: Mapping[str, Any] | None,
+    scheduler: str | None,
+) -> Job:
+    folder = os.path.dirname(os.path.abspath(path))
+    top = Table(path, {key: {} if key in _TABLES else v for key, v in document.items()}, folder)
+    if document.get("version", FORMAT_VERSION) != FORMAT_VERSION:
+        raise top.error(f"this mvdask reads version = {FORMAT_VERSION}: correct it, or upgrade")
+    settings = top.arguments(_SETTINGS | dict.fromkeys(_TABLES, Key(Any)))
+    name = settings.get("name", Path(path).stem)
+    if "name" in settings and not re.fullmatch(r"\w[\w.-]*", name):
+        raise top.error("name must be of letters, digits, dots and dashes, as files take it")
+
+    def tables(key: str) -> list[tuple[str, Table]]:
+        given = document.get(key, [])
+        many = given if isinstance(given, list) else [given]
+        if not all(isinstance(each, dict) for each in many) or (many[1:] and key not in VERBS):
+            raise top.error(f"{key} must be one table: write [{key}], with its keys below")
+        names = [f"{key}-{number + 1}" if number else key for number in range(len(many))]
+        return [(n, Table(f"{path}, [{n}]", t, folder)) for n, t in zip(names, many, strict=True)]
+
+    cluster = dict(tables("cluster")).get("cluster", Table(path, {}, folder))
+    placement = _placement(cluster, scheduler)
+    storage = {**settings.get("storage", {}), **(storage_options or {})}
+    site = Site(Location(settings["store"], storage), placement.device)
+    steps: list[Step] = [Synth(*named, site) for named in tables("synth")]
+    steps += [Ingest(*named, site) for named in tables("ingest")]
+    if not steps:
+        Store.open(site.store.url, storage)
+    sketching = next((SketchStep(*named, site) for named in tables("sketch")), None)
+    solving = [Solve(*named, site, verb, sketching) for verb in VERBS for named in tables(verb)]
+    steps += [*filter(None, [sketching]), *solving]
+    if not steps:
+        raise top.error("the job has no steps: add [ingest], [sketch] or [optimize]")
+    _refuse_clashes(solving, [path, settings["store"], sketching and sketching.arguments["out"]])
+    records = Location(settings.get("records", top.path("records")), storage)
+    path = os.path.abspath(path)
+    return Job(name, path, sha256, records, placement, site, steps, secrets, cluster.values)
+
+
+def _placement(table: Table, scheduler: str | None) -> Placement:
+    aliases = {"class": "cluster_class", "options": "cluster_options"}
+    placement = Placement(**table.arguments(keys_of(Placement), aliases))
+    if placement.device not in DEVICES:
+        raise table.error(f"device must be one of {', '.join(DEVICES)}")
+    if scheduler:
+        kept = {name: getattr(placement, name) for name in ("device", "wait_seconds")}
+        placement = replace(Placement(scheduler), **kept)
+    try:
+        placement.check()
+    except InputError as error:
+        raise table.error(in_keys(error)) from None
+    return placement
+
+
+def _refuse_clashes(steps: list[Solve], others: list[Any]) -> None:
+    taken = {Location(path).url for path in others if path}
+    inputs = {Location(path).url for step in steps for path in step.input_files}
+    for step in steps:
+        for key, path in step.outputs.items():
+            location = Location(path)
+            if location.url in inputs:
+                raise step.table.error(
+                    f"{key} is {location.name}, which the job also reads, so that each run would "
+                    "change the next: choose another path, or use carry_weights"
+                )
+            if location.url in taken:
+                raise step.table.error(f"{key} is {location.name}, which is in use: choose another")
+            taken.add(location.url)

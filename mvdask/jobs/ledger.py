@@ -1,0 +1,72 @@
+"""A job's files in its records folder: the lock, what is finished, and each run's record."""
+
+from __future__ import annotations
+
+import json
+from contextlib import AbstractContextManager
+from dataclasses import asdict
+from datetime import datetime
+from typing import Any
+
+from mvdask.errors import InputError
+from mvdask.jobs.job import Job
+from mvdask.jobs.marks import digest
+from mvdask.jobs.step import Done, Step
+from mvdask.panel.folders import writing
+from mvdask.panel.location import Location
+from mvdask.panel.lock import sole_writer
+
+FORMAT_VERSION = 1
+
+
+class Ledger:
+    def __init__(self, job: Job) -> None:
+        self._job, self._folder = job, job.records
+        self._state = f".{job.name}.state.json"
+        self.done: dict[str, Done] = {}
+
+    def lock(self) -> AbstractContextManager[None]:
+        # A local lock lies hidden beside this path, and a remote one inside it.
+        name = self._job.name if self._folder.is_local else f".{self._job.name}"
+        location = Location(f"{self._folder.url}/{name}", self._folder.storage_options)
+        location.name = f"the results of job {self._job.name}"
+        return sole_writer(location)
+
+    def load(self) -> None:
+        place = f"{self._folder.name}/{self._state}"
+        try:
+            state = json.loads(self._folder.read(self._state))
+            if state["format_version"] > FORMAT_VERSION:
+                raise InputError(f"{place} was written by a later version: upgrade mvdask")
+            self.done = {name: Done(**entry) for name, entry in state["steps"].items()}
+        except FileNotFoundError:
+            self.done = {}
+        except (json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError, AttributeError):
+            raise InputError(
+                f"{place} is damaged: restore it, or remove it to run every step again"
+            ) from None
+
+    def is_finished(self, step: Step, inputs: dict[str, Any]) -> bool:
+        done = self.done.get(step.name)
+        return bool(done and done.digest == _digest(step, inputs) and step.is_intact(done))
+
+    def finish(self, step: Step, inputs: dict[str, Any], done: Done) -> None:
+        done.digest = _digest(step, inputs)
+        self.done[step.name] = done
+        steps = {name: asdict(entry) for name, entry in self.done.items()}
+        self._write(self._state, {"format_version": FORMAT_VERSION, "steps": steps})
+
+    def record(self, started: datetime, record: dict[str, Any]) -> str:
+        """Returns where it is."""
+        key = f"{self._job.name}-{started:%Y-%m-%dT%H%M%S}.{started.microsecond // 1000:03}Z.json"
+        self._write(key, record, indent=1)
+        return f"{self._folder.name}/{key}"
+
+    def _write(self, key: str, content: dict[str, Any], indent: int | None = None) -> None:
+        with writing(self._folder):
+            self._folder.write(key, json.dumps(content, indent=indent, default=str).encode())
+
+
+def _digest(step: Step, inputs: dict[str, Any]) -> str:
+    # As written, and not as option objects, whose fields a later version may add to.
+    return digest([step.table.expanded(dict(step.table.values)), inputs])

@@ -1,0 +1,224 @@
+"""The steps that solve: `optimize`, `frontier` and `backtest`, each with its outputs."""
+
+from __future__ import annotations
+
+import os
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import mvdask
+from mvdask.errors import InputError
+from mvdask.jobs.marks import digest, file_mark, sketch_mark
+from mvdask.jobs.sketch_step import SketchStep
+from mvdask.jobs.step import Done, Forecast, Site, Step
+from mvdask.jobs.tables import Key, Table, in_keys, keys_of
+from mvdask.panel import calendar
+from mvdask.panel.folders import writing
+from mvdask.panel.source import Source
+from mvdask.panel.store import Store
+from mvdask.portfolio import scan
+from mvdask.portfolio.compression import Compression
+from mvdask.portfolio.exact import FIRST_SPARE
+from mvdask.portfolio.options import Constraints, Estimates
+from mvdask.runtime.memory import Need
+from mvdask.stream.fold import fold_need
+from mvdask.stream.gram import Gram
+from mvdask.stream.sketch import DEFAULT_SIZE, Sketching
+from mvdask.stream.stored.file import SketchFile, file_in
+
+VERBS = ("optimize", "frontier", "backtest")
+# In the order in which they appear: whoever waits for the weights then finds the rest.
+OUTPUTS = ("report", "trades", "out")
+_SUPPLIED = ("source", "device", "read", "kind", "storage_options")
+_FLAGS = {"sketch_size": "compression.size", "sketch_kind": "compression.kind"}
+_PATH = str | os.PathLike
+
+
+class Solve(Step):
+    can_be_forced = True
+
+    def __init__(
+        self, name: str, table: Table, site: Site, verb: str, sketching: SketchStep | None
+    ) -> None:
+        super().__init__(name, table, site)
+        self._verb, self._function = verb, getattr(mvdask, verb)
+        keys = keys_of(self._function, without=_SUPPLIED)
+        keys |= dict.fromkeys(OUTPUTS, Key(_PATH)) | {"decimals": Key(int)}
+        if "sketch" in keys:
+            keys["sketch"] = Key(bool | _PATH)
+        if verb == "optimize":
+            keys["carry_weights"] = Key(bool)
+        self.arguments = table.arguments(keys, _FLAGS)
+        call = self._call = dict(self.arguments)
+        self.outputs = {key: call.pop(key) for key in OUTPUTS if key in call}
+        self._decimals, self._carries = call.pop("decimals", None), call.pop("carry_weights", False)
+        self.input_files = [p for key, p in table.paths.items() if key not in (*OUTPUTS, "sketch")]
+        if "spectrum" in keys and "report" in self.outputs:
+            call.setdefault("spectrum", True)
+        self._sketching = None
+        if "sketch" in keys:
+            self._choose_sketch(call.pop("sketch", None), sketching)
+        try:
+            self._check()
+        except InputError as error:
+            raise table.error(in_keys(error)) from None
+
+    def _choose_sketch(self, given: bool | str | None, sketching: SketchStep | None) -> None:
+        if isinstance(given, str):
+            self._call["sketch"] = given
+            if sketching is None or given != sketching.arguments["out"]:
+                if not SketchFile(given, self.site.storage_options).is_sketch():
+                    raise self.table.error("sketch is not the path of a sketch: correct it")
+                return
+        elif given and not sketching:
+            raise self.table.error("the job has no [sketch] to use: add one, or give a path")
+        if sketching and given is not False:
+            self._sketching, self._call["sketch"] = sketching, sketching.arguments["out"]
+            for bound in {"start", "end"} & sketching.arguments.keys():
+                self._call.setdefault(bound, sketching.arguments[bound])
+
+    def _check(self) -> None:
+        from mvdask.portfolio.optimize import check_request
+        from mvdask.report.destinations import check_outputs
+
+        call = self._call
+        check_request(**call)
+        calendar.check_bounds(call.get("start"), call.get("end"))
+        if "sketch" in call and call.get("estimates", Estimates()).half_life is not None:
+            raise InputError("a stored sketch weighs all bars alike: set sketch = false")
+        for path in self.input_files:
+            if not (location := self.site.location(path)).exists():
+                raise InputError(f"{location.name} does not exist")
+        has_previous = call.get("constraints", Constraints()).previous_weights is not None
+        if self._verb == "optimize" and "trades" in self.outputs:
+            if not (has_previous or self._carries):
+                raise InputError("trades needs previous_weights or carry_weights")
+        with tempfile.TemporaryDirectory(prefix="mvdask-") as folder:
+            check_outputs(**self._drafts(folder), decimals=self._decimals)
+        for path in self.outputs.values():
+            if os.path.isdir(path):
+                raise InputError(f"{path} is a folder: name a file")
+
+    def inputs(self) -> dict[str, Any]:
+        site = self.site
+        marks = {site.store.name: site.store_mark()}
+        if "sketch" in self._call:
+            file = SketchFile(self._call["sketch"], site.storage_options)
+            marks[file.name] = sketch_mark(file)
+        files = map(site.location, self.input_files)
+        return marks | {location.name: file_mark(location) for location in files}
+
+    def is_intact(self, done: Done) -> bool:
+        locations = [self.site.location(path) for path in self._dated(done.memo["end"]).values()]
+        return done.outputs == {location.name: file_mark(location) for location in locations}
+
+    def run(self, before: Done | None) -> Done:
+        site, call = self.site, dict(self._call)
+        times = Store.open(site.store.url, site.storage_options).times
+        last = times[calendar.window_rows(times, None, call.get("end"))[1] - 1]
+        # Named, so that bars appended from now on cannot end up under this date.
+        if call.get("end") is None and "sketch" not in call:
+            call["end"] = last
+        memo: dict[str, Any] = {"end": str(last)}
+        if self._carries:
+            memo["held"] = self._held(before, last)
+            call["constraints"] = _carried(call.get("constraints", Constraints()), memo["held"])
+        shared = {"device": site.device, "storage_options": site.storage_options}
+        result = self._function(site.store.url, **call, **shared)
+        record = result.to_dict()
+        if self._carries:
+            memo["weights"] = record["weights"]
+        outputs = self._publish(result, self._dated(memo["end"]))
+        return Done(outputs=outputs, result=figures(record) | {"end": str(last)}, memo=memo)
+
+    def _held(self, before: Done | None, last: Any) -> dict[str, float] | None:
+        """The last weights for an earlier bar: a second run on the same bars trades no further."""
+        if before is None or "weights" not in before.memo:
+            return None
+        moment = pd.Timestamp if isinstance(last, pd.Timestamp) else int
+        if last < moment(before.memo["end"]):
+            raise InputError(
+                f"the carried weights are of {before.memo['end']}, after this window's end: leave "
+                "out carry_weights, or give the job another name"
+            )
+        return before.memo["held" if str(last) == before.memo["end"] else "weights"]
+
+    def _dated(self, last: str) -> dict[str, str]:
+        return {key: path.replace("{date}", last[:10]) for key, path in self.outputs.items()}
+
+    def _drafts(self, folder: str) -> dict[str, str]:
+        names = {key: self.site.location(path).name for key, path in self.outputs.items()}
+        for key in names:
+            os.mkdir(os.path.join(folder, key))
+        return {key: os.path.join(folder, key, os.path.basename(n)) for key, n in names.items()}
+
+    def _publish(self, result: Any, paths: dict[str, str]) -> dict[str, str | None]:
+        """None appears until all have been made."""
+        from mvdask.report.weights import write_trades, write_weights
+
+        with tempfile.TemporaryDirectory(prefix="mvdask-") as folder:
+            drafts = self._drafts(folder)
+            if "report" in drafts:
+                from mvdask.report.html import write_report
+
+                write_report(result, drafts["report"])
+            if "trades" in drafts:
+                write_trades(result, drafts["trades"], decimals=self._decimals)
+            if "out" in drafts:
+                write_weights(result, drafts["out"], decimals=self._decimals)
+            contents = {paths[key]: Path(draft).read_bytes() for key, draft in drafts.items()}
+        marks: dict[str, str | None] = {}
+        for path, content in contents.items():
+            location = self.site.location(path)
+            parent, key = file_in(location)
+            with writing(location):
+                parent.write(key, content)
+            marks[location.name] = digest(content)
+        return marks
+
+    def forecast(self, before: Done | None, panel: Source | None) -> Forecast:
+        call = self._call
+        method, has_sketch = call.get("method", "exact"), "sketch" in call
+        action = f"solve by {method}" + (" from the sketch" if has_sketch else "")
+        if written := [self.site.location(path).name for path in self.outputs.values()]:
+            action += f", and write {', '.join(written)}"
+        if panel is None:
+            return Forecast(action)
+        rows = calendar.window_rows(panel.times, call.get("start"), call.get("end"))
+        window = panel.rows(*(self._sketching.rows(panel) if self._sketching else rows))
+        assets, compression = len(panel.assets), call.get("compression", Compression())
+        sketching = Sketching(compression.size or DEFAULT_SIZE, kind=compression.kind)
+        sketching = self._sketching.sketching if self._sketching else sketching
+        is_small = assets <= scan.ONE_PASS_ASSETS and method == "exact"
+        passes = 1 if is_small else (3 if method == "exact" else 2) - has_sketch
+        gram = Gram(np.arange(assets if is_small else min(2 * FIRST_SPARE, assets)))
+        needs = [
+            fold_need(self.name, "", window, gram),
+            Need(self.name, "", once=scan.gram_model_bytes(len(gram.columns))),
+        ]
+        if has_sketch or not is_small:
+            needs.append(Need(self.name, "", once=sketching.model_bytes(assets)))
+        if not (has_sketch or is_small):
+            needs.append(fold_need(self.name, "", window, sketching))
+        action += f"; {passes} pass(es) or more over {window.periods:,} bars"
+        return Forecast(action, passes * window.nbytes, needs, panel)
+
+
+def _carried(constraints: Constraints, held: dict[str, float] | None) -> Constraints:
+    """The first run starts from `previous_weights`, or else from cash, with no limit on buying."""
+    if held is not None:
+        return replace(constraints, previous_weights=held)
+    if constraints.previous_weights is not None:
+        return constraints
+    return replace(constraints, previous_weights={}, max_turnover=None)
+
+
+def figures(record: dict[str, Any]) -> dict[str, Any]:
+    """Of a result's JSON, what does not grow with the assets or the bars."""
+    small = ("seconds", "model", "statistics")
+    return {k: v for k, v in record.items() if k in small or not isinstance(v, dict | list)}

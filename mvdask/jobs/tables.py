@@ -1,0 +1,172 @@
+"""Turns a table of a job file into the arguments of a function, by reading its signature."""
+
+from __future__ import annotations
+
+import datetime as dt
+import inspect
+import os
+import re
+import tomllib
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field, is_dataclass
+from difflib import get_close_matches
+from types import UnionType
+from typing import Any, Union, get_args, get_origin, get_type_hints
+
+from mvdask.errors import InputError
+
+_VARIABLE = re.compile(r"\$(\$?)\{(\w+)\}")
+_WORDS = {
+    bool: "true or false",
+    int: "a whole number",
+    float: "a number",
+    str: "text",
+    list: "a list",
+    Mapping: "a table",
+}
+
+
+@dataclass(frozen=True)
+class Key:
+    hint: Any
+    is_required: bool = False
+
+    @property
+    def kinds(self) -> list[Any]:
+        is_union = get_origin(self.hint) in (Union, UnionType)
+        members = get_args(self.hint) if is_union else (self.hint,)
+        return [get_origin(member) or member for member in members]
+
+    @property
+    def options_class(self) -> Any:
+        return next((kind for kind in self.kinds if is_dataclass(kind)), None)
+
+
+def keys_of(function: Callable[..., Any], without: Iterable[str] = ()) -> dict[str, Key]:
+    """The parameters of a function or a dataclass."""
+    hints = get_type_hints(function)
+    return {
+        name: Key(hints.get(name, Any), parameter.default is parameter.empty)
+        for name, parameter in inspect.signature(function).parameters.items()
+        if name not in without
+    }
+
+
+@dataclass
+class Table:
+    # As errors name it, such as "nightly.toml, [optimize]".
+    place: str
+    values: Mapping[str, Any]
+    # What relative paths start from.
+    folder: str
+    # The paths and URLs that were found in it, by key.
+    paths: dict[str, str] = field(default_factory=dict)
+
+    def error(self, problem: str) -> InputError:
+        return InputError(f"{self.place}: {problem}")
+
+    def arguments(self, keys: dict[str, Key], aliases: Mapping[str, str] = {}) -> dict[str, Any]:
+        """An option object is a table of its own, or its fields stand among the other keys."""
+        classes = {name: key.options_class for name, key in keys.items() if key.options_class}
+        fields = {name: keys_of(kind) for name, kind in classes.items()}
+        owners = {each: name for name in fields for each in fields[name] if each not in keys}
+        known = {name: name for name in keys} | {f: f"{o}.{f}" for f, o in owners.items()}
+        known = {word: name for word, name in known.items() if name not in aliases.values()}
+        known |= aliases
+        given: dict[str, Any] = {}
+        nested: dict[str, dict[str, Any]] = {}
+        for word, name, value in self._entries(known, fields):
+            owner, _, name = name.rpartition(".")
+            target = nested.setdefault(owner, {}) if owner else given
+            if name in target:
+                raise self.error(f"{name} is given twice: keep one")
+            target[name] = self._checked(word, value, fields[owner][name] if owner else keys[name])
+        for name, key in keys.items():
+            if key.is_required and name not in given:
+                raise self.error(f"{name} is missing: add it")
+        try:
+            return given | {name: classes[name](**values) for name, values in nested.items()}
+        except InputError as error:
+            raise self.error(in_keys(error)) from None
+
+    def path(self, text: str) -> str:
+        if "://" in text:
+            return text
+        return os.path.normpath(os.path.join(self.folder, os.path.expanduser(text)))
+
+    def expanded(self, value: Any) -> Any:
+        """With each ${NAME} replaced by that environment variable."""
+        if isinstance(value, dict):
+            return {key: self.expanded(item) for key, item in value.items()}
+        if isinstance(value, list):
+            return [self.expanded(item) for item in value]
+        return _VARIABLE.sub(self._variable, value) if isinstance(value, str) else value
+
+    def _variable(self, match: re.Match[str]) -> str:
+        if match[1]:
+            return match[0][1:]
+        if match[2] not in os.environ:
+            raise self.error(
+                f"the environment variable {match[2]} is not set: set it, or write ${match[0]} "
+                "for that very text"
+            )
+        return os.environ[match[2]]
+
+    def _entries(
+        self, known: dict[str, str], fields: dict[str, dict[str, Key]]
+    ) -> Iterable[tuple[str, str, Any]]:
+        for word, value in self.values.items():
+            if word not in known:
+                raise self.error(unknown(word, known))
+            if word not in fields:
+                yield word, known[word], value
+                continue
+            if not isinstance(value, dict):
+                raise self.error(
+                    f"{word} must be a table, with keys from {', '.join(fields[word])}"
+                )
+            for name, item in value.items():
+                if name not in fields[word]:
+                    raise self.error(f"in {word}, {unknown(name, fields[word])}")
+                yield name, f"{word}.{name}", item
+
+    def _checked(self, word: str, written: Any, key: Key) -> Any:
+        kinds, value = key.kinds, self.expanded(written)
+        if isinstance(value, dt.date):
+            value = value.isoformat()
+        if value != written and isinstance(value, str) and not {str, Any} & set(kinds):
+            with suppress(tomllib.TOMLDecodeError):
+                value = tomllib.loads(f"value = {value}")["value"]
+        if not any(_is_a(value, kind) for kind in kinds):
+            # Not echoed: it may be a secret under the wrong key.
+            wanted = [words for kind, words in _WORDS.items() if kind in kinds]
+            raise self.error(f"{word} must be {' or '.join(wanted) or 'set from Python'}")
+        if isinstance(value, str) and os.PathLike in kinds:
+            value = self.paths[word] = self.path(value)
+        return value
+
+
+def _is_a(value: Any, kind: Any) -> bool:
+    if kind is Any:
+        return True
+    if isinstance(value, bool):
+        return kind is bool
+    return isinstance(kind, type) and isinstance(value, int | float if kind is float else kind)
+
+
+def unknown(word: str, known: Iterable[str]) -> str:
+    names = list(known)
+    nearest = get_close_matches(word.lower().replace("-", "_"), names, 1, cutoff=0)[0]
+    return f"{word!r} is unknown: the nearest key is {nearest!r}"
+
+
+def in_keys(error: Exception) -> str:
+    """A message about flags, as one about keys."""
+    return re.sub(r"(?<![\w-])--([a-z-]+)", lambda flag: flag[1].replace("-", "_"), str(error))
+
+
+def variables_in(value: Any) -> list[str]:
+    """What the environment adds to a value."""
+    names = [match[2] for match in _VARIABLE.finditer(repr(value)) if not match[1]]
+    return [os.environ[name] for name in names if name in os.environ]
