@@ -96,7 +96,7 @@ class Ingest(Step):
         site, files = self.site, self._unread(before)
         summary = before.result if before else {}
         if files:
-            arguments = self.arguments | {"append": self._appends}
+            arguments: dict[str, Any] = {**self.arguments, "append": self._appends}
             if len(files) < len(self._files):
                 arguments["sources"] = [_url(file) for file in files]
             summary = ingest(out=site.store.url, storage_options=site.storage_options, **arguments)

@@ -51,9 +51,12 @@ class SketchStep(Step):
         panel = Store.open(site.store.url, site.storage_options).source()
 
         def make(update: bool) -> Any:
-            arguments = self.arguments | {"update": update, "overwrite": not update}
-            shared = {"device": site.device, "storage_options": site.storage_options}
-            return sketch(site.store.url, **arguments, **shared)
+            arguments: dict[str, Any] = {
+                **self.arguments,
+                "update": update,
+                "overwrite": not update,
+            }
+            return sketch(site.store.url, **arguments, **site.arguments)
 
         try:
             made = make(update=self._stored(panel) is not None)

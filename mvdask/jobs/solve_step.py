@@ -25,6 +25,7 @@ from mvdask.portfolio import scan
 from mvdask.portfolio.compression import Compression
 from mvdask.portfolio.exact import FIRST_SPARE
 from mvdask.portfolio.options import Constraints, Estimates
+from mvdask.portfolio.stored import require_alike
 from mvdask.runtime.memory import Need
 from mvdask.stream.fold import fold_need
 from mvdask.stream.gram import Gram
@@ -60,7 +61,7 @@ class Solve(Step):
         self.input_files = [p for key, p in table.paths.items() if key not in (*OUTPUTS, "sketch")]
         if "spectrum" in keys and "report" in self.outputs:
             call.setdefault("spectrum", True)
-        self._sketching = None
+        self._sketching: SketchStep | None = None
         if "sketch" in keys:
             self._choose_sketch(call.pop("sketch", None), sketching)
         try:
@@ -91,13 +92,16 @@ class Solve(Step):
         calendar.check_bounds(call.get("start"), call.get("end"))
         if "sketch" in call and call.get("estimates", Estimates()).half_life is not None:
             raise InputError("a stored sketch weighs all bars alike: set sketch = false")
+        if self._sketching:
+            compression = call.get("compression", Compression())
+            require_alike(self._sketching.file.name, self._sketching.sketching, compression)
         for path in self.input_files:
             if not (location := self.site.location(path)).exists():
                 raise InputError(f"{location.name} does not exist")
         has_previous = call.get("constraints", Constraints()).previous_weights is not None
-        if self._verb == "optimize" and "trades" in self.outputs:
-            if not (has_previous or self._carries):
-                raise InputError("trades needs previous_weights or carry_weights")
+        has_trades = has_previous or self._carries or self._verb != "optimize"
+        if "trades" in self.outputs and not has_trades:
+            raise InputError("trades needs previous_weights or carry_weights")
         with tempfile.TemporaryDirectory(prefix="mvdask-") as folder:
             check_outputs(**self._drafts(folder), decimals=self._decimals)
         for path in self.outputs.values():
@@ -128,8 +132,7 @@ class Solve(Step):
         if self._carries:
             memo["held"] = self._held(before, last)
             call["constraints"] = _carried(call.get("constraints", Constraints()), memo["held"])
-        shared = {"device": site.device, "storage_options": site.storage_options}
-        result = self._function(site.store.url, **call, **shared)
+        result = self._function(site.store.url, **call, **site.arguments)
         record = result.to_dict()
         if self._carries:
             memo["weights"] = record["weights"]

@@ -25,6 +25,11 @@ class Site:
     def storage_options(self) -> dict[str, Any]:
         return self.store.storage_options
 
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """For every function that makes passes."""
+        return {"device": self.device, "storage_options": self.storage_options}
+
     def location(self, url: str) -> Location:
         return Location(url, self.storage_options)
 

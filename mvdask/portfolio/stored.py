@@ -7,7 +7,7 @@ import os
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -27,7 +27,7 @@ from mvdask.portfolio.universe import select
 from mvdask.runtime.memory import Need
 from mvdask.runtime.runner import Runner
 from mvdask.stream.moments import MomentSums
-from mvdask.stream.sketch import SketchSums
+from mvdask.stream.sketch import Sketching, SketchSums
 from mvdask.stream.stored.file import Matrix, SketchFile
 from mvdask.stream.stored.head import Head, arranged
 from mvdask.stream.stored.match import check_seals, compare_returns, place, probe
@@ -144,7 +144,7 @@ class Stored:
             MvdaskWarning,
             stacklevel=3,
         )
-        model = portfolio.model | {"figures": "the model's, uncertified"}
+        model: dict[str, Any] = {**portfolio.model, "figures": "the model's, uncertified"}
         return replace(portfolio, variance=model["variance"], gap=1.0, certified=False, model=model)
 
     def _require_alike(self, source: Source, compression: Compression) -> None:
@@ -153,13 +153,7 @@ class Stored:
                 f"{self.name} weighs all bars alike, and this request does not: leave out the "
                 "sketch or the weighting"
             )
-        for name in ("size", "seed", "kind"):
-            asked, held = getattr(compression, name), getattr(self.head.sketching, name)
-            if asked not in (held, getattr(Compression(), name)):
-                raise InputError(
-                    f"{self.name} has {name} {held}, and {asked} was asked for: leave that out, or "
-                    "build such a sketch"
-                )
+        require_alike(self.name, self.head.sketching, compression)
 
     def _load(self, runner: Runner, placed: Head) -> Delayed:
         if isinstance(self.origin, Sketch):
@@ -170,6 +164,17 @@ class Stored:
         except FileNotFoundError:
             # It is on this machine's disk, and the workers are elsewhere.
             return runner.share("sketch", read())
+
+
+def require_alike(name: str, sketching: Sketching, compression: Compression) -> None:
+    """What is left at its default asks for nothing."""
+    for setting, held in asdict(sketching).items():
+        asked = getattr(compression, setting)
+        if asked not in (held, getattr(Compression(), setting)):
+            raise InputError(
+                f"{name} has {setting} {held}, and {asked} was asked for: leave that out, or build "
+                "such a sketch"
+            )
 
 
 def _is_sketch(source: Any, storage_options: Mapping[str, Any] | None) -> bool:

@@ -145,8 +145,8 @@ class Build:
 
     def sketching(self, stored: Head | None) -> Sketching:
         if stored is None:
-            plain = {name: v if name == "kind" else int(v) for name, v in self.asked.items()}
-            return Sketching(**plain)
+            asked = Sketching(**self.asked)
+            return Sketching(int(asked.size), int(asked.seed), asked.kind)
         assert self.out
         for name, value in self.asked.items():
             if value != (held := getattr(stored.sketching, name)):
@@ -180,7 +180,7 @@ class Build:
         if self.update and not stored:
             logger.info("%s does not exist yet: building it", name)
         held = _matched(runner, out, panel) if out and stored else None
-        first, stop, window = self.rows(panel, held and held.head)
+        first, stop, window = self.rows(panel, held.head if held else None)
         if window and stop - first < window:
             logger.info("the panel has only %d of the window's %d bars so far", stop, window)
         progress = out and out.beside("progress")
