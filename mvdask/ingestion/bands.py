@@ -103,7 +103,7 @@ class Destination:
             values[rows, columns] = np.nan
         with np.errstate(over="ignore"):
             values = values.astype(np.float32)
-        written.present += values.size - np.count_nonzero(np.isnan(values))
+        written.present += values.size - int(np.count_nonzero(np.isnan(values)))
         for value, row, column in _largest(values):
             if np.isinf(value):
                 raise InputError(

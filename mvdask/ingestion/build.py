@@ -260,11 +260,11 @@ class _Build:
             jobs = [partial(last_prices, band) for band in bands[:-1]]
             for last in self._sweep("link", sum(map(len, bands[:-1])), jobs):
                 carried.append(np.where(np.isnan(last), carried[-1], last))
-        jobs = [
+        writes = [
             partial(destination.write, start, band, carried[min(task, len(carried) - 1)])
             for task, ((start, _), band) in enumerate(zip(spans, bands, strict=True))
         ]
-        return self._sweep("write", len(times), jobs)
+        return self._sweep("write", len(times), writes)
 
     def _remember(self, results: list[Written]) -> None:
         state, options, notes = self.state, self.rules.options, self.reading.notes

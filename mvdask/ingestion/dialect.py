@@ -11,13 +11,18 @@ import pyarrow as pa
 
 from mvdask.errors import InputError
 from mvdask.ingestion import limits
-from mvdask.ingestion.columns import Plan, Sample, plan_columns
+from mvdask.ingestion.columns import plan_columns
+from mvdask.ingestion.numerals import is_missing
 from mvdask.ingestion.options import ReadOptions
 from mvdask.ingestion.paths import day_in
+from mvdask.ingestion.plan import Plan, Sample
 from mvdask.ingestion.sniff import Outline, outline, split
 
 _SAMPLE_ROWS = 40
-_LINE = re.compile(rb"[^\r\n]*(?:\r\n|\r|\n)|[^\r\n]+")
+# A line, with any short quoted cell that runs over into the next ones.
+_LINE = re.compile(
+    rb'(?s:(?=.))(?:[^\r\n"]++|(?<![^,;\t|\r\n])"[^"]{0,2000}+"(?![^,;\t|\r\n"])|")*+(?:\r\n|\r|\n|\Z)'
+)
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d{1,9})?)?)?")
 # Thousands of files from one vendor share a header, and working it out takes longer than parsing.
 _known: dict[Any, Dialect] = {}
@@ -49,7 +54,7 @@ class Dialect:
     @cached_property
     def header_rows(self) -> list[list[str]]:
         rows = self.outline.header_rows
-        return [*rows, *([row[0].rjust(len(row[0]) + 1, "\ufeff"), *row[1:]] for row in rows)]
+        return [*rows, *(["\ufeff" + row[0], *row[1:]] for row in rows)]
 
     @cached_property
     def least_cells(self) -> int:
@@ -89,7 +94,7 @@ def _study(block: bytes, options: ReadOptions, path: str, label: str) -> Dialect
         raw = [
             match[0] for _, match in zip(range(skip + count), _LINE.finditer(block), strict=False)
         ]
-        lines = [line.decode(errors="replace").rstrip("\r\n") for line in raw]
+        lines = list(map(_decoded, raw))
         found = outline(lines, options, label)
         if len(lines) < skip + count or (found and found.start < len(lines) - 10):
             break
@@ -126,14 +131,17 @@ def _sample_rows(block: bytes, start: int, found: Outline) -> list[list[str]]:
     lines = [m[0] for _, m in zip(range(count), _LINE.finditer(block, start), strict=False)]
     end = start + sum(map(len, lines))
     places = list(range(end, len(block), max((len(block) - end) // 8, 1)))
-    cells = split(lines[0].decode(errors="replace"), found.delimiter) if lines else []
+    cells = split(_decoded(lines[0]), found.delimiter) if lines else []
     stamp = next((c for c in cells[:12] if re.match(r"\d+[-/.]\d+[-/.]\d|\d{8}", c)), None)
     if stamp and (again := block.find(stamp.encode(), end)) > 0:
         places.append(block.rfind(b"\n", 0, again))
     later = (_LINE.match(block, after) for p in places if (after := block.find(b"\n", p) + 1))
     lines += dict.fromkeys(match[0] for match in later if match)
-    rows = [split(line.decode(errors="replace"), found.delimiter) for line in lines]
+    rows = [split(_decoded(line), found.delimiter) for line in lines]
     rows = [row for row in rows if any(row)]
+    # A damaged first row is no guide to the others.
+    while len(rows) > 2 and len(rows[0]) != len(rows[1]) == len(rows[2]) == found.width:
+        del rows[0]
     return rows[:1] + [
         row
         for row in rows[1:]
@@ -141,8 +149,17 @@ def _sample_rows(block: bytes, start: int, found: Outline) -> list[list[str]]:
     ]
 
 
+def _decoded(line: bytes) -> str:
+    return " ".join(line.decode(errors="replace").replace("\r", "\n").rstrip("\n").split("\n"))
+
+
 def _has_digits(row: list[str]) -> int:
     return sum(bool(re.search(r"\d", cell)) for cell in filter(None, row[:200]))
+
+
+def _holds_nothing(line: str) -> bool:
+    cells = [cell.strip(' "') for cell in re.split(r"[,;\t|]", line)[1:]]
+    return bool(cells) and is_missing(cells[-1])
 
 
 def _require_empty(lines: list[str], block: bytes, label: str) -> None:
@@ -151,7 +168,7 @@ def _require_empty(lines: list[str], block: bytes, label: str) -> None:
         raise InputError(f"{label} is not a CSV, TSV, Parquet or xlsx file: save it as one")
     filled = [line for line in lines if line.strip(' \t,;|"')]
     dated = [line for line in filled if re.match(r'"?\d+[-/.]\d+[-/.]\d', line)]
-    rows_of_nothing = len(dated) > 0 and all(re.search(r"[,;\t|]\D*$", line) for line in dated)
+    rows_of_nothing = len(dated) > 0 and all(map(_holds_nothing, dated))
     long = len(lines) > limits.PREAMBLE_LINES
     if (len(filled) > 4 or dated or (long and not block.isspace())) and not (
         rows_of_nothing and not long

@@ -20,7 +20,14 @@ from mvdask.ingestion.bars import Bars, Conflict, Grid, combine, show_time, time
 from mvdask.ingestion.notes import Notes, Reading
 from mvdask.ingestion.options import ReadOptions
 from mvdask.ingestion.parts import Part
-from mvdask.ingestion.rules import LARGE_MOVES, busiest_of_day, kept_bars, settle_rules, to_returns
+from mvdask.ingestion.rules import (
+    LARGE_MOVES,
+    Rules,
+    busiest_of_day,
+    kept_bars,
+    settle_rules,
+    to_returns,
+)
 from mvdask.ingestion.sources import asset_order, explain, find_parts, nothing_in, persevering
 from mvdask.ingestion.stamps import UNDATED
 from mvdask.ingestion.summary import describe_notes
@@ -87,7 +94,7 @@ def _in_memory(parts: list[Part], reading: Reading, bounded: bool) -> Source:
         raise nothing_in(parts, notes)
     rules = settle_rules(pieces, options, notes)
     if len(parts) == 1 and options.duplicates not in ("first", "last") and not options.every:
-        _require_distinct_rows(pieces)
+        _require_distinct_rows(pieces, rules)
     try:
         pieces = [rules.apply(bars, notes) for bars in pieces]
         bars = combine(pieces, options.duplicates, notes)
@@ -144,14 +151,14 @@ def _read_all(parts: list[Part], reading: Reading, bounded: bool) -> list[Bars]:
     return [bars for pieces, _ in results for bars in pieces]
 
 
-def _require_distinct_rows(pieces: list[Bars]) -> None:
+def _require_distinct_rows(pieces: list[Bars], rules: Rules) -> None:
     """A single wide table has a row for each time."""
     if len({bars.label for bars in pieces}) > 1 or not pieces[0].ordered:
         return
-    times = pd.Index(np.concatenate([bars.times for bars in pieces]))
+    times = pd.Index(np.concatenate([rules.on_clock(bars).times for bars in pieces]))
     if times.has_duplicates:
-        time = show_time(int(times[times.duplicated()][0]), pieces[0].zone)
+        time = show_time(int(times[times.duplicated()][0]), rules.zone)
         raise InputError(
             f"{pieces[0].label}: timestamp {time} is repeated: keep one row, or pass "
-            "--duplicates first or last"
+            "--duplicates first or last, or the --asset-column of a long table"
         )

@@ -25,7 +25,8 @@ _NAMES = {
         "id name company fund coin 名称 股票名称 证券简称",
     ),
     "price": (
-        "adjclose adjustedclose closeadj closeadjusted adjprice adjustedprice adjclosingprice "
+        "adjclose adjusted adjustedclose closeadj closeadjusted adjprice adjustedprice "
+        "adjclosingprice "
         "adjustedclosingprice adjcloseprice adjustedcloseprice "
         "复权收盘价 后复权收盘价 前复权收盘价",
         "close closeprice closingprice closelast price last lastprice pxlast tprice tradeprice "
@@ -57,6 +58,8 @@ _ROLES = {
     for rank, group in enumerate(groups)
     for name in group.split()
 }
+# The roles that can give a panel its values, the preferred first.
+VALUES = ("price", "return", "value", "percent")
 # CRSP's columns: negative prices are midpoints, and returns have codes for missing.
 CRSP_PRICES = ("prc", "dlyprc", "mthprc")
 CRSP_RETURNS = ("ret", "retx", "dlyret", "dlyretx", "mthret")
@@ -66,9 +69,11 @@ SURE_FIELDS = re.compile(r".*(clos|price|收盘|schluss).*|returns?|pxlast")
 LETTERS = {"t": "timestamp", "o": "open", "h": "high", "l": "low", "c": "close", "v": "volume"}
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=16384)
 def plain(name: str) -> str:
     """A name without case, padding, punctuation or a unit in brackets."""
+    if name.isascii() and name.isalnum():
+        return name.lower()
     name = unicodedata.normalize("NFKC", name).lower()
     if re.search(r"[(\[]\s*adj", name):
         name = "adj" + name

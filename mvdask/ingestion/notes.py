@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from dataclasses import dataclass, field
+from typing import SupportsInt
 
 from mvdask.ingestion.options import ReadOptions
 
@@ -18,12 +19,14 @@ class Notes:
     dropped: Counter[str] = field(default_factory=Counter)
     # The orders of day and month that some date proved.
     date_orders: set[str] = field(default_factory=set)
+    # The first place where dates took their order from others.
+    borrowed_order: str | None = None
 
     def guess(self, text: str) -> None:
         if len(self.guesses) < _MOST_GUESSES:
             self.guesses[text] = None
 
-    def drop(self, what: str, count: int = 1) -> None:
+    def drop(self, what: str, count: SupportsInt = 1) -> None:
         if count:
             self.dropped[what] += int(count)
 
@@ -33,6 +36,7 @@ class Notes:
             self.guess(text)
         self.dropped.update(other.dropped)
         self.date_orders |= other.date_orders
+        self.borrowed_order = self.borrowed_order or other.borrowed_order
 
 
 @dataclass

@@ -60,7 +60,7 @@ class Overlap:
                 expected, tolerance = _walk_back(np.nan_to_num(stored), level, slack)
                 expected[~priced] = np.nan
             else:
-                expected, tolerance = stored, _ROUNDING
+                expected, tolerance = stored, np.array(_ROUNDING)
             with np.errstate(invalid="ignore"):
                 agrees = np.abs(given - expected) <= tolerance * np.abs(given)
             wrong = ~np.isnan(given) & (np.isnan(expected) | ~(agrees | (tolerance > 1)))

@@ -20,7 +20,8 @@ _WORDS = (
 _INTERVAL = r"\d+ ?(?:s|m|h|d|w|min|mins|minute|hour|day|mo)"
 # Where a name ends and its description begins.
 _SUFFIX = re.compile(rf"[-_ ]+(?:\0|(?i:{_WORDS}|{_INTERVAL})(?![^-_ .])|\(\d+\)$).*")
-_NAMELESS = re.compile(rf"|(?:{_WORDS}|{_INTERVAL})(?:[-_.]?\d.*)?|\d\d?|[0-9a-f]{{32}}-\d+")
+_NAMELESS = re.compile(rf"|(?:{_WORDS}|{_INTERVAL})(?:[-_.]?\d.*)?|[0-9a-f]{{32}}-\d+")
+_PREFIX = re.compile(rf"^(?:\0[-_ .]*|(?!part)(?:{_WORDS})[-_ ]+(?=\S*[A-Z]|\S*\d{{6}}$))+")
 
 
 def partitions(path: str) -> dict[str, str]:
@@ -52,11 +53,14 @@ def asset_in(path: str, label: str, times: np.ndarray, pattern: str | None) -> s
         return matches[-1][1]
     *folders, name = path.replace("\\", "/").split("/")
     stem = EXTENSIONS.sub("", name).removesuffix(".snappy")
+    in_year = any(_PERIOD.fullmatch(folder) for folder in folders[-2:])
     for candidate in (stem, *reversed(folders[-4:])):
         if "=" in candidate[1:] and candidate is not stem:
             continue
         undated = _PERIOD.sub(lambda m: _unless_code(m, times), _FULL_DATE.sub("\0", candidate))
-        asset = _SUFFIX.sub("", re.sub(r"^(\0[-_ .]*)+", "", undated)).partition("\0")[0]
+        asset = _SUFFIX.sub("", _PREFIX.sub("", undated)).partition("\0")[0]
+        if in_year and re.fullmatch(r"\d\d?", asset):
+            continue
         if not _NAMELESS.fullmatch(asset := asset.strip(" .")):
             return asset
     return stem

@@ -119,10 +119,13 @@ def _dated_start(rows: _Rows, options: ReadOptions) -> tuple[int, bool] | None:
         elif any(is_number(cell) for c, cell in enumerate(row) if c != column):
             following = rows.after(index)
             start = index
-            while start and len(rows[start - 1]) > 1 and timed(rows[start - 1], column):
+            while start and len(rows[start - 1]) == len(row) and timed(rows[start - 1], column):
                 start -= 1
             if following and timed(following, column):
-                return start, len(following) == len(row)
+                alike = len(following) == len(row)
+                if not alike and index and len(rows[index - 1]) == len(following):
+                    continue  # The header sides with the next row, so this one is damaged.
+                return start, alike
             if lone is None and not (
                 following and len(following) >= len(row) and _numeric(following)
             ):
@@ -161,6 +164,7 @@ def _codes_above(row: Row, following: Row) -> bool:
 def _with_header(rows: _Rows, start: int, options: ReadOptions, label: str) -> Outline:
     first = rows[start]
     width = len(first)
+    start = _damaged_start(rows, start)
     above: list[Row] = []
     for index in range(start - 1, -1, -1):
         row = _header_row(rows, index, first)
@@ -187,6 +191,19 @@ def _with_header(rows: _Rows, start: int, options: ReadOptions, label: str) -> O
         # A title that a spreadsheet padded to the table's width.
         return Outline(rows.delimiter, start, width, None, None)
     return Outline(rows.delimiter, start, len(names), names, fields, tuple(above))
+
+
+def _damaged_start(rows: _Rows, start: int) -> int:
+    """Rows of numbers between a header and the first sound row are data, to be refused as such."""
+    width = len(rows[start])
+    for index in range(start - 1, max(start - 20, -1), -1):
+        row = rows[index]
+        named = any(role_of(cell) == "time" for cell in row[:_REACH])
+        numbers = [cell for cell in row if is_number(cell) and not cell.isdigit()]
+        if named or not (numbers or any(is_time(cell, False) for cell in row[:2])):
+            fits = len(row) == width and sum(map(bool, row)) > 1
+            return index + 1 if fits else start
+    return start
 
 
 def _header_row(rows: _Rows, index: int, first: Row) -> Row | None:

@@ -49,21 +49,22 @@ def persevering(
     attempt: Callable[[list[Part], Reading], T], parts: list[Part], reading: Reading
 ) -> T:
     """Run `attempt`, and again if it learns something that it needed from the start."""
-    unsettled = None
     while True:
         trial = reading.fresh()
         try:
             result = attempt(parts, trial)
         except UnsettledDates as error:
-            unsettled = error
             if reading.date_order or not (order := _date_order(parts, reading.options)):
                 raise InputError(str(error)) from None
             reading.date_order = order
         except Indivisible as error:
             parts = _rejoined(parts, error.args[0])
         else:
-            if unsettled and len(trial.notes.date_orders) > 1:
-                raise InputError(f"{unsettled} (the other dates are of both sorts)") from None
+            if trial.notes.borrowed_order and trial.notes.date_orders - {reading.date_order}:
+                raise InputError(
+                    f"{trial.notes.borrowed_order} could have the day or the month first, and "
+                    "other dates are of both sorts: pass --date-order dmy or mdy"
+                )
             reading.notes.absorb(trial.notes)
             return result
 

@@ -108,11 +108,10 @@ class Staged:
             records = records[edges[0] : edges[1]]
             wanted = times[np.searchsorted(times, records["time"])] == records["time"]
             records = records if wanted.all() else records[wanted]
-            extra = {n: records[n] for n in ("code", "seen") if n in (run.record.names or ())}
-            assets = _Names(names, run.columns)
-            bars = Bars(
-                records["time"], assets, records["value"], *map(extra.get, ("code", "seen"))
-            )  # type: ignore[arg-type]
+            held = run.record.names or ()
+            codes, seen = (records[name] if name in held else None for name in ("code", "seen"))
+            assets: Any = _Names(names, run.columns)
+            bars = Bars(records["time"], assets, records["value"], codes, seen)
             grid.place(bars, run.columns)
         return grid.values
 

@@ -24,7 +24,7 @@ _UNITS = {"s": SECOND, "ms": 10**6, "us": 1000, "ns": 1}
 _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
 _MONTH = "(?:" + "|".join(_MONTHS) + r")[a-z]*\.?"
 _CLOCK = r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[AaPp]\.?[Mm]\.?)?"
-_ZONE = r"(?:Z|UTC|GMT)?(?:[-+]\d\d(?::?\d\d)?)?|[ECMP][SD]T|CES?T"
+_ZONE = r"(?:Z|UTC|GMT)?(?:[-+]\d\d(?::?\d\d)?)?|[ECMP][SD]T|CES?T|[A-Z][A-Za-z]+/[A-Za-z_]+"
 _ABBREVIATIONS = {"EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
 _ABBREVIATIONS |= {"CET": 1, "CEST": 2}
 _PARTS = rf"^(?P<date>.*?)(?:(?:,? +|T|_|, ?| - )(?P<clock>{_CLOCK}|\d{{6}}) ?(?P<zone>{_ZONE}))?$"
@@ -119,6 +119,13 @@ def _instants(cells: Any, reading: Reading, place: str) -> tuple[np.ndarray, Any
     order = _order(parts.field("date"), reading, place)
     times = _each(parts.field("date"), lambda text: _day(text, order), cells)
     times += _each(parts.field("clock"), _time_of_day, cells)
+    zones = parts.field("zone").unique().to_pylist()
+    if len(zones) == 1 and "/" in zones[0]:
+        try:
+            local = pd.DatetimeIndex(times.view("M8[ns]")).tz_localize(zones[0], ambiguous="infer")
+        except (KeyError, ValueError):
+            raise _no_time(0, cells[0].as_py()) from None
+        return local.asi8, None, zones[0]
     return times, _offsets(parts.field("zone"), cells), NAIVE
 
 
@@ -170,6 +177,8 @@ def _order(dates: Any, reading: Reading, place: str) -> str | None:
             f"{place}: no date settles whether {quoted(unclear)} has the day or the month first: "
             "pass --date-order dmy or mdy"
         )
+    if unclear and not proofs:
+        reading.notes.borrowed_order = f"{place}: {quoted(unclear)}"
     if order:
         first_part = "day" if order == "dmy" else "month"
         reading.notes.guess(f"dates have the {first_part} first (--date-order)")
@@ -257,7 +266,7 @@ def _offsets(zones: Any, cells: Any) -> np.ndarray | None:
 def _offset(zone: str) -> int:
     if zone in _ABBREVIATIONS:
         return _ABBREVIATIONS[zone] * 3600 * SECOND
-    if zone == "CST":  # Chicago or China
+    if zone == "CST" or "/" in zone:  # CST is Chicago or China.
         raise ValueError(zone)
     match = re.search(r"([-+])(\d\d):?(\d\d)?", zone)
     return (

@@ -151,6 +151,10 @@ def _in_utf8(block: bytes, encoding: str | None, reading: Reading) -> tuple[byte
     try:
         block.decode()
     except UnicodeDecodeError:
+        mended = block.decode(errors="replace")
+        stray = mended.count("\ufffd")
+        if not encoding and 10 * stray < len(block) - len(mended):
+            return mended.encode(), None  # UTF-8, with a byte or two of damage.
         encoding = encoding or _code_page(block)
         reading.notes.guess(f"the encoding is {encoding} (--encoding)")
         return block.decode(encoding, errors="replace").encode(), encoding
@@ -174,8 +178,13 @@ def _code_page(block: bytes) -> str:
     runs = re.findall(rb"[\x80-\xff]+", sample)
     if sum(map(len, runs)) < 1.7 * len(runs):
         return "cp1252"
-    if "gb18030" in known and all(len(run) % 2 == 0 and min(run) > 0xA0 for run in runs):
+    # The common Chinese characters are pairs that begin with B0 to D7; Cyrillic fills C0 to FF.
+    leads = b"".join(run[::2] for run in runs)
+    paired = "gb18030" in known and all(len(run) % 2 == 0 and min(run) > 0xA0 for run in runs)
+    if paired and sum(lead <= 0xD7 for lead in leads) >= 0.75 * len(leads):
         return "gb18030"
+    if all(byte >= 0xC0 or byte in b"\xa8\xb8" for run in runs for byte in run):
+        return "cp1251"
     from charset_normalizer import from_bytes
 
     best = from_bytes(sample, cp_isolation=list(known) or None).best()

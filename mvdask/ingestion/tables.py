@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import string
+import unicodedata
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,10 +12,10 @@ import numpy as np
 import pyarrow as pa
 
 from mvdask.ingestion.bars import Bars
-from mvdask.ingestion.columns import Plan
 from mvdask.ingestion.notes import BadCell, Reading, quoted
 from mvdask.ingestion.numerals import parse_numbers
 from mvdask.ingestion.paths import asset_in
+from mvdask.ingestion.plan import Plan
 from mvdask.ingestion.sniff import unwrap
 from mvdask.ingestion.stamps import UNDATED, parse_times
 
@@ -44,7 +45,9 @@ class Converter:
         plan = self.plan
         values, signed = self._values([columns[column] for column in plan.values])
         labels = {
-            c: _simple(columns[c]) for c in (plan.time, plan.clock, plan.asset) if c is not None
+            c: _simple(columns[c])
+            for c in (plan.time, *plan.calendar, plan.clock, plan.asset)
+            if c is not None
         }
         kept = self._labelled_rows(labels, values)
         if kept is not None:
@@ -81,6 +84,11 @@ class Converter:
         if plan.time is None and plan.day is None:
             return np.arange(self.rows, self.rows + count), UNDATED
         dates = pa.repeat(plan.day, count) if plan.time is None else labels[plan.time]
+        if plan.calendar:
+            import pyarrow.compute as pc
+
+            parts = [labels[column].cast(pa.string()) for column in plan.calendar]
+            dates = pc.binary_join_element_wise(dates.cast(pa.string()), *parts, "-")
         clocks = None if plan.clock is None else labels[plan.clock]
         return parse_times(dates, clocks, self.reading, self.label)
 
@@ -89,7 +97,7 @@ class Converter:
         values = np.empty((len(arrays), rows))
         text = []
         for place, array in enumerate(arrays):
-            if array.type == pa.float64():
+            if pa.types.is_floating(array.type):
                 values[place] = array.to_numpy(zero_copy_only=False)
             elif is_numeric(array.type):
                 values[place] = array.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
@@ -115,7 +123,7 @@ class Converter:
             coded = np.isin(values, _CRSP_CODES)
             self.reading.notes.drop("codes for a missing return", coded.sum())
             values[coded] = np.nan
-        return values.T, signed
+        return _by_row(values), signed
 
     def _labelled_rows(self, labels: dict[int, Any], values: np.ndarray) -> np.ndarray | None:
         """The rows that have a time and an asset, or None if all do. The rest must be empty."""
@@ -130,6 +138,16 @@ class Converter:
                 raise BadCell(int(orphans.argmax()), f"a value has no {what} in column {title}")
             blank = empty if blank is None else blank | empty
         return None if blank is None else np.flatnonzero(~blank)
+
+
+def _by_row(columns: np.ndarray) -> np.ndarray:
+    """The transpose in C order, copied in strips that stay in the cache."""
+    if len(columns) == 1:
+        return columns.reshape(-1, 1)
+    rows = np.empty(columns.shape[::-1])
+    for start in range(0, len(columns), 64):
+        rows[:, start : start + 64] = columns[start : start + 64].T
+    return rows
 
 
 def is_numeric(kind: Any) -> bool:
@@ -161,9 +179,14 @@ def _empty(cells: Any) -> np.ndarray | None:
     return empty.to_numpy(zero_copy_only=False) if empty.true_count else None
 
 
+def _clean(name: str) -> str:
+    """Fixed-width exports pad with NULs, and an accent may be one character or two."""
+    return unicodedata.normalize("NFC", unwrap(name.strip("\0").strip()))
+
+
 def _encode(cells: Any) -> tuple[list[str], np.ndarray]:
     encoded = cells.dictionary_encode()
-    names = [unwrap(name.strip()) for name in encoded.dictionary.cast(pa.string()).to_pylist()]
+    names = [_clean(name) for name in encoded.dictionary.cast(pa.string()).to_pylist()]
     codes = encoded.indices.to_numpy()
     places = {name: place for place, name in enumerate(dict.fromkeys(names))}
     if len(places) < len(names):

@@ -23,7 +23,7 @@ from mvdask.ingestion.stamps import is_time
 from mvdask.ingestion.tables import Converter
 
 _TAIL_LINES = 12
-_SUMMARY = re.compile(r"(?i)(grand )?totals?|sum|summe|average|mean|合计|总计")
+_SUMMARY = re.compile(r"(?i)(grand )?totals?|sum|summe|average|mean|count|rows|合计|总计")
 
 
 class Indivisible(Exception):
@@ -118,7 +118,7 @@ class TextTable:
             elif not self._is_data(cells):
                 self._set_aside(_Line(offset, number, cells))
             else:
-                if self._aside:
+                if self._aside and not self._goes_on(cells):
                     self.ended_early = True
                     self._require_second_table()
                     break
@@ -162,6 +162,8 @@ class TextTable:
             return True
         if cells in self._dialect.header_rows or _SUMMARY.fullmatch(next(filter(None, cells))):
             return False
+        if len(cells) < self._dialect.least_cells and not label[:1].isdigit():
+            return False
         # A damaged time beside good numbers is data, and is refused as such.
         values = [cells[column] for column in plan.values if column < len(cells)]
         if plan.time is None and len(values) == len(plan.values) and all(map(is_missing, values)):
@@ -175,6 +177,17 @@ class TextTable:
             self._notes.drop("repeated headers")
         elif not line.cells[0].startswith("#"):
             self._aside.append(line)
+
+    def _goes_on(self, cells: list[str]) -> bool:
+        """A bare header over other times is the seam of two joined files, not a second table."""
+        plan, first = self._plan, self._dialect.first_row
+        keys = [c for c in (plan.time, plan.clock, plan.labels, plan.asset) if c is not None]
+        restarts = all(cells[c : c + 1] == first[c : c + 1] for c in keys)
+        if restarts or any(line.cells not in self._dialect.header_rows for line in self._aside):
+            return False
+        self._notes.drop("repeated headers")
+        self._aside.clear()
+        return True
 
     def _require_second_table(self) -> None:
         """Data after text is a second table if that text ends in a header, or else a fault."""

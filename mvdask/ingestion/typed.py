@@ -16,10 +16,11 @@ import pyarrow as pa
 from mvdask.errors import InputError
 from mvdask.ingestion import limits
 from mvdask.ingestion.bars import Bars
-from mvdask.ingestion.columns import Plan, Sample, plan_columns
+from mvdask.ingestion.columns import plan_columns
 from mvdask.ingestion.names import role_of
 from mvdask.ingestion.notes import BadCell, Reading, quoted
 from mvdask.ingestion.paths import day_in, partitions
+from mvdask.ingestion.plan import Plan, Sample
 from mvdask.ingestion.streams import check_expansion
 from mvdask.ingestion.tables import Converter
 
@@ -33,14 +34,17 @@ def read_parquet(
 ) -> Iterator[Bars]:
     from pyarrow import parquet
 
-    file = parquet.ParquetFile(handle, pre_buffer=False)
+    size = handle.seek(0, io.SEEK_END)
+    # Unbuffered, Arrow holds a whole row group, which may be the whole file.
+    buffer = 2**16 if size > _BATCH_CELLS * 8 else 0
+    file = parquet.ParquetFile(handle, pre_buffer=False, buffer_size=buffer)
     metadata, names = file.metadata, file.schema_arrow.names
     if len(names) > limits.COLUMNS:
         raise InputError(f"{label} has more than {limits.COLUMNS:,} columns, which is the limit")
     if not metadata.num_rows:
         return
     # Nulls cost next to nothing on disk, so only a far larger ratio marks a bomb.
-    check_expansion(label, handle.seek(0, io.SEEK_END), metadata.num_rows * len(names) // 20)
+    check_expansion(label, size, metadata.num_rows * len(names) // 20)
     rows = max(min(_BATCH_CELLS // len(names), _BATCH_ROWS), 1)
     keys = {
         k: v

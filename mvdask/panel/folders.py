@@ -67,7 +67,9 @@ def draft_of(target: Location) -> Location:
     url = beside(target, "draft") if target.is_local else f"{target.url}/{DRAFT}"
     if target.is_local:
         shutil.rmtree(url, ignore_errors=True)
-    return Location(url, target.storage_options)
+    draft = Location(url, target.storage_options)
+    draft.name = target.name
+    return draft
 
 
 def swap_in(draft: Location, target: Location) -> None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import os
 import socket
+import sys
 import threading
 import time
 import uuid
@@ -38,19 +39,32 @@ def _busy(location: Location, more: str = "") -> InputError:
 @contextmanager
 def _file_lock(location: Location) -> Iterator[None]:
     """The system releases it when its holder dies."""
-    from filelock import FileLock, Timeout
-
     path = beside(location, "lock")
     os.makedirs(os.path.dirname(path), exist_ok=True)
-    lock = FileLock(path, blocking=False)
-    try:
-        lock.acquire()
-    except Timeout:
-        raise _busy(location) from None
-    try:
-        yield
-    finally:
-        lock.release()
+    if sys.platform == "win32":
+        from filelock import FileLock, Timeout
+
+        try:
+            with FileLock(path, blocking=False):
+                yield
+        except Timeout:
+            raise _busy(location) from None
+        return
+    import fcntl
+
+    with open(path, "ab") as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            # The last holder removes its file, perhaps after we opened it.
+            held = os.path.samestat(os.fstat(file.fileno()), os.stat(path))
+        except (BlockingIOError, FileNotFoundError):
+            held = False
+        if not held:
+            raise _busy(location)
+        try:
+            yield
+        finally:
+            os.unlink(path)
 
 
 @contextmanager

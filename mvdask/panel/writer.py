@@ -101,7 +101,7 @@ def _building(location: Location) -> Iterator[None]:
     """The mark tells a later run that the folder is ours to clear."""
     existed = location.exists()
     mark(location, UNFINISHED)
-    remove(location, *_CONTENTS)
+    remove(location, *_CONTENTS, *(n for n in entries(location) if n.endswith(".partial")))
     try:
         yield
     except Exception:

@@ -1,0 +1,104 @@
+"""The top of a table, and the plan for reading it that comes of looking there."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from mvdask.errors import InputError
+from mvdask.ingestion.names import plain
+from mvdask.ingestion.notes import quoted
+from mvdask.ingestion.numerals import is_missing, is_number
+from mvdask.ingestion.options import flag
+
+
+@dataclass
+class Sample:
+    """The top of a table, as text."""
+
+    label: str
+    width: int
+    names: list[str] | None
+    fields: list[str] | None
+    # A column's cells in some of the rows.
+    cells: Callable[[int], list[str]]
+    # The columns that a typed file declares as floating point.
+    floats: frozenset[int] = frozenset()
+    delimiter: str | None = None
+    # The date in the file's path.
+    day: str | None = None
+
+    def name(self, column: int) -> str:
+        return self.names[column] if self.names else ""
+
+    def title(self, column: int) -> str:
+        return self.name(column) or str(column + 1)
+
+    def present(self, column: int) -> list[str]:
+        return [cell for cell in self.cells(column) if not is_missing(cell)]
+
+    def mostly(self, column: int, test: Callable[[str], object]) -> bool:
+        cells = self.present(column)
+        return 2 * sum(bool(test(cell)) for cell in cells) >= len(cells) > 0
+
+    def is_text(self, column: int) -> bool:
+        if column in self.floats:
+            return False
+        # A spreadsheet's #DIV/0! is a number gone wrong.
+        cells = [cell for cell in self.present(column) if not cell.startswith("#")]
+        return bool(cells) and not any(map(is_number, cells))
+
+    def could_name(self, column: int) -> bool:
+        """Names are text or codes such as 000001, but never decimals."""
+        cells = [] if column in self.floats else self.present(column)
+        return bool(cells) and all(cell.isdigit() or not is_number(cell) for cell in cells)
+
+
+@dataclass
+class Plan:
+    """How to read a table. With no `time` and no `day`, its rows are undated."""
+
+    time: int | None = None
+    clock: int | None = None
+    # The columns of the month and the day, where `time` holds only the year.
+    calendar: tuple[int, ...] = ()
+    day: str | None = None
+    # In an undated table, the column of row labels.
+    labels: int | None = None
+    asset: int | None = None
+    values: list[int] = field(default_factory=list)
+    # The asset in each of `values`, if the table is wide.
+    assets: list[str] | None = None
+    titles: dict[int, str] = field(default_factory=dict)
+    kind: str | None = None
+    percent: bool | None = None
+    crsp: bool = False
+    decimal: str = "."
+    guesses: list[str] = field(default_factory=list)
+    # The names decided everything, so the plan holds for any file with this header.
+    by_name: bool = True
+
+    @property
+    def used(self) -> list[int]:
+        labels = (self.time, *self.calendar, self.clock, self.labels, self.asset)
+        return list(dict.fromkeys([c for c in labels if c is not None] + self.values))
+
+
+def given(sample: Sample, option: str, wanted: str) -> int:
+    names = sample.names or []
+    for same in (str.strip, lambda name: name.strip().lower(), plain):
+        matches = [c for c, name in enumerate(names) if same(name) == same(wanted) != ""]
+        if len(matches) == 1:
+            return matches[0]
+    if wanted.strip().isdigit() and 1 <= int(wanted) <= sample.width:
+        return int(wanted) - 1
+    raise InputError(
+        f"{sample.label}: {flag(option)} {quoted(wanted)} is not one of its columns: give a "
+        f"number from 1 to {sample.width}"
+        + (f", or one of {listed(sample, range(sample.width))}" if names else "")
+    )
+
+
+def listed(sample: Sample, columns: range | list[int]) -> str:
+    shown = ", ".join(quoted(sample.title(column)) for column in columns[:8])
+    return shown + (", ..." if len(columns) > 8 else "")

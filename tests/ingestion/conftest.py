@@ -1,0 +1,14 @@
+import pytest
+
+from mvdask.ingestion import build, parts, staging, streams
+
+
+@pytest.fixture
+def tiny_chunks(monkeypatch):
+    """Puts the edges of blocks, parts, runs, bands and chunks all through a small panel."""
+    monkeypatch.setattr(streams, "BLOCK_BYTES", 3000)
+    monkeypatch.setattr(parts, "PART_BYTES", 5000)
+    monkeypatch.setattr(staging, "RUN_CELLS", 100)
+    monkeypatch.setattr(staging, "BAND_BYTES", 1500)
+    monkeypatch.setattr(staging, "_POSTS", 4)
+    monkeypatch.setattr(build, "rows_per_block", lambda columns: 8)

@@ -1,0 +1,84 @@
+"""Vendors' files, with no options."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import mvdask
+from tests.ingestion.helpers import assert_same, read, returns_by_the_rules, stored
+from tests.needs import shared_data
+
+
+def test_thirteen_layouts_give_the_same_returns(tmp_path):
+    layouts = sorted((shared_data() / "layouts").iterdir())
+    assert len(layouts) == 13
+    prices = pd.read_csv(shared_data() / "layouts/clean.csv", index_col=0, parse_dates=True)
+    expected = returns_by_the_rules(prices)
+    for path in layouts:
+        mvdask.ingest(path, tmp_path / f"{path.name}.zarr")
+        for returns in (read(path), stored(tmp_path / f"{path.name}.zarr")):
+            np.testing.assert_allclose(returns, expected, 2e-7, 1e-15, err_msg=path.name)
+            times = returns.index
+            if times.tz and path.name != "binance":
+                times = times.tz_convert("America/New_York")
+            assert list(times.tz_localize(None)) == list(expected.index), path.name
+
+
+def stooq(path):
+    rows = pd.read_csv(path, dtype={"<DATE>": str, "<TIME>": str})
+    return rows["<TICKER>"][0], rows["<CLOSE>"].set_axis(rows["<DATE>"] + rows["<TIME>"])
+
+
+def tdx(path):
+    rows = pd.read_csv(path, encoding="gbk", skiprows=2, header=None, index_col=0)
+    return path.stem, rows[4].dropna()
+
+
+def binance(path):
+    close = pd.read_csv(path, index_col=0)["close"]
+    return path.name.split("-")[0], close.set_axis(pd.to_datetime(close.index, unit="ms", utc=True))
+
+
+def plain(time, close, suffix):
+    def closes(path):
+        rows = pd.read_csv(path, dtype={time: str}).set_index(time)
+        return path.name.removesuffix(suffix), rows[close]
+
+    return closes
+
+
+VENDORS = {
+    "stooq": stooq,
+    "tdx": tdx,
+    "binance": binance,
+    "ashare_15min": plain("datetime", "close", ".csv.gz"),
+    "tushare": plain("trade_date", "close", ".csv"),
+    "baostock": plain("date", "close", ".csv"),
+    "yahoo_resaved_by_excel": plain("Date", "Adj Close", "_raw.csv"),
+}
+
+
+@pytest.mark.parametrize("vendor", VENDORS)
+def test_vendors(tmp_path, vendor):
+    folder, series = shared_data() / "vendor" / vendor, {}
+    for path in folder.rglob("*"):
+        if path.is_file() and path.stat().st_size:
+            name, close = VENDORS[vendor](path)
+            series.setdefault(name, []).append(close.set_axis(pd.to_datetime(close.index)))
+    prices = pd.DataFrame({name: pd.concat(pieces) for name, pieces in series.items()})
+    mvdask.ingest(folder, tmp_path / "panel.zarr")
+    assert_same(stored(tmp_path / "panel.zarr"), returns_by_the_rules(prices))
+
+
+def test_ken_french():
+    [path] = (shared_data() / "vendor/ken_french").iterdir()
+    table = pd.read_csv(path, skiprows=11, nrows=1128, index_col=0).rename(columns=str.strip)
+    table.index = pd.to_datetime(table.index.astype(str), format="%Y%m")
+    assert_same(read(path), table.replace(-99.99, np.nan) / 100)
+
+
+def test_the_panels_have_the_expected_periods():
+    for name, cases in json.loads((shared_data() / "expected.json").read_text()).items():
+        assert len(read(shared_data() / name)) == cases[0]["periods"], name
