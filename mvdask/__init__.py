@@ -29,11 +29,19 @@ _HOMES = {
     "frontier": "portfolio.frontier",
     "backtest": "portfolio.backtest",
     "solve": "portfolio.solve",
+    "write_report": "report.html",
+    "write_trades": "report.weights",
+    "write_weights": "report.weights",
 }
 __all__ = sorted(_HOMES)
 
 
 def __getattr__(name: str) -> Any:
+    if name == "theory":
+        return import_module("mvdask.theory")
+    if name == "MeanVariance":
+        # It needs an extra, so it is kept out of `__all__`.
+        return import_module("mvdask.portfolio.estimator").MeanVariance
     if name not in _HOMES:
         raise AttributeError(f"module 'mvdask' has no attribute {name!r}")
     return getattr(import_module(f"mvdask.{_HOMES[name]}"), name)

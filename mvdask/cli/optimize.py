@@ -46,4 +46,4 @@ def command(source: tuple[str, ...], out: str | None, as_json: bool, **options: 
         say(f"error: {failure}")
         sys.exit(1)
     if out:
-        write_weights(portfolio.holdings, out)
+        write_weights(portfolio, out)

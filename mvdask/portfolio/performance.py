@@ -59,6 +59,7 @@ class Backtest(Performance):
     """A walk forward. Each rebalance is dated by its window's last bar, and trades at its close.
 
     weights: a row a rebalance, and a column for each asset that was ever held.
+    previous_weights: the same table just before each rebalance, as the holdings had drifted.
     rebalances: a row each: `window_start`, `assets`, `excluded`, `holdings`, the window's
         `annual_return` and `annual_volatility`, `gap`, and the `turnover` and `cost` (shares of
         wealth) with `equal_weight_turnover` and `equal_weight_cost`.
@@ -69,6 +70,7 @@ class Backtest(Performance):
     """
 
     weights: pd.DataFrame
+    previous_weights: pd.DataFrame | None = None
     rebalances: pd.DataFrame
     from_cash: bool
     excluded: dict[Any, str]
@@ -105,3 +107,8 @@ class Backtest(Performance):
             | {name: getattr(self, name) for name in plain}
             | {"excluded": by_name(self.excluded), "rebalances": rebalances}
         )
+
+    def _repr_html_(self) -> str:
+        from mvdask.portfolio.display import notebook_html
+
+        return notebook_html(self)

@@ -106,6 +106,11 @@ class Portfolio:
             "model": {key: value for key, value in self.model.items() if np.isscalar(value)},
         }
 
+    def _repr_html_(self) -> str:
+        from mvdask.portfolio.display import notebook_html
+
+        return notebook_html(self)
+
     def __repr__(self) -> str:
         proof = "certified" if self.certified else "not certified"
         return (
@@ -168,6 +173,11 @@ class Frontier:
             "certified": self.certified,
             "points": [{name: row[name] for name in row if name not in shared} for row in points],
         }
+
+    def _repr_html_(self) -> str:
+        from mvdask.portfolio.display import notebook_html
+
+        return notebook_html(self)
 
     def __repr__(self) -> str:
         proof = "certified" if self.certified else "not certified"

@@ -1,1 +1,1 @@
-"""HTML reports."""
+"""Results as files: weights, trades and HTML reports."""

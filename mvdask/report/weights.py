@@ -1,22 +1,137 @@
-"""Weights as files. Each appears whole or not at all."""
+"""Weights and trades as files. Each appears whole or not at all."""
 
 from __future__ import annotations
 
-import os
+import json
+import logging
+import re
 
+import numpy as np
 import pandas as pd
 
+from mvdask.errors import InputError
 from mvdask.panel.location import write_whole
+from mvdask.portfolio.cells import to_cell
+from mvdask.portfolio.display import Result
+from mvdask.portfolio.performance import Backtest
+from mvdask.portfolio.records import label_text, records
+from mvdask.portfolio.result import Frontier, Portfolio
+from mvdask.report.destinations import TABLES, PathLike, check_decimals, destination, suffix
 
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
+# A smaller trade is float64 rounding.
+SMALLEST_TRADE = 1e-12
+# Anything else is quoted, since some spreadsheets also split at semicolons and spaces.
+_PLAIN_CELL = re.compile(r"[\w.:^/+-]+")
+logger = logging.getLogger("mvdask")
 
 
-def as_text(cell: object) -> str:
-    """A name that a spreadsheet will show, and not run."""
-    text = str(cell)
-    return f"'{text}" if text.lstrip(" ").startswith(_FORMULA_STARTS) else text
+def write_weights(result: Result, path: PathLike, decimals: int | None = None) -> None:
+    """Write the weights that are not zero, largest first, as CSV, Parquet or JSON by suffix.
+
+    The columns are `asset` and `weight`, after `point` for a frontier and `time` for a backtest.
+    A portfolio's JSON maps asset to weight. Rounded to `decimals`, the weights still sum to 1.
+    """
+    file = destination(path, TABLES, "the weights file")
+    table = _listed(result, decimals, "weight").drop(columns=["previous", "trade"])
+    if isinstance(result, Portfolio) and suffix(path) == ".json":
+        write_whole(file, _json(dict(zip(table.asset, table.weight, strict=True))))
+    else:
+        write_whole(file, _encoded(table, suffix(path), decimals))
 
 
-def write_weights(weights: pd.Series, path: str | os.PathLike[str]) -> None:
-    table = pd.DataFrame({"asset": weights.index.map(as_text), "weight": weights.to_numpy()})
-    write_whole(path, table.to_csv(index=False).encode())
+def write_trades(result: Result, path: PathLike, decimals: int | None = None) -> None:
+    """Write `asset`, `previous`, `weight` and `trade`, their difference, largest trade first.
+
+    With no previous weights, everything is bought from cash. `decimals` rounds the new weights.
+    """
+    file = destination(path, TABLES, "the trades file")
+    if isinstance(result, Backtest) and result.previous_weights is None:
+        raise InputError(
+            "this backtest lacks the weights before each rebalance, so it has no trades"
+        )
+    table = trades_table(result, decimals)
+    if all(previous is None for _, previous in _books(result)[1].values()):
+        logger.info("there are no previous weights, so the trades buy everything from cash")
+    write_whole(file, _encoded(table, suffix(path), decimals))
+
+
+def trades_table(result: Result, decimals: int | None = None) -> pd.DataFrame:
+    return _listed(result, decimals, "trade")
+
+
+def rounded(weights: pd.Series, decimals: int) -> pd.Series:
+    """Each weight goes to one of its two neighbours, the largest remainders up, keeping the sum."""
+    scaled = weights.to_numpy(float) * 10**decimals
+    units = np.floor(scaled)
+    spare = round(scaled.sum() - units.sum())
+    units[np.argsort(units - scaled, kind="stable")[:spare]] += 1
+    return pd.Series(units / 10**decimals + 0.0, weights.index)
+
+
+def _books(result: Result) -> tuple[str | None, dict[object, tuple[pd.Series, pd.Series | None]]]:
+    """The column that tells a result's portfolios apart, and their new and previous weights."""
+    if isinstance(result, Portfolio):
+        return None, {0: (result.weights, result.previous_weights)}
+    if isinstance(result, Frontier):
+        pairs = [(point.weights, point.previous_weights) for point in result.portfolios]
+        return "point", dict(enumerate(pairs))
+    if isinstance(result, Backtest):
+        before = result.previous_weights
+        return "time", {
+            time: (row, None if before is None else before.loc[time])
+            for time, row in result.weights.iterrows()
+        }
+    raise InputError(
+        f"a {type(result).__name__} cannot be written: give a Portfolio, Frontier or Backtest"
+    )
+
+
+def _listed(result: Result, decimals: int | None, column: str) -> pd.DataFrame:
+    """A row for each portfolio and asset whose `column` is not zero."""
+    check_decimals(decimals)
+    key, books = _books(result)
+    parts = []
+    for label, (weights, previous) in books.items():
+        weights = _by_text(weights)
+        weights = weights if decimals is None else rounded(weights, decimals)
+        previous = weights[:0] if previous is None else _by_text(previous)
+        part = pd.concat({"previous": previous, "weight": weights}, axis=1, sort=False).fillna(0.0)
+        trade = part.weight - part.previous
+        part["trade"] = trade.where(trade.abs() >= SMALLEST_TRADE, 0.0)
+        part = part[part[column] != 0].sort_values(column, key=abs, ascending=False, kind="stable")
+        part = part.rename_axis("asset").reset_index()
+        if key:
+            part.insert(0, key, label)
+        parts.append(part)
+    return pd.concat(parts, ignore_index=True)
+
+
+def _by_text(weights: pd.Series) -> pd.Series:
+    held = weights[weights != 0]
+    names = pd.Index([str(name) for name in held.index], dtype="str")
+    if names.has_duplicates:
+        raise InputError(
+            f"two assets would be written as {names[names.duplicated()][0]!r}: rename one"
+        )
+    return held.set_axis(names)
+
+
+def _encoded(table: pd.DataFrame, form: str, decimals: int | None) -> bytes:
+    if form == ".parquet":
+        return table.to_parquet(index=False)
+    if form == ".json":
+        return _json(records(table))
+    rows = [",".join(_cell(value, decimals) for value in row) for row in table.itertuples(False)]
+    return "\n".join([",".join(table.columns), *rows, ""]).encode()
+
+
+def _cell(value: object, decimals: int | None) -> str:
+    if isinstance(value, float):
+        # With rounding asked for, 0.3 − 0.1 should read 0.2.
+        return np.format_float_positional(value, decimals and 15, trim="-")
+    text = to_cell(value) if isinstance(value, str) else label_text(value)
+    return text if _PLAIN_CELL.fullmatch(text) else '"' + text.replace('"', '""') + '"'
+
+
+def _json(value: object) -> bytes:
+    return (json.dumps(value, indent=1, allow_nan=False) + "\n").encode()
