@@ -3,7 +3,11 @@
 from __future__ import annotations
 
 import os
+import signal
 import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib import import_module
 
 import click
@@ -42,18 +46,35 @@ def mvdask() -> None:
 def main(arguments: list[str] | None = None) -> None:
     """Exit with 0 when done, 2 for bad input or an infeasible request, and 1 otherwise."""
     try:
-        sys.exit(mvdask.main(arguments, prog_name="mvdask", standalone_mode=False))
+        with _stopping_cleanly():
+            sys.exit(mvdask.main(arguments, prog_name="mvdask", standalone_mode=False))
     except click.exceptions.NoArgsIsHelpError as error:
         error.show()
         sys.exit(2)
     except click.ClickException as error:
         _fail(error.format_message(), error.exit_code)
-    except click.Abort:
+    except (click.Abort, KeyboardInterrupt):
         _fail("interrupted", 1)
     except (MvdaskError, OSError, MemoryError) as error:
         if os.environ.get("MVDASK_TRACEBACK"):
             raise
         _fail(str(error) or type(error).__name__, 2 if isinstance(error, InputError) else 1)
+
+
+@contextmanager
+def _stopping_cleanly() -> Iterator[None]:
+    """SIGTERM, from a job scheduler, and SIGHUP, from a closed terminal, act as Ctrl-C."""
+    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    is_main = threading.current_thread() is threading.main_thread()
+    # One that is ignored, as under nohup, stays ignored.
+    taken = [number for number in numbers if is_main and signal.getsignal(number) == signal.SIG_DFL]
+    for number in taken:
+        signal.signal(number, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        for number in taken:
+            signal.signal(number, signal.SIG_DFL)
 
 
 def _fail(message: str, status: int) -> None:

@@ -3,14 +3,24 @@
 from __future__ import annotations
 
 import logging
+import os
 import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
+import click
+
 from mvdask.errors import MvdaskWarning
 from mvdask.runtime import progress
+
+NOISY_LOGGERS = (
+    "distributed.client",
+    "distributed.core",
+    "distributed.scheduler",
+    "tornado.application",
+)
 
 
 def printable(text: object) -> str:
@@ -80,11 +90,32 @@ class _Bars:
 
 
 @contextmanager
+def _without_dask_logs() -> Iterator[None]:
+    """What Dask recovers from needs no traceback, and what it cannot becomes our one line."""
+
+    def drop(record: logging.LogRecord) -> bool:
+        return False
+
+    loggers = [logging.getLogger(name) for name in NOISY_LOGGERS]
+    for logger in loggers:
+        logger.addFilter(drop)
+    try:
+        yield
+    finally:
+        for logger in loggers:
+            logger.removeFilter(drop)
+
+
+@contextmanager
 def reporting(quiet: bool = False) -> Iterator[None]:
     with ExitStack() as stack:
         stack.enter_context(warnings.catch_warnings())
         warnings.simplefilter("always", MvdaskWarning)
         warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+        if context := click.get_current_context(silent=True):
+            stack.enter_context(progress.titled(context.command_path))
+        if not os.environ.get("MVDASK_TRACEBACK"):
+            stack.enter_context(_without_dask_logs())
         if not quiet:
             logger, handler = logging.getLogger("mvdask"), _Notices()
             stack.callback(logger.setLevel, logger.level)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -27,16 +28,27 @@ class SlabReader:
 
     variable: xr.Variable
     slab_rows: int
+    # Where it is stored, if we opened it.
+    location: Location | None = None
 
     def blocks(self, start: int, stop: int) -> Iterator[np.ndarray]:
         rows = self.slab_rows
         for edge in range(start // rows * rows, stop, rows):
             first, last = max(edge, start), min(edge + rows, stop)
-            slab = self.variable[first:last].compute(scheduler="synchronous").values
+            read = partial(self.variable[first:last].compute, scheduler="synchronous")
+            if self.location:
+                read = partial(self.location.retried, f"[{first}:{last}]", read)
+            slab = read().values
             yield from ArrayReader(slab).blocks(0, len(slab))
 
 
 def open_zarr(location: Location) -> xr.DataArray:
+    panel = _open_zarr(location)
+    panel.encoding["location"] = location
+    return panel
+
+
+def _open_zarr(location: Location) -> xr.DataArray:
     import zarr
 
     options = location.storage_options if not location.is_local else None
@@ -107,7 +119,7 @@ def foreign_source(panel: xr.DataArray) -> Source:
     rows = max(rows_per_block(len(assets), itemsize) // chunk_rows, 1) * chunk_rows
     rows = max(min(rows, SLAB_BYTES // row_bytes), 1)
     overhead = 2 * rows * row_bytes + 2 * chunk_rows * chunk_columns * panel.dtype.itemsize
-    reader = SlabReader(panel.variable, rows)
+    reader = SlabReader(panel.variable, rows, panel.encoding.get("location"))
     return Source(reader, times, assets, min(chunk_rows, rows), itemsize, read_overhead=overhead)
 
 

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import os
+import re
 import time
 import uuid
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any, TypeVar
-from urllib.parse import urlsplit
 
 from mvdask.errors import InputError, MvdaskError
 
@@ -23,8 +23,10 @@ def shown(url: str | os.PathLike[str]) -> str:
         return text
     if "::" in text:
         return "::".join(shown(link) for link in text.split("::"))
-    parts = urlsplit(text)
-    return f"{parts.scheme}://{parts.netloc.rpartition('@')[2]}{parts.path}"
+    scheme, _, rest = text.partition("://")
+    # A password may hold any character, "/" and "?" too; a port's digits start none.
+    rest = re.sub(r"^[^/:?#]*:(?!\d+(?:[/?#]|$)).*@|^[^/?#]*@", "", rest)
+    return f"{scheme}://{re.split('[?#]', rest)[0]}"
 
 
 class Location:
@@ -55,7 +57,7 @@ class Location:
             return os.path.lexists(self.url)
         filesystem, root = self.filesystem()
         filesystem.invalidate_cache(root)
-        return bool(self._retried("", lambda: filesystem.exists(root)))
+        return bool(self.retried("", lambda: filesystem.exists(root)))
 
     def read(self, key: str, start: int | None = None) -> bytes:
         """The file from `start` on (negative: from its end). FileNotFoundError if absent."""
@@ -71,7 +73,7 @@ class Location:
                     file.seek(start if start > 0 else max(size + start, 0))
                 return file.read()
 
-        return self._retried(key, attempt)
+        return self.retried(key, attempt)
 
     def read_into(self, key: str, buffer: memoryview) -> memoryview:
         """The file's bytes. A local one lands in `buffer`, which saves the page faults."""
@@ -82,18 +84,23 @@ class Location:
             with open(f"{self.url}/{key}", "rb") as file:
                 return buffer[: file.readinto(buffer)]
 
-        return self._retried(key, attempt)
+        return self.retried(key, attempt)
 
     def write(self, key: str, *parts: bytes | memoryview) -> None:
         """Replace a file in one step: a reader sees the old bytes or the new."""
         if not self.is_local:
             filesystem, root = self.filesystem()
-            filesystem.makedirs(f"{root}/{key}".rpartition("/")[0], exist_ok=True)
-            filesystem.pipe_file(f"{root}/{key}", b"".join(parts))
+
+            def attempt() -> None:
+                filesystem.makedirs(f"{root}/{key}".rpartition("/")[0], exist_ok=True)
+                filesystem.pipe_file(f"{root}/{key}", b"".join(parts))
+
+            self.retried(key, attempt, "write")
             return
         write_whole(f"{self.url}/{key}", *parts)
 
-    def _retried(self, key: str, attempt: Callable[[], T]) -> T:
+    def retried(self, key: str, attempt: Callable[[], T], verb: str = "read") -> T:
+        """`attempt()`, tried again if it fails; the last failure names `key`."""
         for delay in (*RETRY_DELAYS, None):
             try:
                 return attempt()
@@ -103,14 +110,19 @@ class Location:
                 raise
             except Exception as error:  # Each remote file system has errors of its own.
                 if delay is None:
-                    # Its text may hold a signed URL.
-                    cause = getattr(error, "strerror", None) or type(error).__name__
                     raise MvdaskError(
-                        f"cannot read {self.name}/{key} after {len(RETRY_DELAYS) + 1} tries "
-                        f"({cause}): check the storage and its credentials, then run again"
+                        f"cannot {verb} {self.name}/{key} after {len(RETRY_DELAYS) + 1} tries "
+                        f"({cause_of(error)}): check the storage and its credentials, then "
+                        "run again"
                     ) from None
                 time.sleep(delay)
         raise AssertionError("unreachable")
+
+
+def cause_of(error: Exception) -> str:
+    """Not the error's own text, which may hold a key or a signed URL."""
+    number = getattr(error, "errno", None)
+    return os.strerror(number) if isinstance(number, int) and number > 0 else type(error).__name__
 
 
 def write_whole(path: str | os.PathLike[str], *parts: bytes | memoryview) -> None:

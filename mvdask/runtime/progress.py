@@ -6,6 +6,8 @@ An event is a dict with the `run`'s id, a `kind`, and the `step` number of its s
     read    bytes, since the last such event
     gap     gap
     end     seconds
+
+The dashboard alone also gets `open` (title, client), `panel` (panel) and `close` (status).
 """
 
 from __future__ import annotations
@@ -22,6 +24,8 @@ SECONDS_BETWEEN_EVENTS = 0.25
 Event = dict[str, Any]
 Listener = Callable[[Event], None]
 listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
+# What the dashboard calls the runs that start in this context.
+title: ContextVar[str] = ContextVar("title", default="mvdask")
 
 
 @contextmanager
@@ -31,6 +35,15 @@ def listening(receive: Listener) -> Iterator[None]:
         yield
     finally:
         listener.reset(token)
+
+
+@contextmanager
+def titled(text: str) -> Iterator[None]:
+    token = title.set(text)
+    try:
+        yield
+    finally:
+        title.reset(token)
 
 
 def send_from_worker(event: Event) -> None:

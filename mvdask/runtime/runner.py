@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import operator
+import pickle
 import sys
 import time
 import uuid
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
@@ -15,13 +17,18 @@ from dask.delayed import Delayed
 from dask.task_spec import DataNode, Task, TaskRef
 
 from mvdask.errors import InputError
-from mvdask.runtime import progress
+from mvdask.panel.location import Location
+from mvdask.runtime import dashboard, faults, progress
+from mvdask.runtime.submission import Submitter
+from mvdask.runtime.visibility import Stores
 from mvdask.runtime.workers import Worker, survey, this_process
 
 if TYPE_CHECKING:
     from distributed import Client
 
 DEVICES = ("auto", "cpu", "cuda")
+# Within a stage of many short passes, look for new workers this often.
+SECONDS_BETWEEN_SURVEYS = 1.0
 
 
 def current_client() -> Client | None:
@@ -58,16 +65,31 @@ class Runner:
         self._in_stage = False
         self._listener = progress.listener.get()
         self._known: dict[str | None, Worker] = {}
+        self._stores = Stores()
+        self._surveyed = 0.0
+        self._submitter = Submitter(self.client) if self.client else None
+        self._must_seal = bool(self.client and not dashboard.serve_page(self.client))
         self.workers = self._survey()
 
     def __enter__(self) -> Runner:
         if self.client and self._listener:
             self.client.subscribe_topic(progress.TOPIC, self._relay)
+        if self.client:
+            self._log(kind="open", title=progress.title.get(), client=self.client.id)
         return self
 
-    def __exit__(self, *error: object) -> None:
-        if self.client and self._listener and self.client.status == "running":
-            self.client.unsubscribe_topic(progress.TOPIC)
+    def __exit__(self, kind: type | None, error: BaseException | None, traceback: object) -> None:
+        status = "interrupted" if kind is KeyboardInterrupt else "failed"
+        try:
+            if error is None:
+                self._stores.require_unchanged()
+                status = "done"
+        finally:
+            if self.client and not isinstance(error, faults.SchedulerLost):
+                with suppress(faults.SchedulerLost):
+                    self._log(kind="close", status=status)
+                    if self._listener:
+                        self.client.unsubscribe_topic(progress.TOPIC)
 
     @property
     def threads(self) -> int:
@@ -82,10 +104,11 @@ class Runner:
     def stage(self, name: str, total: int | None = None) -> Iterator[None]:
         """Time a stage and announce it. `total` is the bytes that it will read."""
         if self._in_stage:
+            if self.client and time.monotonic() - self._surveyed > SECONDS_BETWEEN_SURVEYS:
+                self.workers = self._survey()
             yield
             return
         self._step += 1
-        self._in_stage = True
         started = time.perf_counter()
         with ExitStack() as stack:
             if self.client:
@@ -94,6 +117,7 @@ class Runner:
                 self.workers = self._survey()
                 stack.enter_context(span(name))
             self.announce(kind="begin", stage=name, total=total)
+            self._in_stage = True
             try:
                 yield
             finally:
@@ -103,24 +127,46 @@ class Runner:
         self.announce(kind="end", seconds=seconds)
 
     def announce(self, **fields: Any) -> None:
-        event = {"run": self._id, "step": self._step, **fields}
         if self._listener:
-            self._listener(event)
+            self._listener({"run": self._id, "step": self._step, **fields})
+        self._log(**fields)
+
+    def reads(self, location: Location, chunks: Sequence[str] = (), whole: int = 0) -> None:
+        """Say that tasks will read a store: each worker must see it, with these `chunks`.
+
+        The first `whole` of them are full, so that only a rewrite of the store can change them.
+        """
+        if self._stores.add(location, chunks, whole):
+            self._log(kind="panel", panel=location.name)
         if self.client:
-            self.client.log_event(progress.TOPIC, event)
+            self._stores.require_visible(self.client, self.workers)
+
+    def slots(self, count: int) -> list[Worker]:
+        """A worker for each of `count` tasks, one a thread: evenly, and the solver's first."""
+        solver = self.solver
+        order = [solver, *(worker for worker in self.workers if worker is not solver)]
+        turns = sorted(
+            (thread, rank) for rank, worker in enumerate(order) for thread in range(worker.threads)
+        )
+        return [order[rank] for rank in sorted(turns[i % len(turns)][1] for i in range(count))]
 
     def meter(self) -> progress.Meter:
         """A new meter, for one task of this stage."""
         send = progress.send_from_worker if self.client else self._listener
         return progress.Meter(send, self._id, self._step)
 
-    def task(self, name: str, function: Callable[..., Any], *inputs: Delayed) -> Delayed:
+    def task(
+        self, name: str, function: Callable[..., Any], *inputs: Delayed, on: Worker | None = None
+    ) -> Delayed:
         """`function` of other tasks' results. Bind plain arguments to it with `partial`."""
         key = self._key(name)
         graph: dict[Any, Any] = {}
         for earlier in inputs:
             graph.update(earlier.dask)
-        graph[key] = Task(key, function, *(TaskRef(earlier.key) for earlier in inputs))
+        head = _sealed(function) if self._must_seal else [function]
+        graph[key] = Task(key, *head, *(TaskRef(earlier.key) for earlier in inputs))
+        if self._submitter and on:
+            self._submitter.prefer(key, on.address)
         return Delayed(key, graph)
 
     def fetch(self, task: Delayed, *, on: Worker | None = None) -> Any:
@@ -128,8 +174,8 @@ class Runner:
         return self.fetch_all([task], on=on)[0]
 
     def fetch_all(self, tasks: list[Delayed], *, on: Worker | None = None) -> list[Any]:
-        if self.client:
-            return self.client.gather(self._submit(tasks, on))
+        if self._submitter:
+            return self._submitter.run(tasks, on and on.address, gather=True)
         graph = {key: node for task in tasks for key, node in task.dask.items()}
         keys = [task.key for task in tasks]
         working = sum(not isinstance(node, DataNode) for node in graph.values())
@@ -143,15 +189,9 @@ class Runner:
 
     def keep_all(self, tasks: list[Delayed], *, on: Worker | None = None) -> list[Delayed]:
         """Run tasks, and leave their results on the workers for later tasks."""
-        if not self.client:
+        if not self._submitter:
             return [self.share("kept", value) for value in self.fetch_all(tasks)]
-        from distributed import wait
-
-        futures = self._submit(tasks, on)
-        wait(futures)
-        for future in futures:
-            if future.status == "error":
-                future.result()
+        futures = self._submitter.run(tasks, on and on.address, gather=False)
         return [Delayed(future.key, {future.key: future}) for future in futures]
 
     def keep(self, task: Delayed, *, on: Worker | None = None) -> Delayed:
@@ -160,22 +200,14 @@ class Runner:
     def share(self, name: str, value: Any) -> Delayed:
         """Make a value of this process an input for tasks."""
         key = self._key(name)
-        if not self.client:
+        if not self._submitter:
             return Delayed(key, {key: DataNode(key, value)})
-        future = self.client.scatter({key: value})[key]
-        return Delayed(key, {key: future})
+        return Delayed(key, {key: self._submitter.share(key, value)})
 
-    def _submit(self, tasks: list[Delayed], on: Worker | None) -> list[Any]:
-        assert self.client
-        annotations = {}
-        if on is not None and on.address:
-            wanted = {task.key for task in tasks}
-            annotations = {
-                "workers": lambda key: [on.address] if key in wanted else [],
-                "allow_other_workers": True,
-            }
-        with dask.annotate(**annotations):
-            return self.client.compute(tasks, optimize_graph=False)
+    def _log(self, **fields: Any) -> None:
+        if client := self.client:
+            event = {"run": self._id, "step": self._step, **fields}
+            faults.tell(client, lambda: client.scheduler.log_event(topic=progress.TOPIC, msg=event))
 
     def _key(self, name: str) -> tuple[str, int]:
         self._tasks += 1
@@ -183,6 +215,7 @@ class Runner:
 
     def _survey(self) -> list[Worker]:
         if self.client:
+            self._surveyed = time.monotonic()
             return survey(self.client, self.device, self._known)
         return [this_process(self.device)]
 
@@ -190,6 +223,13 @@ class Runner:
         event = stamped[1]
         if self._listener and event.get("from_worker") and event["run"] == self._id:
             self._listener(event)
+
+
+def _sealed(function: Callable[..., Any]) -> list[Any]:
+    """The start of a task that only the worker unpickles, for a scheduler that lacks mvdask."""
+    from distributed.protocol.pickle import dumps
+
+    return [operator.call, Task(None, pickle.loads, dumps(function))]
 
 
 @cache

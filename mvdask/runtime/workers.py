@@ -2,16 +2,24 @@
 
 from __future__ import annotations
 
+import logging
+import os
+import pickle
+import time
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
-from mvdask.errors import InputError
-from mvdask.runtime import devices
+from mvdask import __version__
+from mvdask.errors import InputError, MvdaskError
+from mvdask.runtime import devices, faults
+from mvdask.runtime.probes import call_if_same_version
 
 if TYPE_CHECKING:
     from distributed import Client
 
-WAIT_FOR_WORKERS_SECONDS = 600
+logger = logging.getLogger("mvdask")
 
 
 @dataclass(frozen=True)
@@ -34,29 +42,75 @@ def this_process(device: str) -> Worker:
 
 
 def survey(client: Client, device: str, known: dict[str | None, Worker]) -> list[Worker]:
-    """The cluster's workers now. Those not yet `known` are asked what device they have."""
-    listed = client.scheduler_info(n_workers=-1)["workers"]
-    if not listed:
-        try:
-            client.wait_for_workers(1, timeout=WAIT_FOR_WORKERS_SECONDS)
-        except TimeoutError:
-            raise InputError("the cluster has no workers: start some, then run again") from None
-        listed = client.scheduler_info(n_workers=-1)["workers"]
-    new = [address for address in listed if address not in known]
-    answers = (
-        client.run(devices.probe_worker, device, workers=new, on_error="return") if new else {}
+    """The cluster's workers now. Those not yet `known` are checked, and asked for their device."""
+    deadline = time.monotonic() + faults.WAIT_FOR_WORKERS_SECONDS
+    is_waiting = False
+    while True:
+        listed = faults.tell(client, lambda: client.scheduler.identity(n_workers=-1))["workers"]
+        new = [address for address in listed if address not in known]
+        answers = on_workers(client, new, partial(_prepare, device))
+        for address, found in answers.items():
+            threads, memory = listed[address]["nthreads"], listed[address]["memory_limit"] or 2**62
+            known[address] = Worker(address, threads, memory, found.name, found.memory)
+        devices.announce(device, answers)
+        if workers := [known[address] for address in sorted(listed) if address in known]:
+            return workers
+        if time.monotonic() > deadline:
+            raise MvdaskError("the cluster has no workers: start some, then run again")
+        if not is_waiting:
+            logger.info("the cluster has no workers: waiting for one")
+        is_waiting = True
+        time.sleep(0.2)
+
+
+def on_workers(client: Client, addresses: list[str], call: Callable[[], Any]) -> dict[Any, Any]:
+    """`call()` on each worker, outside its tasks. Those that leave meanwhile give no answer."""
+    if not addresses:
+        return {}
+    run = partial(client.run, call_if_same_version, __version__, pickle.dumps(call))
+    replies = faults.tell(
+        client, partial(run, workers=addresses, on_error="return", asynchronous=True)
     )
-    for address, answer in answers.items():
-        if isinstance(answer, OSError):
-            continue  # It left while we asked.
-        if isinstance(answer, Exception):
-            raise answer
-        details = listed[address]
-        memory = details["memory_limit"] or 2**62
-        known[address] = Worker(address, details["nthreads"], memory, answer.name, answer.memory)
-    devices.announce(device, {address: answers[address] for address in answers if address in known})
-    workers = [known[address] for address in sorted(listed) if address in known]
-    return workers or survey(client, device, known)
+    answers, strangers = {}, {}
+    for address, reply in replies.items():
+        if isinstance(reply, OSError):
+            continue
+        if isinstance(reply, BaseException):
+            raise MvdaskError(
+                f"worker {address} cannot run mvdask ({type(reply).__name__}: "
+                f"{' '.join(str(reply).split())}): give it the same packages as this process"
+            )
+        version, answers[address] = reply
+        if version != __version__:
+            strangers[address] = f"has mvdask {version}" if version else "lacks mvdask"
+    if strangers:
+        address, fault = next(iter(strangers.items()))
+        raise InputError(
+            f"worker {address} {fault}{others(len(strangers))}: install mvdask {__version__} on "
+            "every worker, then start them again"
+        )
+    return answers
+
+
+def others(count: int) -> str:
+    return f" ({count} workers fail this check)" if count > 1 else ""
+
+
+def _prepare(device: str) -> devices.Device:
+    if not os.environ.get("MVDASK_TRACEBACK"):
+        logging.getLogger("distributed.worker").addFilter(_is_not_our_error)
+    return devices.probe(device)
+
+
+def _is_not_our_error(record: logging.LogRecord) -> bool:
+    """The client reports our errors in one line; a local worker's traceback would bury it."""
+    if not str(record.msg).startswith("Compute Failed"):
+        return True
+    kinds = [MvdaskError]
+    for kind in kinds:
+        kinds += kind.__subclasses__()
+    ours = tuple(f"{kind.__name__}(" for kind in kinds)
+    return not any(str(argument).startswith(ours) for argument in record.args or ())
 
 
 def _free_memory() -> int:

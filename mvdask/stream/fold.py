@@ -18,10 +18,13 @@ import numpy as np
 from dask.delayed import Delayed
 
 from mvdask.backends import backend_for
+from mvdask.panel.chunks import ChunkReader
+from mvdask.panel.layout import chunk_key
 from mvdask.panel.source import BLOCK_BYTES, Reader, Source
 from mvdask.runtime.memory import Need
 from mvdask.runtime.progress import Meter
 from mvdask.runtime.runner import Runner
+from mvdask.runtime.workers import Worker
 from mvdask.stream.reduction import Block, Reduction, Span
 
 # A task reads at least this much, unless the lane is shorter: a fraction of a second's work.
@@ -49,8 +52,12 @@ class Pieces:
 def fold(runner: Runner, name: str, source: Source, reduction: Reduction) -> Delayed:
     """The task that yields the reduction of the whole source. Nothing runs yet."""
     keys, weights = source.keys(), source.bar_weights()
-    totals = []
-    for lane in lanes(source, runner.threads, reduction.partial_bytes(len(source.assets))):
+    _declare_store(runner, source)
+    planned = lanes(source, runner.threads, reduction.partial_bytes(len(source.assets)))
+    # Each lane's total so far, and the worker that it prefers. Pieces are read where they are.
+    totals: list[tuple[Delayed, Worker | None]] = []
+    for lane, slot in zip(planned, runner.slots(len(planned)), strict=True):
+        worker = None if isinstance(source.reader, Pieces) else slot
         so_far: list[Delayed] = []
         for start, stop, reader in lane:
             rows = slice(start - source.offset, stop - source.offset)
@@ -59,16 +66,27 @@ def fold(runner: Runner, name: str, source: Source, reduction: Reduction) -> Del
             if isinstance(reader, Delayed):
                 so_far = [runner.task(name, work, reader, *so_far)]
             else:
-                so_far = [runner.task(name, partial(work, reader), *so_far)]
-        totals += so_far
+                so_far = [runner.task(name, partial(work, reader), *so_far, on=worker)]
+        totals += [(total, worker) for total in so_far]
     while len(totals) > 1:
-        pairs = [totals[index : index + 2] for index in range(0, len(totals), 2)]
-        totals = [
-            runner.task(f"{name}-merge", operator.add, *pair) if pair[1:] else pair[0]
-            for pair in pairs
+        merged = [
+            (runner.task(f"{name}-merge", operator.add, first, second, on=worker), worker)
+            for (first, worker), (second, _) in zip(totals[::2], totals[1::2], strict=False)
         ]
+        totals = merged + totals[2 * len(merged) :]
     runner.passes += 1
-    return totals[0]
+    return totals[0][0]
+
+
+def _declare_store(runner: Runner, source: Source) -> None:
+    reader = source.reader
+    if isinstance(reader, ChunkReader):
+        bars = (source.offset, source.offset + source.periods - 1)
+        rows = sorted({bar // source.chunk_rows for bar in bars})
+        whole = sum(row < reader.layout.periods // source.chunk_rows for row in rows)
+        runner.reads(reader.location, [chunk_key(row, 0) for row in rows], whole)
+    elif location := getattr(reader, "location", None):
+        runner.reads(location)
 
 
 def lanes(

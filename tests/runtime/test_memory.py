@@ -5,10 +5,13 @@ from mvdask.runtime import workers
 
 
 def test_what_cannot_fit_is_refused_before_any_read(client, market_store):
-    reads = len(client.get_events("mvdask"))
+    earlier = len(client.get_events("mvdask"))
     with pytest.raises(mvdask.InputError, match=r"needs 4\.\d+ GB .* limit is 2 GB.*--sketch-size"):
         mvdask.optimize(market_store, compression=mvdask.Compression(size=100_000))
-    assert len(client.get_events("mvdask")) == reads
+    assert [event["kind"] for _, event in client.get_events("mvdask")[earlier:]] == [
+        "open",
+        "close",
+    ]
 
 
 def test_the_screen_shrinks_to_fit(market_store, monkeypatch, caplog):

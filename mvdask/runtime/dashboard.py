@@ -1,0 +1,36 @@
+"""Adds the mvdask page to the dashboard of whatever scheduler a client is on."""
+
+from __future__ import annotations
+
+from functools import partial
+from importlib.resources import files
+from typing import TYPE_CHECKING
+from weakref import WeakKeyDictionary
+
+from mvdask import __version__
+from mvdask.runtime import faults
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+# For each client: the scheduler that it found, and the version of mvdask there.
+_found: WeakKeyDictionary[Client, tuple[str, str | None]] = WeakKeyDictionary()
+
+
+def serve_page(client: Client) -> bool:
+    """Returns whether the scheduler has this version of mvdask, and so can read our tasks."""
+    from mvdask.runtime import board
+
+    scheduler = faults.tell(client, lambda: client.scheduler.identity(n_workers=0))["id"]
+    if _found.get(client, (None,))[0] != scheduler:
+        html, script = (
+            files(__package__).joinpath(name).read_text("utf-8")
+            for name in ("page.html", "page.js")
+        )
+        install = partial(client.run_on_scheduler, board.install, html, script, asynchronous=True)
+        _found[client] = scheduler, faults.tell(client, install)
+    return _found[client][1] == __version__
+
+
+def page_link(client: Client) -> str:
+    return client.dashboard_link.removesuffix("status") + "mvdask"

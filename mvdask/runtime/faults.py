@@ -1,0 +1,111 @@
+"""Calls to the scheduler that never hang, and Dask's failures as one-line errors."""
+
+from __future__ import annotations
+
+import asyncio
+import time
+from collections.abc import Awaitable, Callable
+from concurrent.futures import CancelledError
+from typing import TYPE_CHECKING, Any
+
+from dask.utils import key_split
+
+from mvdask.errors import MvdaskError
+
+if TYPE_CHECKING:
+    from distributed import Client, Future
+
+WAIT_FOR_WORKERS_SECONDS = 600.0
+# A frozen scheduler keeps its connections open, so only its silence shows it.
+PATIENCE_SECONDS = 90.0
+SECONDS_BETWEEN_LOOKS = 1.0
+
+
+class SchedulerLost(MvdaskError):
+    def __init__(self) -> None:
+        super().__init__(
+            "the Dask scheduler was lost, or has stopped answering: read its log, start it "
+            "again, then run again"
+        )
+
+
+class Cancelled(MvdaskError):
+    def __init__(self) -> None:
+        super().__init__(
+            "the run's tasks were cancelled on the cluster, by a restart or with data that a "
+            "worker took with it: run again"
+        )
+
+
+def ask(client: Client, call: Callable[[], Awaitable[Any]]) -> Any:
+    """Await `call()` on the client's loop, for as long as the scheduler lives and has workers."""
+    if client.status != "running":
+        raise SchedulerLost
+    return client.sync(_watched, client, call)
+
+
+def tell(client: Client, call: Callable[[], Awaitable[Any]]) -> Any:
+    """As `ask`, for a call that runs no task, so that its only failure is the scheduler's."""
+    try:
+        return ask(client, call)
+    except OSError:
+        raise SchedulerLost from None
+
+
+def finish(client: Client, futures: list[Future], *, gather: bool) -> Any:
+    """Wait for tasks, and bring their results here if `gather`. A task's own error is raised."""
+    from distributed import KilledWorker
+
+    async def outcome() -> Any:
+        if gather:
+            return await client.gather(futures, asynchronous=True)
+        return await asyncio.gather(*map(_raising, futures))
+
+    try:
+        return ask(client, outcome)
+    except KilledWorker as error:
+        raise MvdaskError(
+            f"{error.allowed_failures + 1} worker(s) died running one {key_split(error.task)} "
+            f"task, the last at {error.last_worker.address}: read its log; if it ran out of "
+            "memory, raise --memory-limit"
+        ) from None
+    except (CancelledError, OSError) as error:
+        if isinstance(error, OSError) and any(future.status == "error" for future in futures):
+            raise
+        is_lost = isinstance(error, OSError) or client.status != "running"
+        is_lost |= getattr(error, "reason", "") == "scheduler-connection-lost"
+        raise (SchedulerLost() if is_lost else Cancelled()) from None
+
+
+async def _raising(future: Future) -> None:
+    """Unlike Dask's `wait`, end at the first failure."""
+    await future._state.wait()
+    if future.status in ("error", "cancelled"):
+        await future
+
+
+async def _watched(client: Client, call: Callable[[], Awaitable[Any]]) -> Any:
+    work = asyncio.ensure_future(call())
+    look = None
+    answered = staffed = time.monotonic()
+    try:
+        while not (await asyncio.wait([work], timeout=SECONDS_BETWEEN_LOOKS))[0]:
+            now = time.monotonic()
+            if look and look.done():
+                if look.exception() is None:
+                    answered = now
+                    staffed = now if look.result() else staffed
+                look = None
+            if client.status != "running" or (look and now - answered > PATIENCE_SECONDS):
+                raise SchedulerLost
+            if now - staffed > WAIT_FOR_WORKERS_SECONDS:
+                raise MvdaskError(
+                    f"the cluster has had no workers for {WAIT_FOR_WORKERS_SECONDS:g} s: start "
+                    "some, then run again"
+                )
+            look = look or asyncio.ensure_future(client.scheduler.ncores())
+        return work.result()
+    finally:
+        for task in filter(None, (work, look)):
+            if not task.cancel() and not task.cancelled():
+                task.exception()  # Or asyncio logs that nobody read it.
