@@ -6,26 +6,31 @@ import logging
 import warnings
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import islice, pairwise
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mvdask.errors import InputError, MvdaskWarning
-from mvdask.ingestion import parts as part_sizes
 from mvdask.ingestion.bands import Destination, Written, count_assets, last_prices
-from mvdask.ingestion.bars import Bars, Conflict, show_time, time_index, wall_clock
-from mvdask.ingestion.crew import Crew, crew_for, set_going
-from mvdask.ingestion.notes import Notes, Reading
-from mvdask.ingestion.options import DAY
+from mvdask.ingestion.bars import Conflict, show_time, time_index, wall_clock
+from mvdask.ingestion.crew import TASKS_A_THREAD, Crew, crew_for
+from mvdask.ingestion.intake import stage_all
+from mvdask.ingestion.notes import Reading
+from mvdask.ingestion.options import DAY, grid_step
 from mvdask.ingestion.overlap import Contradiction, Overlap
 from mvdask.ingestion.parts import Part
-from mvdask.ingestion.rules import LARGE_MOVES, Rules, busiest_of_day, kept_bars, settle_rules
+from mvdask.ingestion.rules import (
+    LARGE_MOVES,
+    LATE_TICKS,
+    Rules,
+    busiest_of_day,
+    kept_bars,
+)
 from mvdask.ingestion.sources import asset_order, explain, files_with, nothing_in, persevering
-from mvdask.ingestion.staging import Staged, merge, stage_parts
-from mvdask.ingestion.stamps import NAIVE
-from mvdask.ingestion.state import State, continued_rules, remembered, stored_times
+from mvdask.ingestion.staging import Staged
+from mvdask.ingestion.state import State, remembered, stored_times
 from mvdask.ingestion.summary import summarize
 from mvdask.panel.chunks import ChunkReader
 from mvdask.panel.layout import Layout
@@ -34,9 +39,6 @@ from mvdask.panel.source import rows_per_block
 from mvdask.panel.store import Store
 from mvdask.panel.writer import commit
 
-_SAMPLED_PARTS = 8
-_TASKS_A_THREAD = 4
-_LEAST_TASK_BYTES = 2 * 2**20
 # Past both of these, the input is ticks on no common grid.
 _MOST_EMPTY_CELLS, _MOST_EMPTY_RATIO = 10**9, 200
 
@@ -50,7 +52,7 @@ def build(
         reading.options = state.inherit(reading.options, location.name)
         reading.date_order = state.date_order
     with crew_for(location) as crew:
-        rules, staged, parts = persevering(partial(_stage, crew, store, state), parts, reading)
+        rules, staged, parts = persevering(partial(stage_all, crew, store, state), parts, reading)
         job = _Build(crew, parts, reading, rules, staged, store, state or State.empty(rules.kind))
         try:
             return job.run(spare)
@@ -61,63 +63,6 @@ def build(
             suspects = job.suspects(wrong.asset, wrong.time)
             files = files_with(wrong.asset, wrong.time, suspects, rules, reading)
             raise InputError(f"{files}: {wrong.problem}") from None
-
-
-def _stage(
-    crew: Crew, store: Store | None, state: State | None, parts: list[Part], reading: Reading
-) -> tuple[Rules, Staged, list[Part]]:
-    set_going(crew.scratch)
-    settle: Any = settle_rules
-    if store and state:
-        zone = store.attributes["timezone"] or NAIVE
-        settle = partial(continued_rules, name=store.location.name, state=state, zone=zone)
-    spread = parts[:: -(-len(parts) // _SAMPLED_PARTS) or 1]
-    for sample in (spread, parts):
-        [(rules, notes)] = crew.run("survey", None, [partial(_survey, sample, reading, settle)])
-        if rules:
-            break
-    reading.notes.absorb(notes)
-    if rules is None:
-        if not store:
-            raise nothing_in(parts, reading.notes)
-        rules = Rules(reading.options, "", False, NAIVE)
-        return rules, Staged(crew.scratch, None), parts
-    if store and state:
-        rules = replace(rules, stored_until=int(stored_times(store, state)[-1]))
-    total = sum(part.weight for part in parts)
-    share = total // (_TASKS_A_THREAD * crew.runner.threads)
-    edges = _groups(parts, min(max(share, _LEAST_TASK_BYTES), part_sizes.PART_BYTES))
-    read = partial(stage_parts, crew.scratch, rules, reading)
-    jobs = [partial(read, start, parts[start:stop]) for start, stop in pairwise(edges)]
-    [staged] = crew.run("read", total, jobs, merge=merge)
-    reading.notes.absorb(staged.notes)
-    return rules, staged, parts
-
-
-def _survey(
-    parts: list[Part], reading: Reading, settle: Any, meter: Any
-) -> tuple[Rules | None, Notes]:
-    """The rules that the first bars of a few parts call for; None if all are empty."""
-    reading, notes = reading.fresh(), Notes()
-    firsts = (bars for part in parts for bars in islice(part.read(reading), 1))
-    samples: list[Bars] = [_top(bars) for bars in islice(firsts, _SAMPLED_PARTS)]
-    return (settle(samples, reading.options, notes), notes) if samples else (None, reading.notes)
-
-
-def _top(bars: Bars) -> Bars:
-    """Enough to judge by, and a copy, so that the block can go."""
-    rows = max(2_000_000 * len(bars.times) // max(bars.values.size, 1), 1)
-    return bars.take(np.arange(len(bars.times))[-rows:])
-
-
-def _groups(parts: list[Part], weight: int) -> list[int]:
-    edges, load = [0], 0
-    for index, part in enumerate(parts):
-        if load and load + part.weight > weight:
-            edges.append(index)
-            load = 0
-        load += part.weight
-    return [*edges, len(parts)]
 
 
 @dataclass
@@ -145,6 +90,7 @@ class _Build:
                 raise nothing_in(self.parts, notes)
             logging.getLogger("mvdask").info(f"no bars are new: {store.location.name} is unchanged")
             return store.attributes.get("summary") or self._summary(store.times, store.assets, [])
+        self._note_seam(int(times[-1]))
         if self.rules.kind == "prices" and not store:
             first = self.staged.matrix(times[:1])[0]
             listed = np.where(np.isnan(first), self.state.first_times, times[0])
@@ -197,7 +143,7 @@ class _Build:
 
     def _spans(self, start: int, stop: int, multiple: int) -> list[tuple[int, int]]:
         """Rows cut into tasks, at multiples of a number."""
-        tasks = _TASKS_A_THREAD * self.crew.runner.threads
+        tasks = TASKS_A_THREAD * self.crew.runner.threads
         rows = max((stop - start) // tasks, self.staged.band_rows() // 8)
         step = max(-(-rows // multiple), 1) * multiple
         edges = [start, *range(start - start % multiple + step, stop, step), stop]
@@ -249,6 +195,19 @@ class _Build:
             fewest = min(fewest, least) if goes_on[final] and least else fewest
             self.state = replace(self.state, last_day=(int(busiest[final]), int(fewest)))
         return times[kept]
+
+    def _note_seam(self, end: int) -> None:
+        """Round-the-clock files end at 23:59, within the step that the next day's 00:00 closes."""
+        if late := self.reading.notes.dropped[LATE_TICKS]:
+            warnings.warn(
+                f"{late:,} rows fall in a step of --every that is stored already, so their moves "
+                "go to the next bar: end each piece where a step does to avoid that",
+                MvdaskWarning,
+                stacklevel=2,
+            )
+        every, tick = self.rules.options.every, self.staged.last_tick
+        if every and isinstance(step := grid_step(every), int) and end - step < tick < end:
+            self.state = replace(self.state, seams=np.vstack([self.state.seams, [tick, end]]))
 
     def _write(self, destination: Destination, times: np.ndarray) -> list[Written]:
         layout = destination.layout

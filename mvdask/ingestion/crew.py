@@ -16,6 +16,7 @@ from mvdask.panel.location import Location
 from mvdask.panel.writer import SCRATCH
 from mvdask.runtime.runner import Runner
 
+TASKS_A_THREAD = 4
 _GO = "go"
 _MERGED_AT_ONCE = 16
 

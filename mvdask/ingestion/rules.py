@@ -17,6 +17,7 @@ from mvdask.ingestion.stamps import NAIVE, UNDATED
 
 THIN_BARS = "bars with prices for under a fifth as many assets as their day's busiest"
 EMPTY_BARS = "times at which no asset has a value"
+LATE_TICKS = "rows in a step of --every that was stored before they came"
 LARGE_MOVES = "returns larger than --max-move"
 
 
@@ -30,6 +31,8 @@ class Rules:
     zone: str
     # In an append, the store's last time.
     stored_until: int | None = None
+    # Where earlier ingests ended within a step of the grid: the last tick, and the step's end.
+    seams: np.ndarray | None = None
 
     def apply(self, bars: Bars, notes: Notes) -> Bars:
         """Tidy bars on the panel's clock and grid, with only values that count."""
@@ -40,6 +43,12 @@ class Rules:
                 "apart, or pass --kind or --value-column"
             )
         bars = self.on_clock(bars)
+        if self.seams is not None and len(self.seams):
+            ticks, ends = self.seams.T
+            seam = np.searchsorted(ticks, bars.times) - 1
+            late = (seam >= 0) & (bars.times <= ends[seam])
+            notes.drop(LATE_TICKS, late.sum())
+            bars = bars.take(~late)
         if self.stored_until is not None and (bars.times <= self.stored_until).any():
             # What was dropped from stored bars has been counted already.
             stored = bars.times <= self.stored_until

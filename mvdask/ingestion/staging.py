@@ -20,6 +20,7 @@ RUN_CELLS = 3_000_000
 BAND_BYTES = 48_000_000
 # A run's index has this many entries, so a read takes little more than it needs.
 _POSTS = 1024
+_NEVER = int(np.iinfo(np.int64).min)
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,8 @@ class Staged:
     assets: dict[Any, int] = field(default_factory=dict)
     times: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
     cells: int = 0
+    # On a coarser grid, the time of the last tick.
+    last_tick: int = _NEVER
     ordered: bool = True
     notes: Notes = field(default_factory=Notes)
 
@@ -85,6 +88,9 @@ class Staged:
         self.runs.append(Run(key, record, len(records), posts, stride, last, columns, parts))
         self.times = union([self.times, bars.times])
         self.cells += bars.values.size
+        if bars.seen is not None:
+            latest = bars.seen.max(where=~np.isnan(bars.values), initial=self.last_tick)
+            self.last_tick = int(latest)
 
     def arrange(self, assets: Sequence[Any]) -> None:
         """Put the assets in the panel's order, which may include others."""
@@ -182,6 +188,7 @@ def merge(*several: Staged) -> Staged:
         moved = whole.columns_of(list(staged.assets))
         whole.runs += [replace(run, columns=moved[run.columns]) for run in staged.runs]
         whole.cells += staged.cells
+        whole.last_tick = max(whole.last_tick, staged.last_tick)
         whole.ordered &= staged.ordered
         whole.notes.absorb(staged.notes)
     whole.times = union([staged.times for staged in several])

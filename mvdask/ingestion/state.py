@@ -40,10 +40,12 @@ class State:
     last_prices: np.ndarray
     first_times: np.ndarray
     cuts: np.ndarray
+    # See `Rules.seams`.
+    seams: np.ndarray
 
     @classmethod
     def empty(cls, kind: str, present: int | None = 0) -> State:
-        nothing = np.empty(0), np.empty(0, np.int64), np.empty(0, CUT)
+        nothing = np.empty(0), np.empty(0, np.int64), np.empty(0, CUT), np.empty((0, 2), np.int64)
         return cls(kind, None, None, {}, None, (0, 0), present, *nothing)
 
     @classmethod
@@ -127,4 +129,4 @@ def continued_rules(
         raise InputError(
             f"{name} is in {zone}, not {quoted(options.timezone)}: see --file-timezone"
         )
-    return Rules(options, state.kind, percent, zone)
+    return Rules(options, state.kind, percent, zone, seams=state.seams)

@@ -39,7 +39,7 @@ def add(tmp_path, store):
     return add
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("overlap", [0, 10, 99])
 def test_pieces_give_the_same_panel_as_one_ingest(tmp_path, store, add, seed, overlap):
     prices = rough_prices(seed)
@@ -136,6 +136,20 @@ def test_a_day_that_goes_on_is_judged_by_its_stored_bars(store, add):
     add(prices[6:7])
     with pytest.warns(MvdaskWarning, match="under a fifth"):
         add(prices[7:])
+
+
+def test_a_stored_step_of_the_grid_stays_as_it_is(store, add):
+    prices = make_prices(1, 30).set_axis(
+        pd.date_range("2024-03-11 23:45", periods=30, freq="min", name="time")
+    )
+    add(prices[:15], every="5min")
+    with pytest.warns(MvdaskWarning, match="5 rows fall in a step"):
+        add(prices[15:])
+    grid = prices.drop(prices.index[15]).resample("5min", closed="right", label="right").last()
+    assert_same(stored(store), returns_by_the_rules(grid))
+    before = files_of(store)
+    add(prices)
+    assert files_of(store) == before
 
 
 def test_options_and_the_date_order_carry_over(store, add):

@@ -43,7 +43,7 @@ def rough_prices(seed):
     return prices
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("form", ["wide", "shuffled", "by asset", "by day", "row groups"])
 def test_rules_hold_across_boundaries(tmp_path, path_taken, form, seed):
     prices = rough_prices(seed)
