@@ -66,7 +66,7 @@ def _checked_gpu() -> Backend | NoGpu:
         return absent
     try:
         from mvdask.backends.check import quick_check
-        from mvdask.backends.cuda import CudaBackend
+        from mvdask.backends.cuda.backend import CudaBackend
 
         backend = CudaBackend()
         quick_check(backend, _cpu())

@@ -1,6 +1,6 @@
-"""What a device must offer. Arrays are the device's own, and float64 unless said otherwise.
+"""What a device must offer. Arrays are its own, C-contiguous, and float64 unless said otherwise.
 
-A block is a C-contiguous float32 or float64 (time, asset) array, with NaN for missing. It may be
+A block is a float32 or float64 (time, asset) array, with NaN for missing. It may be
 wider than the accumulators: its last columns are then padding. Missing counts as zero.
 """
 
@@ -27,7 +27,9 @@ class Backend(Protocol):
         """Bytes that the device can give; 0 where it uses the host's."""
         ...
 
-    def to_device(self, array: np.ndarray) -> Array: ...
+    def to_device(self, array: np.ndarray) -> Array:
+        """Waits only for a large array. On the CPU the result shares the array's memory."""
+        ...
 
     def to_host(self, array: Array) -> np.ndarray:
         """Waits for the device. On the CPU the result shares the array's memory."""

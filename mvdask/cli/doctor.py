@@ -1,15 +1,88 @@
 from __future__ import annotations
 
+from dataclasses import asdict
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
 import click
 
-from mvdask.cli.options import on_cluster
+from mvdask.cli.options import json_option, on_cluster
+from mvdask.errors import MvdaskError
+
+if TYPE_CHECKING:
+    from mvdask.runtime.examination import Findings, Trial
 
 
 @click.command("doctor")
+@json_option
 @on_cluster
-def command(device: str) -> None:
-    """List versions and devices, and test each GPU's kernels."""
-    from mvdask.runtime.runner import Runner
+def command(as_json: bool, device: str) -> None:
+    """List versions and devices, and test each GPU.
 
-    for worker in Runner(device).workers:
-        click.echo(f"{worker.address or 'this process'}  {worker.device}")
+    It runs every kernel on each GPU against the CPU, and times both. The status is 1 if any fails.
+    """
+    from mvdask.cli.printing import print_json, print_rows
+    from mvdask.runtime.examination import versions
+
+    here, found = versions(), _examine_all(device)
+    if as_json:
+        print_json({"versions": here, "workers": [_record(*each) for each in found.items()]})
+    else:
+        print_rows(dict(here))
+        for address, findings in found.items():
+            _print_findings(address, findings, here)
+    for address, findings in found.items():
+        place = f" on worker {address}" if address else ""
+        if findings.fault:
+            raise MvdaskError(
+                f"the GPU{place} failed, as {findings.fault}: check that the extra suits the "
+                "driver's CUDA, and meanwhile pass --device cpu"
+            )
+        if findings.no_gpu and device == "cuda":
+            raise findings.no_gpu.error(place)
+
+
+def _examine_all(device: str) -> dict[str | None, Findings]:
+    from mvdask.runtime.examination import examine
+    from mvdask.runtime.runner import current_client
+    from mvdask.runtime.workers import on_workers, survey
+
+    client = current_client()
+    if client is None:
+        return {None: examine(device)}
+    addresses = [worker.address for worker in survey(client, "cpu", {}) if worker.address]
+    return dict(sorted(on_workers(client, addresses, partial(examine, device)).items()))
+
+
+def _record(address: str | None, findings: Findings) -> dict[str, Any]:
+    return {
+        "address": address,
+        "device": "cuda" if findings.gpu and not findings.fault else "cpu",
+        "gpu": findings.gpu,
+        "gpu_memory": findings.gpu_memory,
+        "reason": findings.no_gpu.cause if findings.no_gpu else findings.fault,
+        "versions": findings.versions,
+        "kernels": [asdict(trial) for trial in findings.trials],
+    }
+
+
+def _print_findings(address: str | None, findings: Findings, here: dict[str, str]) -> None:
+    from mvdask.cli.terminal import printable
+    from mvdask.runtime.memory import size_text
+
+    device = f"cpu ({findings.no_gpu.cause})" if findings.no_gpu else "cpu"
+    if findings.gpu:
+        device = f"{findings.gpu}, {size_text(findings.gpu_memory)} free"
+    lines = [f"{f'worker {address}' if address else 'this process'}: {device}"]
+    lines += [f"  has {name} {v}" for name, v in findings.versions.items() if here.get(name) != v]
+    if findings.trials:
+        lines.append(f"  {'kernel':<20} {'error':>8} {'GPU ms':>9} {'CPU ms':>9}")
+        lines += map(_trial_line, findings.trials)
+    click.echo("\n" + "\n".join(map(printable, lines)))
+
+
+def _trial_line(trial: Trial) -> str:
+    error = "" if trial.error is None else f"{trial.error:.0e}"
+    gpu, cpu = ("" if s is None else f"{1e3 * s:.3f}" for s in (trial.seconds, trial.cpu_seconds))
+    verdict = f"FAILED: {trial.fault}" if trial.fault else "ok"
+    return f"  {trial.kernel:<20} {error:>8} {gpu:>9} {cpu:>9}  {verdict}"

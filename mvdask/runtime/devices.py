@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import asyncio
 import logging
 import warnings
 from collections import Counter
@@ -32,11 +31,6 @@ def probe(requested: str) -> Device:
     if isinstance(found, NoGpu):
         return Device(no_gpu=found)
     return Device(found.name, found.device_memory(), found.model)
-
-
-async def probe_worker(requested: str) -> Device:
-    """A first check compiles kernels, and must not hold up the worker's heartbeat."""
-    return await asyncio.to_thread(probe, requested)
 
 
 def announce(requested: str, devices: Mapping[str | None, Device]) -> None:

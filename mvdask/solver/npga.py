@@ -17,6 +17,8 @@ from mvdask.solver.problem import Point, Problem
 LARGEST_POLISH = 6_000
 # Up to this many assets held, a polish costs less than the iterations between two checks.
 CHEAP_POLISH = 250
+# A check waits for a GPU once and a polish twice, so there a polish takes every fourth at most.
+CHECKS_PER_GPU_POLISH = 4
 # Give up when this many checks in a row improve neither the variance nor the gap.
 PATIENCE = 20
 
@@ -96,18 +98,24 @@ class _Polisher:
         self._problem, self._largest = problem, largest
         self._last_free = np.empty(0, int)
         self._wait = self._waited = 0
+        self._spacing = 1 if problem.covariance.backend.name == "cpu" else CHECKS_PER_GPU_POLISH
+        self._since_last = self._spacing
 
     def attempt(self, point: Point, is_last: bool) -> Point | None:
         free = free_assets(point.x, self._problem.feasible)
         changed = len(np.setxor1d(free, self._last_free, assume_unique=True))
         self._last_free = free
         self._waited += 1
+        self._since_last += 1
+        if self._since_last < self._spacing and not is_last:
+            return None
         if len(free) > self._largest or point.gap < 1e-13:
             return None
         if len(free) > CHEAP_POLISH:
             if is_last or changed > 0.05 * len(free) or self._waited <= self._wait:
                 return None
             self._wait, self._waited = min(2 * self._wait + 1, 8), 0
+        self._since_last = 0
         x = polish(self._problem, point)
         if x is None:
             return None

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mvdask.backends.interface import Array, Backend
-from mvdask.stream.reduction import Accumulator, Block, Span
+from mvdask.stream.reduction import Accumulator, Block, Span, on_host
 from mvdask.stream.slabs import Slabs, slab_rows
 
 SHIFT_ROWS = 64
@@ -80,6 +80,5 @@ class _GramAccumulator:
 
 
 def _typical(block: Array, columns: np.ndarray, backend: Backend) -> np.ndarray:
-    head = block[:SHIFT_ROWS]
-    head = head if isinstance(head, np.ndarray) else backend.to_host(head)
+    head = on_host(block[:SHIFT_ROWS], backend)
     return np.nan_to_num(head[:, columns].astype(float), posinf=0, neginf=0).mean(axis=0)

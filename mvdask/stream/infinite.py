@@ -12,7 +12,7 @@ from mvdask.panel.source import Source
 from mvdask.runtime.runner import Runner
 from mvdask.stream.fold import fold
 from mvdask.stream.moments import MomentSums
-from mvdask.stream.reduction import Accumulator, Block, Span
+from mvdask.stream.reduction import Accumulator, Block, Span, on_host
 
 
 def refuse_infinite(runner: Runner, source: Source, moments: MomentSums) -> None:
@@ -33,7 +33,7 @@ class _Locate:
     column: int
 
     def start(self, span: Span, backend: Backend) -> Accumulator:
-        return _Finder(self.column, span.start, [])
+        return _Finder(self.column, span.start, backend, [])
 
     def partial_bytes(self, assets: int) -> int:
         return 0
@@ -46,10 +46,11 @@ class _Locate:
 class _Finder:
     column: int
     start: int
+    backend: Backend
     found: list[tuple[int, float]]
 
     def add(self, block: Block) -> None:
-        values = block.host[:, self.column].astype(float)
+        values = on_host(block.host[:, self.column], self.backend).astype(float)
         for row in np.flatnonzero(np.abs(values) > 1e140)[:1]:
             self.found.append((self.start + block.rows.start + int(row), float(values[row])))
 

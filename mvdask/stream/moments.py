@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mvdask.backends.interface import Backend
-from mvdask.stream.reduction import Block, Span
+from mvdask.stream.reduction import Block, Span, on_host
 
 
 @dataclass(frozen=True)
@@ -91,8 +91,8 @@ class MomentAccumulator:
         self.note_last_values(block)
 
     def note_last_values(self, block: Block) -> None:
-        span = self._span
-        self._last += LastValues.of(block.host, span.start + block.rows.start, span.assets)
+        span, values = self._span, on_host(block.host, self._backend)
+        self._last += LastValues.of(values, span.start + block.rows.start, span.assets)
 
     def finish(self) -> MomentSums:
         weight = float(self._span.weights.sum())

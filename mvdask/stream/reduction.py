@@ -24,9 +24,14 @@ class Span:
 class Block(NamedTuple):
     # Its place in the span.
     rows: slice
-    # As it was read, and on the device. One array on the CPU.
+    # As it was read, and on the device. One array on the CPU, and for a panel held on a GPU.
     host: Array
     device: Array
+
+
+def on_host(values: Array, backend: Backend) -> np.ndarray:
+    """`Block.host`, or a part of it, as NumPy's even where the panel is held on a GPU."""
+    return values if isinstance(values, np.ndarray) else backend.to_host(values)
 
 
 class Accumulator(Protocol):

@@ -31,6 +31,15 @@ class _Held:
     def __sizeof__(self) -> int:
         return int(self.values.nbytes)
 
+    def __reduce__(self) -> tuple[type, tuple[np.ndarray, int]]:
+        """A piece that Dask moves or spills goes as a host array: the taker may lack a GPU."""
+        values = self.values
+        is_on_host = isinstance(values, np.ndarray)
+        return _Held, (
+            values if is_on_host else backend_for("cuda").to_host(values),
+            self.first_row,
+        )
+
 
 def spread(runner: Runner, source: Source) -> Source:
     """On a cluster, send an array of this process to the workers once, not in every pass."""
@@ -88,16 +97,18 @@ def hold(runner: Runner, source: Source) -> Source:
 
 
 def _load(reader: Reader, assets: int, device: str, meter: Meter, start: int, stop: int) -> _Held:
+    backend = backend_for(device)
     values, row = None, 0
-    for block in reader.blocks(start, stop):
-        if values is None:
-            values = np.empty((stop - start, assets), block.dtype)
-        values[row : row + len(block)] = block[:, :assets]
-        row += len(block)
-        meter.read(len(block) * assets * block.itemsize)
+    with backend.uploading() as upload:
+        for block in reader.blocks(start, stop):
+            if values is None:
+                values = backend.xp.empty((stop - start, assets), block.dtype)
+            values[row : row + len(block)] = upload(block)[:, :assets]
+            row += len(block)
+            meter.read(len(block) * assets * block.itemsize)
     meter.flush()
     assert values is not None
-    return _Held(backend_for(device).to_device(values), start)
+    return _Held(values, start)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""The CUDA back end: CuPy arrays and CUDA C++ kernels. `sources` imports without CuPy."""
