@@ -57,9 +57,8 @@ def finish(client: Client, futures: list[Future], *, gather: bool) -> Any:
     from distributed import KilledWorker
 
     async def outcome() -> Any:
-        if gather:
-            return await client.gather(futures, asynchronous=True)
-        return await asyncio.gather(*map(_raising, futures))
+        await asyncio.gather(*map(_raising, futures))
+        return await client.gather(futures, asynchronous=True) if gather else None
 
     try:
         return ask(client, outcome)
