@@ -87,7 +87,7 @@ def divide(file: File, options: ReadOptions) -> list[FilePart]:
             handle.seek(0)
             block = next(streams.line_blocks(handle, file.label, Reading(options)))
             dialect = find_dialect(block, options, file.path, file.label)
-            multiline = any(line.count(b'"') % 2 for line in block.splitlines())
+            multiline = b'"' in block and any(line.count(b'"') % 2 for line in block.splitlines())
             divisible = dialect and dialect.plan.time is not None and not multiline
             units = file.size if divisible and b"\n" in magic + handle.read(2**20) else 1
     count = min(count, units)

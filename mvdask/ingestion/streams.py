@@ -154,7 +154,11 @@ def _in_utf8(block: bytes, encoding: str | None, reading: Reading) -> tuple[byte
         mended = block.decode(errors="replace")
         stray = mended.count("\ufffd")
         if not encoding and 10 * stray < len(block) - len(mended):
-            return mended.encode(), None  # UTF-8, with a byte or two of damage.
+            # UTF-8, with a letter or two pasted in from Latin-1.
+            escaped = block.decode(errors="surrogateescape")
+            return re.sub(
+                "[\udc80-\udcff]", lambda m: chr(ord(m[0]) & 0xFF), escaped
+            ).encode(), None
         encoding = encoding or _code_page(block)
         reading.notes.guess(f"the encoding is {encoding} (--encoding)")
         return block.decode(encoding, errors="replace").encode(), encoding

@@ -120,6 +120,14 @@ def test_encodings(tmp_path, encoding, name):
     assert_same(read(write(tmp_path / "p.csv", text, encoding)), expected)
 
 
+def test_one_name_spelled_with_different_bytes(tmp_path):
+    text = LONG.replace("NA", "Nestlé").to_csv(index=False).encode()
+    for other in (b"\xe9", "e\u0301".encode(), "é\0".encode()):
+        text = text.replace("é,".encode(), other + b",", 1)
+    (tmp_path / "p.csv").write_bytes(text)
+    assert_same(read(tmp_path), RETURNS.rename(columns={"NA": "Nestlé"}))
+
+
 @pytest.mark.parametrize("unit", ["s", "ms", "us", "ns"])
 def test_epoch_time_is_utc(tmp_path, unit):
     counts = PRICES.set_axis(PRICES.index.as_unit(unit).asi8).rename_axis("timestamp")

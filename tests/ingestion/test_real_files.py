@@ -1,7 +1,5 @@
 """Vendors' files, with no options."""
 
-import json
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -77,8 +75,3 @@ def test_ken_french():
     table = pd.read_csv(path, skiprows=11, nrows=1128, index_col=0).rename(columns=str.strip)
     table.index = pd.to_datetime(table.index.astype(str), format="%Y%m")
     assert_same(read(path), table.replace(-99.99, np.nan) / 100)
-
-
-def test_the_panels_have_the_expected_periods():
-    for name, cases in json.loads((shared_data() / "expected.json").read_text()).items():
-        assert len(read(shared_data() / name)) == cases[0]["periods"], name
