@@ -1,5 +1,6 @@
 """Which device is chosen, and what the user is told of it."""
 
+import re
 import subprocess
 import sys
 from contextlib import contextmanager
@@ -83,12 +84,14 @@ def test_auto_says_what_it_chose(emulated, monkeypatch, caplog):
 
 def test_auto_without_a_gpu_imports_nothing_of_cuda():
     script = (
-        "import sys; from mvdask.backends import trusted_gpu; print(trusted_gpu().cause);"
-        "print([m for m in sys.modules if 'cuda' in m or m.startswith(('cupy', 'rmm', 'numba'))])"
+        "import sys; before = set(sys.modules);"
+        "from mvdask.backends import NoGpu, trusted_gpu; assert isinstance(trusted_gpu(), NoGpu);"
+        "print(*set(sys.modules) - before)"
     )
     command = ["env", "CUDA_VISIBLE_DEVICES=", sys.executable, "-c", script]
-    lines = subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()
-    assert lines[1] == "[]"
+    imported = subprocess.run(command, capture_output=True, text=True, check=True).stdout.split()
+    assert "mvdask.backends.driver" in imported
+    assert not [name for name in imported if re.search("cuda|cupy|rmm|nvml|numba", name)]
 
 
 def test_a_gpu_that_fails_its_check_is_not_trusted(emulated, cli, monkeypatch):

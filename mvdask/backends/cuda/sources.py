@@ -31,5 +31,5 @@ def npga_source() -> str:
 def _joined(preamble: str, kernels: str) -> str:
     parts = [f"constexpr int MOST_THREADS = {MOST_THREADS};", preamble]
     for name in ("sums.cuh", kernels):
-        parts += [f'#line 1 "{name}"', (files(__package__) / name).read_text("ascii")]
+        parts += [f'#line 1 "{name}"', (files(__package__) / "kernels" / name).read_text("ascii")]
     return "\n".join(parts)
