@@ -26,6 +26,9 @@ class ArrayReader:
         for row in range(0, len(window), rows):
             yield np.ascontiguousarray(window[row : row + rows], dtype)
 
+    def __sizeof__(self) -> int:
+        return int(self.values.nbytes)
+
 
 def array_source(values: np.ndarray, times: pd.Index, assets: pd.Index) -> Source:
     check_labels(times, assets)

@@ -7,14 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from mvdask.backends.interface import Array, Backend
-from mvdask.stream.reduction import Accumulator, Block, Span, on_host
+from mvdask.stream.reduction import Accumulator, Block, Sized, Span, on_host
 from mvdask.stream.slabs import Slabs, slab_rows
 
 SHIFT_ROWS = 64
 
 
 @dataclass(frozen=True)
-class GramSums:
+class GramSums(Sized):
     """Centred on its own mean, so that no digits cancel however large the means are."""
 
     weight: float

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mvdask.backends.interface import Array, Backend
-from mvdask.stream.reduction import Accumulator, Block, Span
+from mvdask.stream.reduction import Accumulator, Block, Sized, Span
 from mvdask.stream.slabs import SLAB_BYTES, Slabs
 
 # With more portfolios than this, two matrix products beat a fused sweep for each.
@@ -15,7 +15,7 @@ MOST_FUSED = 3
 
 
 @dataclass(frozen=True)
-class ProductSums:
+class ProductSums(Sized):
     """With y = Rx − mean'x for each portfolio: R'(w·y), Σ w·y, and y by its first row."""
 
     pulls: np.ndarray

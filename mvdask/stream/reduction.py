@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from dask.sizeof import sizeof
 
 from mvdask.backends.interface import Array, Backend
 
@@ -52,8 +53,15 @@ class Reduction(Protocol):
         ...
 
 
+class Sized:
+    """Dask places, spills and shows a result by its size, and would count none of its arrays."""
+
+    def __sizeof__(self) -> int:
+        return sum(map(sizeof, vars(self).values()))
+
+
 @dataclass(frozen=True)
-class Partials:
+class Partials(Sized):
     parts: tuple[Any, ...]
 
     def __add__(self, other: Partials) -> Partials:

@@ -16,7 +16,7 @@ from mvdask.runtime.memory import Need
 from mvdask.runtime.progress import Meter
 from mvdask.runtime.runner import Runner
 from mvdask.stream.fold import Pieces, cut_rows
-from mvdask.stream.reduction import Accumulator, Block, Span
+from mvdask.stream.reduction import Accumulator, Block, Sized, Span
 from mvdask.stream.slabs import SLAB_BYTES, Slabs
 
 
@@ -112,7 +112,7 @@ def _load(reader: Reader, assets: int, device: str, meter: Meter, start: int, st
 
 
 @dataclass(frozen=True)
-class FactorParts:
+class FactorParts(Sized):
     parts: dict[int, np.ndarray]
 
     def __add__(self, other: FactorParts) -> FactorParts:

@@ -9,7 +9,7 @@ import numpy as np
 from mvdask.backends.interface import Array, Backend
 from mvdask.stream.hashing import buckets_and_signs, gaussian_rows
 from mvdask.stream.moments import MomentAccumulator, Moments, MomentSums
-from mvdask.stream.reduction import Accumulator, Block, Span
+from mvdask.stream.reduction import Accumulator, Block, Sized, Span
 from mvdask.stream.slabs import SLAB_BYTES, Slabs
 
 DEFAULT_SIZE = 948
@@ -17,7 +17,7 @@ KINDS = ("count", "gaussian")
 
 
 @dataclass(frozen=True)
-class SketchSums:
+class SketchSums(Sized):
     # Φ'R, with shape (size, assets), and Φ'1.
     sums: np.ndarray
     ones: np.ndarray

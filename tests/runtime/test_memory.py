@@ -1,7 +1,11 @@
 import pytest
 
 import mvdask
+from mvdask.panel.store import Store
 from mvdask.runtime import workers
+from mvdask.runtime.runner import Runner
+from mvdask.stream.fold import fold
+from mvdask.stream.sketch import Sketching
 
 
 def test_what_cannot_fit_is_refused_before_any_read(client, market_store):
@@ -12,6 +16,14 @@ def test_what_cannot_fit_is_refused_before_any_read(client, market_store):
         "open",
         "close",
     ]
+
+
+def test_dask_knows_the_size_of_a_sketch(client, market_store):
+    with Runner() as runner:
+        kept = runner.keep(
+            fold(runner, "sketch", Store.open(market_store).source(), Sketching(200))
+        )
+        assert client.nbytes(summary=False)[kept.key] == pytest.approx(8 * 200 * 1500, rel=0.05)
 
 
 def test_the_screen_shrinks_to_fit(market_store, monkeypatch, caplog):
