@@ -1,0 +1,1 @@
+"""The experiments that reproduce_paper.py runs."""
