@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter
+from itertools import pairwise
 
 from mvdask.errors import InputError
 from mvdask.ingestion import names as known
@@ -26,6 +27,11 @@ def plan_columns(sample: Sample, options: ReadOptions) -> Plan:
     plan = Plan()
     spent = find_time(sample, options, plan)
     rest = [c for c in range(sample.width) if c not in spent and not _is_filler(sample, c, plan)]
+    if plan.time is None and not plan.day and len(rest) > 1:
+        for column in {rest[0], rest[-1]}:
+            if _counts_rows(sample, column):
+                rest.remove(column)
+                plan.guesses.append(f"column {sample.title(column)} counts rows, and is no asset")
     if not (sample.fields or options.layout):
         _split_names(sample, rest)
     if sample.fields:
@@ -50,6 +56,15 @@ def _is_filler(sample: Sample, column: int, plan: Plan) -> bool:
     if column == 0 and plan.time and all(cell.isdigit() for cell in cells):
         return [int(cell) - int(cells[0]) for cell in cells[:5]] in ([0, 1, 2, 3, 4], [0, 1, 2])
     return column == sample.width - 1 and not cells
+
+
+def _counts_rows(sample: Sample, column: int) -> bool:
+    """A named index of an undated frame, which pandas saves first in CSV and last in Parquet."""
+    cells = sample.cells(column)
+    if len(cells) < 10 or not all(cell.isascii() and cell.isdigit() for cell in cells):
+        return False
+    steps = {int(later) - int(earlier) for earlier, later in pairwise(cells[:20])}
+    return len(steps) == 1 and min(steps) > 0
 
 
 def _split_names(sample: Sample, rest: list[int]) -> None:

@@ -68,6 +68,14 @@ def test_prices_are_not_taken_for_returns(wrap, right):
     np.testing.assert_allclose(mvdask.optimize(wrap(prices)).weights, right, atol=1e-5)
 
 
+@pytest.mark.parametrize("name", ["time", "t"])
+@pytest.mark.parametrize("suffix", ["csv", "parquet"])
+def test_a_saved_row_counter_is_no_asset(name, suffix, right, tmp_path):
+    frame = FRAME.set_axis(pd.Index(5 + 2 * np.arange(300), name=name))
+    getattr(frame, f"to_{suffix}")(path := tmp_path / f"returns.{suffix}", index=True)
+    np.testing.assert_allclose(mvdask.optimize(path).weights, right, atol=1e-6)
+
+
 def test_a_changed_open_panel_is_read_as_changed(market_store):
     panel = mvdask.open_panel(market_store)
     whole = mvdask.optimize(panel)
