@@ -1,0 +1,181 @@
+"""Two single-thread workers against one, and the formulas of docs/scaling.md against real runs.
+
+    python -m benchmarks.scaling [--store PATH] [--only speed|formulas|projection]
+
+Without --store it simulates 5,440 assets × 483,740 bars, which is 10.5 GB. It fails if two workers
+are under 1.7 times as fast as one, or if a run departs from the formulas.
+"""
+
+from __future__ import annotations
+
+import math
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from unittest import mock
+
+import psutil
+from dask.utils import key_split
+from distributed import Client, LocalCluster, get_task_stream
+
+import mvdask
+from benchmarks import harness
+from mvdask.portfolio import exact
+from mvdask.runtime.cluster import Placement, listening_options
+from mvdask.runtime.memory import size_text
+
+LEAST_SPEEDUP = 1.7
+SKETCH_SIZE = 948
+MOVED_TOLERANCE = 0.05
+
+
+@dataclass(frozen=True)
+class Formulas:
+    """docs/scaling.md, written apart from the code that it describes."""
+
+    assets: int
+    periods: int
+    workers: int
+    threads: int = 1
+    # The working set after each round.
+    working: tuple[int, ...] = ()
+
+    @property
+    def partials(self) -> list[int]:
+        """Bytes of a partial result in each pass."""
+        sizes = [8 * (SKETCH_SIZE + 6) * self.assets]
+        for known, size in zip((0, *self.working), self.working, strict=False):
+            sizes += [8 * size * (size - known), *[8 * self.assets] * (size < self.assets)]
+        return sizes
+
+    @property
+    def read(self) -> int:
+        return 4 * self.assets * self.periods
+
+    @property
+    def tasks(self) -> int:
+        lanes = self.workers * self.threads
+        chains = (max(int(self.read / lanes // max(1.5e9, 30 * size)), 1) for size in self.partials)
+        return sum(lanes * chain + lanes - 1 for chain in chains)
+
+    @property
+    def moved(self) -> int:
+        return (self.workers - 1) * sum(self.partials)
+
+    @property
+    def memory(self) -> float:
+        return 300e6 + self.threads * (3 * max(self.partials) + 72e6)
+
+
+@contextmanager
+def single_thread_workers(count: int) -> Iterator[Client]:
+    options = listening_options(Placement())
+    with (
+        LocalCluster(n_workers=count, threads_per_worker=1, **options) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+def optimize(client: Client, store: Path, device: str) -> mvdask.Portfolio:
+    with client.as_current():
+        return mvdask.optimize(store, target_quantile=0.6, device=device)
+
+
+def speed(store: Path, device: str, repeats: int) -> bool:
+    with single_thread_workers(1) as one, single_thread_workers(2) as two:
+        runs = {
+            "1": lambda: optimize(one, store, device),
+            "2": lambda: optimize(two, store, device),
+        }
+        seconds = harness.medians(runs, repeats)
+    harness.print_table(
+        ["single-thread workers", "seconds", "speed"],
+        [
+            [count, f"{taken:.2f}", f"{seconds['1'] / taken:.2f}×"]
+            for count, taken in seconds.items()
+        ],
+    )
+    return seconds["1"] / seconds["2"] >= LEAST_SPEEDUP
+
+
+def sent_to_workers(dask_worker) -> int:
+    """As written to the socket. What goes to the scheduler, for the client, names no worker."""
+    log = dask_worker.transfer_outgoing_log
+    return sum(transfer["compressed"] for transfer in log if transfer["who"])
+
+
+def peak_memory() -> int:
+    status = Path("/proc/self/status")
+    if not status.exists():
+        return psutil.Process().memory_info().rss
+    return 1024 * int(status.read_text().partition("VmHWM:")[2].split()[0])
+
+
+def formulas(store: Path, device: str, counts: list[int]) -> bool:
+    periods, assets = mvdask.open_panel(store).shape
+    rows, holds = [], True
+    for count in counts:
+        with (
+            single_thread_workers(count) as client,
+            mock.patch.object(exact, "Gram", wraps=exact.Gram) as grams,
+        ):
+            with get_task_stream(client) as stream:
+                best = optimize(client, store, device)
+            moved = sum(client.run(sent_to_workers).values())
+            memory = max(client.run(peak_memory).values())
+        names = [key_split(task["key"]).removesuffix("-merge") for task in stream.data]
+        working = tuple(len(call.args[0]) for call in grams.call_args_list)
+        # Each round has one more gram task, which only unpacks the sum.
+        tasks = sum(name in ("sketch", "gram", "certify") for name in names) - len(working)
+        expected = Formulas(assets, periods, count, working=working)
+        holds &= tasks == expected.tasks and memory <= expected.memory
+        holds &= math.isclose(moved, expected.moved, rel_tol=MOVED_TOLERANCE)
+        rows.append(
+            [
+                *(f"{assets:,} × {periods:,}", count, best.passes, f"{working[-1]:,}"),
+                f"{tasks} ({expected.tasks})",
+                f"{moved / 1e6:.1f} ({expected.moved / 1e6:.1f})",
+                f"{memory / 1e6:.0f} ({expected.memory / 1e6:.0f})",
+            ]
+        )
+    header = ["panel", "workers", "passes", "working set", "tasks", "MB moved", "peak MB a worker"]
+    harness.print_table(header, rows)
+    print("\nMeasured, and by formula in brackets.")
+    return holds
+
+
+def projection() -> None:
+    print("\nProjected, not measured: 50,000 assets × 1,000,000 bars on 64 workers")
+    rows = []
+    for threads in (1, 8):
+        run = Formulas(50_000, 1_000_000, 64, threads, working=(2000,))
+        sizes = (len(run.partials) * run.read, run.moved, run.memory)
+        rows.append([threads, f"{run.tasks:,}", *map(size_text, sizes)])
+    harness.print_table(["threads a worker", "tasks", "read", "moved", "memory a worker"], rows)
+
+
+def main() -> None:
+    parser = harness.arguments(__doc__)
+    parser.add_argument("--store", type=Path, help="a simulated store of over 1,024 assets")
+    parser.add_argument("--only", choices=["speed", "formulas", "projection"])
+    parser.add_argument("--workers", type=int, nargs="+", default=[1, 2, 4], help="for formulas")
+    parser.add_argument("--repeats", type=int, default=3)
+    options = parser.parse_args()
+    failures = []
+    if options.only != "projection":
+        periods = int(10 * harness.PAPER_PERIODS * options.scale)
+        store = options.store or harness.simulated(options.scratch, harness.PAPER_ASSETS, periods)
+    if options.only in (None, "speed") and not speed(store, options.device, options.repeats):
+        failures.append(f"two workers were under {LEAST_SPEEDUP} times as fast as one")
+    if options.only in (None, "formulas") and not formulas(store, options.device, options.workers):
+        failures.append("a run departed from the formulas")
+    if options.only in (None, "projection"):
+        projection()
+    sys.exit("; ".join(failures) or None)
+
+
+if __name__ == "__main__":
+    main()
