@@ -1,11 +1,13 @@
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import click
 
 from mvdask.cli.mandate_options import mandate_options, objective_options
 from mvdask.cli.options import json_option, on_cluster, storage_option
+from mvdask.cli.outputs import OUTPUTS, output_options, write_outputs
 from mvdask.cli.printing import print_backtest, run_and_print
 from mvdask.cli.problem_options import method_options, target_options, universe_options
 from mvdask.cli.read_options import read_options
@@ -25,6 +27,7 @@ from mvdask.cli.read_options import read_options
 @universe_options
 @mandate_options
 @method_options
+@output_options
 @json_option
 @on_cluster
 @storage_option
@@ -36,9 +39,9 @@ def command(source: tuple[str, ...], interval: str, as_json: bool, **options: An
     """
     from mvdask.portfolio.backtest import backtest
 
-    run_and_print(
-        lambda: backtest(list(source), every=interval, **options), print_backtest, as_json
-    )
+    outputs = {name: options.pop(name) for name in OUTPUTS}
+    run = partial(backtest, list(source), every=interval, **options)
+    write_outputs(run_and_print(run, print_backtest, as_json), **outputs)
 
 
 # Here --every is the time between rebalances, so the reading flag of that name takes another.

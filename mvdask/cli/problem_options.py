@@ -25,6 +25,9 @@ universe_options = together(
     ),
     click.option("--periods-per-year", type=float, help="By default, from the timestamps."),
 )
+sketch_option = click.option(
+    "--sketch", metavar="SKETCH", help="Skip the first pass, with a stored sketch."
+)
 target_options = together(
     click.option("--target-return", type=float, help="A year's return: 0.12 for 12%."),
     click.option("--target-quantile", type=float, help="That quantile of the assets' means."),

@@ -1,9 +1,9 @@
-"""What a method is asked, and what it gives back."""
+"""Solving on a worker, and judging an answer over all assets."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -13,71 +13,58 @@ from dask.delayed import Delayed
 from mvdask.backends import backend_for
 from mvdask.portfolio.scan import Scan
 from mvdask.runtime.runner import Runner
-from mvdask.solver.certificate import certify, relative_gap
-from mvdask.solver.feasible import Feasible
-from mvdask.solver.npga import Check, Solution, minimise
-from mvdask.solver.options import SolverOptions
-from mvdask.solver.problem import Problem
-
-
-@dataclass(frozen=True)
-class Request:
-    feasible: Feasible
-    tolerance: float
-    options: SolverOptions
+from mvdask.solver.goals import Solved, proven_gap
+from mvdask.solver.mandate import Mandate
+from mvdask.solver.pursuit import Request, pursue
+from mvdask.solver.tracking import Measured, Risk
 
 
 @dataclass(frozen=True)
 class Answer:
-    x: np.ndarray
-    # Σx, under the whole panel's covariance.
-    product: np.ndarray
-    gap: float
-    iterations: int
-    history: list[Check]
+    # One for each goal, measured under the whole panel's covariance.
+    points: list[Solved]
     # Figures of a compressed model.
     model: dict[str, Any] = field(default_factory=dict)
+    # The same points, as that model sees them.
+    modelled: list[Solved] = field(default_factory=list)
 
-    @classmethod
-    def of(cls, solution: Solution) -> Answer:
-        point = solution.point
-        return cls(point.x, point.product, point.gap, solution.iterations, solution.history)
-
-    @property
-    def variance(self) -> float:
-        return max(float(self.x @ self.product), 0.0)
+    def figures(self, place: int) -> dict[str, Any]:
+        if not self.modelled:
+            return {}
+        point = self.modelled[place]
+        return self.model | {"variance": point.at.variance, "gap": point.gap}
 
 
-def true_gap(scan: Scan, feasible: Feasible, x: np.ndarray) -> tuple[np.ndarray, float]:
-    """The certifying pass: Σx for all assets, and the gap that it proves."""
-    product = scan.covariance_times(x[None])[0]
-    excess = certify(x, 2 * product, feasible).excess
-    gap = relative_gap(excess, float(x @ product), float(np.abs(x) @ np.sqrt(scan.variances)))
+def judged(scan: Scan, mandate: Mandate, solved: Solved, product: np.ndarray) -> Solved:
+    """With the gap that `product`, Σ(x − benchmark) for all assets, proves."""
+    solved = replace(solved, at=Measured.of(solved.x, mandate.benchmark, product, scan.variances))
+    gap = proven_gap(mandate, solved)
     scan.runner.announce(kind="gap", gap=gap)
-    return product, gap
+    return replace(solved, gap=gap)
 
 
 def solve_on_worker(
     runner: Runner,
     stage: str,
     request: Request,
-    pose: Callable[..., Problem],
+    pose: Callable[..., Risk],
     *inputs: Delayed,
     start: np.ndarray | None = None,
-) -> Solution:
-    """Run NPGA on one worker, on the problem `pose(backend, feasible, *inputs)`."""
+    tilt: float = 0.0,
+) -> list[Solved]:
+    """Pursue the request's goals on one worker, under the risk `pose(backend, *inputs)`."""
     with runner.stage(stage):
-        work = partial(_solve, pose, request, start, runner.device, runner.meter().gap)
+        work = partial(_solve, pose, request, start, tilt, runner.device, runner.meter().gap)
         return runner.fetch(runner.task(stage, work, *inputs), on=runner.solver)
 
 
 def _solve(
-    pose: Callable[..., Problem],
+    pose: Callable[..., Risk],
     request: Request,
     start: np.ndarray | None,
+    tilt: float,
     device: str,
     report_gap: Callable[[float], None],
     *inputs: Any,
-) -> Solution:
-    problem = pose(backend_for(device), request.feasible, *inputs)
-    return minimise(problem, request.tolerance, request.options, start, report_gap)
+) -> list[Solved]:
+    return pursue(pose(backend_for(device), *inputs), request, start, tilt, report_gap)

@@ -1,35 +1,42 @@
-"""The `exact` method: screen with the sketch, solve a working set, and certify over all assets."""
+"""The `exact` method: screen with the sketch, solve a working set, and certify over all assets.
+
+One loop serves a portfolio, a frontier's goals in one window, and a backtest's many windows.
+"""
 
 from __future__ import annotations
 
 import logging
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from dask.delayed import Delayed
 
 from mvdask.backends.interface import Backend
-from mvdask.portfolio.answer import Answer, Request, solve_on_worker, true_gap
+from mvdask.errors import InputError
+from mvdask.portfolio.answer import Answer, solve_on_worker
 from mvdask.portfolio.full import solve_streamed
-from mvdask.portfolio.scan import Scan, part
+from mvdask.portfolio.scan import Scan, gram_model_bytes
+from mvdask.portfolio.working_set import WorkingSet
 from mvdask.risk.covariance import DenseCovariance
 from mvdask.risk.screening import screening_model
-from mvdask.solver.certificate import gains
-from mvdask.solver.feasible import Feasible
-from mvdask.solver.npga import Check, Solution
+from mvdask.runtime.memory import Need
+from mvdask.solver.goals import Solved, move_costs
+from mvdask.solver.linear import Infeasible
+from mvdask.solver.mandate import Mandate
 from mvdask.solver.options import SolverOptions
 from mvdask.solver.polish import free_assets
-from mvdask.solver.problem import Problem
-from mvdask.stream.fold import fold
+from mvdask.solver.pursuit import Request
+from mvdask.solver.tracking import Risk
 from mvdask.stream.gram import Gram, GramSums
-from mvdask.stream.product import ProductSums
-from mvdask.stream.reduction import Together
 from mvdask.stream.sketch import SketchSums
+from mvdask.stream.windows import fold_windows, windows_need
 
-# The screen only ranks, so it need not converge far.
+# The screen only ranks, so it need not converge far, or try every point of a frontier.
 SCREEN_TOLERANCE = 1e-3
 SCREEN_OPTIONS = SolverOptions(max_iterations=600)
+SCREEN_GOALS = 7
+SCREEN_BLOCK = 2000
 # Assets taken beyond those that the screen holds, and beyond the violators of a later round.
 FIRST_SPARE = 600
 LATER_SPARE = 300
@@ -37,141 +44,170 @@ LATER_SPARE = 300
 MOST_OF = 0.8
 logger = logging.getLogger("mvdask")
 
+# A window's request, given its place and the weights found for the window before it. It is the
+# same object for as long as nothing that it depends on changes.
+Pose = Callable[[int, np.ndarray | None], Request]
+
 
 def solve_exact(scan: Scan, request: Request) -> Answer:
-    runner, source, columns = scan.runner, scan.source, scan.universe.columns
-    if scan.gram is not None:
-        pose = partial(_whole_problem, columns, source.divisor)
-        return Answer.of(solve_on_worker(runner, "solve", request, pose, scan.gram))
+    if scan.gram is None:
+        return solve_windows([scan], lambda place, earlier: request)[0]
+    pose = partial(_whole_risk, scan.universe.columns, scan.divisor, scan.ridge)
+    return Answer(solve_on_worker(scan.runner, "solve", request, pose, scan.gram))
 
-    assert scan.sketch is not None
-    feasible = request.feasible
-    rough = Request(feasible, SCREEN_TOLERANCE, SCREEN_OPTIONS)
-    pose = partial(_screening_problem, columns, source.divisor, scan.variances)
-    screen = solve_on_worker(runner, "screen", rough, pose, scan.sketch).point
-    x, reduced = screen.x, screen.certificate.reduced_costs(screen.gradient, feasible)
-    held = free_assets(x, feasible)
-    working = _WorkingSet(scan)
-    wanted = _best_ranked(scan, feasible, x, reduced, held, len(held) // 2 + FIRST_SPARE)
-    history: list[Check] = []
-    iterations = 0
-    while True:
-        if not scan.gram_fits(len(working.assets) + len(wanted)):
+
+def solve_windows(scans: list[Scan], pose: Pose, is_chained: bool = False) -> list[Answer]:
+    """Answers for the first window and as many more as can share its passes.
+
+    A later window is left out, with those after it, if memory is short or its request is refused:
+    that may be the fault of the unproven weights before it.
+    """
+    sets: list[WorkingSet] = []
+    requests: list[Request] = []
+    for place, scan in enumerate(scans):
+        try:
+            requests.append(pose(place, sets[-1].latest if sets else None))
+            sets.append(_screened(scan, requests[-1], is_chained))
+        except InputError:
+            if place == 0:
+                raise
+            break
+    while any(len(each.wanted) for each in sets):
+        if len(sets[0].wanted) and not scans[0].gram_fits(sets[0].size):
             logger.info("too many assets are held to form their covariance: streaming instead")
-            return solve_streamed(scan, request, start=x)
-        x, solution = working.extend_and_solve(wanted, x, request)
-        history += [
-            check._replace(iteration=iterations + check.iteration) for check in solution.history
-        ]
-        iterations += solution.iterations
-        if len(working.assets) == len(columns):
-            product, gap = np.empty_like(x), solution.point.gap
-            product[working.assets] = solution.point.product
-            return Answer(x, product, gap, iterations, history)
+            return [solve_streamed(scans[0], requests[0], start=sets[0].latest)]
+        while len(sets) > 1 and not _fit_together(sets):
+            sets.pop()
+        _extend(sets, requests)
+        solved = _solve_in_order(sets, requests, pose)
+        _certify([each for each in solved if each.open], is_chained)
+    return [Answer(each.points) for each in sets]
 
-        product, gap = true_gap(scan, feasible, x)
-        history.append(Check(iterations, float(x @ product), gap, np.nan))
+
+def _screened(scan: Scan, request: Request, is_chained: bool) -> WorkingSet:
+    mandate, everything = request.mandate, np.arange(len(scan.mean))
+    if scan.sketch is None:
+        # Any feasible weights will do to pose the next window, until these are solved.
+        return WorkingSet(scan, everything, mandate.best.x if is_chained else None)
+    # Closer together at a frontier's start, where most assets are held.
+    places = np.ceil(np.linspace(0, 1, SCREEN_GOALS) ** 2 * (len(request.goals) - 1))
+    goals = [request.goals[place] for place in np.unique(places).astype(int)]
+    rough = Request(mandate, goals, SCREEN_TOLERANCE, SCREEN_OPTIONS)
+    own = scan.kept * scan.sample_variances
+    pose = partial(_screening_risk, scan.universe.columns, scan.source.divisor, own, scan.ridge)
+    points = solve_on_worker(scan.runner, "screen", rough, pose, scan.sketch)
+    first = points[0].x
+    is_held = _may_change(mandate, first) if is_chained else np.zeros(len(first), bool)
+    for point in points:
+        free = free_assets(point.x, mandate)
+        is_held[free[(point.x[free] != 0) & (point.x[free] != mandate.previous[free])]] = True
+        is_held |= point.x != first
+    held = np.flatnonzero(is_held)
+    spare = _best_ranked(_costs(scan, mandate, points), held, len(held) // 2 + FIRST_SPARE)
+    return WorkingSet(scan, np.concatenate([held, spare]), first, points[0].tilt)
+
+
+def _may_change(mandate: Mandate, x: np.ndarray) -> np.ndarray:
+    """The assets that cannot be left where they are if the previous weights are not final."""
+    return (x != np.clip(0.0, mandate.lower, mandate.upper)) | (mandate.previous != 0)
+
+
+def _extend(sets: list[WorkingSet], requests: list[Request]) -> None:
+    growing = {
+        each: each.extension(request.mandate.benchmark)
+        for each, request in zip(sets, requests, strict=False)
+        if len(each.wanted)
+    }
+    if growing:
+        sources = [each.scan.source for each in growing]
+        sums = fold_windows(sets[0].scan.runner, "gram", sources, list(growing.values()))
+        for each, result in zip(growing, sums, strict=True):
+            each.extend(result)
+
+
+def _solve_in_order(
+    sets: list[WorkingSet], requests: list[Request], pose: Pose
+) -> list[WorkingSet]:
+    """Solve the windows that are open or whose request has changed, and return them."""
+    solved = []
+    for place, each in enumerate(sets):
+        try:
+            request = requests[place] = pose(place, sets[place - 1].latest if place else None)
+            if each.open or request is not each.request:
+                each.solve(request)
+                solved.append(each)
+        except Infeasible:
+            mandate = request.mandate
+            needed = np.flatnonzero(_may_change(mandate, mandate.best.x))
+            each.wanted, each.request = np.setdiff1d(needed, each.assets), None
+            if len(each.wanted) == 0:
+                raise
+        except InputError:
+            if place == 0:
+                raise
+            del sets[place:]
+    return solved
+
+
+def _certify(sets: list[WorkingSet], is_chained: bool) -> None:
+    if not sets:
+        return
+    runner, sources = sets[0].scan.runner, [each.scan.source for each in sets]
+    sums = fold_windows(runner, "certify", sources, [each.certification() for each in sets])
+    for each, result in zip(sets, runner.fetch_all(sums), strict=True):
+        if not (unproven := each.judge(result)):
+            continue
+        assert each.request
         # The working set's own multipliers say which outsiders would improve on it.
-        reduced = solution.point.certificate.reduced_costs(2 * product, feasible)
-        is_violator = gains(x, reduced, feasible) > 0
-        is_violator[working.assets] = False
-        unfinished = solution.point.gap > request.tolerance
-        if gap <= request.tolerance or not is_violator.any() or unfinished:
-            return Answer(x, product, gap, iterations, history)
-        count = min(2 * int(is_violator.sum()), len(working.assets)) + LATER_SPARE
-        wanted = _best_ranked(scan, feasible, x, reduced, working.assets, count)
-        wanted = wanted[len(working.assets) :]
+        costs = _costs(each.scan, each.request.mandate, unproven)
+        costs[each.assets] = np.inf
+        if violators := int((costs < 0).sum()):
+            if is_chained:
+                costs[each.request.mandate.previous != 0] = -np.inf
+            count = min(2 * violators, len(each.assets)) + LATER_SPARE
+            each.wanted = _best_ranked(costs, each.assets, count)
+        else:
+            each.open = []
 
 
-def _best_ranked(
-    scan: Scan,
-    feasible: Feasible,
-    x: np.ndarray,
-    reduced_costs: np.ndarray,
-    chosen: np.ndarray,
-    count: int,
-) -> np.ndarray:
-    """`chosen`, then the `count` others whose move off a bound costs least for its volatility."""
-    cost = np.where(x >= feasible.upper, -reduced_costs, reduced_costs) / np.sqrt(scan.variances)
-    cost[feasible.lower == feasible.upper] = np.inf
-    others = np.setdiff1d(np.arange(len(x)), chosen)
-    if len(chosen) + count < MOST_OF * len(x):
-        others = np.sort(others[np.argsort(cost[others], kind="stable")[:count]])
-    return np.concatenate([chosen, others])
+def _costs(scan: Scan, mandate: Mandate, points: list[Solved]) -> np.ndarray:
+    """What moving each asset would cost for its volatility and the portfolio's, at the least."""
+    costs = [move_costs(mandate, point) / (point.at.variance**0.5 or 1.0) for point in points]
+    return np.min(costs, axis=0) / np.sqrt(scan.variances)
 
 
-class _WorkingSet:
-    """Assets whose exact covariance is on the workers, in strips of new rows."""
-
-    def __init__(self, scan: Scan) -> None:
-        self._scan = scan
-        self.assets = np.empty(0, int)
-        self._strips: list[Delayed] = []
-
-    def extend_and_solve(
-        self, new: np.ndarray, x: np.ndarray, request: Request
-    ) -> tuple[np.ndarray, Solution]:
-        """One pass, then the optimum with every other asset held where it is in `x`."""
-        scan, runner, source = self._scan, self._scan.runner, self._scan.source
-        known, self.assets = len(self.assets), np.concatenate([self.assets, new])
-        columns = scan.universe.columns[self.assets]
-        anchor = x.copy()
-        anchor[self.assets] = 0.0
-        anchored = [scan.product(anchor[None])] if anchor.any() else []
-        with runner.stage("gram", source.nbytes):
-            reduction = Together(Gram(columns, known), *anchored)
-            sums = runner.keep(fold(runner, "gram", source, reduction), on=runner.solver)
-        self._strips.append(runner.task("gram", partial(part, 0), sums))
-        linear, constant = np.zeros(len(columns)), 0.0
-        if anchored:
-            pulls: ProductSums = runner.fetch(runner.task("gram", partial(part, 1), sums))
-            product = pulls.covariance_times(scan.moments.mean, source.divisor)[0]
-            linear, constant = 2 * product[columns], anchor @ product[scan.universe.columns]
-        # Tighter, to leave the outsiders their share of the tolerance.
-        restricted = replace(
-            request,
-            feasible=request.feasible.restricted(self.assets, anchor),
-            tolerance=request.tolerance / 2,
-        )
-        pose = partial(_working_problem, source.divisor, linear, float(constant))
-        start = x[self.assets]
-        solution = solve_on_worker(runner, "solve", restricted, pose, *self._strips, start=start)
-        anchor[self.assets] = solution.point.x
-        return anchor, solution
+def _best_ranked(costs: np.ndarray, chosen: np.ndarray, count: int) -> np.ndarray:
+    """The `count` cheapest assets besides those `chosen`."""
+    others = np.setdiff1d(np.arange(len(costs)), chosen)
+    if len(chosen) + count >= MOST_OF * len(costs):
+        return others
+    return np.sort(others[np.argsort(costs[others], kind="stable")[:count]])
 
 
-def _whole_problem(
-    columns: np.ndarray, divisor: float, backend: Backend, feasible: Feasible, gram: GramSums
-) -> Problem:
+def _fit_together(sets: list[WorkingSet]) -> bool:
+    runner, sizes = sets[0].scan.runner, [each.size for each in sets]
+    grams = [Gram(np.arange(size)) for size in sizes]
+    kept = sum(8 * size**2 for size in sizes) + gram_model_bytes(max(sizes))
+    folding = windows_need("the windows' covariances", [each.scan.source for each in sets], grams)
+    model = Need("", "", once=kept, device_once=gram_model_bytes(max(sizes)))
+    return replace(folding, once=kept).fits(runner.workers) and model.fits([runner.solver])
+
+
+def _whole_risk(
+    columns: np.ndarray, divisor: float, ridge: float, backend: Backend, gram: GramSums
+) -> Risk:
     matrix = gram.cross.take(columns, axis=0).take(columns, axis=1) / divisor
-    return Problem(DenseCovariance(backend.to_device(matrix), backend), feasible)
+    return Risk(DenseCovariance(backend.to_device(matrix), backend, ridge))
 
 
-def _screening_problem(
+def _screening_risk(
     columns: np.ndarray,
     divisor: float,
     variances: np.ndarray,
+    ridge: float,
     backend: Backend,
-    feasible: Feasible,
     sketch: SketchSums,
-) -> Problem:
-    rows = sketch.factor_rows(columns, divisor, backend)
-    return Problem(screening_model(rows, variances, backend), feasible)
-
-
-def _working_problem(
-    divisor: float,
-    linear: np.ndarray,
-    constant: float,
-    backend: Backend,
-    feasible: Feasible,
-    *strips: GramSums,
-) -> Problem:
-    matrix = np.empty((len(linear), len(linear)))
-    for strip in strips:
-        stop = strip.cross.shape[1]
-        start = stop - len(strip.cross)
-        matrix[start:stop, :stop] = strip.cross
-        matrix[:start, start:stop] = strip.cross[:, :start].T
-    matrix /= divisor
-    return Problem(DenseCovariance(backend.to_device(matrix), backend), feasible, linear, constant)
+) -> Risk:
+    model = screening_model(sketch.factor_rows(columns, divisor, backend), variances, backend)
+    model.ridge += ridge
+    return Risk(model, largest_block=SCREEN_BLOCK)

@@ -9,12 +9,12 @@ import numpy as np
 
 from mvdask.backends import backend_for
 from mvdask.backends.interface import Backend
-from mvdask.portfolio.answer import Answer, Request, solve_on_worker
+from mvdask.portfolio.answer import Answer, solve_on_worker
 from mvdask.portfolio.scan import Scan
 from mvdask.risk.covariance import FactorCovariance
-from mvdask.solver.feasible import Feasible
-from mvdask.solver.npga import LARGEST_POLISH, minimise
-from mvdask.solver.problem import Problem
+from mvdask.solver.npga import LARGEST_POLISH
+from mvdask.solver.pursuit import Request, pursue
+from mvdask.solver.tracking import Risk
 from mvdask.stream.fold import fold, fold_need
 from mvdask.stream.gram import Gram
 from mvdask.stream.resident import FactorParts, WholeFactor, hold
@@ -38,8 +38,8 @@ def solve_full(scan: Scan, request: Request) -> Answer:
         return solve_streamed(scan, request)
     with runner.stage("load", source.nbytes):
         whole = runner.keep(fold(runner, "load", source, factor), on=runner.solver)
-    pose = partial(_factor_problem, source.divisor)
-    return Answer.of(solve_on_worker(runner, "solve", request, pose, whole))
+    pose = partial(_factor_risk, scan.divisor, scan.ridge)
+    return Answer(solve_on_worker(runner, "solve", request, pose, whole))
 
 
 def solve_streamed(scan: Scan, request: Request, start: np.ndarray | None = None) -> Answer:
@@ -49,16 +49,12 @@ def solve_streamed(scan: Scan, request: Request, start: np.ndarray | None = None
         largest_polish //= 2
     scan = replace(scan, source=hold(scan.runner, scan.source))
     check_every = min(request.options.check_every, STREAMED_CHECK_EVERY)
-    with scan.runner.stage("solve"):
-        solution = minimise(
-            Problem(PanelCovariance(scan), request.feasible),
-            request.tolerance,
-            replace(request.options, check_every=check_every),
-            start,
-            lambda gap: scan.runner.announce(kind="gap", gap=gap),
-            largest_polish,
+    request = replace(request, options=replace(request.options, check_every=check_every))
+    risk, runner = Risk(PanelCovariance(scan), largest_block=largest_polish), scan.runner
+    with runner.stage("solve"):
+        return Answer(
+            pursue(risk, request, start, 0.0, lambda gap: runner.announce(kind="gap", gap=gap))
         )
-    return Answer.of(solution)
 
 
 class PanelCovariance:
@@ -67,23 +63,23 @@ class PanelCovariance:
     def __init__(self, scan: Scan) -> None:
         self._scan = scan
         self.backend = backend_for("cpu")
-        self.ridge = np.zeros(len(scan.mean))
+        self.ridge = np.full(len(scan.mean), scan.ridge)
 
     def variances(self) -> np.ndarray:
-        return self._scan.variances
+        return self._scan.kept * self._scan.sample_variances
 
     def multiply(self, x: np.ndarray, out: np.ndarray) -> None:
-        out[:] = self._scan.covariance_times(x[None], "solve")[0]
+        out[:] = self._scan.kept * self._scan.covariance_times(x[None], "solve")[0]
 
     def block(self, indices: np.ndarray) -> np.ndarray:
         scan = self._scan
-        gram = fold(scan.runner, "gram", scan.source, Gram(scan.universe.columns[indices]))
-        return scan.runner.fetch(gram).cross / scan.source.divisor
+        gram = Gram(scan.universe.columns[indices])
+        with scan.runner.stage("gram", scan.source.nbytes):
+            sums = scan.runner.fetch(fold(scan.runner, "gram", scan.source, gram))
+        return sums.cross / scan.divisor
 
 
-def _factor_problem(
-    divisor: float, backend: Backend, feasible: Feasible, whole: FactorParts
-) -> Problem:
+def _factor_risk(divisor: float, ridge: float, backend: Backend, whole: FactorParts) -> Risk:
     rows = whole.rows()
     rows /= np.sqrt(divisor)
-    return Problem(FactorCovariance(backend.to_device(rows), backend), feasible)
+    return Risk(FactorCovariance(backend.to_device(rows), backend, ridge))

@@ -19,7 +19,7 @@ from mvdask.stream.fold import fold, fold_need
 from mvdask.stream.gram import Gram
 from mvdask.stream.infinite import refuse_infinite
 from mvdask.stream.moments import Moments, MomentSums
-from mvdask.stream.product import Product
+from mvdask.stream.product import Product, ProductSums
 from mvdask.stream.reduction import Partials, Reduction, Together
 from mvdask.stream.sketch import DEFAULT_SIZE, Sketching
 
@@ -40,43 +40,79 @@ class Scan:
     # On the workers, for all the panel's assets: `SketchSums`, or `GramSums` if there are few.
     sketch: Delayed | None = None
     gram: Delayed | None = None
+    # δ: risk is measured by (1 − δ)·Σ + δ·(average variance)·I, for the sample covariance Σ.
+    shrinkage: float = 0.0
+    shrinkage_estimated: bool = False
 
     @cached_property
     def mean(self) -> np.ndarray:
         return self.moments.mean[self.universe.columns]
 
     @cached_property
-    def variances(self) -> np.ndarray:
-        return self.moments.variances(self.source.divisor)[self.universe.columns]
+    def sample_variances(self) -> np.ndarray:
+        variances = self.moments.variances(self.source.divisor)[self.universe.columns]
+        # An asset may move only in bars whose weights have decayed to nothing.
+        return np.maximum(variances, 1e-30 * variances.max())
 
-    def product(self, portfolios: np.ndarray) -> Product:
-        """The reduction that multiplies these portfolios, a row each."""
+    @property
+    def kept(self) -> float:
+        return 1 - self.shrinkage
+
+    @property
+    def divisor(self) -> float:
+        """What turns a Gram matrix into the part of the risk that shrinkage keeps."""
+        return self.source.divisor / self.kept if self.kept else np.inf
+
+    @cached_property
+    def ridge(self) -> float:
+        return self.shrinkage * float(self.sample_variances.mean())
+
+    @cached_property
+    def variances(self) -> np.ndarray:
+        return self.kept * self.sample_variances + self.ridge
+
+    def widened(self, portfolios: np.ndarray) -> np.ndarray:
+        """These portfolios, a row each, over all the panel's assets."""
         wide = np.zeros((len(portfolios), len(self.source.assets)))
         wide[:, self.universe.columns] = portfolios
-        return Product(wide, portfolios @ self.mean)
+        return wide
+
+    def product(self, portfolios: np.ndarray) -> Product:
+        """The reduction that multiplies these portfolios."""
+        return Product(self.widened(portfolios), portfolios @ self.mean)
+
+    def covariance_of(self, sums: ProductSums) -> np.ndarray:
+        products = sums.covariance_times(self.moments.mean, self.source.divisor)
+        return products[:, self.universe.columns]
 
     def covariance_times(self, portfolios: np.ndarray, stage: str = "certify") -> np.ndarray:
-        """One pass: Σx for each row x."""
+        """One pass: Σx for each row x, before shrinkage."""
         with self.runner.stage(stage, self.source.nbytes):
-            sums = self.runner.fetch(
-                fold(self.runner, stage, self.source, self.product(portfolios))
-            )
-        return sums.covariance_times(self.moments.mean, self.source.divisor)[
-            :, self.universe.columns
-        ]
+            task = fold(self.runner, stage, self.source, self.product(portfolios))
+            return self.covariance_of(self.runner.fetch(task))
+
+    def shrunk(self, products: np.ndarray, portfolios: np.ndarray) -> np.ndarray:
+        return self.kept * products + self.ridge * portfolios
+
+    def risk_times(self, portfolios: np.ndarray) -> np.ndarray:
+        return self.shrunk(self.covariance_times(portfolios), portfolios)
 
     def gram_fits(self, size: int) -> bool:
         return all(need.fits(on) for need, on in _gram_needs(self.runner, self.source, size))
 
 
 def scan(
-    runner: Runner, source: Source, method: str, compression: Compression, min_coverage: float
+    runner: Runner,
+    source: Source,
+    method: str,
+    compression: Compression,
+    min_coverage: float,
+    quiet: bool = False,
 ) -> Scan:
     """Plan the run's memory, and make the first pass that `method` needs."""
     assets = len(source.assets)
     sketch = gram = None
     reduction: Reduction
-    is_small = assets <= ONE_PASS_ASSETS and compression.size is None
     if method == "full":
         reduction = Moments()
         fold_need("reading the panel", "use smaller chunks", source, reduction).require(
@@ -84,7 +120,7 @@ def scan(
         )
         with runner.stage("moments", source.nbytes):
             moments = runner.fetch(fold(runner, "moments", source, reduction))
-    elif method == "exact" and is_small and _all_fit(_gram_needs(runner, source, assets)):
+    elif method == "exact" and takes_one_pass(runner, source, compression):
         with runner.stage("gram", source.nbytes):
             reduction = Together(Moments(), Gram(np.arange(assets)))
             both = runner.keep(fold(runner, "gram", source, reduction), on=runner.solver)
@@ -96,7 +132,14 @@ def scan(
             sketch = runner.keep(fold(runner, "sketch", source, reduction), on=runner.solver)
             moments = runner.fetch(runner.task("moments", attrgetter("moments"), sketch))
     refuse_infinite(runner, source, moments)
-    return Scan(runner, source, moments, select(source, moments, min_coverage), sketch, gram)
+    universe = select(source, moments, min_coverage, quiet)
+    return Scan(runner, source, moments, universe, sketch, gram)
+
+
+def takes_one_pass(runner: Runner, source: Source, compression: Compression) -> bool:
+    assets = len(source.assets)
+    is_small = assets <= ONE_PASS_ASSETS and compression.size is None
+    return is_small and _all_fit(_gram_needs(runner, source, assets))
 
 
 def part(index: int, partials: Partials) -> object:

@@ -26,15 +26,20 @@ class Universe:
     assets: pd.Index
     # Asset to reason.
     excluded: dict[Any, str]
+    # For each of the panel's assets: it has no return in the last five dates.
+    is_delisted: np.ndarray
 
 
-def select(source: Source, moments: MomentSums, min_coverage: float) -> Universe:
+def select(
+    source: Source, moments: MomentSums, min_coverage: float, quiet: bool = False
+) -> Universe:
     last, first_row = moments.last, source.offset
     unit = "dates" if isinstance(source.times, pd.DatetimeIndex) else "rows"
     coverage = moments.count / source.periods
+    is_delisted = last.row < first_row + first_recent_row(source.times)
     rules = {
         f"returns in under {100 * min_coverage:g}% of the bars": coverage < min_coverage,
-        f"no return in the last five {unit}": last.row < first_row + first_recent_row(source.times),
+        f"no return in the last five {unit}": is_delisted,
         "constant returns": last.changed_row < first_row,
     }
     reasons = np.select(list(rules.values()), list(rules), default="")
@@ -46,8 +51,8 @@ def select(source: Source, moments: MomentSums, min_coverage: float) -> Universe
         cure = "lower --min-coverage, or move --start and --end to where they trade"
         if len(columns) == 0:
             raise InputError(f"no asset is left: {summary}; {cure}")
-        if len(dropped) > len(columns):
+        if len(dropped) > len(columns) and not quiet:
             warnings.warn(f"{summary}: to keep them, {cure}", MvdaskWarning, stacklevel=2)
-        else:
+        elif not quiet:
             logger.info(summary)
-    return Universe(columns, source.assets[columns], excluded)
+    return Universe(columns, source.assets[columns], excluded, is_delisted)

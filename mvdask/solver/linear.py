@@ -1,0 +1,126 @@
+"""What a mandate can reach, and why it cannot be met: linear programs, solved by HiGHS."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from mvdask.errors import MvdaskError
+from mvdask.solver.segments import Rows, Segments
+
+if TYPE_CHECKING:
+    from mvdask.solver.mandate import Mandate
+
+# Presolve takes longer than the solve with so few rows.
+HIGHS = {
+    "primal_feasibility_tolerance": 1e-10,
+    "dual_feasibility_tolerance": 1e-10,
+    "presolve": False,
+}
+INFEASIBLE_STATUS = 2
+
+
+class Infeasible(MvdaskError):
+    """No weights keep every limit. `conflict` says why."""
+
+
+class Best(NamedTuple):
+    x: np.ndarray
+    value: float
+    # Proven: no return is higher.
+    bound: float
+
+
+class Conflict(NamedTuple):
+    """Limits that cannot hold together, though they can without any one of them."""
+
+    # Places in the mandate's `limits`.
+    members: list[int]
+    # Whether the last member is asked to be too high, and the nearest that the others allow.
+    is_floor: bool
+    reachable: float
+
+
+def highest_return(mandate: Mandate) -> Best:
+    segments = Segments(mandate, mandate.rows())
+    x, prices = _cheapest(segments, -segments.return_slopes)
+    value = mandate.net_return(x)
+    return Best(x, value, value + segments.excess(x, np.zeros_like(x), 1.0, prices))
+
+
+def conflict(mandate: Mandate) -> Conflict:
+    """Drop limits, many at a time and then singly, for as long as the rest stay infeasible."""
+    rows = mandate.rows()
+
+    def is_feasible(members: list[int]) -> bool:
+        segments = Segments(mandate, rows.take(np.array([0, *members])))
+        try:
+            _cheapest(segments, np.zeros(len(segments.asset)))
+        except Infeasible:
+            return False
+        return True
+
+    members = list(range(1, len(rows.low)))
+    block = len(members)
+    while block > 1:
+        block, place = (block + 1) // 2, 0
+        while place < len(members):
+            rest = members[:place] + members[place + block :]
+            if is_feasible(rest):
+                place += block
+            else:
+                members = rest
+    last = members[-1]
+    rows = rows.take(np.array([0, *members]))
+    low, high = rows.low.copy(), rows.high.copy()
+    low[-1], high[-1] = -np.inf, np.inf
+    segments = Segments(mandate, Rows(rows.linear, rows.kinks, low, high))
+    slopes = segments.row_slopes()[-1]
+    nearest = mandate.values(rows, _cheapest(segments, slopes)[0])[-1]
+    is_floor = bool(nearest < rows.low[-1])
+    if is_floor:
+        nearest = mandate.values(rows, _cheapest(segments, -slopes)[0])[-1]
+    return Conflict([member - 1 for member in (*members[:-1], last)], is_floor, float(nearest))
+
+
+def _cheapest(segments: Segments, cost: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The feasible weights of least cost along the segments, and the rows' prices."""
+    from scipy.optimize import linprog
+    from scipy.sparse import csr_array, vstack
+
+    mandate, rows = segments.mandate, segments.rows
+    sizes, prices = mandate.sizes(rows), np.zeros(len(rows.low))
+    # From the previous weights, where a limit on turnover has the most room.
+    origin = np.clip(mandate.previous, mandate.lower, mandate.upper)
+    values, fill = mandate.values(rows, origin), segments.fill(origin)
+    low, high = (rows.low - values) / sizes, (rows.high - values) / sizes
+    if len(cost) == 0:
+        if max(low.max(), -high.min()) > HIGHS["primal_feasibility_tolerance"]:
+            raise Infeasible("the bounds fix every weight, outside the limits")
+        return origin, prices
+    slopes = csr_array(segments.row_slopes() / sizes[:, None])
+    is_equal = rows.low == rows.high
+    equal, caps, floors = (
+        np.flatnonzero(mask)
+        for mask in (is_equal, np.isfinite(high) & ~is_equal, np.isfinite(low) & ~is_equal)
+    )
+    unit = float(np.abs(cost).mean()) or 1.0
+    found = linprog(
+        cost / unit,
+        vstack([slopes[caps], -slopes[floors]]),
+        np.concatenate([high[caps], -low[floors]]),
+        slopes[equal],
+        high[equal],
+        np.stack([segments.start - fill, segments.end - fill], axis=1),
+        method="highs-ds",
+        options=HIGHS,
+    )
+    if found.status == INFEASIBLE_STATUS:
+        raise Infeasible("no weights keep every limit")
+    if found.status != 0:
+        raise MvdaskError(f"HiGHS could not check the limits ({found.message}): rescale the rows")
+    prices[equal] = -found.eqlin.marginals
+    prices[caps] -= found.ineqlin.marginals[: len(caps)]
+    prices[floors] += found.ineqlin.marginals[len(caps) :]
+    return segments.moved(origin, slice(None), found.x), prices * unit / sizes

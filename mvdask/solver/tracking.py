@@ -1,0 +1,87 @@
+"""Risk as a function of the weights: the variance of their difference from a benchmark."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mvdask.risk.covariance import Covariance, times
+from mvdask.solver.certificate import VARIANCE_ROUNDING, ZERO_VARIANCE
+from mvdask.solver.npga import LARGEST_POLISH
+from mvdask.solver.problem import stand_in_for_riskless
+
+
+@dataclass(frozen=True)
+class Measured:
+    x: np.ndarray
+    # Half the risk's gradient: Σ(x − benchmark).
+    product: np.ndarray
+    variance: float
+    # Σ|xᵢ − bᵢ|σᵢ, which sets the rounding in the variance.
+    gross: float
+    # Zero to rounding, as for a perfect hedge or the benchmark itself.
+    is_riskless: bool
+
+    @classmethod
+    def of(
+        cls,
+        x: np.ndarray,
+        benchmark: np.ndarray,
+        product: np.ndarray,
+        variances: np.ndarray,
+        outside: float = 0.0,
+        outside_gross: float = 0.0,
+    ) -> Measured:
+        """`outside` is the part of the variance that these assets' own product leaves out."""
+        volatility, active = np.sqrt(variances), x - benchmark
+        variance = max(float(active @ product) + outside, 0.0)
+        gross = float(np.abs(active) @ volatility) + outside_gross
+        is_riskless = variance <= ZERO_VARIANCE * max(gross, float(np.abs(x) @ volatility)) ** 2
+        return cls(x, product, variance, gross, is_riskless)
+
+    @property
+    def rounding(self) -> float:
+        return VARIANCE_ROUNDING * self.gross**2
+
+
+@dataclass(frozen=True)
+class Risk:
+    """z'Σz + 2·pull'z + constant, for z = x − benchmark. Assets held fixed give the last two."""
+
+    covariance: Covariance
+    pull: np.ndarray | float = 0.0
+    constant: float = 0.0
+    # The most assets, or segments, whose covariance may be written out.
+    largest_block: float = np.inf
+
+    @property
+    def largest_polish(self) -> int:
+        return int(min(self.largest_block, LARGEST_POLISH))
+
+    @cached_property
+    def variances(self) -> np.ndarray:
+        return np.maximum(self.covariance.variances() + self.covariance.ridge, 0.0)
+
+    @cached_property
+    def metric(self) -> np.ndarray:
+        return stand_in_for_riskless(self.variances)
+
+    def measure(
+        self, x: np.ndarray, benchmark: np.ndarray, product: np.ndarray | None = None
+    ) -> Measured:
+        """`product` is Qz, without the ridge, if that is known."""
+        active = x - benchmark
+        product = times(self.covariance, active) if product is None else product
+        product = product + self.covariance.ridge * active + self.pull
+        outside = float(np.sum(self.pull * active)) + self.constant
+        gross = max(self.constant, 0.0) ** 0.5
+        return Measured.of(x, benchmark, product, self.variances, outside, gross)
+
+    def block(self, assets: np.ndarray) -> np.ndarray:
+        """Σ's rows and columns for these assets, which may repeat."""
+        distinct, places = np.unique(assets, return_inverse=True)
+        block = self.covariance.block(distinct)
+        block[np.diag_indices(len(distinct))] += self.covariance.ridge[distinct]
+        return block.take(places, axis=0).take(places, axis=1)

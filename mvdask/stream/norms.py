@@ -1,0 +1,49 @@
+"""The fourth moment that Ledoit-Wolf shrinkage needs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mvdask.backends.interface import Array, Backend
+from mvdask.stream.reduction import Accumulator, Block, Span
+from mvdask.stream.slabs import Slabs, slab_rows
+
+SLAB_ROWS = 128
+
+
+@dataclass(frozen=True)
+class RowNorms:
+    """Σ w·‖r − mean‖² and Σ w·‖r − mean‖⁴ over the bars, for the assets `columns`."""
+
+    columns: np.ndarray
+    mean: np.ndarray
+
+    def start(self, span: Span, backend: Backend) -> Accumulator:
+        return _NormAccumulator(self, span, backend)
+
+    def partial_bytes(self, assets: int) -> int:
+        return 16
+
+    def scratch_bytes(self, assets: int) -> int:
+        return 16 * len(self.columns) * slab_rows(len(self.columns), SLAB_ROWS)
+
+
+class _NormAccumulator:
+    def __init__(self, norms: RowNorms, span: Span, backend: Backend) -> None:
+        self._weights, self._backend = span.weights, backend
+        self._squares = backend.xp.empty(len(span.weights))
+        plain = replace(span, weights=np.ones(len(span.weights)))
+        self._slabs = Slabs(plain, backend, norms.columns, norms.mean, self._add_slab, SLAB_ROWS)
+
+    def add(self, block: Block) -> None:
+        self._slabs.add(block)
+
+    def _add_slab(self, rows: slice, slab: Array) -> None:
+        self._squares[rows] = (slab * slab).sum(axis=1)
+
+    def finish(self) -> np.ndarray:
+        self._slabs.flush()
+        squares = self._backend.to_host(self._squares)
+        return np.array([self._weights @ squares, self._weights @ squares**2])
