@@ -55,7 +55,9 @@ def solve_on_worker(
     """Pursue the request's goals on one worker, under the risk `pose(backend, *inputs)`."""
     with runner.stage(stage):
         work = partial(_solve, pose, request, start, tilt, runner.device, runner.meter().gap)
-        return runner.fetch(runner.task(stage, work, *inputs), on=runner.solver)
+        solution = runner.fetch(runner.task(stage, work, *inputs), on=runner.solver)
+        runner.announce(kind="gap", gap=float(solution.point.gap))
+    return solution
 
 
 def _solve(

@@ -57,7 +57,7 @@ class Board(SchedulerPlugin):
         elif kind == "end":
             stage["seconds"], stage["done"] = msg["seconds"], True
         elif kind == "gap" and math.isfinite(msg["gap"]):
-            run["gaps"].append([now - run["began"], msg["gap"], stage["name"]])
+            run["gaps"].append([msg["gap"], stage["name"], msg["step"]])
             if len(run["gaps"]) > MOST_GAPS:
                 del run["gaps"][1:-1:2]
 

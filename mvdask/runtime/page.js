@@ -41,12 +41,12 @@ function stageRow(stage, isRunning) {
 }
 
 function gapChart(run) {
-  const [width, height, left, right, top, bottom] = [420, 190, 44, 410, 10, 168];
-  const powers = run.gaps.map(([, gap]) => Math.log10(Math.max(gap, LEAST_GAP)));
+  const [width, height, left, right, top, bottom] = [420, 160, 44, 410, 10, 150];
+  const powers = run.gaps.map(([gap]) => Math.log10(Math.max(gap, LEAST_GAP)));
   const step = Math.max(Math.ceil((Math.max(...powers, 0) - Math.min(...powers, -8)) / 5), 1);
   const high = Math.ceil(Math.max(...powers, 0) / step) * step;
   const low = Math.floor(Math.min(...powers, -8) / step) * step;
-  const x = (seconds) => left + ((right - left) * seconds) / run.seconds;
+  const x = (index) => left + ((right - left) * (index + 0.5)) / Math.max(powers.length, 8);
   const y = (power) => top + ((bottom - top) * (high - power)) / (high - low);
   const chart = shape("svg", { viewBox: `0 0 ${width} ${height}`, role: "img" });
   for (let power = low; power <= high; power += step) {
@@ -55,26 +55,28 @@ function gapChart(run) {
       shape("text", { x: left - 6, y: y(power) + 4, "text-anchor": "end" }, `1e${power}`),
     );
   }
-  const points = run.gaps.map(([seconds], index) => [x(seconds), y(powers[index])]);
-  chart.append(
-    shape("text", { x: left, y: height - 4 }, "0 s"),
-    shape("text", { x: right, y: height - 4, "text-anchor": "end" }, duration(run.seconds)),
-    shape("polyline", { points: points.join(" "), fill: "none", stroke: "#9db8e6" }),
-    ...points.map(([cx, cy], index) =>
-      shape("circle", { cx, cy, r: 3, fill: COLOURS[run.gaps[index][2]] || COLOURS.solve }),
-    ),
-  );
-  const key = [...new Set(run.gaps.map((point) => point[2]))].map((name) => {
+  const points = powers.map((power, index) => [x(index), y(power)]);
+  run.gaps.forEach(([, name, step], index) => {
+    const [[cx, cy], colour] = [points[index], COLOURS[name] || COLOURS.solve];
+    // Each stage has a problem of its own, so no line joins two.
+    if (index && run.gaps[index - 1][2] === step) {
+      chart.append(shape("path", { d: `M${points[index - 1]} L${cx},${cy}`, stroke: colour }));
+    }
+    chart.append(shape("circle", { cx, cy, r: 3, fill: colour }));
+  });
+  const key = [...new Set(run.gaps.map(([, name]) => name))].map((name) => {
     const entry = tag("span", {}, ` \u25cf ${name}`);
     entry.style.color = COLOURS[name] || COLOURS.solve;
     return entry;
   });
-  return tag("figure", {}, tag("figcaption", {}, "Duality gap, by stage:", ...key), chart);
+  return tag("figure", {}, tag("figcaption", {}, "Gap at each check:", ...key), chart);
 }
 
 function runSection(run) {
   const isRunning = run.status === "running";
-  const [stage, gap] = [run.stages.at(-1), run.gaps.at(-1)];
+  const stage = run.stages.at(-1);
+  // The screen only ranks assets, and its gap says nothing of the answer's.
+  const gap = run.gaps.findLast(([, name]) => name !== "screen");
   const figure = (name, label, value) =>
     tag("div", {}, tag("dt", {}, label), tag("dd", { class: name }, value || "\u2013"));
   const headings = ["Stage", "Progress", "Read", "Rate", "Time"].map((text) => tag("th", {}, text));
@@ -93,7 +95,7 @@ function runSection(run) {
       {},
       figure("stage", isRunning ? "Stage" : "Last stage", stage && stage.name),
       figure("rate", "Reading", rate(run.stages.findLast((each) => each.read))),
-      figure("gap", gap ? `Gap (${gap[2]})` : "Gap", gap && gap[1].toExponential(1)),
+      figure("gap", gap ? `Gap (${gap[1]})` : "Gap", gap && gap[0].toExponential(1)),
       figure("elapsed", "Elapsed", duration(run.seconds)),
     ),
     tag(
@@ -105,7 +107,7 @@ function runSection(run) {
         tag("thead", {}, tag("tr", {}, ...headings)),
         tag("tbody", {}, ...run.stages.map((each) => stageRow(each, isRunning))),
       ),
-      gap ? gapChart(run) : "",
+      run.gaps.length ? gapChart(run) : "",
     ),
   );
 }
@@ -125,7 +127,8 @@ async function refresh() {
     // Redrawing an unchanged page would undo the reader's selection.
     drawn = text;
     const state = JSON.parse(text);
-    cluster.textContent = `${state.workers} worker(s), ${state.threads} thread(s)`;
+    const counted = (count, noun) => `${count} ${noun}${count === 1 ? "" : "s"}`;
+    cluster.textContent = `${counted(state.workers, "worker")}, ${counted(state.threads, "thread")}`;
     const sections = state.runs.map(runSection);
     if (!sections.length) sections.push(tag("section", {}, "Nothing has run yet."));
     document.getElementById("runs").replaceChildren(...sections);

@@ -12,6 +12,7 @@ The dashboard alone also gets `open` (title, client), `panel` (panel) and `close
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -60,6 +61,7 @@ class Meter:
         self._header = {"run": run, "step": step}
         self._unsent = 0
         self._last_sent = 0.0
+        self._least_gap = math.inf
 
     def read(self, count: int) -> None:
         self._unsent += count
@@ -67,7 +69,9 @@ class Meter:
             self.flush()
 
     def gap(self, gap: float) -> None:
-        if self._send and self._is_due():
+        # Each new digit is news, however quick the solve.
+        if self._send and (self._is_due() or gap < self._least_gap / 10):
+            self._least_gap = min(self._least_gap, gap)
             self._send({**self._header, "kind": "gap", "gap": float(gap)})
 
     def flush(self) -> None:

@@ -55,6 +55,8 @@ def minimise(
         start = start * (problem.feasible.budget / start.sum())
     point = problem.judge(iterate.nearest(start))
     iterate.start_at(point)
+    if report_gap:
+        report_gap(point.gap)
     polisher = _Polisher(problem, largest_polish if options.polish else 0)
     history: list[Check] = []
     least_value, least_gap, idle = np.inf, np.inf, 0
