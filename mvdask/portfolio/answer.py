@@ -55,9 +55,7 @@ def solve_on_worker(
     """Pursue the request's goals on one worker, under the risk `pose(backend, *inputs)`."""
     with runner.stage(stage):
         work = partial(_solve, pose, request, start, tilt, runner.device, runner.meter().gap)
-        solution = runner.fetch(runner.task(stage, work, *inputs), on=runner.solver)
-        runner.announce(kind="gap", gap=float(solution.point.gap))
-    return solution
+        return runner.fetch(runner.task(stage, work, *inputs), on=runner.solver)
 
 
 def _solve(
