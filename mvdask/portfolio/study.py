@@ -73,6 +73,7 @@ def study(
         request = along_frontier(request, points) if points > 1 else request
         scanned = with_shrinkage(scanned, settings.estimates)
         answer = solve(scanned, request, settings)
+        runner.announce(kind="gap", gap=float(max(point.gap for point in answer.points)))
         refuse_out_of_reach(request, answer, settings, yearly)
         spectrum = answer.model.get("eigenvalues")
         if spectrum is None and wants_spectrum:
