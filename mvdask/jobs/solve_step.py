@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import tempfile
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -26,6 +27,7 @@ from mvdask.portfolio.compression import Compression
 from mvdask.portfolio.exact import FIRST_SPARE
 from mvdask.portfolio.options import Constraints, Estimates
 from mvdask.portfolio.stored import require_alike
+from mvdask.report.destinations import check_outputs, suffix
 from mvdask.runtime.memory import Need
 from mvdask.stream.fold import fold_need
 from mvdask.stream.gram import Gram
@@ -38,6 +40,17 @@ OUTPUTS = ("report", "trades", "out")
 _SUPPLIED = ("source", "device", "read", "kind", "storage_options")
 _FLAGS = {"sketch_size": "compression.size", "sketch_kind": "compression.kind"}
 _PATH = str | os.PathLike
+
+
+class _Opened(Exception):
+    pass
+
+
+class _Unopened:
+    """A source that ends a call once the function has checked its other arguments."""
+
+    def __fspath__(self) -> str:
+        raise _Opened
 
 
 class Solve(Step):
@@ -84,11 +97,7 @@ class Solve(Step):
                 self._call.setdefault(bound, sketching.arguments[bound])
 
     def _check(self) -> None:
-        from mvdask.portfolio.optimize import check_request
-        from mvdask.report.destinations import check_outputs
-
         call = self._call
-        check_request(**call)
         calendar.check_bounds(call.get("start"), call.get("end"))
         if "sketch" in call and call.get("estimates", Estimates()).half_life is not None:
             raise InputError("a stored sketch weighs all bars alike: set sketch = false")
@@ -102,11 +111,12 @@ class Solve(Step):
         has_trades = has_previous or self._carries or self._verb != "optimize"
         if "trades" in self.outputs and not has_trades:
             raise InputError("trades needs previous_weights or carry_weights")
-        with tempfile.TemporaryDirectory(prefix="mvdask-") as folder:
-            check_outputs(**self._drafts(folder), decimals=self._decimals)
-        for path in self.outputs.values():
-            if os.path.isdir(path):
-                raise InputError(f"{path} is a folder: name a file")
+        # Of a URL, only the name can be checked.
+        drafts = self._drafts(tempfile.gettempdir())
+        paths = {key: drafts[key] if "://" in path else path for key, path in self.outputs.items()}
+        check_outputs(**paths, decimals=self._decimals)
+        with suppress(_Opened):
+            self._function(_Unopened(), **{k: v for k, v in call.items() if k != "sketch"})
 
     def inputs(self) -> dict[str, Any]:
         site = self.site
@@ -156,9 +166,7 @@ class Solve(Step):
 
     def _drafts(self, folder: str) -> dict[str, str]:
         names = {key: self.site.location(path).name for key, path in self.outputs.items()}
-        for key in names:
-            os.mkdir(os.path.join(folder, key))
-        return {key: os.path.join(folder, key, os.path.basename(n)) for key, n in names.items()}
+        return {key: os.path.join(folder, key + suffix(name)) for key, name in names.items()}
 
     def _publish(self, result: Any, paths: dict[str, str]) -> dict[str, str | None]:
         """None appears until all have been made."""
