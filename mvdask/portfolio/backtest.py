@@ -76,13 +76,15 @@ def backtest(
     dates = panel.times[[step.stop - 1 for step in steps]]
     rebalances = pd.DataFrame(ledger.rebalances, dates)
     gap = float(rebalances["gap"].max())
+    weights, previous_weights = ledger.tables(dates)
     result = Backtest(
         returns=pd.DataFrame(
             np.concatenate(ledger.returns), panel.times[steps[0].stop :], STRATEGIES
         ),
         periods_per_year=yearly,
         risk_free_rate=settings.objective.risk_free_rate,
-        weights=ledger.weights_table(dates),
+        weights=weights,
+        previous_weights=previous_weights,
         rebalances=rebalances,
         from_cash=terms.held is None or not terms.held.weights.any(),
         excluded=ledger.excluded,

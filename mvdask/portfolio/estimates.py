@@ -85,7 +85,7 @@ def _squares(columns: np.ndarray, gram: GramSums) -> float:
 
 
 def _estimated_squares(scan: Scan) -> float:
-    """The Gram matrix's sum of squares: exact along its leading directions, and sampled elsewhere."""
+    """The Gram matrix's sum of squares: exact in its leading directions, sampled in the rest."""
     draws = np.random.default_rng(0)
     first, second = draws.choice([-1.0, 1.0], (2, PROBES, len(scan.mean)))
     leading = np.linalg.qr(scan.covariance_times(first, "shrink").T)[0].T

@@ -103,7 +103,7 @@ def _screened(scan: Scan, request: Request, is_chained: bool) -> WorkingSet:
         is_held[free[(point.x[free] != 0) & (point.x[free] != mandate.previous[free])]] = True
         is_held |= point.x != first
     held = np.flatnonzero(is_held)
-    spare = _best_ranked(_costs(scan, mandate, points), held, len(held) // 2 + FIRST_SPARE)
+    spare = _best_ranked(_costs(scan, mandate, points), held, len(held) // 2 + FIRST_SPARE or 1)
     return WorkingSet(scan, np.concatenate([held, spare]), first, points[0].tilt)
 
 
@@ -161,6 +161,10 @@ def _certify(sets: list[WorkingSet], is_chained: bool) -> None:
         # The working set's own multipliers say which outsiders would improve on it.
         costs = _costs(each.scan, each.request.mandate, unproven)
         costs[each.assets] = np.inf
+        if costs.min() >= 0 and unproven[0].goal.kind in ("return", "sharpe"):
+            # The search for a tilt stopped at the highest return that these assets have.
+            costs[each.request.mandate.best.x != each.anchor] = -np.inf
+            costs[each.assets] = np.inf
         if violators := int((costs < 0).sum()):
             if is_chained:
                 costs[each.request.mandate.previous != 0] = -np.inf

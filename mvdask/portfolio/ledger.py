@@ -32,7 +32,9 @@ class Ledger:
         # For each holding period, its bars × the two strategies.
         self.returns: list[np.ndarray] = []
         self.excluded: dict[Any, str] = {}
-        self._weights: list[pd.Series] = []
+        # The portfolio's non-zero weights after and before each rebalance, by panel column.
+        self._after: list[pd.Series] = []
+        self._before: list[pd.Series] = []
         self._last: tuple[np.ndarray, np.ndarray] | None = None
 
     def held(self, scan: Scan, strategy: int = 0) -> Held | None:
@@ -46,25 +48,25 @@ class Ledger:
     ) -> None:
         """A rebalance to `weights`, and the `bars` for which they were held."""
         cash = Held(np.zeros(weights.shape[1]))
-        turnover, cost = np.transpose(
-            [(self.held(scan, s) or cash).trade(weights[s], self._terms.rates) for s in range(2)]
-        )
+        before = [self.held(scan, strategy) or cash for strategy in range(2)]
+        rates = self._terms.rates
+        turnover, cost = np.transpose([before[s].trade(weights[s], rates) for s in range(2)])
         values = (1 - cost) * (1 + drift.gains)
         for row, strategy in np.argwhere(values <= 0)[:1]:
             raise InputError(
                 f"the strategy {STRATEGIES[strategy]!r} has lost all its value by "
-                f"{label_text(bars[row])}: tighten the limits on shorts, or check that bar's returns"
+                f"{label_text(bars[row])}: tighten the limits on shorts, or check that bar"
             )
         self.returns.append(values / np.concatenate([np.ones((1, 2)), values[:-1]]) - 1)
-        held = np.flatnonzero(weights[0])
-        self._weights.append(pd.Series(weights[0, held], held))
+        self._after.append(_non_zero(weights[0]))
+        self._before.append(_non_zero(before[0].weights))
         self._last, self.excluded = (weights, drift.growth), scan.universe.excluded
         self.rebalances.append(
             {
                 "window_start": scan.source.times[0],
                 "assets": len(scan.universe.columns),
                 "excluded": len(self.excluded),
-                "holdings": len(held),
+                "holdings": len(self._after[-1]),
                 **facts,
                 "turnover": turnover[0],
                 "cost": cost[0],
@@ -73,6 +75,20 @@ class Ledger:
             }
         )
 
-    def weights_table(self, dates: pd.Index) -> pd.DataFrame:
-        table = pd.concat(self._weights, axis=1).sort_index().fillna(0.0)
-        return pd.DataFrame(table.to_numpy().T, dates, self._terms.assets[table.index])
+    def tables(self, dates: pd.Index) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """The weights after and before each rebalance, over the assets that were ever held."""
+        table = pd.concat(self._after + self._before, axis=1).sort_index().fillna(0.0)
+        assets, rows = self._terms.assets[table.index], np.split(table.to_numpy().T, 2)
+        after, before = (pd.DataFrame(each, dates, assets) for each in rows)
+        if (given := self._terms.previous) is not None:
+            # What is not in the panel at all is sold at the first rebalance.
+            others = given[~given.index.isin(assets)].to_frame(dates[0]).T
+            if others.size:
+                before = before.join(others.reindex(dates, fill_value=0.0))
+                after = after.reindex(columns=before.columns, fill_value=0.0)
+        return after, before
+
+
+def _non_zero(weights: np.ndarray) -> pd.Series:
+    held = np.flatnonzero(weights)
+    return pd.Series(weights[held], held)

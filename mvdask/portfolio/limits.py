@@ -111,11 +111,10 @@ class Limits:
         if not self.exposures:
             return None
         totals = {None: 0.0, GROSS: float(np.abs(weights).sum()), TURNOVER: turnover}
-        rows = [
-            (each.kind, each.name, each.vector(len(weights)) @ weights + totals[each.kink])
-            + (each.low, each.high)
-            for each in self.exposures
-        ]
+        rows = []
+        for each in self.exposures:
+            value = each.vector(len(weights)) @ weights + totals[each.kink]
+            rows.append((each.kind, each.name, value, each.low, each.high))
         table = pd.DataFrame(rows, columns=["kind", "name", "value", *LIMITS])
         return table.replace([np.inf, -np.inf], np.nan)
 

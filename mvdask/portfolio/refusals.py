@@ -44,10 +44,7 @@ def refuse_conflict(mandate: Mandate, limits: list[Exposure], sold: float) -> No
     named += [f"{len(others) - LIMITS_SHOWN:,} more"] * (len(others) > LIMITS_SHOWN)
     rivals = f"{', '.join(named)} and " if named else ""
     side, asked = ("at most", last.low) if found.is_floor else ("no less than", last.high)
-    if last.kind == "linear":
-        shown = f"{reachable:.9g}"
-    else:
-        shown = _percentages(asked, reachable)[1]
+    shown = f"{reachable:.9g}" if last.kind == "linear" else _percentages(asked, reachable)[1]
     raise InputError(
         f"the limits conflict: {last.text} cannot hold with {rivals}the bounds on weights that sum "
         f"to 1, which allow {side} {shown}{note}; loosen one of them"

@@ -148,7 +148,8 @@ class Terms:
             return np.zeros(len(kept))
         weights, dropped = self.benchmark[kept], np.setdiff1d(np.flatnonzero(self.benchmark), kept)
         if len(dropped):
-            lost = f"{some(self.assets[dropped])}, {self.benchmark[dropped].sum():.2%} of the benchmark"
+            share = self.benchmark[dropped].sum()
+            lost = f"{some(self.assets[dropped])}, {share:.2%} of the benchmark"
             cure = "lower --min-coverage, or change the window"
             if weights.sum() <= ROUNDED_SUM:
                 raise InputError(f"{lost}, cannot be used: {cure}")

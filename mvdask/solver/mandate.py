@@ -35,6 +35,11 @@ class Mandate:
     # What this is a restriction of: the whole mandate, the assets kept, and the others' weights.
     origin: tuple[Mandate, np.ndarray, np.ndarray] | None = None
 
+    @property
+    def whole(self) -> Mandate:
+        """A restriction's rows are in the whole's form, so that their prices serve both."""
+        return self if self.origin is None else self.origin[0]
+
     def totals(self, x: np.ndarray) -> np.ndarray:
         """What the rows' kinks multiply: gross exposure, turnover and cost."""
         traded = np.abs(x - self.previous)
@@ -51,7 +56,7 @@ class Mandate:
         parts = [Rows.one(np.ones_like(self.mean), self.budget, self.budget), self.limits]
         if target is not None:
             # Without the means' common part, which would make this row the budget's twin.
-            centre = float(np.median(self.mean))
+            centre = float(np.median(self.whole.mean))
             most = centre * self.budget + self.base_return - target
             parts.append(Rows.one(centre - self.mean, -np.inf, most, COST))
         return Rows.joined(parts)

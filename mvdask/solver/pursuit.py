@@ -43,7 +43,7 @@ def pursue(
     mandate, found = request.mandate, list[Solved]()
     for goal in request.goals:
         if goal.share is not None:
-            highest = (mandate.origin[0] if mandate.origin else mandate).best.value
+            highest = mandate.whole.best.value
             rise = max(highest - mandate.net_return(found[0].x), 0.0)
             goal = Goal(target=highest - (1 - goal.share) * rise)
         found.append(_Pursuit(risk, request, goal, start, report_gap).finish(tilt))
