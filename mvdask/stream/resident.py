@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from dask.delayed import Delayed
 
 from mvdask.backends import backend_for
 from mvdask.backends.interface import Array, Backend
@@ -15,7 +16,7 @@ from mvdask.panel.source import Reader, Source
 from mvdask.runtime.memory import Need
 from mvdask.runtime.progress import Meter
 from mvdask.runtime.runner import Runner
-from mvdask.stream.fold import Pieces, cut_rows
+from mvdask.stream.fold import Pieces, cut_rows, lanes
 from mvdask.stream.reduction import Accumulator, Block, Sized, Span
 from mvdask.stream.slabs import SLAB_BYTES, Slabs
 
@@ -34,11 +35,13 @@ class _Held:
     def __reduce__(self) -> tuple[type, tuple[np.ndarray, int]]:
         """A piece that Dask moves or spills goes as a host array: the taker may lack a GPU."""
         values = self.values
-        is_on_host = isinstance(values, np.ndarray)
-        return _Held, (
-            values if is_on_host else backend_for("cuda").to_host(values),
-            self.first_row,
-        )
+        if not isinstance(values, np.ndarray):
+            values = backend_for("cuda").to_host(values)
+        return _Held, (values, self.first_row)
+
+
+class _HeldPieces(Pieces):
+    """Pieces that are already on their workers' devices."""
 
 
 def spread(runner: Runner, source: Source) -> Source:
@@ -77,26 +80,41 @@ def _persisted_pieces(runner: Runner, source: Source) -> Source:
 def hold(runner: Runner, source: Source) -> Source:
     """The source in the workers' memory, or their GPUs', if it fits there; else as it was."""
     has_gpu = runner.solver.device == "cuda"
-    if isinstance(source.reader, Pieces) or (
-        isinstance(source.reader, ArrayReader) and not has_gpu
-    ):
+    is_in_memory = isinstance(source.reader, Pieces | ArrayReader)
+    if isinstance(source.reader, _HeldPieces) or (is_in_memory and not has_gpu):
         return source
-    first, last = source.offset, source.offset + source.periods
-    spans = cut_rows(first, last, runner.threads, source.chunk_rows)
+    planned = _shares(source, runner.threads)
     # Half as much again, as Dask spills well before it pauses.
-    share = 3 * max(stop - start for start, stop in spans) * source.row_bytes // 2
+    share = 3 * max(lane[-1][1] - lane[0][0] for lane in planned) * source.row_bytes // 2
     need = Need("holding the panel", "stream it", per_thread=share, device_per_thread=share)
     if not need.fits(runner.workers):
         return source
     with runner.stage("load", source.nbytes):
-        load = partial(_load, source.reader, len(source.assets), runner.device)
-        tasks = [runner.task("load", partial(load, runner.meter(), *span)) for span in spans]
+        edges, tasks = [source.offset], []
+        for lane, worker in zip(planned, runner.slots(len(planned)), strict=True):
+            for start, stop, reader in lane:
+                load = partial(
+                    _load, start, stop, len(source.assets), runner.device, runner.meter()
+                )
+                if isinstance(reader, Delayed):
+                    tasks.append(runner.task("load", load, reader, on=worker))
+                else:
+                    tasks.append(runner.task("load", partial(load, reader), on=worker))
+                edges.append(stop)
         readers = runner.keep_all(tasks)
     runner.passes += 1
-    return replace(source, reader=Pieces([first, *(stop for _, stop in spans)], readers))
+    return replace(source, reader=_HeldPieces(edges, readers))
 
 
-def _load(reader: Reader, assets: int, device: str, meter: Meter, start: int, stop: int) -> _Held:
+def _shares(source: Source, threads: int) -> list[list[tuple[int, int, Reader | Delayed]]]:
+    """What each thread is to hold, as `lanes` gives it."""
+    if isinstance(source.reader, Pieces):
+        return lanes(source, threads, 0)
+    spans = cut_rows(source.offset, source.offset + source.periods, threads, source.chunk_rows)
+    return [[(start, stop, source.reader)] for start, stop in spans]
+
+
+def _load(start: int, stop: int, assets: int, device: str, meter: Meter, reader: Reader) -> _Held:
     backend = backend_for(device)
     values, row = None, 0
     with backend.uploading() as upload:

@@ -18,7 +18,7 @@ from mvdask.runtime import cuda_cluster
 from mvdask.runtime.runner import Runner
 from mvdask.stream.fold import fold
 from mvdask.stream.gram import Gram
-from mvdask.stream.resident import hold
+from mvdask.stream.resident import hold, spread
 from tests.backends import double, plug
 from tests.backends.test_runs import source_of
 from tests.oracles import centred_factor, random_returns
@@ -172,7 +172,8 @@ def test_a_cluster_with_both_kinds_of_worker(client, builds, market_store, caplo
 
 def test_a_piece_held_on_a_gpu_can_move_to_a_cpu_worker(client, builds):
     with one_of_each(client, builds) as (gpu, cpu), Runner() as runner:
-        held = hold(runner, source_of(RETURNS))
+        held = hold(runner, spread(runner, source_of(RETURNS)).rows(9, 110))
+        assert hold(runner, held) is held
         pieces = [piece.dask[piece.key] for piece in held.reader.readers]
 
         def kinds(worker):
@@ -182,8 +183,8 @@ def test_a_piece_held_on_a_gpu_can_move_to_a_cpu_worker(client, builds):
         assert "tests.backends.double" in kinds(gpu)
         assert set(kinds(cpu)) == {"numpy"}
         gram = runner.fetch(fold(runner, "gram", held, Gram(np.arange(30))))
-    factor = centred_factor(RETURNS)[0]
-    np.testing.assert_allclose(gram.cross / 119, factor @ factor.T, atol=1e-18)
+    factor = centred_factor(RETURNS[9:110])[0]
+    np.testing.assert_allclose(gram.cross / 100, factor @ factor.T, atol=1e-18)
 
 
 def test_a_workers_failed_check_warns_the_client(client, builds):
