@@ -17,9 +17,7 @@ from mvdask.cli.problem_options import window_options
 @click.option("--seed", type=int, help="The sketch's seed.  [default: 0]")
 @click.option("--sketch-kind", type=click.Choice(["count", "gaussian"]), help="[default: count]")
 @window_options
-@click.option(
-    "--window", type=int, metavar="BARS", help="Keep the latest bars, at each update too."
-)
+@click.option("--window", metavar="SPAN", help="Keep only the latest 500 (bars), 60d, 6mo, 2y.")
 @click.option("--update", is_flag=True, help="Read only the bars that enter or leave the window.")
 @click.option("--overwrite", is_flag=True, help="Replace the sketch if there is one.")
 @click.option(
@@ -48,7 +46,7 @@ def print_sketch(path: str, facts: dict[str, Any], as_json: bool) -> None:
     if as_json:
         print_json(facts)
         return
-    rolling = f", rolling at {facts['window']:,}" if facts["window"] else ""
+    rolling = f", in a rolling window of {facts['window']}" if facts["window"] else ""
     print_rows(
         {
             "sketch": f"{shown(path)} (format {facts['format_version']})",

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import inspect
 import os
 import tempfile
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -25,6 +25,7 @@ from mvdask.panel.store import Store
 from mvdask.portfolio import scan
 from mvdask.portfolio.compression import Compression
 from mvdask.portfolio.exact import FIRST_SPARE
+from mvdask.portfolio.optimize import check_request
 from mvdask.portfolio.options import Constraints, Estimates
 from mvdask.portfolio.stored import require_alike
 from mvdask.report.destinations import check_outputs, suffix
@@ -40,17 +41,6 @@ OUTPUTS = ("report", "trades", "out")
 _SUPPLIED = ("source", "device", "read", "kind", "storage_options")
 _FLAGS = {"sketch_size": "compression.size", "sketch_kind": "compression.kind"}
 _PATH = str | os.PathLike
-
-
-class _Opened(Exception):
-    pass
-
-
-class _Unopened:
-    """A source that ends a call once the function has checked its other arguments."""
-
-    def __fspath__(self) -> str:
-        raise _Opened
 
 
 class Solve(Step):
@@ -98,6 +88,9 @@ class Solve(Step):
 
     def _check(self) -> None:
         call = self._call
+        signature = inspect.signature(self._function).bind_partial(**call)
+        signature.apply_defaults()
+        check_request(**signature.arguments)
         calendar.check_bounds(call.get("start"), call.get("end"))
         if "sketch" in call and call.get("estimates", Estimates()).half_life is not None:
             raise InputError("a stored sketch weighs all bars alike: set sketch = false")
@@ -107,16 +100,19 @@ class Solve(Step):
         for path in self.input_files:
             if not (location := self.site.location(path)).exists():
                 raise InputError(f"{location.name} does not exist")
-        has_previous = call.get("constraints", Constraints()).previous_weights is not None
-        has_trades = has_previous or self._carries or self._verb != "optimize"
-        if "trades" in self.outputs and not has_trades:
-            raise InputError("trades needs previous_weights or carry_weights")
+        constraints = call.get("constraints", Constraints())
+        if constraints.previous_weights is None and not self._carries and self._verb != "backtest":
+            for key, is_given in {
+                "trades": "trades" in self.outputs,
+                "max_turnover": constraints.max_turnover is not None,
+                "trading_cost": bool(constraints.trading_cost),
+            }.items():
+                if is_given:
+                    raise InputError(f"{key} needs previous_weights or carry_weights: give one")
         # Of a URL, only the name can be checked.
         drafts = self._drafts(tempfile.gettempdir())
         paths = {key: drafts[key] if "://" in path else path for key, path in self.outputs.items()}
         check_outputs(**paths, decimals=self._decimals)
-        with suppress(_Opened):
-            self._function(_Unopened(), **{k: v for k, v in call.items() if k != "sketch"})
 
     def inputs(self) -> dict[str, Any]:
         site = self.site

@@ -38,7 +38,7 @@ logger = logging.getLogger("mvdask")
 
 @dataclass
 class Stored:
-    """`optimize` calls `open`, `window`, `scan` and `labelled`, in that order."""
+    """A study calls `open`, `window`, `scan` and `labelled`, in that order."""
 
     name: str
     head: Head
@@ -99,7 +99,7 @@ class Stored:
             if head.window:
                 logger.info(notice)
             else:
-                warnings.warn(f"{notice}: give --start to say so", MvdaskWarning, stacklevel=3)
+                warnings.warn(f"{notice}: give --start to say so", MvdaskWarning, stacklevel=4)
         asked = panel.rows(first - panel.offset, stop - panel.offset)
         if (first, stop) != (head.first_row, head.stop_row):
             raise InputError(
@@ -131,21 +131,26 @@ class Stored:
         if not (head.fingerprint or self.alone):
             expected = runner.fetch(runner.task("check", partial(probe, head.sketching), sums))
             compare_returns(runner, head, expected, source, self.name)
+        if self.alone:
+            warnings.warn(
+                f"with no panel, the figures are those of the model of {head.span}, and "
+                "uncertified: the true variance is likely to be higher",
+                MvdaskWarning,
+                stacklevel=4,
+            )
         universe = select(source, head.moments, min_coverage)
         return (_ModelScan if self.alone else Scan)(runner, source, head.moments, universe, sums)
 
     def labelled(self, portfolio: Portfolio) -> Portfolio:
-        """With no panel, the variance is the model's, and all that is proven is that f* ≥ 0."""
+        """With no panel, the risk is the model's, and a gap of 1 says that nothing is proven."""
         if not self.alone:
             return portfolio
-        warnings.warn(
-            f"with no panel, the figures are those of the model of {self.head.span}, and "
-            "uncertified: the true variance is likely to be higher",
-            MvdaskWarning,
-            stacklevel=3,
-        )
         model: dict[str, Any] = {**portfolio.model, "figures": "the model's, uncertified"}
-        return replace(portfolio, variance=model["variance"], gap=1.0, certified=False, model=model)
+        portfolio = replace(portfolio, gap=1.0, certified=False, model=model)
+        if portfolio.tracking_error is None:
+            return replace(portfolio, variance=model["variance"])
+        tracking_error = (model["variance"] * portfolio.periods_per_year) ** 0.5
+        return replace(portfolio, tracking_error=tracking_error)
 
     def _require_alike(self, source: Source, compression: Compression) -> None:
         if source.weights is not None:

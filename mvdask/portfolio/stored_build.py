@@ -12,6 +12,9 @@ from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from mvdask.errors import InputError
 from mvdask.ingestion.options import ReadOptions
 from mvdask.panel import calendar
@@ -21,6 +24,7 @@ from mvdask.panel.lock import sole_writer
 from mvdask.panel.source import Source
 from mvdask.portfolio.compression import Compression
 from mvdask.portfolio.inputs import open_source
+from mvdask.portfolio.spans import Span
 from mvdask.runtime.runner import Runner, current_client
 from mvdask.stream.fold import fold_need
 from mvdask.stream.resident import spread
@@ -43,7 +47,7 @@ def sketch(
     sketch_kind: str | None = None,
     start: Any = None,
     end: Any = None,
-    window: int | None = None,
+    window: int | str | None = None,
     update: bool = False,
     overwrite: bool = False,
     checkpoint_every: int | None = None,
@@ -58,7 +62,8 @@ def sketch(
     out: a path or URL to save it at. Progress is saved too, and the same call goes on from it.
     size, seed, sketch_kind: 948 columns, seed 0 and "count" by default, or else the stored one's.
     start, end: the window, both included. An update keeps its start, and goes to the last bar.
-    window: instead of `start`, keep this many of the latest bars, now and at each update.
+    window: instead of `start`, keep the latest bars, now and at each update: so many, or a span
+        such as "60d", "6mo" or "2y".
     update: bring the sketch at `out` up to date, or build it if there is none.
     overwrite: replace the sketch at `out`. Nothing but a sketch is ever replaced.
     checkpoint_every: bars between two saves of the progress; by default it goes by the clock.
@@ -95,7 +100,7 @@ class Build:
     asked: dict[str, Any]
     start: Any = None
     end: Any = None
-    window: int | None = None
+    window: int | str | None = None
     update: bool = False
     overwrite: bool = False
     checkpoint_every: int | None = None
@@ -118,7 +123,7 @@ class Build:
             ),
             "an update needs the sketch's path: give it as out": self.out or not self.update,
             "give --start or --window, not both": self.start is None or self.window is None,
-            "--window must be a whole number of bars, 2 or more": is_count(self.window, 2),
+            "--window must be 2 bars or more": str(self.window) != "1",
             "--checkpoint-every must be a number of bars": is_count(self.checkpoint_every, 1),
             "the sketch's size must be a whole number, 1 or more": (
                 is_count(self.asked.get("size"), 1)
@@ -129,6 +134,7 @@ class Build:
             if not holds:
                 raise InputError(rule)
         Compression(**self.asked)
+        _plain(self.window)
 
     def stored_head(self) -> Head | None:
         """Of the sketch that this updates. It refuses to replace what it was not asked to."""
@@ -156,18 +162,18 @@ class Build:
                 )
         return stored.sketching
 
-    def rows(self, panel: Source, stored: Head | None) -> tuple[int, int, int | None]:
+    def rows(self, panel: Source, stored: Head | None) -> tuple[int, int, int | str | None]:
         """The window's first and stop rows, and its length if it rolls. `stored` is placed."""
-        start, window = self.start, self.window and int(self.window)
+        start, window = self.start, _plain(self.window)
         first, stop = calendar.window_rows(panel.times, start, self.end)
         if stored and start is None and window is None:
             first, window = stored.first_row, stored.window
         if window:
-            first = max(stop - window, 0)
+            first = _first_row(panel.times[:stop], window)
         if stop - first < 2:
             raise InputError(
-                f"the sketch starts at {panel.times[first]}, which leaves under two bars up to "
-                f"--end {self.end}: give --start too"
+                f"a window from {panel.times[first]} to {panel.times[stop - 1]} has under two "
+                "bars: give an earlier --start, or a longer --window"
             )
         return first, stop, window
 
@@ -181,8 +187,8 @@ class Build:
             logger.info("%s does not exist yet: building it", name)
         held = _matched(runner, out, panel) if out and stored else None
         first, stop, window = self.rows(panel, held.head if held else None)
-        if window and stop - first < window:
-            logger.info("the panel has only %d of the window's %d bars so far", stop, window)
+        if window and first == 0:
+            logger.info("the window of %s reaches back to the panel's first bar", window)
         progress = out and out.beside("progress")
         save = None
         if progress:
@@ -202,6 +208,22 @@ class Build:
             with writing(progress.location):
                 progress.remove()
         return Sketch(head, done.sums.sums, done.sums.ones)
+
+
+def _plain(window: int | str | None) -> int | str | None:
+    if window is None:
+        return None
+    span = Span.parse(window, "--window")
+    return f"{int(span.count)}{span.unit}" if span.unit else int(span.count)
+
+
+def _first_row(times: pd.Index, window: int | str) -> int:
+    """Of the window that ends with these times, as a backtest that rebalances next day has it."""
+    stop = len(times)
+    if isinstance(times, pd.DatetimeIndex):
+        clock = calendar.wall_clock(times)
+        times = pd.DatetimeIndex(np.append(clock, clock[-1] + calendar.DAY))
+    return max(int(Span.parse(window, "--window").starts(times, np.array([stop]))[0]), 0)
 
 
 def _is_same(stored: Head, head: Head) -> bool:

@@ -59,6 +59,16 @@ def test_a_sketch_alone_gives_the_models_figures_and_says_so(store, tmp_path, cl
     assert "needs the panel" in cli("optimize", tmp_path / "s").err
 
 
+def test_a_frontier_from_a_sketch(frame, store):
+    sketch = mvdask.sketch(store, size=60)
+    assert_optimal(mvdask.frontier(store, sketch=sketch, points=3).portfolios[0], frame[:350])
+    with pytest.warns(MvdaskWarning) as warned:
+        alone = mvdask.frontier(sketch, method="sketch", points=3)
+    assert (len(warned), alone.certified) == (1, False)
+    least = least_variance(sketch.factor.to_numpy())[1]
+    assert alone.portfolios[0].variance == pytest.approx(least, 1e-6)
+
+
 def test_a_sketch_that_is_behind_is_refused_unless_its_end_is_asked_for(frame, store):
     sketch = mvdask.sketch(store)
     mvdask.ingest(frame[350:], store, append=True)
@@ -81,6 +91,7 @@ def test_another_window_size_or_weighting_is_refused(frame, store):
             ({"end": frame.index[300]}, "the window asked for"),
             ({"compression": Compression(size=40)}, "has size 30"),
             ({"compression": Compression(seed=2)}, "has seed 0"),
+            ({"estimates": mvdask.Estimates(half_life=50)}, "weighs all bars alike"),
         ]:
             with pytest.raises(InputError, match=reason):
                 mvdask.optimize(source, sketch=sketch, method="str", **options)

@@ -117,6 +117,17 @@ def test_an_update_reads_only_the_chunks_that_enter_and_leave(frame, tmp_path, c
         assert chunks_read == Counter(rows)
 
 
+@pytest.mark.parametrize(
+    ("window", "start"),
+    [("40d", "2021-09-18"), ("10w", "2021-08-19"), ("6mo", "2021-04-28"), ("2y", "2021-01-01")],
+)
+def test_a_window_may_be_a_span_of_time(frame, tmp_path, window, start):
+    store, out = stored(frame, tmp_path / "p"), tmp_path / "s"
+    mvdask.sketch(store, out, size=8, window=window, end="2021-10-15")
+    # The last bar is of 27 October.
+    assert_sketch_of(mvdask.sketch(store, out, update=True), frame[start:])
+
+
 def test_an_outlier_leaves_no_trace_when_it_leaves(frame, tmp_path):
     frame.iloc[5, 3] = 1e7
     store, out = stored(frame, tmp_path / "p"), tmp_path / "s"
@@ -264,7 +275,7 @@ def test_nothing_is_replaced_unasked(frame, tmp_path):
     for path, options, reason in [
         (out, {}, "pass --update"),
         (out, {"update": True, "size": 9}, "has size 8"),
-        (out, {"update": True, "window": 1}, "2 or more"),
+        (out, {"update": True, "window": 1}, "2 bars or more"),
         (notes, {"overwrite": True}, "not a whole sketch"),
         (store, {"overwrite": True}, "not a whole sketch"),
     ]:

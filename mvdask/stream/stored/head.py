@@ -28,8 +28,8 @@ class Head:
     wear: np.ndarray
     # None unless the panel was a store.
     fingerprint: Fingerprint | None
-    # The bars that an update keeps; None keeps the start where it is.
-    window: int | None = None
+    # What an update keeps, as bars or a span such as "2y"; None keeps the start where it is.
+    window: int | str | None = None
 
     @property
     def stop_row(self) -> int:
