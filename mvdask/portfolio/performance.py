@@ -70,7 +70,7 @@ class Backtest(Performance):
     """
 
     weights: pd.DataFrame
-    previous_weights: pd.DataFrame | None = None
+    previous_weights: pd.DataFrame
     rebalances: pd.DataFrame
     from_cash: bool
     excluded: dict[Any, str]

@@ -120,15 +120,15 @@ class Tables:
         if not rows or len(rows[0]) < 2:
             raise ValueError("it needs a column of names, and one or more of values")
         first = rows[0]
-        is_headless = first[0] in self.assets or (len(first) == 2 and _is_number(first[1]))
+        names_asset = first[0] in self.assets and first != ["asset", "weight"]
+        is_headless = names_asset or (len(first) == 2 and _is_number(first[1]))
         header = [str(place) for place in range(len(first))] if is_headless else rows.pop(0)
         cells = [row[1:] + [""] * (len(header) - len(row)) for row in rows]
         return pd.DataFrame(cells, pd.Index([row[0] for row in rows], object), header[1:], object)
 
     def _name(self, cell: str) -> str:
-        if cell in self.assets:
-            return cell
-        return from_cell(cell) if from_cell(cell) in self.assets else from_cell(cell.strip())
+        known = (name for name in (from_cell(cell), cell) if name in self.assets)
+        return next(known, from_cell(cell.strip()))
 
 
 def numeric(frame: pd.DataFrame, what: str) -> pd.DataFrame:

@@ -169,8 +169,8 @@ def gaps(axes: Axes, gap: pd.Series, label: str) -> None:
     x = _positions(gap.index)
     axes.plot(x, gap.clip(lower=SMALLEST_GAP), color=BLUE, marker=marker, markersize=4)
     axes.set(xlabel=label, ylabel="Proven gap")
+    axes.set(yscale="log", ylim=(SMALLEST_GAP / 10, max(10 * gap.max(), 10)))
     _logarithmic(axes, "y")
-    axes.set_ylim(max(gap.min(), SMALLEST_GAP) / 10, max(10 * gap.max(), 1))
     _time_axis(axes, gap.index)
 
 
@@ -184,7 +184,7 @@ def turnover(axes: Axes, traded: pd.Series) -> None:
 
 
 def _numbers(index: pd.Index) -> np.ndarray:
-    return index.to_numpy() if index.dtype.kind in "iu" else np.arange(len(index))
+    return index.to_numpy() if index.dtype.kind in "iuf" else np.arange(len(index))
 
 
 def _positions(index: pd.Index) -> np.ndarray:

@@ -45,10 +45,6 @@ def write_trades(result: Result, path: PathLike, decimals: int | None = None) ->
     With no previous weights, everything is bought from cash. `decimals` rounds the new weights.
     """
     file = destination(path, TABLES, "the trades file")
-    if isinstance(result, Backtest) and result.previous_weights is None:
-        raise InputError(
-            "this backtest lacks the weights before each rebalance, so it has no trades"
-        )
     table = trades_table(result, decimals)
     if all(previous is None for _, previous in _books(result)[1].values()):
         logger.info("there are no previous weights, so the trades buy everything from cash")
@@ -77,10 +73,7 @@ def _books(result: Result) -> tuple[str | None, dict[object, tuple[pd.Series, pd
         return "point", dict(enumerate(pairs))
     if isinstance(result, Backtest):
         before = result.previous_weights
-        return "time", {
-            time: (row, None if before is None else before.loc[time])
-            for time, row in result.weights.iterrows()
-        }
+        return "time", {time: (row, before.loc[time]) for time, row in result.weights.iterrows()}
     raise InputError(
         f"a {type(result).__name__} cannot be written: give a Portfolio, Frontier or Backtest"
     )
