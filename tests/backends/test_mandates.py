@@ -1,0 +1,34 @@
+"""Mandates, frontiers and backtests use the device through the same passes and solver."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import mvdask
+from mvdask.portfolio import scan
+from mvdask.portfolio.options import Constraints, Estimates, Objective
+from tests.oracles import random_returns
+
+RETURNS = pd.DataFrame(random_returns(5, 200, 40, 0.02), pd.bdate_range("2024-01-01", periods=200))
+EVEN = dict.fromkeys(RETURNS.columns, 1 / 40)
+MANDATES = [
+    {"objective": Objective(max_sharpe=True)},
+    {"objective": Objective(risk_aversion=5, benchmark=EVEN)},
+    {"estimates": Estimates(half_life=60, shrinkage="ledoit-wolf")},
+    {"constraints": Constraints(groups={a: a % 4 for a in EVEN}, max_group_weight=0.27)},
+    {"constraints": Constraints(previous_weights=EVEN, max_turnover=0.5)},
+]
+
+
+def on_both(verb, **asked):
+    return (verb(RETURNS, kind="returns", device=device, **asked) for device in ("cuda", "cpu"))
+
+
+@pytest.mark.parametrize("one_pass_assets", [10, 1000], ids=["screened", "in one pass"])
+def test_each_verb_gives_the_cpus_weights(cuda, monkeypatch, one_pass_assets):
+    monkeypatch.setattr(scan, "ONE_PASS_ASSETS", one_pass_assets)
+    runs = [(mvdask.optimize, asked) for asked in MANDATES]
+    runs += [(mvdask.frontier, {"points": 3}), (mvdask.backtest, {"window": 120, "every": 30})]
+    for verb, asked in runs:
+        ours, right = on_both(verb, **asked)
+        np.testing.assert_allclose(ours.weights, right.weights, atol=1e-5, err_msg=str(asked))
