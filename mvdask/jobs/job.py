@@ -90,6 +90,12 @@ def _job(
         if not all(isinstance(each, dict) for each in many) or (many[1:] and key not in VERBS):
             raise top.error(f"{key} must be one table: write [{key}], with its keys below")
         names = [f"{key}-{number + 1}" if number else key for number in range(len(many))]
+        if key in VERBS:
+            names = [str(each.get("name", n)) for n, each in zip(names, many, strict=True)]
+        if many[1:] and any(each.get("carry_weights") and "name" not in each for each in many):
+            raise top.error(
+                f"weights are carried by their step's name: give each such [[{key}]] a name"
+            )
         return [(n, Table(f"{path}, [{n}]", t, folder)) for n, t in zip(names, many, strict=True)]
 
     cluster = dict(tables("cluster")).get("cluster", Table(path, {}, folder))
@@ -105,6 +111,9 @@ def _job(
     steps += [*filter(None, [sketching]), *solving]
     if not steps:
         raise top.error("the job has no steps: add [ingest], [sketch] or [optimize]")
+    for step in steps:
+        if sum(other.name == step.name for other in steps) > 1:
+            raise step.table.error("another step has this name: change one")
     _refuse_clashes(solving, [path, settings["store"], sketching and sketching.arguments["out"]])
     records = Location(settings.get("records", top.path("records")), storage)
     path = os.path.abspath(path)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -37,6 +38,8 @@ class Secrets:
             return {self.cleaned(key): self.cleaned(item) for key, item in value.items()}
         if isinstance(value, list | tuple):
             return [self.cleaned(item) for item in value]
+        if isinstance(value, float) and not math.isfinite(value):
+            return str(value)  # TOML has inf, and JSON has not.
         if isinstance(value, str):
             value = re.sub(r"\w+://\S*[^\s:,.]", lambda url: shown(url[0]), value)
             for secret in self._found:

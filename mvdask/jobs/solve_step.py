@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 import os
 import tempfile
+import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 import mvdask
-from mvdask.errors import InputError
+from mvdask.errors import InputError, MvdaskWarning
 from mvdask.jobs.marks import digest, file_mark, sketch_mark
 from mvdask.jobs.sketch_step import SketchStep
 from mvdask.jobs.step import Done, Forecast, Site, Step
@@ -52,13 +53,13 @@ class Solve(Step):
         super().__init__(name, table, site)
         self._verb, self._function = verb, getattr(mvdask, verb)
         keys = keys_of(self._function, without=_SUPPLIED)
-        keys |= dict.fromkeys(OUTPUTS, Key(_PATH)) | {"decimals": Key(int)}
+        keys |= dict.fromkeys(OUTPUTS, Key(_PATH)) | {"decimals": Key(int), "name": Key(str)}
         if "sketch" in keys:
             keys["sketch"] = Key(bool | _PATH)
         if verb == "optimize":
             keys["carry_weights"] = Key(bool)
         self.arguments = table.arguments(keys, _FLAGS)
-        call = self._call = dict(self.arguments)
+        call = self._call = {key: value for key, value in self.arguments.items() if key != "name"}
         self.outputs = {key: call.pop(key) for key in OUTPUTS if key in call}
         self._decimals, self._carries = call.pop("decimals", None), call.pop("carry_weights", False)
         self.input_files = [p for key, p in table.paths.items() if key not in (*OUTPUTS, "sketch")]
@@ -222,6 +223,12 @@ def _carried(constraints: Constraints, held: dict[str, float] | None) -> Constra
         return replace(constraints, previous_weights=held)
     if constraints.previous_weights is not None:
         return constraints
+    warnings.warn(
+        "there are no weights to carry yet, so this run buys from cash: to start from a "
+        "portfolio, give previous_weights",
+        MvdaskWarning,
+        stacklevel=2,
+    )
     return replace(constraints, previous_weights={}, max_turnover=None)
 
 

@@ -92,7 +92,14 @@ def scope(result: Result) -> str:
 
 def proof(result: Result) -> str:
     gap = "gap" if isinstance(result, Portfolio) else "largest gap"
-    return f"{'certified' if result.certified else 'not certified'}, {gap} {result.gap:.1e}"
+    return f"{verdict(result)}, {gap} {result.gap:.1e}"
+
+
+def verdict(result: Result) -> str:
+    point = result.portfolios[0] if isinstance(result, Frontier) else result
+    if "figures" in getattr(point, "model", {}):
+        return "not certified: the model's figures"
+    return "certified" if result.certified else "not certified"
 
 
 def counted(count: int, noun: str) -> str:

@@ -16,6 +16,7 @@ from dask.delayed import Delayed
 
 from mvdask.backends import backend_for
 from mvdask.errors import InputError, MvdaskWarning
+from mvdask.ingestion.files import EXTENSIONS
 from mvdask.ingestion.options import ReadOptions
 from mvdask.panel import calendar
 from mvdask.panel.source import Source
@@ -33,6 +34,7 @@ from mvdask.stream.stored.head import Head, arranged
 from mvdask.stream.stored.match import check_seals, compare_returns, place, probe
 from mvdask.stream.stored.sketch import Sketch, head_of, raw_sums
 
+MODEL_METHODS = ("sketch", "str")
 logger = logging.getLogger("mvdask")
 
 
@@ -55,13 +57,13 @@ class Stored:
         """The sketch among these arguments, if there is one: it may stand in for the source."""
         if isinstance(source, list | tuple) and len(source) < 2:
             source = source[0] if source else None
-        if sketch is None and _is_sketch(source, storage_options):
+        if sketch is None and _is_sketch(source, method, storage_options):
             source, sketch = None, source
         if sketch is None:
             if source is None:
                 raise InputError("there is nothing to optimize: give a panel, or a sketch")
             return None
-        if source is None and method not in ("sketch", "str"):
+        if source is None and method not in MODEL_METHODS:
             raise InputError(
                 f"the {method} method needs the panel as well as its sketch: give both, or choose "
                 "--method sketch or str"
@@ -182,10 +184,14 @@ def require_alike(name: str, sketching: Sketching, compression: Compression) -> 
             )
 
 
-def _is_sketch(source: Any, storage_options: Mapping[str, Any] | None) -> bool:
-    if isinstance(source, str | os.PathLike):
-        return "*" not in os.fspath(source) and SketchFile(source, storage_options).is_sketch()
-    return isinstance(source, Sketch)
+def _is_sketch(source: Any, method: str, storage_options: Mapping[str, Any] | None) -> bool:
+    if not isinstance(source, str | os.PathLike):
+        return isinstance(source, Sketch)
+    file = SketchFile(source, storage_options)
+    if "*" in file.name or EXTENSIONS.search(file.name):
+        return False
+    # Asking costs requests, which only the methods that could use the answer should pay.
+    return (file.location.is_local or method in MODEL_METHODS) and file.is_sketch()
 
 
 def _read(

@@ -56,6 +56,7 @@ def test_a_sketch_alone_gives_the_models_figures_and_says_so(store, tmp_path, cl
         assert outcome.status == 0
         assert outcome.json["weights"] == pytest.approx(with_panel.holdings.to_dict(), abs=1e-9)
         assert outcome.json["model"]["figures"] == "the model's, uncertified"
+    assert "the model's figures" in cli("optimize", tmp_path / "s", "--method", "sketch").out
     assert "needs the panel" in cli("optimize", tmp_path / "s").err
 
 
