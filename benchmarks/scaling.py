@@ -22,7 +22,7 @@ from distributed import Client, LocalCluster, get_task_stream
 
 import mvdask
 from benchmarks import harness
-from mvdask.portfolio import exact
+from mvdask.portfolio import working_set
 from mvdask.runtime.cluster import Placement, listening_options
 from mvdask.runtime.memory import size_text
 
@@ -120,7 +120,7 @@ def formulas(store: Path, device: str, counts: list[int]) -> bool:
     for count in counts:
         with (
             single_thread_workers(count) as client,
-            mock.patch.object(exact, "Gram", wraps=exact.Gram) as grams,
+            mock.patch.object(working_set, "Gram", wraps=working_set.Gram) as grams,
         ):
             with get_task_stream(client) as stream:
                 best = optimize(client, store, device)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import os
+import signal
 import time
 import warnings
 from collections.abc import Iterator, Mapping
@@ -107,26 +108,29 @@ def connect(placement: Placement) -> Iterator[None]:
         logger.info("dashboard: %s", page_link(client))
         serve_page(client)
         _await_workers(client, placement)
+        if not (address or placement.cluster_class):
+            client.run(_ignore_ctrl_c, on_error="ignore")
         yield
 
 
+def _ignore_ctrl_c() -> None:
+    """It reaches local workers too, and each would print a traceback. We close them in order."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
 def _join(address: str) -> Client:
+    import dask
     from distributed import Client
 
+    before = dask.config.get("scheduler", None)
     try:
-        return Client(address, timeout=_connect_seconds())
+        return Client(address)
     except (OSError, ValueError, TypeError, RuntimeError):
+        dask.config.set(scheduler=before)  # A client that fails to start leaves itself there.
         keys = ", and the TLS files in Dask's configuration" if "tls:" in address else ""
         raise MvdaskError(
             f"no Dask scheduler answers at {shown(address)}: check the address{keys}"
         ) from None
-
-
-def _connect_seconds() -> float:
-    import dask
-    from dask.utils import parse_timedelta
-
-    return parse_timedelta(dask.config.get("distributed.comm.timeouts.connect"))
 
 
 def _await_workers(client: Client, placement: Placement) -> None:

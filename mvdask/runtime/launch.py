@@ -90,7 +90,12 @@ def _scale(cluster: Any, workers: int) -> None:
     # Scaling only logs a refused submission, so submit here, where it raises.
     async def submit() -> None:
         cluster.scale(workers)
-        await cluster
+        try:
+            await cluster
+        except Exception:
+            # Closing asserts that these have ended, and a job that never began has not.
+            cluster._created.clear()
+            raise
 
     cluster.sync(submit)
 

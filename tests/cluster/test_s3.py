@@ -1,0 +1,114 @@
+"""A panel on a local S3 server, from the vendor's file to the weights."""
+
+import json
+import logging
+import os
+import threading
+from collections import Counter
+
+import pandas as pd
+import pytest
+
+from mvdask.panel import location
+from tests.oracles import random_returns
+from tests.runtime.processes import assert_least_variance
+
+KEY, SECRET = "DUMMYKEY0123456789", "dummy/secret+0123456789"
+
+
+class Bucket:
+    def __init__(self):
+        from moto.server import create_backend_app
+        from werkzeug.serving import make_server
+
+        self._s3 = create_backend_app("s3")
+        self.refuses = lambda method, path, count: False
+        self.requests = Counter()
+        self.server = make_server("127.0.0.1", 0, self._answer, threaded=True)
+        endpoint = f"http://127.0.0.1:{self.server.port}"
+        self.options = {"endpoint_url": endpoint, "key": KEY, "secret": SECRET}
+        self.flags = ("--storage-options", json.dumps(self.options))
+
+    def _answer(self, request, respond):
+        asked = request["REQUEST_METHOD"], request["PATH_INFO"]
+        self.requests[asked] += 1
+        if not self.refuses(*asked, self.requests[asked]):
+            return self._s3(request, respond)
+        request["wsgi.input"].read(int(request.get("CONTENT_LENGTH") or 0))
+        # An error that the S3 client does not retry by itself, and that quotes the key.
+        respond("403 Forbidden", [("Content-Type", "application/xml")])
+        return [f"<Error><Code>AccessDenied</Code><Message>{KEY}</Message></Error>".encode()]
+
+
+@pytest.fixture(scope="module")
+def _bucket():
+    import s3fs
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+        logging.getLogger("werkzeug").setLevel(logging.ERROR)
+        bucket = Bucket()
+        threading.Thread(target=bucket.server.serve_forever, daemon=True).start()
+        bucket.files = s3fs.S3FileSystem(**bucket.options)
+        bucket.files.mkdir("desk")
+        yield bucket
+        bucket.server.shutdown()
+
+
+@pytest.fixture
+def bucket(_bucket, monkeypatch):
+    monkeypatch.setattr(location, "RETRY_DELAYS", (0, 0, 0))
+    monkeypatch.setattr(_bucket, "refuses", _bucket.refuses)
+    return _bucket
+
+
+def assert_no_credentials(*texts):
+    for text in texts:
+        assert KEY not in text
+        assert SECRET not in text
+
+
+def test_a_job_runs_from_s3_to_s3_on_workers(bucket, client, cli, tmp_path, monkeypatch, caplog):
+    times = pd.bdate_range("2020-01-01", periods=300, name="date")
+    returns = pd.DataFrame(random_returns(3, 300, 25).astype("float32"), times).add_prefix("S")
+    bucket.files.pipe("desk/vendor/returns.csv", returns.astype(float).to_csv().encode())
+    monkeypatch.setenv("S3_SECRET", SECRET)
+    client.run(lambda: os.environ.update(AWS_EC2_METADATA_DISABLED="true"))
+    (tmp_path / "job.toml").write_text(f"""
+        store = "s3://desk/panel.zarr"
+        [storage]
+        endpoint_url = "{bucket.options["endpoint_url"]}"
+        key = "{KEY}"
+        secret = "${{S3_SECRET}}"
+        [ingest]
+        sources = ["s3://desk/vendor/returns.csv"]
+        [sketch]
+        out = "s3://desk/panel.sketch"
+        [optimize]
+        out = "s3://desk/weights.csv"
+    """)
+    bucket.refuses = lambda method, path, count: "/returns/c/" in path and count % 2
+    with caplog.at_level(logging.INFO):
+        outcome = cli("run", tmp_path / "job.toml", "--json")
+    assert outcome.status == 0, outcome.err
+    assert bucket.requests["PUT", "/desk/panel.zarr/returns/c/0/0"] == 2
+    bucket.refuses = lambda *request: False
+    bucket.files.invalidate_cache()
+    with bucket.files.open("desk/weights.csv") as file:
+        weights = pd.read_csv(file, index_col=0, float_precision="round_trip")["weight"]
+    assert_least_variance(weights, returns)
+    written = [bucket.files.cat(path).decode("latin-1") for path in bucket.files.find("desk")]
+    records = [path.read_text() for path in (tmp_path / "records").glob("*.json")]
+    logs = str((client.get_worker_logs(), client.get_scheduler_logs(), client.get_events()))
+    assert records
+    assert_no_credentials(outcome.out, outcome.err, caplog.text, logs, *written, *records)
+
+
+def test_a_chunk_that_s3_always_refuses_is_named(bucket, cli):
+    store = "s3://desk/refused.zarr"
+    assert cli("synth", "--assets", 20, "--periods", 60, "--out", store, *bucket.flags).status == 0
+    bucket.refuses = lambda method, path, count: path.endswith("/returns/c/0/0")
+    outcome = cli("optimize", store, *bucket.flags)
+    assert outcome.status == 1
+    assert f"error: cannot read {store}/returns/c/0/0 after 4 tries" in outcome.err
+    assert_no_credentials(outcome.out, outcome.err)
