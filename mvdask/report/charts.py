@@ -49,7 +49,9 @@ STYLE: dict[Any, Any] = {
 }
 
 
-def _chart(size: tuple[float, float]) -> Callable[[Callable[..., None]], Callable[..., str]]:
+def _chart(
+    size: tuple[float, float], heights: tuple[int, ...] = (1,)
+) -> Callable[[Callable[..., None]], Callable[..., str]]:
     """Turns a function that draws on axes into one that returns a data URL."""
 
     def decorate(draw: Callable[..., None]) -> Callable[..., str]:
@@ -58,7 +60,7 @@ def _chart(size: tuple[float, float]) -> Callable[[Callable[..., None]], Callabl
             # Neither pyplot nor the user's own style is involved.
             with matplotlib.style.context(["default", STYLE]):
                 figure, svg = Figure(figsize=size, layout="constrained"), io.BytesIO()
-                draw(figure.subplots(), *arguments)
+                draw(figure.subplots(len(heights), sharex=True, height_ratios=heights), *arguments)
                 figure.savefig(svg, format="svg", metadata={"Date": None})
             return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
 
@@ -88,11 +90,13 @@ def frontier(axes: Axes, result: Frontier) -> None:
             seen.annual_return,
             "o",
             color=GREY,
-            alpha=0.7 if len(seen) < 200 else 0.3,
+            alpha=0.7 if len(seen) < 200 else 0.45,
             markersize=4 if len(seen) < 200 else 2.5,
             markeredgewidth=0,
             label=f"Single assets{some}",
         )
+        if some:
+            axes.set(xlim=(None, right), ylim=(floor - 0.03 * (y.max() - floor) or None, None))
     name = "Volatility" if risk == "annual_volatility" else "Tracking error"
     axes.set(xlabel=f"{name} a year", ylabel="Return a year")
     _percent(axes.xaxis, axes.yaxis)
@@ -118,34 +122,33 @@ def composition(axes: Axes, leading: pd.DataFrame, weights: pd.DataFrame, label:
             axes.axvline(edge, color="white", linewidth=1)
     ticks = rows[:: -(-len(rows) // 8)]
     index = weights.index
-    names = index.strftime("%Y-%m-%d") if isinstance(index, pd.DatetimeIndex) else _numbers(index)
+    names = _numbers(index)
+    if isinstance(index, pd.DatetimeIndex):
+        names = index.strftime("%Y-%m-%d" if index.normalize().is_unique else "%Y-%m-%d\n%H:%M")
     axes.set_xticks(ticks, [str(names[tick]) for tick in ticks])
     axes.set(xlabel=label, ylabel="Weight", xlim=(edges[0], edges[-1]))
     axes.set_ylim(min(1.05 * base.min(), 0), None)
     _percent(axes.yaxis)
 
 
-@_chart(WIDE)
-def wealth(axes: Axes, performance: Performance) -> None:
-    table = performance.wealth
-    for name, colour in (("equal_weight", GREY), ("portfolio", BLUE)):
-        axes.plot(*_thinned(table[name]), color=colour, label=STRATEGY_NAMES[name])
+@_chart((WIDE[0], 4.2), heights=(3, 1))
+def wealth(panels: tuple[Axes, Axes], performance: Performance) -> None:
+    (above, below), table = panels, performance.wealth
+    for name, colour, order in (("portfolio", BLUE, 3), ("equal_weight", GREY, 2)):
+        above.plot(*_thinned(table[name]), color=colour, label=STRATEGY_NAMES[name], zorder=order)
     if table.min(axis=None) > 0 and table.max(axis=None) > 20 * table.min(axis=None):
-        _logarithmic(axes, "y")
-    axes.axhline(1, color="#c5ccd6", linewidth=0.8, zorder=1)
-    axes.set_ylabel("Value of 1 invested")
-    _time_axis(axes, table.index)
-    _legend(axes)
-
-
-@_chart((WIDE[0], 1.6))
-def drawdown(axes: Axes, performance: Performance) -> None:
-    table = performance.wealth / performance.wealth.cummax().clip(lower=1) - 1
-    axes.plot(*_thinned(table.equal_weight), color=GREY, linewidth=0.9)
-    axes.fill_between(*_thinned(table.portfolio), color=BLUE, alpha=0.45, linewidth=0, zorder=3)
-    axes.set_ylabel("Drawdown")
-    _percent(axes.yaxis)
-    _time_axis(axes, table.index)
+        _logarithmic(above, "y")
+    above.axhline(1, color="#c5ccd6", linewidth=0.8, zorder=1)
+    above.set_ylabel("Value of 1 invested")
+    _legend(above)
+    loss = table / table.cummax().clip(lower=1) - 1
+    below.plot(*_thinned(loss.equal_weight), color=GREY, linewidth=0.9)
+    below.fill_between(*_thinned(loss.portfolio), color=BLUE, alpha=0.5, linewidth=0, zorder=3)
+    below.set_ylabel("Drawdown")
+    for axes in panels:
+        axes.set_xmargin(0.005)
+    _percent(below.yaxis)
+    _time_axis(below, table.index)
 
 
 @_chart(HALF)
@@ -171,6 +174,8 @@ def gaps(axes: Axes, gap: pd.Series, label: str) -> None:
     axes.set(xlabel=label, ylabel="Proven gap")
     axes.set(yscale="log", ylim=(SMALLEST_GAP / 10, max(10 * gap.max(), 10)))
     _logarithmic(axes, "y")
+    if label == "Iteration":
+        axes.set_xlim(0, 1.05 * x.max() + 1)
     _time_axis(axes, gap.index)
 
 
@@ -221,8 +226,12 @@ def _logarithmic(axes: Axes, which: str) -> None:
         low, high = axis.get_view_interval()
         if high < 30 * low:
             axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
-        axis.set_major_formatter(lambda value, _: f"{value:,g}".replace("e-0", "e-"))
+        axis.set_major_formatter(_power_label)
         axis.set_minor_locator(ticker.NullLocator())
+
+
+def _power_label(value: float, _: object) -> str:
+    return f"{value:,g}" if value >= 0.01 else f"{value:.0e}".replace("e-0", "e-")
 
 
 def _percent(*axis: Any) -> None:

@@ -117,7 +117,6 @@ def _performance(result: Performance) -> Page:
     return {
         "statistics": display.statistics_table(result),
         "wealth": charts.wealth(result),
-        "drawdown": charts.drawdown(result),
     }
 
 

@@ -1,0 +1,81 @@
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from skfolio.model_selection import WalkForward, cross_val_predict
+from skfolio.optimization import EqualWeighted
+from sklearn.model_selection import GridSearchCV
+
+import mvdask
+from tests.oracles import centred_factor, least_variance, random_returns
+
+FOLDS = WalkForward(train_size=100, test_size=40)
+
+
+@pytest.fixture
+def returns():
+    times = pd.bdate_range("2023-01-02", periods=220)
+    return pd.DataFrame(random_returns(1, 220, 8), times, list("HCAFBGED"))
+
+
+def test_each_fold_of_skfolios_walk_forward_holds_its_windows_optimum(returns):
+    returns.iloc[:90, 2] = np.nan
+    walk = cross_val_predict(mvdask.MeanVariance(max_weight=0.3), returns, cv=FOLDS)
+    assert len(walk) == 3
+    for fold, (train, test) in zip(walk, FOLDS.split(returns), strict=True):
+        window = returns.iloc[train]
+        kept = window.columns[window.notna().mean() >= 0.9]
+        best = pd.Series(least_variance(centred_factor(window[kept])[0], upper=0.3)[0], kept)
+        best = best.reindex(returns.columns, fill_value=0)
+        np.testing.assert_allclose(fold.weights, best, atol=1e-6)
+        np.testing.assert_allclose(fold.returns, returns.iloc[test].fillna(0) @ best, atol=1e-7)
+
+
+@pytest.mark.parametrize("form", [pd.DataFrame, np.asarray])
+def test_the_turnover_limit_holds_from_fold_to_fold(returns, form):
+    start, limits = np.full(8, 1 / 8), mvdask.Constraints(max_turnover=0.1)
+    model = mvdask.MeanVariance(constraints=limits, previous_weights=start)
+    walk = cross_val_predict(model, form(returns), cv=FOLDS)
+    steps = np.diff([start, *(fold.weights for fold in walk)], axis=0)
+    np.testing.assert_allclose(np.abs(steps).sum(axis=1), 0.1, atol=1e-7)
+
+
+@pytest.mark.parametrize("columns", [[9, 3, 5], ["b ", " a", "NA"]])
+def test_weights_follow_the_columns_whatever_their_labels(returns, columns):
+    panel = returns.iloc[:, :3].set_axis(columns, axis=1)
+    best = least_variance(centred_factor(panel)[0])[0]
+    np.testing.assert_allclose(mvdask.MeanVariance().fit(panel).weights_, best, atol=1e-6)
+
+
+def test_a_grid_search_scores_by_the_sharpe_ratio(returns):
+    search = GridSearchCV(mvdask.MeanVariance(), {"max_weight": [0.125, 0.5]}, cv=FOLDS).fit(
+        returns
+    )
+    equal = [returns.iloc[test].mean(axis=1) for _, test in FOLDS.split(returns)]
+    expected = np.mean([earned.mean() / earned.std() for earned in equal])
+    assert search.cv_results_["mean_test_score"][0] == pytest.approx(expected)
+    assert search.best_estimator_.portfolio_.certified
+
+
+def test_an_impossible_fold_raises_or_falls_back(returns):
+    with pytest.raises(mvdask.InputError, match="out of reach"):
+        mvdask.MeanVariance(target_return=50).fit(returns)
+    model = mvdask.MeanVariance(target_return=50, fallback=EqualWeighted()).fit(returns)
+    np.testing.assert_allclose(model.weights_, 1 / 8)
+
+
+def test_it_works_without_skfolio_and_names_the_extra_without_scikit_learn():
+    script = """
+import sys, numpy as np, pytest, mvdask
+sys.modules["skfolio"] = sys.modules["sklearn"] = None
+with pytest.raises(ImportError, match=r"mvdask.sklearn"):
+    mvdask.MeanVariance
+del sys.modules["sklearn"]
+returns = np.random.default_rng(0).normal(0, 0.01, (50, 4))
+earned = returns.mean(axis=1)
+score = mvdask.MeanVariance(max_weight=0.25).fit(returns).score(returns)
+assert score == pytest.approx(earned.mean() / earned.std(ddof=1))
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
