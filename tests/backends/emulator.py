@@ -2,6 +2,7 @@
 
 import ctypes
 import hashlib
+import os
 import re
 import subprocess
 from pathlib import Path
@@ -54,9 +55,12 @@ class Module:
         text = "\n".join([source, *(_launcher(*each) for each in self.signatures.items())])
         library = Path(folder) / f"{hashlib.sha256(text.encode()).hexdigest()[:16]}.so"
         if not library.exists():
-            command = ["g++", "-include", HEADER, *FLAGS.split(), "-xc++", "-", "-o", library]
+            # Another worker may be building it too.
+            partial = library.with_suffix(f".{os.getpid()}")
+            command = ["g++", "-include", HEADER, *FLAGS.split(), "-xc++", "-", "-o", partial]
             built = subprocess.run(command, input=text, text=True, capture_output=True)
             assert built.returncode == 0, built.stderr
+            partial.replace(library)
         # PyDLL keeps the GIL, so two threads never share the fibers.
         self._library = ctypes.PyDLL(str(library))
 

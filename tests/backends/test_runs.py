@@ -12,7 +12,7 @@ import mvdask
 from mvdask.backends import backend_for
 from mvdask.errors import InputError
 from mvdask.panel import arrays
-from mvdask.portfolio import full, scan
+from mvdask.portfolio import scan
 from mvdask.portfolio.compression import Compression
 from mvdask.risk.covariance import DenseCovariance, FactorCovariance
 from mvdask.runtime.runner import Runner
@@ -106,13 +106,17 @@ def test_every_reduction_reads_a_panel_held_on_the_gpu(cuda):
 
 
 def test_a_factor_too_large_for_one_gpu_is_held_as_rows(emulated, optimum, monkeypatch):
-    monkeypatch.setattr("mvdask.portfolio.optimize.solve_full", full.solve_streamed)
+    # The plan wants twice the float64 factor, or half as much again as the float32 rows.
+    emulated.memory = 4 * RETURNS.nbytes
+    monkeypatch.setattr("mvdask.stream.fold.BLOCK_BYTES", 1000)
     backend_for("cuda")
     emulated.counts.clear()
-    best = mvdask.optimize(RETURNS, method="full", device="cuda", **ASKED)
+    with dask.config.set(num_workers=2):
+        best = mvdask.optimize(RETURNS, method="full", device="cuda", **ASKED)
     assert best.variance == pytest.approx(optimum, rel=1e-8)
-    # Twice for the moments and the load; after that, only weights go up.
-    assert best.passes > 20 and emulated.counts["uploaded"] < 5 * RETURNS.nbytes
+    # The panel goes up for the moments and the load. A later pass sends only weights.
+    assert best.passes > 20
+    assert emulated.counts["uploaded"] < (2 + best.passes / 10) * RETURNS.nbytes
 
 
 def test_the_plan_counts_the_gpus_memory(emulated):
