@@ -126,7 +126,8 @@ def formulas(store: Path, device: str, counts: list[int]) -> bool:
                 best = optimize(client, store, device)
             moved = sum(client.run(sent_to_workers).values())
             memory = max(client.run(peak_memory).values())
-        names = [key_split(task["key"]).removesuffix("-merge") for task in stream.data]
+        keys = {task["key"] for task in stream.data}
+        names = [key_split(key).removesuffix("-merge") for key in keys]
         working = tuple(len(call.args[0]) for call in grams.call_args_list)
         # Each round has one more gram task, which only unpacks the sum.
         tasks = sum(name in ("sketch", "gram", "certify") for name in names) - len(working)

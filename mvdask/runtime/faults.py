@@ -78,7 +78,7 @@ def finish(client: Client, futures: list[Future], *, gather: bool) -> Any:
 
 async def _raising(future: Future) -> None:
     """Unlike Dask's `wait`, end at the first failure."""
-    await future._state.wait()
+    await future._state.wait()  # type: ignore[union-attr]
     if future.status in ("error", "cancelled"):
         await future
 

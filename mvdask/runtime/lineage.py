@@ -62,12 +62,12 @@ class Lineage:
         submit: Callable[[Graph, list[Key]], list[Future]],
     ) -> tuple[Graph, list[Key]]:
         """The graph with its lost inputs made again, under keys that Dask has not cancelled."""
-        inputs: dict[Key, Future] = {}
+        inputs: Graph = {}
         for key in [key for key in graph if key in self._sent or key in self._recipes]:
             node = graph[key]
             if isinstance(node, Task):
                 continue
-            future = self._renewed.get(key, node)
+            future = self._renewed.get(key) or node
             if _is_gone(future):
                 if key in self._sent:
                     future = send(new_key(key), self._sent[key])
@@ -77,7 +77,7 @@ class Lineage:
                     )
                 self._renewed[key] = future
             inputs[key] = future
-        names = {key: future.key for key, future in inputs.items()}
+        names: Graph = {key: future.key for key, future in inputs.items()}
         names |= {key: new_key(key) for key, node in graph.items() if isinstance(node, Task)}
         renamed = {
             names.get(key, key): (

@@ -175,7 +175,7 @@ class Runner:
 
     def fetch_all(self, tasks: list[Delayed], *, on: Worker | None = None) -> list[Any]:
         if self._submitter:
-            return self._submitter.run(tasks, on and on.address, gather=True)
+            return self._submitter.run(tasks, on.address if on else None, gather=True)
         graph = {key: node for task in tasks for key, node in task.dask.items()}
         keys = [task.key for task in tasks]
         working = sum(not isinstance(node, DataNode) for node in graph.values())
@@ -191,7 +191,7 @@ class Runner:
         """Run tasks, and leave their results on the workers for later tasks."""
         if not self._submitter:
             return [self.share("kept", value) for value in self.fetch_all(tasks)]
-        futures = self._submitter.run(tasks, on and on.address, gather=False)
+        futures = self._submitter.run(tasks, on.address if on else None, gather=False)
         return [Delayed(future.key, {future.key: future}) for future in futures]
 
     def keep(self, task: Delayed, *, on: Worker | None = None) -> Delayed:

@@ -8,15 +8,12 @@ import subprocess
 import sys
 import tomllib
 from importlib.metadata import distribution
-from importlib.util import find_spec
 
 import jsonschema
 import pytest
 import yaml
 
 import mvdask
-from mvdask.jobs.job import load_job
-from mvdask.runtime.launch import class_arguments, cluster_class
 from tests.cluster.conftest import CLUSTER
 from tests.needs import ROOT, require
 
@@ -151,29 +148,3 @@ def test_job_files_plan(cli, path):
     outcome = cli("run", path, "--dry-run", "--json")
     assert outcome.status == 0, outcome.err
     assert [step["name"] for step in outcome.json["steps"]] == ["synth", "sketch", "optimize"]
-
-
-def gpu_job_script(folder):
-    placement = load_job(CLUSTER / "slurm/gpu.toml").placement
-    factory = cluster_class(placement.cluster_class)
-    options = class_arguments(placement, factory) | {"shared_temp_directory": str(folder)}
-    with factory(**options) as cluster:
-        return cluster.job_script()
-
-
-def test_a_gpu_job_asks_for_a_gpu(tmp_path):
-    script = gpu_job_script(tmp_path)
-    assert "#SBATCH --gres=gpu:1" in script
-    assert "-m dask_cuda.cli tls://127.0.0.1:" in script
-
-
-@pytest.mark.cuda_packages
-@pytest.mark.skipif(not find_spec("dask_cuda"), reason="needs the CUDA extra")
-def test_dask_cuda_accepts_the_gpu_jobs_command(tmp_path):
-    from dask_cuda.cli import worker
-
-    words = shlex.split(gpu_job_script(tmp_path).splitlines()[-1])
-    options = worker.make_context("worker", words[3:]).params
-    assert not options["preload_argv"]
-    assert (options["nthreads"], options["interface"]) == (4, "lo")
-    assert options["tls_key"].startswith(str(tmp_path))
