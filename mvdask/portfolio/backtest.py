@@ -64,9 +64,10 @@ def backtest(
     """
     settings, started = Settings.of(locals()), time.perf_counter()
     spans = Span.parse(window, "--window"), Span.parse(every, "--every")
+    runner = CountingRunner(device)
     with (
         open_source(source, settings.read, storage_options) as whole,
-        CountingRunner(device) as runner,
+        runner,
     ):
         panel = whole.rows(*calendar.window_rows(whole.times, start, end))
         steps, yearly = schedule(panel.times, *spans, expanding), settings.yearly(panel.times)

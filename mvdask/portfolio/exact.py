@@ -9,6 +9,7 @@ import logging
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from mvdask.portfolio.working_set import WorkingSet
 from mvdask.risk.covariance import DenseCovariance
 from mvdask.risk.screening import screening_model
 from mvdask.runtime.memory import Need
+from mvdask.solver.feasible import Feasible
 from mvdask.solver.goals import Solved, move_costs
 from mvdask.solver.linear import Infeasible
 from mvdask.solver.mandate import Mandate
@@ -29,6 +31,7 @@ from mvdask.solver.polish import free_assets
 from mvdask.solver.pursuit import Request
 from mvdask.solver.tracking import Risk
 from mvdask.stream.gram import Gram, GramSums
+from mvdask.stream.overlap import shared_grams
 from mvdask.stream.sketch import SketchSums
 from mvdask.stream.windows import fold_windows, windows_need
 
@@ -36,7 +39,7 @@ from mvdask.stream.windows import fold_windows, windows_need
 SCREEN_TOLERANCE = 1e-3
 SCREEN_OPTIONS = SolverOptions(max_iterations=600)
 SCREEN_GOALS = 7
-SCREEN_BLOCK = 2000
+SCREEN_BLOCK = 1400
 # Assets taken beyond those that the screen holds, and beyond the violators of a later round.
 FIRST_SPARE = 600
 LATER_SPARE = 300
@@ -67,11 +70,13 @@ def solve_windows(scans: list[Scan], pose: Pose, is_chained: bool = False) -> li
     for place, scan in enumerate(scans):
         try:
             requests.append(pose(place, sets[-1].latest if sets else None))
-            sets.append(_screened(scan, requests[-1], is_chained))
+            sets.append(_screened(scan, requests[-1], is_chained, len(scans) > 1))
         except InputError:
             if place == 0:
                 raise
             break
+    if is_chained:
+        _inherit(sets)
     while any(len(each.wanted) for each in sets):
         if len(sets[0].wanted) and not scans[0].gram_fits(sets[0].size):
             logger.info("too many assets are held to form their covariance: streaming instead")
@@ -84,7 +89,7 @@ def solve_windows(scans: list[Scan], pose: Pose, is_chained: bool = False) -> li
     return [Answer(each.points) for each in sets]
 
 
-def _screened(scan: Scan, request: Request, is_chained: bool) -> WorkingSet:
+def _screened(scan: Scan, request: Request, is_chained: bool, is_shared: bool) -> WorkingSet:
     mandate, everything = request.mandate, np.arange(len(scan.mean))
     if scan.sketch is None:
         # Any feasible weights will do to pose the next window, until these are solved.
@@ -97,9 +102,11 @@ def _screened(scan: Scan, request: Request, is_chained: bool) -> WorkingSet:
     pose = partial(_screening_risk, scan.universe.columns, scan.source.divisor, own, scan.ridge)
     points = solve_on_worker(scan.runner, "screen", rough, pose, scan.sketch)
     first = points[0].x
-    is_held = _may_change(mandate, first) if is_chained else np.zeros(len(first), bool)
+    # Windows share a Gram pass best if nothing is held outside their working sets.
+    is_held = _may_change(mandate, first) if is_shared else np.zeros(len(first), bool)
+    box = Feasible(mandate.lower, mandate.upper, mandate.mean)
     for point in points:
-        free = free_assets(point.x, mandate)
+        free = free_assets(point.x, box)
         is_held[free[(point.x[free] != 0) & (point.x[free] != mandate.previous[free])]] = True
         is_held |= point.x != first
     held = np.flatnonzero(is_held)
@@ -108,8 +115,16 @@ def _screened(scan: Scan, request: Request, is_chained: bool) -> WorkingSet:
 
 
 def _may_change(mandate: Mandate, x: np.ndarray) -> np.ndarray:
-    """The assets that cannot be left where they are if the previous weights are not final."""
+    """The assets held in `x` or before it, beyond what their bounds require."""
     return (x != np.clip(0.0, mandate.lower, mandate.upper)) | (mandate.previous != 0)
+
+
+def _inherit(sets: list[WorkingSet]) -> None:
+    """A window starts from what the one before it holds, which is among the assets that it took."""
+    for before, each in reversed(list(pairwise(sets))):
+        taken = before.scan.universe.columns[before.wanted]
+        shared = np.flatnonzero(np.isin(each.scan.universe.columns, taken))
+        each.wanted = np.union1d(each.wanted, shared)
 
 
 def _extend(sets: list[WorkingSet], requests: list[Request]) -> None:
@@ -118,11 +133,16 @@ def _extend(sets: list[WorkingSet], requests: list[Request]) -> None:
         for each, request in zip(sets, requests, strict=False)
         if len(each.wanted)
     }
-    if growing:
-        sources = [each.scan.source for each in growing]
-        sums = fold_windows(sets[0].scan.runner, "gram", sources, list(growing.values()))
-        for each, result in zip(growing, sums, strict=True):
-            each.extend(result)
+    if not growing:
+        return
+    runner, sources = sets[0].scan.runner, [each.scan.source for each in growing]
+    sums = None
+    if len(growing) > 1 and not any(len(each.assets) or each.has_pull for each in growing):
+        columns = [each.scan.universe.columns[each.wanted] for each in growing]
+        sums = shared_grams(runner, sources, columns)
+    sums = sums or fold_windows(runner, "gram", sources, list(growing.values()))
+    for each, result in zip(growing, sums, strict=True):
+        each.extend(result)
 
 
 def _solve_in_order(

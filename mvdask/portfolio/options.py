@@ -7,14 +7,14 @@ import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 
 from mvdask.errors import InputError
 
 # A pandas object, a dict, or the path of a CSV, Parquet or JSON file.
-Table = pd.DataFrame | pd.Series | Mapping[Any, Any] | str | os.PathLike[str]
+Table: TypeAlias = pd.DataFrame | pd.Series | Mapping[Any, Any] | str | os.PathLike[str]
 LEDOIT_WOLF = "ledoit-wolf"
 
 

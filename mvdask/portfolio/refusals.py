@@ -45,9 +45,11 @@ def refuse_conflict(mandate: Mandate, limits: list[Exposure], sold: float) -> No
     rivals = f"{', '.join(named)} and " if named else ""
     side, asked = ("at most", last.low) if found.is_floor else ("no less than", last.high)
     shown = f"{reachable:.9g}" if last.kind == "linear" else _percentages(asked, reachable)[1]
+    who = "the other limits" if found.is_enough else "these alone"
+    cure = "loosen one of them" + ("" if found.is_enough else ", and check the rest again")
     raise InputError(
-        f"the limits conflict: {last.text} cannot hold with {rivals}the bounds on weights that sum "
-        f"to 1, which allow {side} {shown}{note}; loosen one of them"
+        f"the limits conflict: {last.text} cannot hold with {rivals}the weights' bounds and sum; "
+        f"{who} allow {side} {shown}{note}: {cure}"
     )
 
 

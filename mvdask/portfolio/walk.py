@@ -73,7 +73,7 @@ class Walk:
         windows = [decayed(self._window(step), half_life) for step in steps]
         with _dated(windows[0]):
             if self._shares:
-                scans = scan_windows(runner, windows, half_life, settings)
+                scans = scan_windows(runner, windows, settings)
             else:
                 reading = (settings.method, settings.compression, settings.min_coverage)
                 scans = [scan(runner, windows[0], *reading, quiet=True)]
@@ -108,10 +108,9 @@ class Walk:
             if place in posed and posed[place][0] is earlier:
                 return posed[place][1]
             now = scans[place]
+            held = self._ledger.held(now) if self._is_chained and place == 0 else None
             if earlier is not None:
                 held = drifted(scans[place - 1].widened(earlier[None])[0], growth[place - 1], now)
-            else:
-                held = self._ledger.held(now) if self._is_chained else None
             yearly = self._yearly(now.source)
             years = self._every.bars(now.source.times, yearly) / yearly
             posed[place] = earlier, self._terms.request(now, yearly, held, years)

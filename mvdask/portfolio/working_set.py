@@ -44,7 +44,8 @@ class WorkingSet:
         self.anchor = np.zeros(len(scan.mean)) if start is None else start.copy()
         self._start, self._tilt = start, tilt
         self._strips: list[Delayed] = []
-        self._pull = np.zeros(len(scan.mean))
+        # Σ(anchor − benchmark) of the assets outside, if any of that is not zero.
+        self.has_pull, self._pull = False, np.zeros(len(scan.mean))
 
     @property
     def is_whole(self) -> bool:
@@ -64,8 +65,8 @@ class WorkingSet:
         assets = np.concatenate([self.assets, self.wanted])
         outside = self.anchor - benchmark
         outside[assets] = 0.0
-        self._has_pull = bool(outside.any())
-        pulls = [self.scan.product(outside[None])] if self._has_pull else []
+        self.has_pull = bool(outside.any())
+        pulls = [self.scan.product(outside[None])] if self.has_pull else []
         return Together(Gram(self.scan.universe.columns[assets], len(self.assets)), *pulls)
 
     def extend(self, sums: Delayed) -> None:
@@ -74,7 +75,7 @@ class WorkingSet:
         self.anchor[self.assets] = 0.0
         self._strips.append(runner.task("gram", partial(part, 0), sums))
         self._pull = np.zeros(len(self.anchor))
-        if self._has_pull:
+        if self.has_pull:
             pulls = runner.fetch(runner.task("gram", partial(part, 1), sums))
             self._pull = self.scan.kept * self.scan.covariance_of(pulls)[0]
 

@@ -17,7 +17,8 @@ from mvdask.solver.segments import Segments
 from mvdask.solver.tracking import Measured, Risk
 
 MOST_ROUNDS = 200
-LEAST_ADDED = 120
+LEAST_ADDED = 100
+SLOW_ROUNDS = 6
 # Give up when this many rounds in a row neither gain nor add a segment.
 PATIENCE = 3
 # A gain below this share of the objective's terms is rounding.
@@ -51,24 +52,25 @@ def minimise_general(
     prices[0] = -np.average(2 * at.product - tilt * mandate.mean, weights=np.abs(at.x) + 1e-300)
     is_open = np.zeros(len(segments.asset), bool)
     best, least_excess = Priced(at, prices, 0), np.inf
-    iterations, idle, has_gained = 0, 0, True
-    for _ in range(MOST_ROUNDS):
+    iterations, idle, moved, has_gained = 0, 0, 0, True
+    for turn in range(MOST_ROUNDS):
         fill = segments.fill(at.x)
         inside = (fill > segments.start) & (fill < segments.end)
         # Nothing leaves unless the objective fell, so the rounds cannot cycle.
         kept = inside if has_gained else is_open | inside
         costs = segments.move_costs(at.x, segments.reduced_costs(2 * at.product, tilt, prices))
-        others = np.flatnonzero(~kept)
-        others = others[np.argsort((costs / volatility)[others], kind="stable")]
-        count = LEAST_ADDED + min(int(kept.sum()), int((costs[others] < 0).sum()))
-        is_open = kept.copy()
-        is_open[others[:count]] = True
+        costs = np.where(kept, np.inf, costs / volatility)
+        # Rounds grow with what is in play and what the last one moved, and as they drag on.
+        extra = min(max(int(kept.sum()) // 2, moved), int((costs < 0).sum()))
+        extra += LEAST_ADDED * (turn // SLOW_ROUNDS)
+        is_open = kept | _cheapest(costs, segments.kinds(at.x), extra)
         if is_open.sum() > risk.largest_block and iterations:
             break
         x, prices, steps = _solve_open(risk, segments, np.flatnonzero(is_open), at, tilt)
         iterations += max(steps, 1)
         if not (np.isfinite(prices).all() and mandate.allows(x, target)):
             x, prices = at.x, np.nan_to_num(prices, posinf=0.0, neginf=0.0)
+        moved = int((segments.fill(x) != fill)[~inside].sum()) // 2
         before, at = at, risk.measure(x, mandate.benchmark)
         excess = segments.excess(at.x, 2 * at.product, tilt, prices)
         look(iterations, at, excess)
@@ -77,7 +79,7 @@ def minimise_general(
         has_gained = gain > NO_GAIN * (at.variance + tilt * np.abs(mandate.mean) @ np.abs(at.x))
         if has_gained or excess < least_excess:
             best, least_excess = Priced(at, prices, 0), excess
-        idle = 0 if has_gained or (costs[others[:1]] < 0).any() else idle + 1
+        idle = 0 if has_gained or costs.min() < 0 else idle + 1
         floor = at.rounding + 1e-14 * tilt * np.abs(mandate.mean).max()
         is_done = excess <= max(tolerance * at.variance, floor) or (at.is_riskless and not tilt)
         if is_done:
@@ -87,9 +89,19 @@ def minimise_general(
     return Priced(best.at, best.prices, iterations)
 
 
+def _cheapest(costs: np.ndarray, kinds: np.ndarray, extra: int) -> np.ndarray:
+    """The cheapest moves, and some of every kind, since a purchase may gain only with a sale."""
+    order = np.argsort(costs, kind="stable")
+    chosen = np.zeros(len(costs), bool)
+    chosen[order[: LEAST_ADDED + extra]] = True
+    for kind in np.unique(kinds):
+        chosen[order[kinds[order] == kind][: (LEAST_ADDED + extra) // 4 + 1]] = True
+    return chosen
+
+
 def _feasible_start(mandate: Mandate, target: float | None, start: np.ndarray | None) -> np.ndarray:
     if start is None or not mandate.allows(start):
-        return mandate.best.x
+        start = mandate.previous if mandate.allows(mandate.previous) else mandate.best.x
     if target is None or mandate.allows(start, target):
         return start
     # Return is concave, so a mix has at least the mix of the returns.

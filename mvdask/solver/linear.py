@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from mvdask.errors import MvdaskError
-from mvdask.solver.segments import Rows, Segments
+from mvdask.solver.segments import Segments
 
 if TYPE_CHECKING:
     from mvdask.solver.mandate import Mandate
@@ -19,6 +19,7 @@ HIGHS = {
     "presolve": False,
 }
 INFEASIBLE_STATUS = 2
+MOST_TRIED = 4
 
 
 class Infeasible(MvdaskError):
@@ -40,6 +41,8 @@ class Conflict(NamedTuple):
     # Whether the last member is asked to be too high, and the nearest that the others allow.
     is_floor: bool
     reachable: float
+    # Whether that holds under every other limit too, so that it settles the matter.
+    is_enough: bool
 
 
 def highest_return(mandate: Mandate) -> Best:
@@ -71,17 +74,23 @@ def conflict(mandate: Mandate) -> Conflict:
                 place += block
             else:
                 members = rest
-    last = members[-1]
-    rows = rows.take(np.array([0, *members]))
-    low, high = rows.low.copy(), rows.high.copy()
-    low[-1], high[-1] = -np.inf, np.inf
-    segments = Segments(mandate, Rows(rows.linear, rows.kinks, low, high))
+    # What can be reached under all the other limits is of most use, if they hold without it.
+    everything = list(range(1, len(rows.low)))
+    last, others = members[-1], members[:-1]
+    for member in members[::-1][:MOST_TRIED]:
+        if is_feasible(rest := [each for each in everything if each != member]):
+            last, others = member, rest
+            break
+    segments = Segments(mandate, rows.take(np.array([0, *others, last])))
+    segments.rows.low[-1], segments.rows.high[-1] = -np.inf, np.inf
     slopes = segments.row_slopes()[-1]
-    nearest = mandate.values(rows, _cheapest(segments, slopes)[0])[-1]
-    is_floor = bool(nearest < rows.low[-1])
+    nearest = mandate.values(rows, _cheapest(segments, slopes)[0])[last]
+    is_floor = bool(nearest < rows.low[last])
     if is_floor:
-        nearest = mandate.values(rows, _cheapest(segments, -slopes)[0])[-1]
-    return Conflict([member - 1 for member in (*members[:-1], last)], is_floor, float(nearest))
+        nearest = mandate.values(rows, _cheapest(segments, -slopes)[0])[last]
+    ordered = [*(member for member in members if member != last), last]
+    is_enough = len(others) == len(everything) - 1
+    return Conflict([member - 1 for member in ordered], is_floor, float(nearest), is_enough)
 
 
 def _cheapest(segments: Segments, cost: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -54,7 +54,8 @@ class Segments:
         knots = [lower, upper]
         if rows.kinks[:, GROSS].any():
             knots.append(np.clip(0.0, lower, upper))
-        if rows.kinks[:, TURNOVER].any() or mandate.costs.any():
+        self._has_trades = rows.kinks[:, TURNOVER].any() or mandate.costs.any()
+        if self._has_trades:
             knots.append(np.clip(mandate.previous, lower, upper))
         self.knots = np.sort(np.stack(knots, axis=1), axis=1)
         self.asset, place = np.nonzero(np.diff(self.knots, axis=1) > 0)
@@ -69,6 +70,11 @@ class Segments:
     def fill(self, x: np.ndarray) -> np.ndarray:
         """The point of each segment that is nearest to its asset's weight."""
         return np.clip(x[self.asset], self.start, self.end)
+
+    def kinds(self, x: np.ndarray) -> np.ndarray:
+        """A code for each segment: whether it is full, and its side of each kink that matters."""
+        matters = np.array([self.rows.kinks[:, GROSS].any(), self._has_trades])
+        return (self.fill(x) == self.end) + (matters * [2, 4]) @ (self._kink_slopes[:COST] > 0)
 
     def row_slopes(self, chosen: np.ndarray | slice = slice(None)) -> np.ndarray:
         rows = self.rows
