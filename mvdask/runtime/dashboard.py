@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from functools import partial
 from importlib.resources import files
 from typing import TYPE_CHECKING
@@ -13,6 +14,7 @@ from mvdask.runtime import faults
 if TYPE_CHECKING:
     from distributed import Client
 
+logger = logging.getLogger("mvdask")
 # For each client: the scheduler that it found, and the version of mvdask there.
 _found: WeakKeyDictionary[Client, tuple[str, str | None]] = WeakKeyDictionary()
 
@@ -28,7 +30,14 @@ def serve_page(client: Client) -> bool:
             for name in ("page.html", "page.js")
         )
         install = partial(client.run_on_scheduler, board.install, html, script, asynchronous=True)
-        _found[client] = scheduler, faults.tell(client, install)
+        try:
+            version = faults.tell(client, install)
+        except faults.SchedulerLost:
+            raise
+        except Exception as error:  # A managed scheduler may refuse, and the run needs no page.
+            logger.info("this scheduler cannot show the mvdask page (%s)", type(error).__name__)
+            version = None
+        _found[client] = scheduler, version
     return _found[client][1] == __version__
 
 

@@ -71,7 +71,12 @@ def launch(placement: Placement, stack: ExitStack) -> Any:
     factory = cluster_class(placement.cluster_class)
     options = class_arguments(placement, factory)
     try:
-        cluster = stack.enter_context(factory(**options))
+        cluster = factory(**options)
+        # dask-jobqueue removes the workers' TLS files only when it is garbage collected.
+        for name in ("_job_key", "_job_cert", "_job_ca_file"):
+            if file := getattr(cluster, name, None):
+                stack.callback(file.close)
+        stack.enter_context(cluster)
         if placement.workers and "n_workers" not in options:
             _scale(cluster, placement.workers)
     except Exception as error:

@@ -111,5 +111,5 @@ UNCAPPED = ("max_weight = 0.05", "")
 def assert_job_solved(outcome, folder):
     assert outcome.status == 0, outcome.err
     [path] = folder.glob("out/*/weights.csv")
-    weights = pd.read_csv(path, index_col=0, float_precision="round_trip")["weight"]
+    weights = pd.read_csv(path, index_col=0)["weight"]
     assert_least_variance(weights, stored_returns(folder / "data/panel.zarr"))

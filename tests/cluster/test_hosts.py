@@ -209,6 +209,7 @@ def ssh_server(folder):
         loop.call_soon_threadsafe(server.close)
 
 
+@pytest.mark.filterwarnings("ignore:DSA is deprecated")
 def test_the_job_file_runs_over_ssh(keys, cli, tmp_path, monkeypatch):
     monkeypatch.setenv("SCHEDULER_HOST", "127.0.0.1")
     monkeypatch.setenv("WORKER_HOST", "127.0.0.1")

@@ -95,7 +95,7 @@ def test_a_job_runs_from_s3_to_s3_on_workers(bucket, client, cli, tmp_path, monk
     bucket.refuses = lambda *request: False
     bucket.files.invalidate_cache()
     with bucket.files.open("desk/weights.csv") as file:
-        weights = pd.read_csv(file, index_col=0, float_precision="round_trip")["weight"]
+        weights = pd.read_csv(file, index_col=0)["weight"]
     assert_least_variance(weights, returns)
     written = [bucket.files.cat(path).decode("latin-1") for path in bucket.files.find("desk")]
     records = [path.read_text() for path in (tmp_path / "records").glob("*.json")]

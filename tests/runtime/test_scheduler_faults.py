@@ -8,7 +8,7 @@ from distributed import Client
 
 import mvdask
 from mvdask.runtime import faults, progress
-from tests.runtime.processes import hold_until, in_stage
+from tests.runtime.processes import assert_least_variance, hold_until, in_stage
 
 
 @pytest.mark.parametrize("fate", [signal.SIGKILL, signal.SIGSTOP], ids=["killed", "frozen"])
@@ -24,6 +24,12 @@ def test_a_lost_scheduler_ends_the_command(cli, processes, market_store, monkeyp
     assert outcome.status == 1
     assert outcome.err.startswith("error: the Dask scheduler was lost")
     assert outcome.err.count("\n") == 1
+
+
+def test_a_scheduler_that_refuses_the_page_still_runs_the_job(processes, market_store, market):
+    with Client(processes.scheduler(blocked_handlers=["run_function"])[0]) as client:
+        processes.worker(client)
+        assert_least_variance(mvdask.optimize(market_store).weights, market)
 
 
 def test_cancelled_tasks_end_the_run_in_one_line(pair, market_store, tmp_path):

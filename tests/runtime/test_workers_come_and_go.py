@@ -1,4 +1,5 @@
 from functools import partial
+from unittest import mock
 
 import pytest
 from dask.utils import key_split
@@ -44,6 +45,15 @@ def test_a_frame_that_a_killed_worker_held_is_sent_again(pair, market, tmp_path,
     best = mvdask.optimize(market.to_numpy())
     assert len(pair.nthreads()) == 1
     assert_least_variance(best.weights.set_axis(market.columns), market)
+
+
+def test_a_killed_worker_takes_its_share_of_a_held_panel(pair, market_store, market, tmp_path):
+    pair.run(in_stage, "solve", partial(die_once, tmp_path / "killed"))
+    with mock.patch("mvdask.portfolio.full.SMALL_FACTOR_BYTES", 0):
+        best = mvdask.optimize(market_store, method="full")
+    assert len(pair.nthreads()) == 1
+    assert best.passes > 10
+    assert_least_variance(best.weights, market)
 
 
 def test_a_worker_added_mid_run_joins_the_next_pass(pair, processes, market_store, market):
