@@ -11,6 +11,7 @@ from mvdask.errors import InputError
 from mvdask.panel import calendar
 from mvdask.panel.source import Source
 from mvdask.portfolio.performance import STRATEGIES, Performance
+from mvdask.portfolio.records import label_text
 from mvdask.portfolio.scan import Scan
 from mvdask.stream.fold import fold
 from mvdask.stream.infinite import refuse_infinite
@@ -26,14 +27,12 @@ def split(window: Source, test_start: Any) -> tuple[Source, Source | None]:
     times = window.times
     try:
         row = calendar.window_rows(times, test_start)[0]
-    except InputError as error:
-        if not str(error).startswith("a covariance needs"):
-            raise InputError(f"--test-{error}") from None
+    except InputError:
         row = 0
     if row < 2:
         raise InputError(
-            f"--test-start {test_start} must leave two periods or more on each side, between "
-            f"{times[0]} and {times[-1]}: move it"
+            f"--test-start {test_start} must be a time with two periods or more on each side: give "
+            f"one between {label_text(times[0])} and {label_text(times[-1])}"
         )
     return window.rows(0, row), window.rows(row, window.periods)
 

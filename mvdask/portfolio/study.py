@@ -75,6 +75,7 @@ def study(
         answer = solve(scanned, request, settings)
         runner.announce(kind="gap", gap=float(max(point.gap for point in answer.points)))
         refuse_out_of_reach(request, answer, settings, yearly)
+        _tell_if_slack((answer.modelled or answer.points)[0], yearly)
         spectrum = answer.model.get("eigenvalues")
         if spectrum is None and wants_spectrum:
             spectrum = spectrum_of(scanned, settings.compression)
@@ -114,6 +115,12 @@ def refuse_out_of_reach(
     point = (answer.modelled or answer.points)[0]
     if point.gap <= settings.tolerance or not settings.must_certify:
         refusals.refuse_risk_limit(request.mandate, point, yearly)
+
+
+def _tell_if_slack(point: Solved, yearly: float) -> None:
+    if point.goal.kind == "return" and point.at.variance < 0.999 * point.goal.level:
+        risk = 100 * (yearly * point.at.variance) ** 0.5
+        logger.info("the risk stays below its target: the highest return needs only %.2f%%", risk)
 
 
 def _terms(assets: pd.Index, settings: Settings, points: int) -> Terms:

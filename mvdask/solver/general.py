@@ -23,6 +23,8 @@ SLOW_ROUNDS = 6
 PATIENCE = 3
 # A gain below this share of the objective's terms is rounding.
 NO_GAIN = 1e-12
+# In units of the portfolio's risk, a weight this near a knot is on it.
+DUST = 1e-13
 
 
 @dataclass(frozen=True)
@@ -146,5 +148,4 @@ def _solve_open(
     prices = np.zeros(len(used))
     prices[used] = found.prices * unit / sizes[used]
     prices[0] -= common
-    steps = np.select([found.sides < 0, found.sides > 0], [down, up], found.u * scale)
-    return segments.moved(at.x, chosen, steps), prices, found.iterations
+    return segments.moved(at.x, chosen, found.u * scale, DUST * scale), prices, found.iterations

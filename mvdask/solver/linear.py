@@ -20,6 +20,7 @@ HIGHS = {
 }
 INFEASIBLE_STATUS = 2
 MOST_TRIED = 4
+DUST = 1e-14
 
 
 class Infeasible(MvdaskError):
@@ -132,4 +133,4 @@ def _cheapest(segments: Segments, cost: np.ndarray) -> tuple[np.ndarray, np.ndar
     prices[equal] = -found.eqlin.marginals
     prices[caps] -= found.ineqlin.marginals[: len(caps)]
     prices[floors] += found.ineqlin.marginals[len(caps) :]
-    return segments.moved(origin, slice(None), found.x), prices * unit / sizes
+    return segments.moved(origin, slice(None), found.x, DUST), prices * unit / sizes

@@ -42,7 +42,7 @@ class Optimum(NamedTuple):
 def solve_quadratic(program: Quadratic) -> Optimum:
     """The best point found. The caller's certificate judges it, whatever PIQP's status."""
     rough = _interior_point(program)
-    return _finish(program, rough) or rough._replace(sides=np.zeros_like(rough.sides))
+    return _finish(program, rough) or rough
 
 
 def _interior_point(program: Quadratic) -> Optimum:

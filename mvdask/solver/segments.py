@@ -80,10 +80,13 @@ class Segments:
         rows = self.rows
         return rows.linear[:, self.asset[chosen]] + rows.kinks @ self._kink_slopes[:, chosen]
 
-    def moved(self, x: np.ndarray, chosen: np.ndarray | slice, steps: np.ndarray) -> np.ndarray:
-        """`x` after these steps along those segments, exactly on a knot if on it to rounding."""
+    def moved(
+        self, x: np.ndarray, chosen: np.ndarray | slice, steps: np.ndarray, dust: np.ndarray | float
+    ) -> np.ndarray:
+        """`x` after these steps along those segments. Within `dust` of a knot is exactly on it."""
         assets = self.asset[chosen]
-        noise = 4 * EPSILON * (np.abs(x) + np.bincount(assets, np.abs(steps), len(x)))
+        noise = 4 * EPSILON * np.abs(x)
+        noise += np.bincount(assets, 4 * EPSILON * np.abs(steps) + dust, len(x))
         x = x + np.bincount(assets, steps, len(x))
         for knot in self.knots.T:
             x = np.where(np.abs(x - knot) <= noise, knot, x)
