@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 import csv
-import io
-import json
 import os
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mvdask.errors import InputError
+from mvdask.ingestion.names import role_of
+from mvdask.ingestion.notes import BadCell
+from mvdask.ingestion.numerals import decimal_marks, is_missing, parse_numbers
 from mvdask.panel.location import Location
-from mvdask.portfolio.cells import from_cell
 from mvdask.portfolio.labels import labelled, some
+from mvdask.portfolio.table_files import parse_table
 
 LIMITS = ["min", "max"]
 _SYNONYMS = {"min_weight": "min", "lower": "min", "max_weight": "max", "upper": "max"}
@@ -34,8 +36,7 @@ class Tables:
             rows = {name: _row(row, columns, what) for name, row in table.items()}
             table = pd.DataFrame(list(rows.values()), index=pd.Index(list(rows), dtype=object))
         elif isinstance(table, pd.DataFrame):
-            has_labels = table.shape[1] > 1 and table.iloc[:, 0].dtype.kind in "OU"
-            if isinstance(table.index, pd.RangeIndex) and has_labels:
+            if self._has_column_of_names(table):
                 table = table.set_index(table.columns[0])
         elif (series := labelled(table)) is not None:
             table = series.to_frame()
@@ -60,6 +61,9 @@ class Tables:
         values = numeric(frame, what).iloc[:, 0]
         if len(faulty := values.index[~np.isfinite(values)]):
             raise InputError(f"{what} has no finite number for {some(faulty)}: give one")
+        is_total = values.index[-1].lower() == "total" and values.index[-1] not in self.assets
+        if is_total and np.isclose(values.iloc[-1], values.iloc[:-1].sum(), rtol=0.01):
+            return values.iloc[:-1]
         return values
 
     def limits(self, table: Any, what: str, others: bool = False) -> pd.DataFrame:
@@ -85,78 +89,64 @@ class Tables:
             raise InputError(f"{what} has min above max for {some(void)}: correct it")
         return frame
 
+    def _has_column_of_names(self, table: pd.DataFrame) -> bool:
+        """Whether the first column has the labels, and the index only counts rows."""
+        if table.shape[1] < 2 or table.index.name is not None or table.index.dtype.kind != "i":
+            return False
+        first = table.iloc[:, 0]
+        names_assets = first.map(str).isin(self.assets).any()
+        index_names_assets = table.index.map(str).isin(self.assets).all()
+        if first.dtype.kind in "OU":
+            return isinstance(table.index, pd.RangeIndex) or names_assets or not index_names_assets
+        if first.dtype.kind not in "iu" or str(first.name).lower() in (*LIMITS, *_SYNONYMS):
+            return False
+        is_named = role_of(str(first.name)) == "asset" or first.name == "group"
+        return is_named or (names_assets and first.is_unique and not index_names_assets)
+
     def _read(self, path: str | os.PathLike[str], what: str) -> Any:
         location = Location(path)
         folder, _, name = location.url.rpartition("/")
         try:
             data = Location(folder or "/", self._storage_options).read(name)
-            if data.startswith(b"PAR1"):
-                table = pd.read_parquet(io.BytesIO(data))
-                is_labelled = not isinstance(table.index, pd.RangeIndex)
-                return table if is_labelled else table.set_index(table.columns[0])
-            text = data.decode("utf-8-sig")
-            if text.lstrip().startswith("{"):
-                record = json.loads(text)
-                return record["weights"] if isinstance(record.get("weights"), dict) else record
-            return self._from_text(text)
+            return parse_table(data, location.name, self.assets)
         except FileNotFoundError:
             raise InputError(f"{what}: {location.name} does not exist") from None
-        except UnicodeDecodeError:
-            raise InputError(f"{what}: {location.name} is not UTF-8 text: save it so") from None
         except (OSError, ValueError, csv.Error) as error:
             cause = " ".join(str(error).split())
             raise InputError(f"{what}: cannot read {location.name}: {cause}") from None
-
-    def _from_text(self, text: str) -> pd.DataFrame:
-        delimiter = max(",;\t", key=text.lstrip().partition("\n")[0].count)
-        reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter)
-        rows: list[list[str]] = []
-        for row in reader:
-            if not "".join(row).strip():
-                continue
-            if rows and len(row) > len(rows[0]):
-                raise ValueError(f"line {reader.line_num} has more cells than the first")
-            rows.append([self._name(cell) for cell in row])
-        if not rows or len(rows[0]) < 2:
-            raise ValueError("it needs a column of names, and one or more of values")
-        first = rows[0]
-        names_asset = first[0] in self.assets and first != ["asset", "weight"]
-        is_headless = names_asset or (len(first) == 2 and _is_number(first[1]))
-        header = [str(place) for place in range(len(first))] if is_headless else rows.pop(0)
-        cells = [row[1:] + [""] * (len(header) - len(row)) for row in rows]
-        return pd.DataFrame(cells, pd.Index([row[0] for row in rows], object), header[1:], object)
-
-    def _name(self, cell: str) -> str:
-        known = (name for name in (from_cell(cell), cell) if name in self.assets)
-        return next(known, from_cell(cell.strip()))
 
 
 def numeric(frame: pd.DataFrame, what: str) -> pd.DataFrame:
     """As floats, with NaN for empty cells."""
     if all(dtype.kind in "fiu" for dtype in frame.dtypes):
         return frame.astype(float)
+    cells = frame.to_numpy(object)
+    proven, _ = decimal_marks(cell for cell in cells.flat if isinstance(cell, str))
     values = np.empty(frame.shape)
-    for (row, column), cell in np.ndenumerate(frame.to_numpy(object)):
+    for (row, column), cell in np.ndenumerate(cells):
         try:
-            values[row, column] = _number(cell)
-        except (TypeError, ValueError):
+            values[row, column] = _number(cell, proven)
+        except (TypeError, ValueError, BadCell):
+            cure = "write it as 1234.5" if "," in str(cell) else "correct it"
             raise InputError(
-                f"{what}, row {frame.index[row]!r}: {cell!r} is not a number: correct it"
+                f"{what}, row {frame.index[row]!r}: {cell!r} is not a number: {cure}"
             ) from None
     return pd.DataFrame(values, frame.index, frame.columns)
 
 
-def _number(cell: Any) -> float:
+def _number(cell: Any, proven: set[str]) -> float:
+    """`proven` has the decimal marks that the table's cells prove."""
     if not isinstance(cell, str):
         return np.nan if cell is None or cell is pd.NA else float(cell)
-    return float(cell[:-1]) / 100 if cell.endswith("%") else float(cell or "nan")
+    if proven != {","} or not cell:
+        with suppress(ValueError):
+            return float(cell or "nan")
+    # A failed lookup's #N/A must not lift a limit, and 1,234 alone could be either number.
+    if is_missing(cell.strip()) or ("," in cell and len(proven) != 1):
+        raise ValueError(cell)
+    import pyarrow as pa
 
-
-def _is_number(cell: str) -> bool:
-    try:
-        return not np.isnan(_number(cell))
-    except ValueError:
-        return False
+    return float(parse_numbers(pa.array([cell]), "," if proven == {","} else ".", ())[0][0])
 
 
 def _row(row: Any, columns: list[str] | None, what: str) -> dict[Any, Any]:

@@ -1,0 +1,66 @@
+import io
+
+import pandas as pd
+import pytest
+
+from mvdask import InputError
+from mvdask.portfolio.tables import Tables
+
+WEIGHTS = {"000001": 0.25, "NA": -0.125, "Nestlé": 0.875}
+TABLES = Tables(pd.Index(list(WEIGHTS)), None)
+CLEAN = "asset,weight\n000001,0.25\nNA,-0.125\nNestlé,0.875\n"
+FRAME = pd.DataFrame({"asset": list(WEIGHTS), "weight": list(WEIGHTS.values())})
+GERMAN = CLEAN.replace(",", ";").replace(".", ",")
+
+
+def workbook():
+    FRAME.to_excel(buffer := io.BytesIO(), index=False, startrow=2, startcol=1)
+    return buffer.getvalue()
+
+
+FORMS = {
+    "unicode text": CLEAN.replace(",", "\t").encode("utf-16"),
+    "code page": CLEAN.encode("cp1252"),
+    "decomposed accent": CLEAN.replace("é", "e\u0301").encode(),
+    "decimal commas": ("sep=;\r\n" + GERMAN).encode(),
+    "no header": GERMAN.partition("\n")[2].encode(),
+    "title and total": f"Holdings,\n,\n{CLEAN}Total,1\n".encode(),
+    "trailing separator": CLEAN.replace("\n", ",\n").encode(),
+    "accountant's": CLEAN.replace("-0.125", "(12.5%)").encode(),
+    "saved index": FRAME.to_csv().encode(),
+    "names last": FRAME[["weight", "asset"]].to_csv(index=False).encode(),
+    "records": FRAME.to_json(orient="records").encode(),
+    "xlsx": workbook(),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_a_table_reads_as_people_save_it(form, tmp_path):
+    (path := tmp_path / "table").write_bytes(FORMS[form])
+    assert TABLES.values(path, "weights").to_dict() == WEIGHTS
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("asset;max\nNA;1,125\n", "1234.5"),
+        ("asset,max\nNA,#N/A\n", "not a number"),
+        ("asset,max\nNA,0,5\n", "line 2"),
+        ('{"NA": [0, 1], "NA": [0, 0.5]}', "twice"),
+    ],
+)
+def test_a_doubtful_limit_is_refused(text, cause, tmp_path):
+    (path := tmp_path / "table").write_text(text)
+    with pytest.raises(InputError, match=cause):
+        TABLES.limits(path, "bounds")
+
+
+def test_integer_names_are_not_confused_with_row_numbers(tmp_path):
+    tables = Tables(pd.Index([1, 2, 3]), None)
+    table = pd.DataFrame({"permno": [1, 2, 3], "sector": list("aab"), "country": list("xyy")})
+    table.to_csv(tmp_path / "counted.csv")
+    table.set_index("permno").to_parquet(tmp_path / "indexed.parquet")
+    for form in (table, table[::-1], table.set_index("permno"), *tmp_path.iterdir()):
+        found = tables.frame(form, "groups")
+        assert list(found) == ["sector", "country"]
+        assert found["sector"].to_dict() == {"1": "a", "2": "a", "3": "b"}
