@@ -128,20 +128,27 @@ def _row(times: pd.Index, bound: Any, side: str) -> int:
 
 
 def _moment(bound: Any, side: str) -> tuple[pd.Timestamp, pd.DateOffset | None]:
-    """When a bound begins, and how long it lasts if it is a bare year, month or day."""
+    """When a bound begins, and how long it lasts if it is a bare year, quarter, month or day."""
     if isinstance(bound, dt.datetime):
         return pd.Timestamp(bound), None
+    if isinstance(bound, pd.Period):
+        length = (bound + 1).start_time - bound.start_time
+        return bound.start_time.as_unit("ns"), pd.DateOffset(seconds=length.total_seconds())
     text = str(bound).strip()
     lengths = {
         r"\d{4}": "years",
-        r"\d{4}-\d\d?": "months",
-        r"\d{4}[-/]\d\d?[-/]\d\d?|\d{8}": "days",
+        r"\d{4}[-/. ](\d\d?|[A-Za-z]{3,9})": "months",
+        r"\d{4}[-/. ](\d\d?|[A-Za-z]{3,9})[-/. ]\d\d?|\d{8}": "days",
     }
     unit = next((unit for form, unit in lengths.items() if re.fullmatch(form, text)), None)
     try:
-        # Year first only: 01/02/2024 would be a guess.
-        if not re.match(r"\d{4}", text):
+        if quarter := re.fullmatch(r"(\d{4})-?[Qq]([1-4])", text):
+            first = pd.Timestamp(int(quarter[1]), 3 * int(quarter[2]) - 2, 1)
+            return first.as_unit("ns"), pd.DateOffset(months=3)
+        # Year first only: 01/02/2024 would be a guess. Any other form must state a time of day.
+        if not re.match(r"\d{4}", text) or not (unit or re.search(r"\d[ T]\d|:|\d{12}", text)):
             raise ValueError(text)
+        text = re.sub(r"[/. ]", "-", text) if unit else text
         return pd.Timestamp(text).as_unit("ns"), pd.DateOffset(**{unit: 1}) if unit else None
     except ValueError:
         raise InputError(

@@ -53,3 +53,22 @@ def test_a_window_is_what_pandas_selects(zone, start, end):
     times = sessions(WEEKS, "09:35:00", 78, zone)
     right = times.slice_indexer(start and str(start), str(end))
     assert window_rows(times, start, end) == (right.start or 0, right.stop)
+
+
+@pytest.mark.parametrize(
+    ("bound", "first", "last"),
+    [
+        ("2024Q2", "2024-04-01", "2024-06-30"),
+        (pd.Period("2024Q2"), "2024-04-01", "2024-06-30"),
+        (pd.Period("2024-05-08", "W"), "2024-05-06", "2024-05-12"),
+        ("2024/05", "2024-05-01", "2024-05-31"),
+        ("2024.05", "2024-05-01", "2024-05-31"),
+        ("2024-May", "2024-05-01", "2024-05-31"),
+        ("2024.05.08", "2024-05-08", "2024-05-08"),
+        ("2024-May-08", "2024-05-08", "2024-05-08"),
+    ],
+)
+def test_a_bare_span_is_whole_however_it_is_written(bound, first, last):
+    times = pd.date_range("2024-01-01", "2024-12-31", freq="h")
+    start, stop = window_rows(times, bound, bound)
+    assert (times[start], times[stop - 1]) == (pd.Timestamp(first), pd.Timestamp(f"{last} 23:00"))
