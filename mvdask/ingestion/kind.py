@@ -74,3 +74,9 @@ def detect_percent(samples: list[np.ndarray]) -> bool | None:
 def looks_like_prices(sample: np.ndarray) -> bool:
     """Whether rows of a (time, asset) panel are clearly prices. It reads few of them."""
     return detect_kind([thin(sample)]) == "prices"
+
+
+def looks_like_gross_returns(sample: np.ndarray) -> bool:
+    sample = thin(sample)
+    values = sample[np.abs(sample) > 0]
+    return len(values) > 0 and _gross_returns([sample], values)

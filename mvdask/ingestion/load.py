@@ -122,7 +122,10 @@ def _in_memory(parts: list[Part], reading: Reading, bounded: bool) -> Source:
         large = np.abs(values) > options.max_move
         notes.drop(LARGE_MOVES, large.sum())
         values = np.where(large, np.nan, values)
-    index, columns = time_index(times, rules.zone), pd.Index(assets, name="asset")
+    index, columns = (
+        time_index(times, rules.zone),
+        pd.Index(assets, name="asset", tupleize_cols=False),
+    )
     if isinstance(frame := parts[0], FramePart) and rules.zone == UNDATED:
         index = frame.frame.index[times]
     return array_source(np.ascontiguousarray(values), index, columns)

@@ -142,8 +142,15 @@ def _as_dates(index: pd.Index) -> pd.DatetimeIndex | None:
         return index
     if isinstance(index, pd.PeriodIndex):
         return index.to_timestamp()
-    if index.inferred_type in ("date", "datetime"):
-        return pd.DatetimeIndex(index)
-    if index.inferred_type == "string" and index.str.match(r"\d{4}-\d\d-\d\d").all():
-        return pd.to_datetime(index, format="ISO8601")
+    if isinstance(index, pd.CategoricalIndex):
+        return _as_dates(index.astype(index.categories.dtype))
+    is_text = index.inferred_type == "string" and index.str.match(r"\d{4}-\d\d-\d\d").all()
+    if is_text or index.dtype.kind == "M" or index.inferred_type in ("date", "datetime"):
+        try:
+            return pd.to_datetime(index.astype(object), format="ISO8601")
+        except ValueError:
+            raise InputError(
+                f"the times from {index[0]} on have several offsets, or one is no date: convert "
+                "them with pandas.to_datetime, and tz_convert to the market's zone"
+            ) from None
     return None

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from mvdask.errors import InputError
-from mvdask.ingestion.kind import looks_like_prices
+from mvdask.ingestion.kind import looks_like_gross_returns, looks_like_prices
 from mvdask.ingestion.load import load
 from mvdask.ingestion.options import ReadOptions
 from mvdask.panel.arrays import array_source
@@ -53,7 +53,13 @@ def _opened(data: Any, read: ReadOptions, storage_options: Mapping[str, Any] | N
     if isinstance(data, pd.Series):
         return data.to_frame()
     if isinstance(data, pd.DataFrame):
+        if isinstance(data.columns, pd.DatetimeIndex | pd.PeriodIndex) and not isinstance(
+            data.index, pd.DatetimeIndex | pd.PeriodIndex
+        ):
+            raise InputError("the DataFrame has a column for each date: pass its transpose, .T")
         return data
+    if hasattr(data, "to_dask_array"):
+        raise InputError("a Dask DataFrame is not a panel: give its files' path, or compute() it")
     if isinstance(data, str | os.PathLike):
         return _at_path(data, read, storage_options)
     if isinstance(data, list | tuple) and all(isinstance(item, str | os.PathLike) for item in data):
@@ -116,4 +122,9 @@ def _from_array(panel: xr.DataArray, read: ReadOptions) -> Source | xr.DataArray
 
 
 def _holds_prices(sample: np.ndarray, read: ReadOptions) -> bool:
+    if read.kind is None and looks_like_gross_returns(sample):
+        raise InputError(
+            "cannot tell whether the array holds prices or returns: pass --kind prices or --kind "
+            "returns (returns are such as 0.01, not 1.01)"
+        )
     return read.kind == "prices" or (read.kind is None and looks_like_prices(sample))

@@ -95,3 +95,30 @@ def test_reading_options_are_not_ignored_on_a_store(market_store):
 def test_unnamed_dimensions_are_not_guessed():
     with pytest.raises(mvdask.InputError, match="which of the dimensions"):
         mvdask.optimize(xr.DataArray(VALUES, dims=("x", "y")))
+
+
+def test_columns_with_two_levels_are_named_by_their_pairs(right):
+    pairs = pd.MultiIndex.from_product([["US", "EU"], list("abcdef")])
+    best = mvdask.optimize(FRAME.set_axis(pairs, axis=1))
+    assert list(best.weights.index) == list(pairs)
+    np.testing.assert_allclose(best.weights, right, atol=1e-6)
+
+
+@pytest.mark.parametrize("dtype", ["category", "timestamp[ns][pyarrow]"])
+def test_an_array_is_dated_whatever_holds_its_dates(dtype):
+    panel = ARRAY.assign_coords(date=FRAME.index.astype(dtype))
+    assert mvdask.optimize(panel).periods_per_year == 252
+
+
+@pytest.mark.parametrize(
+    ("panel", "cure"),
+    [
+        (FRAME.T, "transpose"),
+        (1 + VALUES, "not 1.01"),
+        (1 + ARRAY, "not 1.01"),
+        (ARRAY.assign_coords(date=FRAME.index.tz_localize("Europe/Paris").astype(str)), "offsets"),
+    ],
+)
+def test_what_would_be_misread_is_refused(panel, cure):
+    with pytest.raises(mvdask.InputError, match=cure):
+        mvdask.optimize(panel)
