@@ -17,7 +17,7 @@ from mvdask.jobs.secrets import Secrets
 from mvdask.jobs.sketch_step import SketchStep
 from mvdask.jobs.solve_step import VERBS, Solve
 from mvdask.jobs.step import Site, Step
-from mvdask.jobs.tables import Key, Table, in_keys, keys_of
+from mvdask.jobs.tables import Key, Table, keys_of
 from mvdask.panel.location import Location
 from mvdask.panel.store import Store
 from mvdask.runtime.cluster import Placement
@@ -128,10 +128,8 @@ def _placement(table: Table, scheduler: str | None) -> Placement:
     if scheduler:
         kept = {name: getattr(placement, name) for name in ("device", "wait_seconds")}
         placement = replace(Placement(scheduler), **kept)
-    try:
+    with table.blamed():
         placement.check()
-    except InputError as error:
-        raise table.error(in_keys(error)) from None
     return placement
 
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 from functools import cached_property
 from typing import Any
 
-from mvdask.errors import InputError
 from mvdask.ingestion.files import File, find_files
 from mvdask.ingestion.ingest import ingest
 from mvdask.ingestion.notes import Notes
@@ -13,7 +12,7 @@ from mvdask.ingestion.parts import PART_BYTES
 from mvdask.ingestion.staging import BAND_BYTES
 from mvdask.jobs.marks import digest, source_mark
 from mvdask.jobs.step import Done, Forecast, Site, Step
-from mvdask.jobs.tables import Key, Table, in_keys, keys_of
+from mvdask.jobs.tables import Key, Table, keys_of
 from mvdask.panel.chunks import ChunkReader
 from mvdask.panel.layout import Layout
 from mvdask.panel.location import shown
@@ -72,10 +71,8 @@ class Ingest(Step):
         if not all(isinstance(source, str) for source in sources):
             raise table.error("sources must be paths, globs or URLs")
         self.arguments["sources"] = [table.path(source) for source in sources]
-        try:
+        with table.blamed():
             self._files = find_files(self.arguments["sources"], site.storage_options, Notes())
-        except InputError as error:
-            raise table.error(in_keys(error)) from None
 
     @cached_property
     def _marks(self) -> dict[str, str | None]:

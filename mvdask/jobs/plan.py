@@ -32,7 +32,8 @@ def plan_job(job: Job, force: bool = False) -> dict[str, Any]:
             is_due = is_stale or is_forced or not ledger.is_finished(step, step.inputs())
             forecast = Forecast("skip: finished already", 0, panel=panel)
             if is_due:
-                forecast = step.forecast(ledger.done.get(step.name), panel)
+                with step.table.blamed():
+                    forecast = step.forecast(ledger.done.get(step.name), panel)
             is_stale |= is_due and not step.can_be_forced
             panel = forecast.panel
             memory = max((need.on_host(worker) for need in forecast.needs), default=None)

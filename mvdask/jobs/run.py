@@ -78,7 +78,8 @@ class _Run:
         logger.info("step %s%s", step.name, ": finished already" if is_skipped else "")
         if not is_skipped:
             self._connect()
-            ledger.finish(step, inputs, step.run(ledger.done.get(step.name)))
+            with step.table.blamed():
+                ledger.finish(step, inputs, step.run(ledger.done.get(step.name)))
         done = ledger.done[step.name]
         status = "skipped" if is_skipped else "done"
         entry.update(status=status, outputs=done.outputs, result=done.result)

@@ -7,10 +7,9 @@ import os
 from dataclasses import replace
 from typing import Any
 
-from mvdask.errors import InputError
 from mvdask.jobs.marks import sketch_mark
 from mvdask.jobs.step import Done, Forecast, Site, Step
-from mvdask.jobs.tables import Key, Table, in_keys, keys_of
+from mvdask.jobs.tables import Key, Table, keys_of
 from mvdask.panel import calendar
 from mvdask.panel.source import Source
 from mvdask.panel.store import Store
@@ -32,12 +31,10 @@ class SketchStep(Step):
         self.arguments = table.arguments(keys_of(sketch, without=_SUPPLIED) | {"out": out})
         self.file = SketchFile(self.arguments["out"], site.storage_options)
         options = {key: value for key, value in self.arguments.items() if key != "out"}
-        try:
+        with table.blamed():
             self._build = Build.of(self.file, **options)
             calendar.check_bounds(self._build.start, self._build.end)
             replace(self._build, overwrite=True).stored_head()
-        except InputError as error:
-            raise table.error(in_keys(error)) from None
         self.sketching = self._build.sketching(None)
 
     def inputs(self) -> dict[str, Any]:

@@ -18,7 +18,7 @@ from mvdask.errors import InputError, MvdaskWarning
 from mvdask.jobs.marks import digest, file_mark, sketch_mark
 from mvdask.jobs.sketch_step import SketchStep
 from mvdask.jobs.step import Done, Forecast, Site, Step
-from mvdask.jobs.tables import Key, Table, in_keys, keys_of
+from mvdask.jobs.tables import Key, Table, keys_of
 from mvdask.panel import calendar
 from mvdask.panel.folders import writing
 from mvdask.panel.source import Source
@@ -28,6 +28,7 @@ from mvdask.portfolio.compression import Compression
 from mvdask.portfolio.exact import FIRST_SPARE
 from mvdask.portfolio.optimize import check_request
 from mvdask.portfolio.options import Constraints, Estimates
+from mvdask.portfolio.records import by_name
 from mvdask.portfolio.stored import require_alike
 from mvdask.report.destinations import check_outputs, suffix
 from mvdask.runtime.memory import Need
@@ -68,10 +69,8 @@ class Solve(Step):
         self._sketching: SketchStep | None = None
         if "sketch" in keys:
             self._choose_sketch(call.pop("sketch", None), sketching)
-        try:
+        with table.blamed():
             self._check()
-        except InputError as error:
-            raise table.error(in_keys(error)) from None
 
     def _choose_sketch(self, given: bool | str | None, sketching: SketchStep | None) -> None:
         if isinstance(given, str):
@@ -137,16 +136,31 @@ class Solve(Step):
             call["end"] = last
         memo: dict[str, Any] = {"end": str(last)}
         if self._carries:
-            memo["held"] = self._held(before, last)
+            memo["book"] = self._book_mark()
+            memo["held"] = self._held(before, last, memo["book"])
             call["constraints"] = _carried(call.get("constraints", Constraints()), memo["held"])
         result = self._function(site.store.url, **call, **site.arguments)
-        record = result.to_dict()
         if self._carries:
-            memo["weights"] = record["weights"]
+            memo["weights"] = self._as_published(result.weights)
         outputs = self._publish(result, self._dated(memo["end"]))
-        return Done(outputs=outputs, result=figures(record) | {"end": str(last)}, memo=memo)
+        summary = figures(result.to_dict()) | {"end": str(last)}
+        return Done(outputs=outputs, result=summary, memo=memo)
 
-    def _held(self, before: Done | None, last: Any) -> dict[str, float] | None:
+    def _book_mark(self) -> str | None:
+        book = self._call.get("constraints", Constraints()).previous_weights
+        if isinstance(book, str):
+            return file_mark(self.site.location(book))
+        return None if book is None else digest(book)
+
+    def _as_published(self, weights: pd.Series) -> dict[str, float]:
+        """What was traded to is the rounded weights, so the next trades must start from those."""
+        from mvdask.report.weights import rounded
+
+        if self._decimals is not None:
+            weights = rounded(weights[weights != 0], self._decimals)
+        return by_name(weights[weights != 0])
+
+    def _held(self, before: Done | None, last: Any, book: str | None) -> dict[str, float] | None:
         """The last weights for an earlier bar: a second run on the same bars trades no further."""
         if before is None or "weights" not in before.memo:
             return None
@@ -156,6 +170,14 @@ class Solve(Step):
                 f"the carried weights are of {before.memo['end']}, after this window's end: leave "
                 "out carry_weights, or give the job another name"
             )
+        if book and book != before.memo.get("book"):
+            warnings.warn(
+                "previous_weights is new or changed, so this run starts from it, and not from the "
+                "carried weights",
+                MvdaskWarning,
+                stacklevel=2,
+            )
+            return None
         return before.memo["held" if str(last) == before.memo["end"] else "weights"]
 
     def _dated(self, last: str) -> dict[str, str]:

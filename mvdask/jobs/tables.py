@@ -7,8 +7,8 @@ import inspect
 import os
 import re
 import tomllib
-from collections.abc import Callable, Iterable, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, is_dataclass
 from difflib import get_close_matches
 from types import UnionType
@@ -66,6 +66,14 @@ class Table:
     def error(self, problem: str) -> InputError:
         return InputError(f"{self.place}: {problem}")
 
+    @contextmanager
+    def blamed(self) -> Iterator[None]:
+        """Bad input inside is this table's: its message gets the place, and keys for flags."""
+        try:
+            yield
+        except InputError as error:
+            raise self.error(_in_keys(str(error))) from None
+
     def arguments(self, keys: dict[str, Key], aliases: Mapping[str, str] = {}) -> dict[str, Any]:
         """An option object is a table of its own, or its fields stand among the other keys."""
         classes = {name: key.options_class for name, key in keys.items() if key.options_class}
@@ -85,10 +93,8 @@ class Table:
         for name, key in keys.items():
             if key.is_required and name not in given:
                 raise self.error(f"{name} is missing: add it")
-        try:
+        with self.blamed():
             return given | {name: classes[name](**values) for name, values in nested.items()}
-        except InputError as error:
-            raise self.error(in_keys(error)) from None
 
     def path(self, text: str) -> str:
         if "://" in text:
@@ -161,9 +167,15 @@ def unknown(word: str, known: Iterable[str]) -> str:
     return f"{word!r} is unknown: the nearest key is {nearest!r}"
 
 
-def in_keys(error: Exception) -> str:
-    """A message about flags, as one about keys."""
-    return re.sub(r"(?<![\w-])--([a-z-]+)", lambda flag: flag[1].replace("-", "_"), str(error))
+def _in_keys(message: str) -> str:
+    """A message about flags, as one about keys. A command in backquotes keeps its flags."""
+
+    def key(match: re.Match[str]) -> str:
+        if match[1] == "overwrite":
+            return "overwrite = true"
+        return match[1].replace("-", "_") if match[1] else match[0]
+
+    return re.sub(r"`[^`]*`|(?<![\w/-])--([a-z-]+)", key, message)
 
 
 def variables_in(value: Any) -> list[str]:

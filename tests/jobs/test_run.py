@@ -1,4 +1,5 @@
 import json
+import re
 import signal
 import subprocess
 import sys
@@ -74,9 +75,9 @@ def test_corrected_history_is_refused_unless_the_job_overwrites(desk):
     desk.run()
     desk.prices.iloc[30, 2] *= 1.05
     desk.deliver(0, 100)
-    assert "but the store has" in desk.run().err
+    assert re.search(r"\[ingest\]: .*but the store has .* overwrite = true$", desk.run().err)
     desk.edit('"vendor"', '"vendor"\noverwrite = true')
-    assert "does not match the panel" in desk.run().err
+    assert re.search(r"\[sketch\]: .*does not match the panel.* overwrite = true$", desk.run().err)
     desk.edit("size = 40", "size = 40\noverwrite = true")
     assert desk.statuses() == ["skipped", "done", "done"]
     assert_optimal(desk.weights("out/2024-05-17.csv"), desk.prices.pct_change()[1:100])
@@ -93,6 +94,27 @@ def test_carried_weights_trade_once_for_each_new_bar(desk):
     for flags in ([], ["--force"]):
         desk.statuses(*flags)
         assert (desk.weights("out/2024-06-28.csv") - held).abs().sum() == pytest.approx(0.02, 1e-5)
+
+
+def test_trades_start_from_the_rounded_weights_or_from_a_new_book(desk):
+    def previous(date):
+        trades = pd.read_csv(desk.folder / f"trades/{date}.csv", index_col="asset")
+        traded = trades["trade"].reindex(desk.prices.columns, fill_value=0.0)
+        return (desk.weights(f"out/{date}.csv") - traded).to_numpy()
+
+    desk.add('carry_weights = true\ndecimals = 2\ntrades = "trades/{date}.csv"')
+    desk.run()
+    desk.deliver(100, 120)
+    desk.run()
+    assert previous("2024-06-14") == pytest.approx(desk.weights("out/2024-05-17.csv"), abs=1e-12)
+    desk.add('previous_weights = "book.csv"')
+    for asset in (1, 2):
+        (desk.folder / "book.csv").write_text(f"asset,weight\nA{asset},1\n")
+        assert "starts from it" in desk.run().err
+        assert previous("2024-06-14")[asset] == pytest.approx(1)
+    desk.deliver(120, 130)
+    desk.run()
+    assert previous("2024-06-28") == pytest.approx(desk.weights("out/2024-06-14.csv"), abs=1e-12)
 
 
 def test_several_mandates_a_frontier_and_a_backtest(desk):

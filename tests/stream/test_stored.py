@@ -166,8 +166,8 @@ def test_other_changes_are_refused_with_their_reason(frame, tmp_path):
     others = {
         "lacks 1 of its 12 assets, such as 'A03'": frame.drop(columns="A03"),
         "bars, .* are not the panel's": frame.drop(frame.index[50]),
-        "differ for 1 assets, such as 'X'": frame.assign(X=frame["A00"]),
-        "differ for 12 assets": swapped,
+        "differ for 1 of its assets, such as 'X'": frame.assign(X=frame["A00"]),
+        "differ for 12 of its assets": swapped,
     }
     for reason, other in others.items():
         with pytest.raises(InputError, match=reason):

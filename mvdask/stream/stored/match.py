@@ -28,10 +28,7 @@ class Mismatch(InputError):
 
 
 def mismatch(name: str, reason: str) -> Mismatch:
-    return Mismatch(
-        f"{name} does not match the panel: {reason}; build it again with `mvdask sketch "
-        "--overwrite`"
-    )
+    return Mismatch(f"{name} does not match the panel: {reason}; sketch it again with --overwrite")
 
 
 def place(head: Head, panel: Source, name: str) -> Head:
@@ -106,5 +103,5 @@ def compare_returns(
         & (np.abs(expected - found.sums[0]) <= allowed)
     )
     if not same.all():
-        some = f"{(~same).sum():,} assets, such as {str(head.assets[~same][0])!r}"
+        some = f"{(~same).sum():,} of its assets, such as {str(head.assets[~same][0])!r}"
         raise mismatch(name, f"its returns differ for {some}, so it was rewritten or is another")
