@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import logging
 import os
-import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
@@ -20,20 +19,19 @@ from mvdask.ingestion.options import ReadOptions
 from mvdask.panel import calendar
 from mvdask.panel.folders import writing
 from mvdask.panel.location import Location
-from mvdask.panel.lock import sole_writer
 from mvdask.panel.source import Source
 from mvdask.portfolio.compression import Compression
 from mvdask.portfolio.inputs import open_source
 from mvdask.portfolio.spans import Span
-from mvdask.runtime.runner import Runner, current_client
+from mvdask.runtime.runner import Runner, client_of_task, current_client
 from mvdask.stream.fold import fold_need
 from mvdask.stream.resident import spread
 from mvdask.stream.sketch import Sketching
-from mvdask.stream.stored.advance import Builder, Held, is_of_use
+from mvdask.stream.stored.advance import Builder, Held
 from mvdask.stream.stored.file import SketchFile
 from mvdask.stream.stored.head import Head
-from mvdask.stream.stored.match import check_seals, compare_returns, place, probe
-from mvdask.stream.stored.sketch import Sketch, head_of, raw_sums
+from mvdask.stream.stored.resume import matched, resumed
+from mvdask.stream.stored.sketch import Sketch
 
 logger = logging.getLogger("mvdask")
 
@@ -185,14 +183,14 @@ class Build:
         fold_need(step, "lower --size", panel, sketching).require(runner.workers)
         if self.update and not stored:
             logger.info("%s does not exist yet: building it", name)
-        held = _matched(runner, out, panel) if out and stored else None
+        held = matched(runner, out, panel) if out and stored else None
         first, stop, window = self.rows(panel, held.head if held else None)
         if window and first == 0:
             logger.info("the window of %s reaches back to the panel's first bar", window)
         progress = out and out.beside("progress")
         save = None
         if progress:
-            held = _resumed(runner, progress, panel, sketching, first, stop, held) or held
+            held = resumed(runner, progress, panel, sketching, first, stop, held) or held
 
             def save(so_far: Held) -> None:
                 progress.write(so_far.head, so_far.sums.sums, so_far.sums.ones)
@@ -231,48 +229,6 @@ def _is_same(stored: Head, head: Head) -> bool:
     return before == after
 
 
-def _matched(runner: Runner, file: SketchFile, panel: Source) -> Held:
-    """The file's sketch, checked against the panel but for its seals."""
-    stored = Sketch.open(file.location.url, storage_options=file.location.storage_options)
-    head = place(head_of(stored), panel, file.name)
-    sums = raw_sums(stored, head)
-    if head.fingerprint is None:
-        window = panel.rows(head.first_row, head.stop_row)
-        compare_returns(runner, head, probe(head.sketching, sums), window, file.name)
-    return Held(head, sums)
-
-
-def _resumed(
-    runner: Runner,
-    progress: SketchFile,
-    panel: Source,
-    sketching: Sketching,
-    first: int,
-    stop: int,
-    stored: Held | None,
-) -> Held | None:
-    """What a killed build had saved, if it is of this panel and brings this build nearer."""
-    if not progress.location.exists():
-        return None
-    try:
-        head = place(progress.read_head()[0], panel, progress.name)
-        is_behind = (
-            stored
-            and is_of_use(stored.head, first, stop)
-            and (head.stop_row <= stored.head.stop_row)
-        )
-        if head.sketching == sketching and is_of_use(head, first, stop) and not is_behind:
-            held = _matched(runner, progress, panel)
-            if held.head.fingerprint:
-                check_seals(runner, held.head.fingerprint.seals, panel, progress.name)
-            logger.info("going on from the saved progress, after %s", head.times[-1])
-            return held
-    except InputError:
-        pass  # It is only a short cut, and a fault of the panel's will be met again.
-    logger.info("the saved progress is of another build or panel: leaving it out")
-    return None
-
-
 @dataclass(frozen=True)
 class _Call:
     """A build that can travel to a worker. Dask logs a failed task's repr, so it has a bare one."""
@@ -288,39 +244,14 @@ class _Call:
 
     def __call__(self) -> Sketch:
         with ExitStack() as stack:
-            stack.enter_context(_client_of_task())
+            stack.enter_context(client_of_task())
             self.build.stored_head()
             opened = open_source(self.source, self.read, self.storage_options)
             panel = stack.enter_context(opened)
             if self.build.out:
-                stack.enter_context(_locked(self.build.out))
+                stack.enter_context(self.build.out.locked())
             runner = stack.enter_context(Runner(self.device))
             return self.build.run(runner, spread(runner, panel))
-
-
-@contextmanager
-def _locked(file: SketchFile) -> Iterator[None]:
-    # A remote lease is a file in a folder, which a sketch is not.
-    lock = file.location if file.location.is_local else file.beside("lock").location
-    lock.name = file.name
-    with ExitStack() as stack:
-        with writing(lock):
-            stack.enter_context(sole_writer(lock))
-        yield
-
-
-@contextmanager
-def _client_of_task() -> Iterator[None]:
-    """Inside a Dask task, give up its thread and use the whole cluster."""
-    if "distributed" in sys.modules:
-        from distributed import worker_client
-        from distributed.worker import thread_state
-
-        if hasattr(thread_state, "execution_state"):
-            with worker_client() as client, client.as_current():
-                yield
-            return
-    yield
 
 
 def _absolute(source: Any) -> Any:

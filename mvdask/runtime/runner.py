@@ -43,6 +43,20 @@ def current_client() -> Client | None:
         return None
 
 
+@contextmanager
+def client_of_task() -> Iterator[None]:
+    """Inside a Dask task, give up its thread and use the whole cluster."""
+    if "distributed" in sys.modules:
+        from distributed import worker_client
+        from distributed.worker import thread_state
+
+        if hasattr(thread_state, "execution_state"):
+            with worker_client() as client, client.as_current():
+                yield
+            return
+    yield
+
+
 class Runner:
     """One run: where its tasks go, what it tells listeners, and how long its stages took.
 

@@ -8,8 +8,8 @@ from __future__ import annotations
 import json
 import os
 import struct
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -20,6 +20,7 @@ from crc32c import crc32c
 from mvdask.errors import InputError
 from mvdask.panel.folders import writing
 from mvdask.panel.location import Location
+from mvdask.panel.lock import sole_writer
 from mvdask.stream.moments import LastValues, MomentSums
 from mvdask.stream.sketch import Sketching
 from mvdask.stream.stored.fingerprint import Fingerprint, Seal
@@ -64,6 +65,16 @@ class SketchFile:
         """A hidden file of this one's own."""
         url = f"{self._folder.url}/.{self._key}.{suffix}"
         return SketchFile(url, self.location.storage_options)
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        # A remote lease is a file in a folder, which a sketch is not.
+        lock = self.location if self.location.is_local else self.beside("lock").location
+        lock.name = self.name
+        with ExitStack() as stack:
+            with writing(lock):
+                stack.enter_context(sole_writer(lock))
+            yield
 
     def is_sketch(self) -> bool:
         if self.location.is_local and not os.path.isfile(self.location.url):
