@@ -1,4 +1,4 @@
-"""What the benchmarks share: simulated stores, timing, and a process's peak memory."""
+"""What the benchmarks share: simulated stores, timing, small clusters and peak memory."""
 
 from __future__ import annotations
 
@@ -8,11 +8,15 @@ import statistics
 import subprocess
 import tempfile
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import psutil
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 PAPER_ASSETS, PAPER_PERIODS = 5440, 48_374
 REAL_PANELS = Path(__file__).resolve().parents[2] / "shared" / "data" / "panels"
@@ -83,6 +87,33 @@ def watch(command: Sequence[object], limit: float = 3600) -> Finished:
         out.seek(0)
         err.seek(0)
         return Finished(status, out.read(), err.read(), elapsed, peak, len(seen))
+
+
+@contextlib.contextmanager
+def single_thread_workers(count: int, memory_limit: str = "auto") -> Iterator[Client]:
+    """A cluster on loopback. Its client is current only inside `as_current()`."""
+    from distributed import Client, LocalCluster
+
+    from mvdask.runtime.cluster import Placement, listening_options
+
+    options = {"memory_limit": memory_limit, **listening_options(Placement())}
+    with (
+        LocalCluster(n_workers=count, threads_per_worker=1, **options) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+def peak_worker_memory(client: Client) -> int:
+    """The most that any one worker has held. Off Linux, the most that one holds now."""
+
+    def peak() -> int:
+        status = Path("/proc/self/status")
+        if not status.exists():
+            return psutil.Process().memory_info().rss
+        return 1024 * int(status.read_text().partition("VmHWM:")[2].split()[0])
+
+    return max(client.run(peak).values())
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -1,6 +1,6 @@
 """Ingest against pandas, and its time and memory as the input grows.
 
-    python benchmarks/ingest.py [--scale 0.02] [--scratch DIR] [--only speed,files,long]
+    python -m benchmarks.ingest [--scale 0.02] [--scratch DIR] [--only speed,files,long]
 
 speed  5,000 per-ticker OHLCV files of 8,000 bars, against pandas.read_csv and concat
 files  5,000 files of 8,000 and of 80,000 bars, on two workers of 1 GB
@@ -12,13 +12,11 @@ sides read from the page cache. At full size it needs about 6 GB of scratch spac
 
 from __future__ import annotations
 
-import argparse
 import json
 import os
 import shutil
 import tempfile
-import time
-from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -27,6 +25,7 @@ import pyarrow as pa
 from pyarrow import csv
 
 import mvdask
+from benchmarks import harness
 
 FILES, BARS, DISTINCT = 5000, 8000, 10
 LONG_BARS = 14_000
@@ -77,12 +76,6 @@ def long_table(path: Path, assets: int, bars: int) -> None:
             file.write(texts[number % DISTINCT].replace(b"@@@@@", b"T%04d" % number))
 
 
-def timed(work: Callable[[], object]) -> tuple[float, object]:
-    start = time.perf_counter()
-    result = work()
-    return time.perf_counter() - start, result
-
-
 def with_pandas(paths: list[Path]) -> pd.DataFrame:
     def read(path: Path) -> pd.Series:
         wanted = ["datetime", "close"]
@@ -94,9 +87,10 @@ def with_pandas(paths: list[Path]) -> pd.DataFrame:
 def speed(scratch: Path, files: int) -> dict[str, float]:
     paths = per_ticker(scratch / "in", files, BARS, ohlcv=True)
     ingest = mvdask.ingest  # Imports are left out on both sides.
-    ours, _ = timed(lambda: ingest(scratch / "in", scratch / "panel.zarr"))
-    theirs, frame = timed(lambda: with_pandas(paths))
-    prices = frame.iloc[:, :DISTINCT]
+    ours = harness.seconds(lambda: ingest(scratch / "in", scratch / "panel.zarr"))
+    frames = []
+    theirs = harness.seconds(lambda: frames.append(with_pandas(paths)))
+    prices = frames[0].iloc[:, :DISTINCT]
     expected = (prices / prices.ffill().shift() - 1).iloc[1:]
     stored = mvdask.open_panel(scratch / "panel.zarr")[:, :DISTINCT]
     np.testing.assert_allclose(stored, expected, rtol=1e-6)
@@ -104,30 +98,21 @@ def speed(scratch: Path, files: int) -> dict[str, float]:
     return {"GB": gigabytes, "pandas_s": theirs, "mvdask_s": ours, "times_as_fast": theirs / ours}
 
 
-def peak_memory() -> int:
-    with open("/proc/self/status") as status:
-        return next(int(line.split()[1]) * 1024 for line in status if line.startswith("VmHWM"))
-
-
 def on_small_workers(sources: list[Path], scratch: Path) -> dict[str, float]:
     """A small input and a large one. Time is proportional if `time_per_byte_ratio` is near 1."""
-    from distributed import Client, LocalCluster
-
-    loopback = {"dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
-    size = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": "1GB"}
     figures = {}
-    with LocalCluster(host="127.0.0.1", **size, **loopback) as cluster, Client(cluster) as client:
+    with harness.single_thread_workers(2, "1GB") as client, client.as_current():
         processes = client.run(os.getpid)
         client.run(lambda: mvdask.ingest and None)
         for name, source in zip(("small", "large"), sources, strict=True):
             files = list(source.iterdir()) if source.is_dir() else [source]
             figures[f"{name}_GB"] = sum(file.stat().st_size for file in files) / 1e9
-            seconds, _ = timed(lambda source=source: mvdask.ingest(source, scratch / "panel.zarr"))
-            figures[f"{name}_s"] = seconds
+            ingest = partial(mvdask.ingest, source, scratch / "panel.zarr")
+            figures[f"{name}_s"] = harness.seconds(ingest)
             shutil.rmtree(scratch / "panel.zarr")
         if client.run(os.getpid) != processes:
             raise SystemExit("a worker was restarted: it ran out of memory")
-        figures["worker_peak_GB"] = max(client.run(peak_memory).values()) / 1e9
+        figures["worker_peak_GB"] = harness.peak_worker_memory(client) / 1e9
     small, large = (figures[f"{n}_s"] / figures[f"{n}_GB"] for n in ("small", "large"))
     return figures | {"time_per_byte_ratio": large / small}
 
@@ -146,14 +131,11 @@ def one_file(scratch: Path, assets: int) -> dict[str, float]:
 
 def main() -> None:
     measurements = {"speed": speed, "files": many_files, "long": one_file}
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--scale", type=float, default=1.0, help="share of the 5,000 assets")
-    parser.add_argument("--scratch", help="folder for the generated files")
+    parser = harness.arguments(__doc__)
     parser.add_argument("--only", default=",".join(measurements), help="which to run")
     arguments = parser.parse_args()
     assets = max(round(FILES * arguments.scale), DISTINCT)
-    if arguments.scratch:
-        os.makedirs(arguments.scratch, exist_ok=True)
+    arguments.scratch.mkdir(parents=True, exist_ok=True)
     for name in arguments.only.split(","):
         with tempfile.TemporaryDirectory(dir=arguments.scratch) as scratch:
             figures = measurements[name](Path(scratch), assets)

@@ -10,20 +10,16 @@ from __future__ import annotations
 
 import math
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from unittest import mock
 
-import psutil
 from dask.utils import key_split
-from distributed import Client, LocalCluster, get_task_stream
+from distributed import Client, get_task_stream
 
 import mvdask
 from benchmarks import harness
 from mvdask.portfolio import working_set
-from mvdask.runtime.cluster import Placement, listening_options
 from mvdask.runtime.memory import size_text
 
 LEAST_SPEEDUP = 1.7
@@ -69,23 +65,13 @@ class Formulas:
         return 300e6 + self.threads * (3 * max(self.partials) + 72e6)
 
 
-@contextmanager
-def single_thread_workers(count: int) -> Iterator[Client]:
-    options = listening_options(Placement())
-    with (
-        LocalCluster(n_workers=count, threads_per_worker=1, **options) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
-        yield client
-
-
 def optimize(client: Client, store: Path, device: str) -> mvdask.Portfolio:
     with client.as_current():
         return mvdask.optimize(store, target_quantile=0.6, device=device)
 
 
 def speed(store: Path, device: str, repeats: int) -> bool:
-    with single_thread_workers(1) as one, single_thread_workers(2) as two:
+    with harness.single_thread_workers(1) as one, harness.single_thread_workers(2) as two:
         runs = {
             "1": lambda: optimize(one, store, device),
             "2": lambda: optimize(two, store, device),
@@ -107,25 +93,18 @@ def sent_to_workers(dask_worker) -> int:
     return sum(transfer["compressed"] for transfer in log if transfer["who"])
 
 
-def peak_memory() -> int:
-    status = Path("/proc/self/status")
-    if not status.exists():
-        return psutil.Process().memory_info().rss
-    return 1024 * int(status.read_text().partition("VmHWM:")[2].split()[0])
-
-
 def formulas(store: Path, device: str, counts: list[int]) -> bool:
     periods, assets = mvdask.open_panel(store).shape
     rows, holds = [], True
     for count in counts:
         with (
-            single_thread_workers(count) as client,
+            harness.single_thread_workers(count) as client,
             mock.patch.object(working_set, "Gram", wraps=working_set.Gram) as grams,
         ):
             with get_task_stream(client) as stream:
                 best = optimize(client, store, device)
             moved = sum(client.run(sent_to_workers).values())
-            memory = max(client.run(peak_memory).values())
+            memory = harness.peak_worker_memory(client)
         keys = {task["key"] for task in stream.data}
         names = [key_split(key).removesuffix("-merge") for key in keys]
         working = tuple(len(call.args[0]) for call in grams.call_args_list)
