@@ -28,10 +28,10 @@ def parse_table(data: bytes, label: str, assets: pd.Index) -> pd.DataFrame | dic
         return table.set_index(table.columns[0]) if is_counted and table.shape[1] > 1 else table
     if data.startswith(b"PK\x03\x04"):
         return _from_rows(_rows(_first_sheet(data, label), ",", assets), assets)
-    if data.startswith((b"\xd0\xcf", b"\x1f\x8b")):
-        raise ValueError("save it as CSV, xlsx, Parquet or JSON")
     text = b"".join(line_blocks(io.BytesIO(data), label, Reading(ReadOptions()))).decode()
-    if re.match(r"\s*(\{|\[\s*\{)", text):
+    if "\0" in text:
+        raise ValueError("save it as CSV, xlsx, Parquet or JSON")
+    if re.match(r"\s*(\{|\[\s*[^\sA-Za-z])", text):
         record = json.loads(text, object_pairs_hook=_distinct)
         if isinstance(record, list):
             return pd.DataFrame(record)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import os
+import re
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
@@ -105,12 +106,16 @@ class Tables:
 
     def _read(self, path: str | os.PathLike[str], what: str) -> Any:
         location = Location(path)
+        if location.is_local and os.path.isdir(location.url):
+            raise InputError(f"{what}: {location.name} is a folder: give a file")
         folder, _, name = location.url.rpartition("/")
         try:
             data = Location(folder or "/", self._storage_options).read(name)
             return parse_table(data, location.name, self.assets)
         except FileNotFoundError:
-            raise InputError(f"{what}: {location.name} does not exist") from None
+            is_figure = re.fullmatch(r"[\d.,]+ ?(%|bps?)?", str(path))
+            cure = ": write a number as a plain fraction, such as 0.001" if is_figure else ""
+            raise InputError(f"{what}: {location.name} does not exist{cure}") from None
         except (OSError, ValueError, csv.Error) as error:
             cause = " ".join(str(error).split())
             raise InputError(f"{what}: cannot read {location.name}: {cause}") from None

@@ -47,6 +47,8 @@ def test_a_table_reads_as_people_save_it(form, tmp_path):
         ("asset,max\nNA,#N/A\n", "not a number"),
         ("asset,max\nNA,0,5\n", "line 2"),
         ('{"NA": [0, 1], "NA": [0, 0.5]}', "twice"),
+        ("[1, 2]", "header"),
+        ("asset,max\0", "save it"),
     ],
 )
 def test_a_doubtful_limit_is_refused(text, cause, tmp_path):
@@ -64,3 +66,9 @@ def test_integer_names_are_not_confused_with_row_numbers(tmp_path):
         found = tables.frame(form, "groups")
         assert list(found) == ["sector", "country"]
         assert found["sector"].to_dict() == {"1": "a", "2": "a", "3": "b"}
+
+
+def test_what_is_no_file_is_bad_input(tmp_path):
+    for given, cure in [(tmp_path, "give a file"), ("10bp", "plain fraction")]:
+        with pytest.raises(InputError, match=cure):
+            TABLES.values(given, "trading_cost")
