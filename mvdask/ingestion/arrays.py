@@ -88,8 +88,9 @@ def is_matrix(frame: pd.DataFrame, reading: Reading) -> bool:
     if frame.index.nlevels > 1 or options.value_column or options.time_column:
         return False
     if frame.columns.nlevels > 1:
-        roles = {role_of(str(name)) for level in frame.columns.levels for name in level}
-        if frame.columns.nlevels == 2 and {"price", "bar"} <= roles:
+        levels = frame.columns.remove_unused_levels().levels
+        roles = [{role_of(str(name)) for name in level} for level in levels]
+        if len(roles) == 2 and ({"price", "bar"} <= roles[0] | roles[1] or {"price"} in roles):
             return False
     elif len(frame.columns) and str(frame.columns[0]).lower() in ("date", "time", "timestamp"):
         return isinstance(frame.index, pd.DatetimeIndex)

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from mvdask.errors import InputError
+from mvdask.errors import InputError, MvdaskWarning
 from mvdask.ingestion.bars import Bars, combine, show_time, tidy, wall_clock
 from mvdask.ingestion.kind import SENTINELS, detect_kind, detect_percent, thin
 from mvdask.ingestion.notes import Notes, quoted
@@ -180,6 +181,13 @@ def settle_rules(samples: list[Bars], options: ReadOptions, notes: Notes) -> Rul
             )
         if percent:
             notes.guess("the returns are in percent (--no-percent)")
+    elif kind == "returns" and percent is None and detect_percent(matrices):
+        warnings.warn(
+            f"{label} has many returns below -1, so they may be in percent, but they are used as "
+            "they are: pass --percent or --no-percent",
+            MvdaskWarning,
+            stacklevel=2,
+        )
     if kind == "returns" and options.every:
         raise InputError(f"--every takes the last price of each step, but {label} holds returns")
     return Rules(options, kind, bool(percent), _panel_zone(samples, options))

@@ -29,6 +29,10 @@ def some(labels: pd.Index, most: int = 3) -> str:
 
 def positions(labels: pd.Index, assets: pd.Index, what: str, complete: bool) -> np.ndarray:
     """Where each asset is among `labels`, or -1. Labels that are no asset's are refused."""
+    labels, assets = labels.to_flat_index(), assets.to_flat_index()
+    if not labels.isin(assets).all() and (as_text := assets.map(str)).is_unique:
+        # A store's names are text, whatever they were before it was made.
+        labels, assets = labels.map(str), as_text
     if labels.has_duplicates:
         raise InputError(f"{what} names {some(labels[labels.duplicated()])} twice: keep one")
     if len(unknown := labels[~labels.isin(assets)]):

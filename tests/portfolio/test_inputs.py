@@ -6,6 +6,7 @@ import xarray as xr
 import zarr
 
 import mvdask
+from mvdask.errors import MvdaskWarning
 from tests.oracles import centred_factor, least_variance, random_returns
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(Consolidated|Zarr V3 specification)")
@@ -122,3 +123,29 @@ def test_an_array_is_dated_whatever_holds_its_dates(dtype):
 def test_what_would_be_misread_is_refused(panel, cure):
     with pytest.raises(mvdask.InputError, match=cure):
         mvdask.optimize(panel)
+
+
+@pytest.mark.parametrize("fields", [["Adj Close"], ["Close", "Adj Close"]])
+def test_a_level_of_price_fields_does_not_name_assets(fields):
+    prices = (1 + FRAME.fillna(0)).cumprod()
+    columns = {"Adj Close": prices, "Close": prices + 1}
+    best = mvdask.optimize(pd.concat({field: columns[field] for field in fields}, axis=1))
+    assert list(best.weights.index) == list(FRAME)
+    np.testing.assert_allclose(
+        best.weights, least_variance(centred_factor(VALUES[1:])[0])[0], atol=1e-6
+    )
+
+
+@pytest.mark.parametrize("names", [range(10, 22), [("US", name) for name in FRAME]])
+def test_bounds_keep_their_labels_when_a_frame_becomes_a_store(names, right, tmp_path):
+    mvdask.ingest(FRAME.set_axis(pd.Index(names), axis=1), store := tmp_path / "panel.zarr")
+    largest, cap = names[right.argmax()], right.max() / 2
+    assert mvdask.optimize(store, max_weight={largest: cap}).weights[str(largest)] == cap
+
+
+def test_a_frame_that_looks_like_percent_is_not_taken_in_silence():
+    percent = FRAME / FRAME.std()
+    with pytest.warns(MvdaskWarning, match="--percent"):
+        literal = mvdask.optimize(percent)
+    scaled = mvdask.optimize(percent, read=mvdask.ReadOptions(percent=True))
+    assert literal.variance == pytest.approx(1e4 * scaled.variance)
