@@ -5,6 +5,7 @@ from __future__ import annotations
 import operator
 import pickle
 import sys
+import threading
 import time
 import uuid
 from collections.abc import Callable, Iterator, Sequence
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
 DEVICES = ("auto", "cpu", "cuda")
 # Within a stage of many short passes, look for new workers this often.
 SECONDS_BETWEEN_SURVEYS = 1.0
+_connecting = threading.Lock()
 
 
 def current_client() -> Client | None:
@@ -47,10 +49,13 @@ def current_client() -> Client | None:
 def client_of_task() -> Iterator[None]:
     """Inside a Dask task, give up its thread and use the whole cluster."""
     if "distributed" in sys.modules:
-        from distributed import worker_client
+        from distributed import get_client, worker_client
         from distributed.worker import thread_state
 
         if hasattr(thread_state, "execution_state"):
+            # Dask hands a second thread the client that the first is still connecting.
+            with _connecting:
+                get_client()
             with worker_client() as client, client.as_current():
                 yield
             return

@@ -16,6 +16,7 @@ import mvdask
 from mvdask import InputError, ReadOptions, Sketch
 from mvdask.ingestion import build
 from mvdask.panel.chunks import ChunkReader
+from mvdask.runtime.cluster import Placement, listening_options
 from mvdask.stream.hashing import buckets_and_signs, gaussian_rows
 from mvdask.stream.stored.advance import Builder
 from mvdask.stream.stored.file import SketchFile
@@ -295,6 +296,23 @@ def test_a_build_need_not_be_waited_for(frame, tmp_path, monkeypatch, client):
     assert isinstance(early, Future)
     assert_sketch_of(client.submit(sum, [early, late]).result(), frame)
     assert_sketch_of(Sketch.open("s"), frame[:100])
+
+
+def test_builds_may_start_together_on_one_new_worker(frame, tmp_path):
+    from distributed import Client, LocalCluster
+
+    stored(frame, tmp_path / "p")
+    size = {"n_workers": 1, "threads_per_worker": 3}
+    with (
+        LocalCluster(**size, **listening_options(Placement())) as cluster,
+        Client(cluster, set_as_default=False) as client,
+        client.as_current(),
+    ):
+        parts = [
+            mvdask.sketch(tmp_path / "p", size=8, start=times[0], end=times[-1], wait=False)
+            for times in (frame.index[:50], frame.index[50:100], frame.index[100:])
+        ]
+        assert_sketch_of(sum(client.gather(parts)), frame)
 
 
 def test_without_a_client_the_future_is_a_thread(frame):
