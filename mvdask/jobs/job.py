@@ -116,6 +116,13 @@ def _job(
             raise step.table.error("another step has this name: change one")
     _refuse_clashes(solving, [path, settings["store"], sketching and sketching.arguments["out"]])
     records = Location(settings.get("records", top.path("records")), storage)
+    written = [path for step in solving for path in step.outputs.values()]
+    written += [records.url, *([sketching.arguments["out"]] if sketching else [])]
+    for location in map(site.location, written):
+        if f"{location.url}/".startswith(f"{site.store.url}/"):
+            raise top.error(
+                f"{location.name} is inside the store, which a rebuild removes: move it"
+            )
     path = os.path.abspath(path)
     return Job(name, path, sha256, records, placement, site, steps, secrets, cluster.values)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 import os
+import re
 import tempfile
 import warnings
 from dataclasses import replace
@@ -109,6 +110,12 @@ class Solve(Step):
             }.items():
                 if is_given:
                     raise InputError(f"{key} needs previous_weights or carry_weights: give one")
+        for key in self.outputs:
+            written = re.findall(r"(?<!\$)\{\w*\}", self.table.values[key])
+            if unknown := set(written) - {"{date}"}:
+                raise InputError(
+                    f"{key} has {min(unknown)}, and only {{date}} is filled in: use it"
+                )
         # Of a URL, only the name can be checked.
         drafts = self._drafts(tempfile.gettempdir())
         paths = {key: drafts[key] if "://" in path else path for key, path in self.outputs.items()}
@@ -219,8 +226,7 @@ class Solve(Step):
             action += f", and write {', '.join(written)}"
         if panel is None:
             return Forecast(action)
-        rows = calendar.window_rows(panel.times, call.get("start"), call.get("end"))
-        window = panel.rows(*(self._sketching.rows(panel) if self._sketching else rows))
+        window = panel.rows(*self._rows(panel))
         assets, compression = len(panel.assets), call.get("compression", Compression())
         sketching = Sketching(compression.size or DEFAULT_SIZE, kind=compression.kind)
         sketching = self._sketching.sketching if self._sketching else sketching
@@ -237,6 +243,16 @@ class Solve(Step):
             needs.append(fold_need(self.name, "", window, sketching))
         action += f"; {passes} pass(es) or more over {window.periods:,} bars"
         return Forecast(action, passes * window.nbytes, needs, panel)
+
+    def _rows(self, panel: Source) -> tuple[int, int]:
+        start, end = self._call.get("start"), self._call.get("end")
+        first, stop = calendar.window_rows(panel.times, start, end)
+        sketched = self._sketching.rows(panel) if self._sketching else (first, stop)
+        if stop != sketched[1] or (start is not None and first != sketched[0]):
+            raise InputError(
+                "its window is not the sketch's: make them alike, or set sketch = false"
+            )
+        return sketched
 
 
 def _carried(constraints: Constraints, held: dict[str, float] | None) -> Constraints:

@@ -139,6 +139,9 @@ class Table:
 
     def _checked(self, word: str, written: Any, key: Key) -> Any:
         kinds, value = key.kinds, self.expanded(written)
+        first = _VARIABLE.match(written) if isinstance(written, str) else None
+        if first and not self._variable(first):
+            raise self.error(f"{word} starts with {first[0]}, which is empty: set it")
         if isinstance(value, dt.date):
             value = value.isoformat()
         if value != written and isinstance(value, str) and not {str, Any} & set(kinds):

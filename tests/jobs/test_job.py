@@ -36,6 +36,9 @@ from mvdask.jobs.job import load_job
         ("[optimize]", "[[optimize]]\ncarry_weights = true\n[[optimize]]", "a name"),
         ("max_weight = 0.2", "name = 'sketch'", "another step has this name"),
         ("{date}.csv", "weights.docx", ".csv"),
+        ("{date}.csv", "{Date}.csv", "only {date} is filled in"),
+        ("out/{date}", "data/panel.zarr/{date}", "inside the store"),
+        ("[ingest]", "records = 'data/panel.zarr'\n[ingest]", "inside the store"),
         ("out/{date}.csv", 'vendor/prices-0.csv"\nbounds = "vendor/prices-0.csv', "also reads"),
         ("[optimize]", "[frontier]\nout = 'out/{date}.csv'\n[optimize]", "in use"),
         ("[optimize]", "[backtest]\nwindow = 50\n[optimize]", "[backtest]: every is missing"),
@@ -96,3 +99,21 @@ def test_a_plan_needs_neither_the_store_nor_the_cluster(desk):
     assert (sketch["bytes_to_read"], solve["bytes_to_read"]) == (8e9, 16e9)
     # Three sketches of 160 MB, and a worker's own.
     assert 0.8e9 < sketch["memory_per_worker"] < 1.3e9
+
+
+def test_an_empty_variable_does_not_move_the_run_or_its_outputs(desk, monkeypatch):
+    monkeypatch.setenv("EMPTY", "")
+    desk.edit("out/", "${EMPTY}/")
+    assert "out starts with ${EMPTY}, which is empty" in desk.run("--dry-run").err
+    desk.edit("${EMPTY}/", "out${EMPTY}/")
+    assert desk.run("--dry-run").status == 0
+    desk.add('[cluster]\nscheduler = "${EMPTY}"')
+    assert "scheduler starts with ${EMPTY}, which is empty" in desk.run("--dry-run").err
+
+
+def test_the_plan_refuses_a_window_that_is_not_the_sketchs(desk):
+    desk.run()
+    desk.add("start = 2024-02-01")
+    assert "sketch = false" in desk.run("--dry-run").err
+    desk.edit("size = 40", "start = 2024-02-01")
+    assert desk.run("--dry-run").status == 0
