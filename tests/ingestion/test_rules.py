@@ -169,7 +169,8 @@ def test_frames_and_arrays(path_taken, caplog):
 
 def test_a_frames_labels_and_units_are_kept():
     frame = pd.DataFrame(np.random.default_rng(0).normal(0, 3, (50, 3))).rename(index="T{}".format)
-    assert_same(read(frame), frame)
+    with pytest.warns(mvdask.MvdaskWarning, match="percent"):
+        assert_same(read(frame), frame)
 
 
 def test_looks_like_prices():
