@@ -129,6 +129,8 @@ def _job(
 
 def _placement(table: Table, scheduler: str | None) -> Placement:
     aliases = {"class": "cluster_class", "options": "cluster_options"}
+    if scheduler:  # The file's own may be a variable that is not set here.
+        table = replace(table, values={k: v for k, v in table.values.items() if k != "scheduler"})
     placement = Placement(**table.arguments(keys_of(Placement), aliases))
     if placement.device not in DEVICES:
         raise table.error(f"device must be one of {', '.join(DEVICES)}")

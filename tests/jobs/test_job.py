@@ -117,3 +117,8 @@ def test_the_plan_refuses_a_window_that_is_not_the_sketchs(desk):
     assert "sketch = false" in desk.run("--dry-run").err
     desk.edit("size = 40", "start = 2024-02-01")
     assert desk.run("--dry-run").status == 0
+
+
+def test_the_scheduler_flag_stands_in_for_an_unset_variable(desk):
+    desk.add('[cluster]\nscheduler = "${MVDASK_UNSET}"')
+    assert load_job(desk.job, scheduler="tcp://node:1").placement.scheduler == "tcp://node:1"
