@@ -75,7 +75,6 @@ class Terms:
         rates = self._complete(self.rates, kept, "trading_cost")
         previous, sold, selling_cost, per_period = np.zeros(len(kept)), 0.0, 0.0, 0.0
         if held is not None:
-            self._complete(self.rates, np.flatnonzero(held.weights), "trading_cost")
             previous, staying = held.weights[kept], np.zeros(count)
             staying[kept] = previous
             sold, selling_cost = held.trade(staying, self.rates)
@@ -167,6 +166,7 @@ class Terms:
                 "1 or less"
             )
         places = self._tables.assets.get_indexer(weights.index)
+        self._complete(self.rates, places[places >= 0], "trading_cost")
         others = weights[places < 0]
         if len(others) and len(others) == len(weights):
             positions(weights.index, self._tables.assets, "previous_weights", complete=False)

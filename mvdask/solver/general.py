@@ -68,7 +68,7 @@ def minimise_general(
         is_open = kept | _cheapest(costs, segments.kinds(at.x), extra)
         if is_open.sum() > risk.largest_block and iterations:
             break
-        x, prices, steps = _solve_open(risk, segments, np.flatnonzero(is_open), at, tilt)
+        x, prices, steps = _solve_open(risk, segments, np.flatnonzero(is_open), at, tilt, prices)
         iterations += max(steps, 1)
         if not (np.isfinite(prices).all() and mandate.allows(x, target)):
             x, prices = at.x, np.nan_to_num(prices, posinf=0.0, neginf=0.0)
@@ -115,7 +115,12 @@ def _feasible_start(mandate: Mandate, target: float | None, start: np.ndarray | 
 
 
 def _solve_open(
-    risk: Risk, segments: Segments, chosen: np.ndarray, at: Measured, tilt: float
+    risk: Risk,
+    segments: Segments,
+    chosen: np.ndarray,
+    at: Measured,
+    tilt: float,
+    prices: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, int]:
     """The optimum along those segments alone, in units that make it well scaled."""
     mandate, rows, assets = segments.mandate, segments.rows, segments.asset[chosen]
@@ -134,6 +139,8 @@ def _solve_open(
     used = (sizes > 0) & (np.isfinite(rows.low) | np.isfinite(rows.high))
     values, fill = mandate.values(rows, at.x), segments.fill(at.x)[chosen]
     down, up = segments.start[chosen] - fill, segments.end[chosen] - fill
+    guess = prices.copy()
+    guess[0] += common
     found = solve_quadratic(
         Quadratic(
             hessian,
@@ -143,7 +150,8 @@ def _solve_open(
             slopes[used] / sizes[used, None],
             (rows.low - values)[used] / sizes[used],
             (rows.high - values)[used] / sizes[used],
-        )
+        ),
+        (guess * sizes / unit)[used],
     )
     prices = np.zeros(len(used))
     prices[used] = found.prices * unit / sizes[used]

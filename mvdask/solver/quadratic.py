@@ -10,6 +10,8 @@ import numpy as np
 from mvdask.solver.polish import equality_step
 
 FINISH_ROUNDS = 12
+# From this many variables, the last round's answer is first tried as a guess.
+WORTH_A_GUESS = 500
 # In the program's units, in which the Hessian's diagonal and the rows' coefficients reach 1.
 MISSED = 1e-13
 WRONG_PRICE = 1e-11
@@ -39,10 +41,27 @@ class Optimum(NamedTuple):
     iterations: int
 
 
-def solve_quadratic(program: Quadratic) -> Optimum:
-    """The best point found. The caller's certificate judges it, whatever PIQP's status."""
+def solve_quadratic(program: Quadratic, prices: np.ndarray) -> Optimum:
+    """The best point found. The caller's certificate judges it, whatever PIQP's status.
+
+    u = 0 must be feasible. With these `prices` it is a guess, and PIQP cannot start from one.
+    """
+    if len(program.slope) >= WORTH_A_GUESS:
+        found, is_optimal = _finish(program, _guess(program, prices))
+        if found and is_optimal:
+            return found
     rough = _interior_point(program)
-    return _finish(program, rough) or rough
+    return _finish(program, rough)[0] or rough
+
+
+def _guess(program: Quadratic, prices: np.ndarray) -> Optimum:
+    """What binds at u = 0, unless these prices say that it should let go."""
+    u, is_equal = np.zeros(len(program.slope)), program.low == program.high
+    reduced = program.slope + prices @ program.rows
+    sides = ((program.upper == 0) & (reduced < 0)).astype(int)
+    sides -= (program.lower == 0) & (reduced > 0)
+    row_sides = _sides(np.zeros(len(prices)), prices, program.low, program.high)
+    return Optimum(u, prices, sides, np.where(is_equal, 1, row_sides), 0)
 
 
 def _interior_point(program: Quadratic) -> Optimum:
@@ -82,8 +101,11 @@ def _sides(values: np.ndarray, prices: np.ndarray, low: np.ndarray, high: np.nda
     return on_high.astype(int) - on_low
 
 
-def _finish(program: Quadratic, rough: Optimum) -> Optimum | None:
-    """Hold the limits that bind as equations, and correct that guess a few times."""
+def _finish(program: Quadratic, rough: Optimum) -> tuple[Optimum | None, bool]:
+    """Hold the limits that bind as equations, and correct that guess a few times.
+
+    Returns the last feasible point, and whether it is the optimum.
+    """
     rows, is_equal = program.rows, program.low == program.high
     u, prices, sides, row_sides = (part.copy() for part in rough[:4])
     noise = WRONG_PRICE * max(1.0, float(np.median(np.abs(program.slope))))
@@ -100,7 +122,8 @@ def _finish(program: Quadratic, rough: Optimum) -> Optimum | None:
             sides, row_sides = sides + crossed, np.where(row_sides == 0, missed, row_sides)
             continue
         reduced = program.hessian @ u + program.slope + prices @ rows
-        if missed.any():
+        limits = np.select([row_sides < 0, row_sides > 0], [program.low, program.high], values)
+        if (np.abs(values - limits) > room).any():
             # The free variables cannot meet the rows: free the one least sure to be on its bound.
             if not sides.any():
                 break
@@ -110,9 +133,9 @@ def _finish(program: Quadratic, rough: Optimum) -> Optimum | None:
         feasible = Optimum(u.copy(), prices.copy(), sides.copy(), row_sides, rough.iterations)
         leaving, slack = sides * reduced > noise, (row_sides * prices < -noise) & ~is_equal
         if not (leaving.any() or slack.any()):
-            break
+            return feasible, True
         sides[leaving], row_sides = 0, np.where(slack, 0, row_sides)
-    return feasible
+    return feasible, False
 
 
 def _settle(

@@ -108,7 +108,16 @@ class Segments:
         """A bound on how far below x's the linearised objective can go. Any prices give one."""
         rows, prices = self.rows, self._usable(prices)
         reduced = self.reduced_costs(gradient, tilt, prices)
-        gains = reduced * (self.fill(x) - np.where(reduced > 0, self.start, self.end))
+        fill = self.fill(x)
+        if len(fill):
+            # The best price for the budget, the first row: that of the last segment it would fill.
+            # Else the rounding in every free weight's slope would count over its whole range.
+            order = np.argsort(reduced)
+            filled = np.cumsum((self.end - self.start)[order])
+            last = min(int(np.searchsorted(filled, (fill - self.start).sum())), len(order) - 1)
+            prices[0] -= reduced[order[last]]
+            reduced -= reduced[order[last]]
+        gains = reduced * (fill - np.where(reduced > 0, self.start, self.end))
         priced = prices != 0
         slack = np.where(prices > 0, rows.high, rows.low) - self.mandate.values(rows, x)
         # Every term is at least zero, so nothing cancels.

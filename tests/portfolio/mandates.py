@@ -8,7 +8,7 @@ import pandas as pd
 
 from mvdask import Compression, Constraints, Estimates, Objective
 from mvdask.portfolio import exact
-from mvdask.solver import general
+from mvdask.solver import general, quadratic
 from tests.oracles import random_returns
 
 YEAR = 252
@@ -197,4 +197,5 @@ def force_rounds(monkeypatch):
     for name, value in {"FIRST_SPARE": 0, "LATER_SPARE": 2, "MOST_OF": 1.0}.items():
         monkeypatch.setattr(exact, name, value)
     monkeypatch.setattr(general, "LEAST_ADDED", 6)
+    monkeypatch.setattr(quadratic, "WORTH_A_GUESS", 20)
     return {"compression": Compression(size=20)}

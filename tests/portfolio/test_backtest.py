@@ -185,6 +185,7 @@ def test_the_calendar_of_rebalances(times, window, every, first, dates):
         ({"window": "5y"}, "no bar is left"),
         ({"window": 1}, "two periods"),
         ({"every": "often"}, "not a length of time"),
+        ({"constraints": Constraints(previous_weights={"a0": 1}, trading_cost={})}, "for 'a0':"),
         ({"every": 0}, "not a length of time"),
         ({"target_return": 30}, "at the rebalance of 2020-04-21: target return"),
         ({"constraints": Constraints(max_turnover=0.01)}, "at the rebalance of 2020-0.*turnover"),

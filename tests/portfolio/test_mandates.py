@@ -135,6 +135,32 @@ def test_no_turnover_keeps_the_previous_weights():
     assert best.holdings.to_dict() == previous
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_dependent_limits_and_tied_means_are_certified(seed, monkeypatch):
+    """The groups fix the budget, and two means leave few ways to meet a target."""
+    means = pd.Series(np.random.default_rng(seed).choice([0.0, 0.1], 30), RETURNS.columns)
+    groups = pd.Series(np.arange(30) % 4, RETURNS.columns)
+    found = mvdask.frontier(
+        RETURNS,
+        points=12,
+        min_weight=0.02,
+        constraints=Constraints(groups=groups, group_limits=dict.fromkeys(range(4), (0.25, 0.25))),
+        estimates=Estimates(expected_returns=means),
+        **force_rounds(monkeypatch),
+    )
+    np.testing.assert_allclose(found.weights.T.groupby(groups).sum(), 0.25, atol=1e-13)
+    steps = np.diff(found.weights @ means)
+    np.testing.assert_allclose(steps, steps[0], atol=1e-12)
+
+
+def test_turnover_from_many_small_holdings_takes_few_rounds():
+    """A purchase gains only together with sales, so both must come into play at once."""
+    returns = named_returns(7, 300, 900) * np.random.default_rng(0).lognormal(0, 1, 900).clip(0, 5)
+    limits = Constraints(previous_weights=pd.Series(1 / 900, returns.columns), max_turnover=0.5)
+    best = mvdask.optimize(returns, max_weight=0.02, constraints=limits)
+    assert best.turnover == pytest.approx(0.5) and len(best.convergence) <= 25
+
+
 def test_a_conflict_names_only_the_limits_in_it():
     limits = Constraints(
         groups=SECTORS,
