@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 from dask.delayed import Delayed
@@ -16,6 +17,7 @@ from mvdask.runtime.runner import Runner
 from mvdask.stream.fold import fold, lanes
 from mvdask.stream.infinite import refuse_infinite
 from mvdask.stream.moments import Moments
+from mvdask.stream.windows import cover
 
 # Values compounded at a time: few enough to stay in the cache.
 STRIP_VALUES = 100_000
@@ -32,11 +34,16 @@ class Drift:
 def drift(
     runner: Runner, periods: Sequence[Source], portfolios: Sequence[np.ndarray]
 ) -> list[Drift]:
-    """Buy each period's portfolios, a row each, at its start, and hold them to its end."""
+    """Buy each period's portfolios, a row each, at its start, and hold them to its end.
+
+    The periods adjoin. A thread takes a run of them, so a chunk that several share is read once.
+    """
     if not periods:
         return []
     with runner.stage("hold", sum(period.nbytes for period in periods)):
-        drifts = runner.fetch_all(list(map(partial(_chain, runner), periods, portfolios)))
+        cuts = np.linspace(0, len(periods), min(runner.threads, len(periods)) + 1).astype(int)
+        tasks = [_chain(runner, periods[a:b], portfolios[a:b]) for a, b in pairwise(cuts)]
+        drifts = [each for run in runner.fetch_all(tasks) for each in run]
     for period, found in zip(periods, drifts, strict=True):
         if not np.isfinite(found.growth).all():
             moments = runner.fetch(fold(runner, "moments", period, Moments()))
@@ -49,10 +56,11 @@ def drift(
     return drifts
 
 
-def _chain(runner: Runner, period: Source, portfolios: np.ndarray) -> Delayed:
+def _chain(runner: Runner, periods: Sequence[Source], portfolios: Sequence[np.ndarray]) -> Delayed:
+    firsts = [period.offset for period in periods]
     so_far: list[Delayed] = []
-    for start, stop, reader in lanes(period, 1, 0)[0]:
-        work = partial(_compound, portfolios, start, stop, runner.meter())
+    for start, stop, reader in lanes(cover(periods), 1, 0)[0]:
+        work = partial(_compound, firsts, portfolios, start, stop, runner.meter())
         if isinstance(reader, Delayed):
             so_far = [runner.task("hold", work, reader, *so_far)]
         else:
@@ -61,25 +69,33 @@ def _chain(runner: Runner, period: Source, portfolios: np.ndarray) -> Delayed:
 
 
 def _compound(
-    portfolios: np.ndarray,
+    firsts: list[int],
+    portfolios: Sequence[np.ndarray],
     start: int,
     stop: int,
     meter: Meter,
     reader: Reader,
-    so_far: Drift | None = None,
-) -> Drift:
-    assets = portfolios.shape[1]
-    growth = np.ones(assets) if so_far is None else so_far.growth
-    gains, height = [] if so_far is None else [so_far.gains], max(STRIP_VALUES // assets, 1)
+    so_far: Sequence[Drift] = (),
+) -> list[Drift]:
+    """Carry the drifts through rows [start, stop). A new one begins at each of `firsts`."""
+    assets = portfolios[0].shape[1]
+    growths, gains = [each.growth for each in so_far], [[each.gains] for each in so_far]
+    top, height = start, max(STRIP_VALUES // assets, 1)
     with np.errstate(invalid="ignore", over="ignore"):
         for block in reader.blocks(start, stop):
-            for first in range(0, len(block), height):
-                strip = np.add(block[first : first + height, :assets], 1.0, dtype=float)
+            bottom = top + len(block)
+            edges = {*range(top, bottom, height), *(r for r in firsts if top < r < bottom), bottom}
+            for first, last in pairwise(sorted(edges)):
+                if first in firsts:
+                    growths.append(np.ones(assets))
+                    gains.append([])
+                strip = np.add(block[first - top : last - top, :assets], 1.0, dtype=float)
                 strip[np.isnan(strip)] = 1.0
-                strip[0] *= growth
-                growth = np.cumprod(strip, axis=0, out=strip)[-1].copy()
+                strip[0] *= growths[-1]
+                growths[-1] = np.cumprod(strip, axis=0, out=strip)[-1].copy()
                 strip -= 1.0
-                gains.append(strip @ portfolios.T)
+                gains[-1].append(strip @ portfolios[len(gains) - 1].T)
+            top = bottom
             meter.read(len(block) * assets * block.itemsize)
     meter.flush()
-    return Drift(growth, np.concatenate(gains))
+    return list(map(Drift, growths, map(np.concatenate, gains)))

@@ -31,7 +31,7 @@ def fold_windows(
     results = []
     for run in _adjoining(windows):
         members = [windows[place] for place in run]
-        source, reduction = _cover(members), _Windows.of(members, [reductions[i] for i in run])
+        source, reduction = cover(members), _Windows.of(members, [reductions[i] for i in run])
         with runner.stage(name, source.nbytes):
             sums = runner.keep(fold(runner, name, source, reduction), on=runner.solver)
         results += [runner.task(f"{name}-part", partial(_part, i), sums) for i in range(len(run))]
@@ -49,7 +49,8 @@ def _adjoining(windows: Sequence[Source]) -> list[range]:
     return list(map(range, firsts, [*firsts[1:], len(windows)]))
 
 
-def _cover(windows: list[Source]) -> Source:
+def cover(windows: Sequence[Source]) -> Source:
+    """All the rows of windows that overlap or adjoin, unweighted."""
     times = windows[0].times
     for window in windows[1:]:
         times = times.append(window.times[windows[0].offset + len(times) - window.offset :])

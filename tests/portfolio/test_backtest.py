@@ -7,8 +7,10 @@ import pytest
 
 import mvdask
 from mvdask import Compression, Constraints, Estimates, Objective
+from mvdask.panel.chunks import ChunkReader
 from mvdask.portfolio import exact, walk
 from mvdask.portfolio.spans import Span, schedule
+from mvdask.runtime.runner import Runner
 from tests.oracles import centred_factor, least_variance
 from tests.portfolio.mandates import force_rounds, named_returns
 
@@ -152,6 +154,15 @@ def test_overlapping_windows_share_one_gram_pass(monkeypatch):
     for date in found.index[[0, 4, -1]]:
         alone = mvdask.optimize(frame[:date].iloc[-100:], **options).weights
         np.testing.assert_allclose(found.loc[date], alone[found.columns], atol=1e-10)
+
+
+def test_short_holding_periods_read_their_chunk_once_a_thread(tmp_path, monkeypatch):
+    mvdask.synth(tmp_path / "panel", assets=8, periods=400)
+    reads, original = [], ChunkReader.blocks
+    monkeypatch.setattr(ChunkReader, "blocks", lambda *rows: reads.append(1) or original(*rows))
+    monkeypatch.setattr(Runner, "threads", 2)
+    assert len(mvdask.backtest(tmp_path / "panel", window=200, every=5).weights) == 40
+    assert len(reads) <= 4
 
 
 def test_an_array_on_a_cluster_with_rows_between_its_windows(client):
