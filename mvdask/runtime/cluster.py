@@ -8,7 +8,7 @@ import signal
 import time
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
@@ -120,13 +120,17 @@ def _ignore_ctrl_c() -> None:
 
 def _join(address: str) -> Client:
     import dask
-    from distributed import Client
+    from distributed import Client, default_client
 
     before = dask.config.get("scheduler", None)
     try:
         return Client(address)
     except (OSError, ValueError, TypeError, RuntimeError):
-        dask.config.set(scheduler=before)  # A client that fails to start leaves itself there.
+        # A client that fails to start stays Dask's default until it is garbage collected.
+        with suppress(ValueError):
+            if (failed := default_client()).status != "running":
+                failed.close()
+        dask.config.set(scheduler=before)
         keys = ", and the TLS files in Dask's configuration" if "tls:" in address else ""
         raise MvdaskError(
             f"no Dask scheduler answers at {shown(address)}: check the address{keys}"

@@ -16,7 +16,7 @@ from distributed import Client
 
 import mvdask
 from mvdask.runtime import progress
-from mvdask.runtime.runner import Runner
+from mvdask.runtime.runner import Runner, current_client
 from tests.browser import browser_page
 from tests.cluster.conftest import (
     CLUSTER,
@@ -80,6 +80,7 @@ def test_a_client_without_the_keys_is_told_so(hosts, cli, market_store):
     outcome = cli("optimize", market_store, "--scheduler", hosts.address)
     assert outcome.status == 1
     assert outcome.err.endswith("check the address, and the TLS files in Dask's configuration\n")
+    assert current_client() is None
 
 
 def test_a_tasks_error_leaves_no_traceback_on_the_worker(hosts, joined, market_store, tmp_path):
