@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import compileall
 import contextlib
 import statistics
 import subprocess
@@ -42,6 +43,13 @@ def simulated(scratch: Path, assets: int, periods: int, scale: float = 1.0) -> P
     if not (store / "zarr.json").exists():
         mvdask.synth(store, assets=assets, periods=periods)
     return store
+
+
+def compile_bytecode() -> None:
+    """As pip has done for the peers. An editable install has none until Python may write it."""
+    import mvdask
+
+    compileall.compile_dir(Path(mvdask.__file__).parent, quiet=1)
 
 
 def seconds(work: Callable[[], object]) -> float:

@@ -116,6 +116,7 @@ def main() -> None:
     parser.add_argument("--limit", type=float, default=1200, help="seconds for each contender")
     parser.add_argument("--only", help="panels, such as 20,1000,us_daily")
     options = parser.parse_args()
+    harness.compile_bytecode()
     names = ["20", "1000", "5440"]
     if harness.REAL_PANELS.is_dir():
         names += [*LARGE_PANELS, *SMALL_PANELS]

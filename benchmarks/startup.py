@@ -21,6 +21,7 @@ print(EfficientFrontier(None, 252 * returns.cov()).min_volatility())
 
 def main() -> None:
     options = harness.arguments(__doc__).parse_args()
+    harness.compile_bytecode()
     mvdask, prices = (
         Path(sys.executable).with_name("mvdask"),
         harness.REAL_PANELS / "us20_daily.csv",

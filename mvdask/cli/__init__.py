@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import os
 import signal
 import sys
@@ -45,6 +47,11 @@ def mvdask() -> None:
 
 def main(arguments: list[str] | None = None) -> None:
     """Exit with 0 when done, 2 for bad input or an infeasible request, and 1 otherwise."""
+    if arguments is None:
+        # The process is ours. Sweeping the libraries' objects, as they load and again at exit,
+        # would be a fifth of a small run.
+        gc.set_threshold(50_000)
+        atexit.register(gc.freeze)
     try:
         with _stopping_cleanly():
             sys.exit(mvdask.main(arguments, prog_name="mvdask", standalone_mode=False))
