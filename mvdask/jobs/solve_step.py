@@ -22,6 +22,7 @@ from mvdask.jobs.step import Done, Forecast, Site, Step
 from mvdask.jobs.tables import Key, Table, keys_of
 from mvdask.panel import calendar
 from mvdask.panel.folders import writing
+from mvdask.panel.location import file_in
 from mvdask.panel.source import Source
 from mvdask.panel.store import Store
 from mvdask.portfolio import scan
@@ -36,7 +37,7 @@ from mvdask.runtime.memory import Need
 from mvdask.stream.fold import fold_need
 from mvdask.stream.gram import Gram
 from mvdask.stream.sketch import DEFAULT_SIZE, Sketching
-from mvdask.stream.stored.file import SketchFile, file_in
+from mvdask.stream.stored.file import SketchFile
 
 VERBS = ("optimize", "frontier", "backtest")
 # In the order in which they appear: whoever waits for the weights then finds the rest.

@@ -107,6 +107,6 @@ def _copy_over(draft: Location, target: Location) -> None:
     source = draft.filesystem()[1]
     keys = [path[len(source) + 1 :] for path in filesystem.find(source)]
     for key in sorted(keys, key=ROOT_DOCUMENT.__eq__):
-        filesystem.makedirs(f"{root}/{key}".rpartition("/")[0], exist_ok=True)
-        filesystem.cp_file(f"{source}/{key}", f"{root}/{key}")
+        with target.creating(key):
+            filesystem.cp_file(f"{source}/{key}", f"{root}/{key}")
     remove(target, DRAFT, UNFINISHED)

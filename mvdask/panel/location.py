@@ -6,13 +6,15 @@ import os
 import re
 import time
 import uuid
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
 from mvdask.errors import InputError, MvdaskError
 
 RETRY_DELAYS = (0.1, 0.4, 1.6)
+# These have no folders, and `makedirs` would create a bucket whose name was misspelt.
+BUCKET_PROTOCOLS = {"s3", "gs", "gcs", "abfs", "az"}
 T = TypeVar("T")
 
 
@@ -51,6 +53,9 @@ class Location:
             return fsspec.core.url_to_fs(self.url, **self.storage_options)
         except (ImportError, ValueError) as error:
             raise InputError(f"cannot open {self.name}: {error}") from None
+        except TypeError as error:
+            _refuse_unknown_option(error, self.storage_options)
+            raise
 
     def exists(self) -> bool:
         if self.is_local:
@@ -92,12 +97,31 @@ class Location:
             filesystem, root = self.filesystem()
 
             def attempt() -> None:
-                filesystem.makedirs(f"{root}/{key}".rpartition("/")[0], exist_ok=True)
-                filesystem.pipe_file(f"{root}/{key}", b"".join(parts))
+                with self.creating(key):
+                    filesystem.pipe_file(f"{root}/{key}", b"".join(parts))
 
             self.retried(key, attempt, "write")
             return
         write_whole(f"{self.url}/{key}", *parts)
+
+    @contextmanager
+    def creating(self, key: str) -> Iterator[None]:
+        """Around the creation of a remote file: makes its folder, but never a bucket."""
+        filesystem, root = self.filesystem()
+        names = filesystem.protocol
+        if BUCKET_PROTOCOLS.isdisjoint([names] if isinstance(names, str) else names):
+            filesystem.makedirs(f"{root}/{key}".rpartition("/")[0], exist_ok=True)
+            yield
+            return
+        try:
+            yield
+        except FileNotFoundError:
+            if filesystem.exists(bucket := root.partition("/")[0]):
+                raise
+            raise InputError(
+                f"cannot write {self.name}, as there is no bucket {bucket!r}: correct its name, "
+                "or create it"
+            ) from None
 
     def retried(self, key: str, attempt: Callable[[], T], verb: str = "read") -> T:
         """`attempt()`, tried again if it fails; the last failure names `key`."""
@@ -109,6 +133,7 @@ class Location:
             except MvdaskError:
                 raise
             except Exception as error:  # Each remote file system has errors of its own.
+                _refuse_unknown_option(error, self.storage_options)
                 if delay is None:
                     raise MvdaskError(
                         f"cannot {verb} {self.name}/{key} after {len(RETRY_DELAYS) + 1} tries "
@@ -117,6 +142,22 @@ class Location:
                     ) from None
                 time.sleep(delay)
         raise AssertionError("unreachable")
+
+
+def file_in(location: Location) -> tuple[Location, str]:
+    """A single file, as the folder and the key by which `Location` reads and writes it."""
+    path = os.path.realpath(location.url) if location.is_local else location.url
+    parent, _, key = path.replace(os.sep, "/").rpartition("/")
+    folder = Location(parent, location.storage_options)
+    folder.name = location.name.rpartition("/")[0] or "."
+    return folder, key
+
+
+def _refuse_unknown_option(error: Exception, storage_options: Mapping[str, Any]) -> None:
+    """Some file systems notice one only when they first connect."""
+    found = re.search(r"unexpected keyword argument '(\w+)'", str(error))
+    if isinstance(error, TypeError) and found and storage_options:
+        raise InputError(f"storage option {found[1]!r} is unknown: correct or drop it") from None
 
 
 def cause_of(error: Exception) -> str:

@@ -80,7 +80,7 @@ def _lease(location: Location) -> Iterator[None]:
     def current() -> dict:
         try:
             return json.loads(location.read(LEASE))
-        except (FileNotFoundError, ValueError):
+        except (FileNotFoundError, json.JSONDecodeError, UnicodeDecodeError):
             return {}
 
     if other := current():
@@ -89,8 +89,8 @@ def _lease(location: Location) -> Iterator[None]:
         with suppress(FileNotFoundError):
             filesystem.rm_file(path)
     try:
-        filesystem.makedirs(root, exist_ok=True)
-        sign("create")
+        with location.creating(LEASE):
+            sign("create")
     except FileExistsError:
         raise _busy(location) from None
     if current().get("id") != holder["id"]:

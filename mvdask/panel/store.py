@@ -72,7 +72,7 @@ def root_document(location: Location) -> dict[str, Any] | None:
         document = json.loads(location.read(ROOT_DOCUMENT))
     except FileNotFoundError:
         return None
-    except ValueError:
+    except (json.JSONDecodeError, UnicodeDecodeError):
         document = None
     if not isinstance(document, dict):
         raise InputError(f"{ROOT_DOCUMENT} of {location.name} is damaged: restore it from a copy")

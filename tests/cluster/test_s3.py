@@ -112,3 +112,21 @@ def test_a_chunk_that_s3_always_refuses_is_named(bucket, cli):
     assert outcome.status == 1
     assert f"error: cannot read {store}/returns/c/0/0 after 4 tries" in outcome.err
     assert_no_credentials(outcome.out, outcome.err)
+
+
+def test_a_misspelt_bucket_is_not_created(bucket, cli):
+    size = ("--assets", 20, "--periods", 60)
+    assert cli("synth", *size, "--out", "s3://desk/small.zarr", *bucket.flags).status == 0
+    for command in (("synth", *size), ("sketch", "s3://desk/small.zarr")):
+        outcome = cli(*command, "--out", "s3://dsek/new", *bucket.flags)
+        assert outcome.status == 2
+        assert "no bucket 'dsek'" in outcome.err
+    assert "dsek" not in bucket.files.ls("", refresh=True)
+
+
+def test_a_misspelt_storage_option_is_named(bucket, cli):
+    options = json.dumps(bucket.options | {"secrte": SECRET})
+    outcome = cli("optimize", "s3://desk/panel.zarr", "--storage-options", options)
+    assert outcome.status == 2
+    assert "storage option 'secrte' is unknown" in outcome.err
+    assert_no_credentials(outcome.err)

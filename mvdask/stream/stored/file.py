@@ -19,7 +19,7 @@ from crc32c import crc32c
 
 from mvdask.errors import InputError
 from mvdask.panel.folders import writing
-from mvdask.panel.location import Location
+from mvdask.panel.location import Location, file_in
 from mvdask.panel.lock import sole_writer
 from mvdask.stream.moments import LastValues, MomentSums
 from mvdask.stream.sketch import Sketching
@@ -39,15 +39,6 @@ class Matrix:
     size: int
     assets: int
     checksum: int
-
-
-def file_in(location: Location) -> tuple[Location, str]:
-    """A single file, as the folder and the key by which `Location` reads and writes it."""
-    path = os.path.realpath(location.url) if location.is_local else location.url
-    parent, _, key = path.replace(os.sep, "/").rpartition("/")
-    folder = Location(parent, location.storage_options)
-    folder.name = location.name.rpartition("/")[0] or "."
-    return folder, key
 
 
 class SketchFile:
