@@ -11,7 +11,7 @@ demo: .venv/installed
 
 # The tests that need the CUDA packages run from .ci/cuda, in an environment of their own.
 test: .venv/installed-dev
-	$(BIN)/pytest -q -m "not cuda_packages"
+	$(BIN)/pytest -q -n 2 --dist loadfile -m "not cuda_packages"
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
