@@ -1,5 +1,6 @@
 """What mvdask raises and warns. Each message is one line: the cause, the place and the cure."""
 
+from numbers import Integral, Real
 from typing import Any
 
 
@@ -21,3 +22,17 @@ class NotCertifiedError(MvdaskError):
 
 class MvdaskWarning(UserWarning):
     """The run goes on, but perhaps not as its user meant."""
+
+
+def require_numbers(options: Any) -> None:
+    """Refuse text, or a fraction, where a dataclass declares a float or an int."""
+    kinds = {"float": (Real, "a number"), "int": (Integral, "a whole number")}
+    for name, field in options.__dataclass_fields__.items():
+        value, declared = getattr(options, name), field.type.removesuffix(" | None")
+        if declared not in kinds or (value is None and declared != field.type):
+            continue
+        kind, wanted = kinds[declared]
+        # A NumPy or xarray scalar is the number that it holds.
+        number = value.item() if getattr(value, "shape", None) == () else value
+        if isinstance(number, bool) or not isinstance(number, kind):
+            raise InputError(f"{name} is {value!r}: give {wanted}")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from mvdask.errors import InputError
+from mvdask.errors import InputError, require_numbers
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,6 +30,7 @@ class Compression:
     condition: float = 1000.0
 
     def __post_init__(self) -> None:
+        require_numbers(self)
         rules = {
             "the sketch's size must be 1 or more": self.size is None or self.size >= 1,
             'the sketch\'s kind must be "count" or "gaussian"': self.kind in ("count", "gaussian"),

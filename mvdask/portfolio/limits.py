@@ -95,6 +95,8 @@ class Limits:
             )
         self.is_ungrouped = np.zeros(len(assets), bool)
         self.exposures = self._groups(constraints, tables) + _linear(constraints, tables)
+        if self.lower.min() >= 0:
+            self._warn_of_percent()
         if gross is not None and self.lower.min() >= 0:
             warnings.warn(
                 "--max-gross changes nothing without shorts: give a negative --min-weight",
@@ -118,6 +120,18 @@ class Limits:
         table = pd.DataFrame(rows, columns=["kind", "name", "value", *LIMITS])
         return table.replace([np.inf, -np.inf], np.nan)
 
+    def _warn_of_percent(self) -> None:
+        """With no shorts, a cap above 1 limits nothing."""
+        groups = [each.high for each in self.exposures if each.kind != "linear"]
+        caps = np.append(self.upper, groups)
+        if len(loose := caps[(caps > 1) & (caps < 100)]):
+            warnings.warn(
+                f"a cap of {loose[0]:g} means {loose[0]:.0%}, which limits nothing without "
+                f"shorts: for {loose[0]:g}%, give {loose[0] / 100:g}",
+                MvdaskWarning,
+                stacklevel=2,
+            )
+
     def _apply_bounds(self, bounds: pd.DataFrame, names: pd.Index) -> None:
         positions(bounds.index, names, "bounds", complete=False)
         low, high = bounds.reindex(names)[LIMITS].to_numpy().T
@@ -139,6 +153,7 @@ class Limits:
             kind = column if not column.isdigit() else "group" + column * (frame.shape[1] > 1)
             names = frame[column].dropna().map(_group_name)
             names = names[names != ""]
+            _warn_of_spellings(pd.Index(names.unique()))
             of_assets = names.reindex(tables.assets)
             self.is_ungrouped |= of_assets.isna().to_numpy()
             found = of_assets.groupby(of_assets).indices
@@ -162,6 +177,16 @@ class Limits:
 def _group_name(cell: object) -> str:
     """Codes such as 45 become floats in a column with gaps."""
     return str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell)
+
+
+def _warn_of_spellings(names: pd.Index) -> None:
+    if len(alike := names[names.map(str.casefold).duplicated(keep=False)]):
+        warnings.warn(
+            f"groups {some(alike)} differ only in letter case, and are limited apart: if they "
+            "are one group, spell it one way",
+            MvdaskWarning,
+            stacklevel=2,
+        )
 
 
 def _limits_by_group(

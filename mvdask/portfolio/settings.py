@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import logging
 import math
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import pandas as pd
 
-from mvdask.errors import InputError
+from mvdask.errors import InputError, MvdaskWarning, require_numbers
 from mvdask.ingestion.options import ReadOptions
 from mvdask.panel import calendar
 from mvdask.portfolio.compression import Compression
@@ -20,6 +21,7 @@ from mvdask.portfolio.spans import Span
 from mvdask.solver.options import SolverOptions
 
 METHODS = ("exact", "full", "sketch", "str")
+SKETCH_FIELDS = ("size", "seed", "kind")
 logger = logging.getLogger("mvdask")
 
 
@@ -51,9 +53,18 @@ class Settings:
         settings = cls(**{name: value for name, value in given.items() if value is not None})
         if (kind := arguments.get("kind")) is not None:
             settings = replace(settings, read=replace(settings.read, kind=kind))
+        sketch_only = {name: getattr(settings.compression, name) for name in SKETCH_FIELDS}
+        if settings.method != "str" and settings.compression != Compression(**sketch_only):
+            warnings.warn(
+                f"a rank, ridge or condition does not change the weights of --method "
+                f"{settings.method}: use --method str, or --shrinkage",
+                MvdaskWarning,
+                stacklevel=3,
+            )
         return settings
 
     def __post_init__(self) -> None:
+        require_numbers(self)
         for kind in (Objective, Constraints, Estimates):
             if not isinstance(getattr(self, kind.__name__.lower()), kind):
                 raise InputError(f"{kind.__name__.lower()} must be an mvdask.{kind.__name__}")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import time
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -12,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mvdask.errors import InputError
+from mvdask.errors import InputError, MvdaskWarning
 from mvdask.panel import calendar
 from mvdask.portfolio import refusals
 from mvdask.portfolio.answer import Answer
@@ -76,6 +77,7 @@ def study(
         runner.announce(kind="gap", gap=float(max(point.gap for point in answer.points)))
         refuse_out_of_reach(request, answer, settings, yearly)
         _tell_if_slack((answer.modelled or answer.points)[0], yearly)
+        _warn_if_too_risky(answer, yearly)
         spectrum = answer.model.get("eigenvalues")
         if spectrum is None and wants_spectrum:
             spectrum = spectrum_of(scanned, settings.compression)
@@ -121,6 +123,20 @@ def _tell_if_slack(point: Solved, yearly: float) -> None:
     if point.goal.kind == "return" and point.at.variance < 0.999 * point.goal.level:
         risk = 100 * (yearly * point.at.variance) ** 0.5
         logger.info("the risk stays below its target: the highest return needs only %.2f%%", risk)
+
+
+def _warn_if_too_risky(answer: Answer, yearly: float) -> None:
+    """A compressed model meets the target by its own measure, which understates the risk."""
+    point = answer.points[0]
+    is_above = point.goal.kind == "return" and point.at.variance > 1.001 * point.goal.level
+    if answer.modelled and is_above:
+        true, target = ((yearly * each) ** 0.5 for each in (point.at.variance, point.goal.level))
+        warnings.warn(
+            f"the true risk is {true:.2%}, above the target of {target:.2%} that the compressed "
+            "model met: use --method exact",
+            MvdaskWarning,
+            stacklevel=4,
+        )
 
 
 def _terms(assets: pd.Index, settings: Settings, points: int) -> Terms:

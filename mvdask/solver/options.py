@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from mvdask.errors import InputError
+from mvdask.errors import InputError, require_numbers
 
 _CHOICES = {
     "step": ("adaptive", "backtracking", "fixed"),
@@ -50,6 +50,7 @@ class SolverOptions:
         return cls(**{**printed, **extras, **changes})
 
     def __post_init__(self) -> None:
+        require_numbers(self)
         for name, choices in _CHOICES.items():
             if (value := getattr(self, name)) not in choices:
                 raise InputError(f"{name} {value!r} is unknown: choose {' or '.join(choices)}")

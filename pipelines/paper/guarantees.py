@@ -3,6 +3,8 @@
 The bounds need ε < 1, so these sketches have many more columns than the panel has assets.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -46,14 +48,13 @@ def _trial(returns, kind, seed):
     least = reference.variance(best, covariance)
     sketched = sketched_factor(returns, COLUMNS, seed, kind)
     epsilon = theory.distortion((returns - mean).T / np.sqrt(len(returns) - 1), sketched)
-    compression = mvdask.Compression(
-        size=COLUMNS, seed=seed, kind=kind, rank=RANK, condition=CONDITION
-    )
+    whole = mvdask.Compression(size=COLUMNS, seed=seed, kind=kind)
+    models = {"sketch": whole, "str": replace(whole, rank=RANK, condition=CONDITION)}
     plain, cut = (
         mvdask.optimize(
             returns, method=method, target_quantile=TARGET_QUANTILE, compression=compression
         )
-        for method in ("sketch", "str")
+        for method, compression in models.items()
     )
     largest, smallest = eigenvalues[0], eigenvalues[-1]
     ridge, tail = cut.model["ridge"], cut.model["eigenvalues"][RANK]

@@ -84,12 +84,12 @@ def full_scale(study, output):
 
 
 def _methods(size):
-    compression = mvdask.Compression(size=size, rank=size // OVERSAMPLING)
-    compressed = {"solver": PRINTED_NPGA, "compression": compression}
+    whole = mvdask.Compression(size=size)
+    cut = mvdask.Compression(size=size, rank=size // OVERSAMPLING)
     return {
         "NPGA": {"method": "full", "solver": PRINTED_NPGA},
-        "sketch": {"method": "sketch", **compressed},
-        "STR": {"method": "str", **compressed},
+        "sketch": {"method": "sketch", "solver": PRINTED_NPGA, "compression": whole},
+        "STR": {"method": "str", "solver": PRINTED_NPGA, "compression": cut},
         "exact": {"method": "exact"},
     }
 

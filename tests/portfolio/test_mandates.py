@@ -51,6 +51,7 @@ def test_general_rows_can_be_streamed(kind, monkeypatch):
 @pytest.mark.parametrize(
     "features", [("bounds",), ("groups", "gross", "turnover", "costs")], ids=str
 )
+@pytest.mark.filterwarnings("ignore:the true risk is")
 def test_the_gap_of_a_poor_answer_is_never_below_the_true_one(kind, features):
     case = Case(RETURNS, kind, features, seed=0)
     if kind == "volatility":
@@ -313,3 +314,51 @@ def test_skfolio_agrees_on_twenty_stocks():
     for ours, theirs in pairs:
         right = MeanRisk(**theirs, solver_params=tight).fit(returns).weights_
         np.testing.assert_allclose(mvdask.optimize(returns, **ours).weights, right, atol=2e-4)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"max_weight": 5}, "5 means 500%.*give 0.05"),
+        ({"constraints": Constraints(groups=SECTORS, max_group_weight=30)}, "give 0.3$"),
+        ({"constraints": Constraints(bounds={"a": {"max": 2.5}})}, "give 0.025"),
+        ({"constraints": Constraints(groups=SECTORS | {"d": "Tech"})}, "'tech', 'Tech' differ"),
+        ({"compression": Compression(ridge=1e-4)}, "use --method str"),
+        ({"compression": Compression(rank=2), "method": "sketch"}, "use --method str"),
+    ],
+)
+def test_a_likely_slip_is_warned_of(options, message):
+    with pytest.warns(mvdask.MvdaskWarning, match=message):
+        mvdask.optimize(SMALL, **options)
+
+
+@pytest.mark.filterwarnings("error::mvdask.MvdaskWarning")
+def test_a_cap_above_one_is_ordinary_with_shorts():
+    assert mvdask.optimize(SMALL, min_weight=-2, max_weight=3).certified
+
+
+def test_a_compressed_model_that_misses_its_risk_target_says_so():
+    least = mvdask.optimize(RETURNS).annual_volatility
+    with pytest.warns(mvdask.MvdaskWarning, match="the true risk is") as caught:
+        best = mvdask.optimize(
+            RETURNS,
+            objective=Objective(target_volatility=least),
+            method="sketch",
+            compression=Compression(size=5),
+        )
+    true = (RETURNS.fillna(0) @ best.weights).std() * 252**0.5
+    assert f"{true:.2%}" in str(caught[0].message)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: mvdask.optimize(SMALL, target_return="0.1"),
+        lambda: mvdask.optimize(SMALL, tolerance="1e-6"),
+        lambda: Compression(size=10.5),
+        lambda: mvdask.SolverOptions(max_iterations="9"),
+    ],
+)
+def test_an_option_that_is_no_number_is_refused(call):
+    with pytest.raises(mvdask.InputError, match=r"give a (whole )?number"):
+        call()

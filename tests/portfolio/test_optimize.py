@@ -73,7 +73,7 @@ def test_full_streams_a_large_factor(monkeypatch):
 @pytest.mark.parametrize("kind", ["count", "gaussian"])
 @pytest.mark.parametrize("method", ["sketch", "str"])
 def test_a_compressed_model_reports_its_true_variance_and_a_true_bound(method, kind):
-    compression = Compression(size=300, kind=kind, rank=80)
+    compression = Compression(size=300, kind=kind, rank=80 if method == "str" else None)
     best = mvdask.optimize(RETURNS, target_quantile=0.6, method=method, compression=compression)
     variance = ((FACTOR.T @ best.weights.to_numpy()) ** 2).sum()
     true_gap = 1 - least_variance(FACTOR, MEAN, TARGET)[1] / variance
