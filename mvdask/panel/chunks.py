@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import mmap
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -11,6 +12,17 @@ from crc32c import crc32c
 from mvdask.errors import InputError
 from mvdask.panel.layout import CHECKSUM_BYTES, Layout, chunk_key
 from mvdask.panel.location import Location
+
+
+def read_buffer(size: int) -> memoryview:
+    """It starts on a page.
+
+    NumPy's large arrays start 16 bytes into one, and there AMD's Zen cores copy from the page
+    cache at a third of the speed.
+    """
+    spare = np.empty(size + mmap.PAGESIZE, np.uint8)
+    start = -spare.ctypes.data % mmap.PAGESIZE
+    return spare[start : start + size].data
 
 
 def write_checked(location: Location, key: str, payload: bytes | memoryview) -> None:
@@ -47,7 +59,7 @@ class ChunkReader:
     def blocks(self, start: int, stop: int) -> Iterator[np.ndarray]:
         layout = self.layout
         rows, width = layout.chunk_rows, layout.chunk_columns
-        buffer = np.empty(layout.chunk_bytes + CHECKSUM_BYTES + 1, np.uint8).data
+        buffer = read_buffer(layout.chunk_bytes + CHECKSUM_BYTES + 1)
         columns = -(-layout.assets // width)
         joined = np.empty((rows, columns * width), np.float32) if columns > 1 else None
         for row in range(start // rows, -(-stop // rows)):

@@ -18,6 +18,7 @@ import pandas as pd
 from crc32c import crc32c
 
 from mvdask.errors import InputError
+from mvdask.panel.chunks import read_buffer
 from mvdask.panel.folders import writing
 from mvdask.panel.location import Location, file_in
 from mvdask.panel.lock import sole_writer
@@ -116,7 +117,7 @@ class SketchFile:
         """FileNotFoundError where this process cannot see the file."""
         cells = matrix.size * matrix.assets
         length = 8 * (cells + matrix.size)
-        data = self._folder.read_into(self._key, np.empty(length, np.uint8).data)[:length]
+        data = self._folder.read_into(self._key, read_buffer(length))[:length]
         if len(data) != length or crc32c(data) != matrix.checksum:
             raise self._damaged()
         values = np.frombuffer(data, "<f8")
