@@ -98,15 +98,14 @@ def watch(command: Sequence[object], limit: float = 3600) -> Finished:
 
 
 @contextlib.contextmanager
-def single_thread_workers(count: int, memory_limit: str = "auto") -> Iterator[Client]:
+def single_thread_workers(count: int, memory_limit: str | None = None) -> Iterator[Client]:
     """A cluster on loopback. Its client is current only inside `as_current()`."""
-    from distributed import Client, LocalCluster
+    from distributed import Client
 
-    from mvdask.runtime.cluster import Placement, listening_options
+    from mvdask.runtime.cluster import Placement, start_on_cpus
 
-    options = {"memory_limit": memory_limit, **listening_options(Placement())}
     with (
-        LocalCluster(n_workers=count, threads_per_worker=1, **options) as cluster,
+        start_on_cpus(count, 1, Placement(memory_limit=memory_limit)) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
         yield client

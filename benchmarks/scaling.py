@@ -9,8 +9,10 @@ are under 1.7 times as fast as one, or if a run departs from the formulas.
 from __future__ import annotations
 
 import math
+import statistics
 import sys
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from unittest import mock
 
@@ -71,12 +73,13 @@ def optimize(client: Client, store: Path, device: str) -> mvdask.Portfolio:
 
 
 def speed(store: Path, device: str, repeats: int) -> bool:
-    with harness.single_thread_workers(1) as one, harness.single_thread_workers(2) as two:
-        runs = {
-            "1": lambda: optimize(one, store, device),
-            "2": lambda: optimize(two, store, device),
-        }
-        seconds = harness.medians(runs, repeats)
+    """The clusters take turns, one alive at a time: an idle one would slow only the other."""
+    times: dict[str, list[float]] = {"1": [], "2": []}
+    for count in [1, 2] * repeats:
+        with harness.single_thread_workers(count) as client:
+            run = partial(optimize, client, store, device)
+            times[str(count)].append(harness.medians({"warm": run}, 1)["warm"])
+    seconds = {count: statistics.median(taken) for count, taken in times.items()}
     harness.print_table(
         ["single-thread workers", "seconds", "speed"],
         [

@@ -22,6 +22,11 @@ if TYPE_CHECKING:
     from distributed import Client
 
 logger = logging.getLogger("mvdask")
+# Dask's default, and ours. Its own suit short tasks, and take a twentieth of two busy cores.
+_MONITOR_INTERVALS = {
+    "distributed.worker.profile.interval": ("10ms", "100ms"),
+    "distributed.admin.tick.interval": ("20ms", "500ms"),
+}
 
 
 @dataclass(frozen=True)
@@ -180,14 +185,24 @@ def _size(text: str) -> int:
 
 def _local_cluster(placement: Placement) -> Any:
     from dask.system import CPU_COUNT
-    from distributed import LocalCluster
 
     workers = placement.workers or min(CPU_COUNT, 4)
-    return LocalCluster(
-        n_workers=workers,
-        threads_per_worker=max(CPU_COUNT // workers, 1),
-        **_local_options(placement),
-    )
+    return start_on_cpus(workers, max(CPU_COUNT // workers, 1), placement)
+
+
+def start_on_cpus(workers: int, threads: int, placement: Placement) -> Any:
+    import dask
+    from distributed import LocalCluster
+
+    calmer = {
+        key: ours
+        for key, (default, ours) in _MONITOR_INTERVALS.items()
+        if dask.config.get(key) == default
+    }
+    with dask.config.set(calmer):
+        return LocalCluster(
+            n_workers=workers, threads_per_worker=threads, **_local_options(placement)
+        )
 
 
 def _local_options(placement: Placement) -> dict[str, Any]:
