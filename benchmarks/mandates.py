@@ -1,58 +1,32 @@
-"""What a frontier, a desk's mandate and a backtest cost, against one plain `optimize`.
-
-python benchmarks/mandates.py                          # the paper's size, in a temporary store
-python benchmarks/mandates.py --store panel.zarr
-python benchmarks/mandates.py --assets 1500 --periods 6000
-"""
+"""What a frontier, a desk's mandate and a backtest cost, against one plain `optimize`."""
 
 from __future__ import annotations
 
-import argparse
-import statistics
-import tempfile
-import time
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from functools import partial
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 
 import mvdask
+from benchmarks import harness
 from mvdask.panel.chunks import ChunkReader
 
 POINTS, SECTORS, REBALANCES = 50, 30, 24
-MOST_TIMES_PLAIN, MOST_READS = 3, 8
 
 
-class Run(NamedTuple):
-    result: Any
-    seconds: float
-    cpu_seconds: float
-    # Bytes of the chunks read, over the panel's.
-    reads: float
+def bytes_read(call: Callable[[], object]) -> tuple[object, int]:
+    """The result, and the bytes of the chunks that it took, each counted whole."""
+    sizes, original = list[int](), ChunkReader._chunk
 
-
-def measure(call: Callable[[], Any], panel_bytes: int, repeats: int) -> Run:
-    """The run of median time. Chunks are counted where they are read, whole."""
-    read, original, runs = list[int](), ChunkReader._chunk, []
-
-    def counted(*arguments: Any) -> np.ndarray:
+    def counted(*arguments: object) -> np.ndarray:
         chunk = original(*arguments)
-        read.append(chunk.nbytes)
+        sizes.append(chunk.nbytes)
         return chunk
 
-    ChunkReader._chunk = counted
-    try:
-        for _ in range(repeats):
-            read.clear()
-            wall, cpu = time.perf_counter(), time.process_time()
-            result = call()
-            spent = time.perf_counter() - wall, time.process_time() - cpu
-            runs.append(Run(result, *spent, sum(read) / panel_bytes))
-    finally:
-        ChunkReader._chunk = original
-    middle = statistics.median_low(run.seconds for run in runs)
-    return next(run for run in runs if run.seconds == middle)
+    with mock.patch.object(ChunkReader, "_chunk", counted):
+        return call(), sum(sizes)
 
 
 def desk_mandate(assets: pd.Index) -> mvdask.Constraints:
@@ -68,53 +42,40 @@ def desk_mandate(assets: pd.Index) -> mvdask.Constraints:
     )
 
 
-def report(store: str, device: str, repeats: int) -> None:
+def main() -> None:
+    options = harness.arguments(__doc__).parse_args()
+    shape = (harness.PAPER_ASSETS, harness.PAPER_PERIODS)
+    store = harness.simulated(options.scratch, *shape, options.scale)
     panel = mvdask.open_panel(store)
-    periods, assets = panel.shape
-    every = periods // (2 * REBALANCES)
-    window = periods - REBALANCES * every
-    common = {"device": device, "target_quantile": 0.6}
-    mandate = {"max_weight": 0.02, "constraints": desk_mandate(panel.indexes["asset"])}
-    print(f"{assets:,} assets × {periods:,} bars; backtest windows of {window:,} bars")
-    # Load the kernels and the solvers, and warm the page cache.
-    mvdask.optimize(store, **common, **mandate)
+    every = len(panel) // (2 * REBALANCES)
+    window = len(panel) - REBALANCES * every
+    common = {"device": options.device, "target_quantile": 0.6}
+    plain = partial(mvdask.optimize, store, **common)
     calls = {
-        "optimize": lambda: mvdask.optimize(store, **common),
-        f"frontier, {POINTS} points": lambda: mvdask.frontier(store, points=POINTS, device=device),
-        f"2% cap, {SECTORS} sectors, turnover": lambda: mvdask.optimize(store, **common, **mandate),
-        f"backtest, {REBALANCES} rebalances": lambda: mvdask.backtest(
-            store, window=window, every=every, **common
+        "`optimize`": (plain, ""),
+        f"frontier of {POINTS} points": (
+            partial(mvdask.frontier, store, points=POINTS, device=options.device),
+            "ratio of 3 or less",
+        ),
+        f"2% cap, {SECTORS} sectors, turnover limit": (
+            partial(plain, max_weight=0.02, constraints=desk_mandate(panel.indexes["asset"])),
+            "ratio of 3 or less",
+        ),
+        f"backtest of {REBALANCES} rebalances": (
+            partial(mvdask.backtest, store, window=window, every=every, **common),
+            "8 reads or fewer",
         ),
     }
-    print(f"{'':30}{'seconds':>9}{'× plain':>9}{'CPU ×':>7}{'reads':>7}{'gap':>9}  mark")
-    plain = None
-    for name, call in calls.items():
-        is_backtest = name.startswith("backtest")
-        run = measure(call, panel.nbytes, 1 if is_backtest else repeats)
-        plain = plain or run
-        ratio, cpu_ratio = run.seconds / plain.seconds, run.cpu_seconds / plain.cpu_seconds
-        mark, is_met = f"at most {MOST_TIMES_PLAIN} × plain", ratio <= MOST_TIMES_PLAIN
-        if is_backtest:
-            mark, is_met = f"at most {MOST_READS} reads", run.reads <= MOST_READS
-        verdict = "" if run is plain else f"{mark}: {'met' if is_met else 'MISSED'}"
-        figures = f"{run.seconds:9.2f}{ratio:9.2f}{cpu_ratio:7.2f}{run.reads:7.2f}"
-        print(f"{name:30}{figures}{run.result.gap:9.0e}  {verdict}")
-        print("    " + ", ".join(f"{stage} {s:.2f}" for stage, s in run.result.seconds.items()))
+    times = harness.medians({name: call for name, (call, _) in calls.items()}, repeats=3)
 
+    def rows() -> Iterator[list[str]]:
+        for name, (call, mark) in calls.items():
+            result, read = bytes_read(call)
+            figures = (times[name], times[name] / times["`optimize`"], read / panel.nbytes)
+            yield [name, *(f"{figure:.2f}" for figure in figures), f"{result.gap:.0e}", mark]
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--store", help="an existing store from `mvdask synth`")
-    parser.add_argument("--assets", type=int, default=5440)
-    parser.add_argument("--periods", type=int, default=48_374)
-    parser.add_argument("--device", default="auto", choices=["auto", "cpu", "cuda"])
-    parser.add_argument("--repeats", type=int, default=3)
-    options = parser.parse_args()
-    with tempfile.TemporaryDirectory(prefix="mvdask-bench-") as folder:
-        store = options.store or f"{folder}/panel.zarr"
-        if not options.store:
-            mvdask.synth(store, assets=options.assets, periods=options.periods)
-        report(store, options.device, options.repeats)
+    print(f"backtest windows of {window:,} bars, every {every:,}")
+    harness.print_table(["problem", "s", "ratio", "reads of the panel", "gap", "mark"], rows())
 
 
 if __name__ == "__main__":
