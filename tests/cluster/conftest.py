@@ -22,6 +22,21 @@ def free_port():
         return probe.getsockname()[1]
 
 
+def family(processes):
+    members = []
+    for process in processes:
+        with suppress(psutil.NoSuchProcess):
+            members += [process, *process.children(recursive=True)]
+    return members
+
+
+def kill_families(processes):
+    """Any of them may end by itself meanwhile."""
+    for member in family(processes):
+        with suppress(psutil.NoSuchProcess):
+            member.kill()
+
+
 class Daemons:
     """Commands started for a test, each with a log. They and their children end with it."""
 
@@ -48,16 +63,10 @@ class Daemons:
         return (self.folder / f"{name}.log").read_text()
 
     def family(self):
-        members = []
-        for process in self._started:
-            with suppress(psutil.NoSuchProcess):
-                members += [process, *process.children(recursive=True)]
-        return members
+        return family(self._started)
 
     def close(self):
-        for process in self.family():
-            with suppress(psutil.NoSuchProcess):
-                process.kill()
+        kill_families(self._started)
         for process in self._started:
             process.wait()
 

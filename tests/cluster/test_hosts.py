@@ -7,7 +7,7 @@ import re
 import shutil
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 
 import psutil
@@ -25,6 +25,7 @@ from tests.cluster.conftest import (
     assert_job_solved,
     copy_job,
     free_port,
+    kill_families,
     tls_config,
 )
 from tests.runtime.processes import hold_until, in_stage, is_alive, listening_hosts, until
@@ -177,7 +178,8 @@ def ssh_server(folder):
     async def run(session):
         pipe = asyncio.subprocess.PIPE
         process = await asyncio.create_subprocess_shell(session.command, stdout=pipe, stderr=pipe)
-        started.append(process)
+        with suppress(psutil.NoSuchProcess):
+            started.append(psutil.Process(process.pid))
         while line := await process.stderr.readline():
             if not session.is_closing():
                 session.stderr.write(line.decode())
@@ -204,9 +206,7 @@ def ssh_server(folder):
             f'known_hosts = "{known}", agent_path = "", config = [] }}'
         )
     finally:
-        left = [psutil.Process(each.pid) for each in started if each.returncode is None]
-        for process in [member for each in left for member in (*each.children(True), each)]:
-            process.kill()
+        kill_families(started)
         loop.call_soon_threadsafe(server.close)
 
 
