@@ -68,7 +68,8 @@ class Source:
     def divisor(self) -> float:
         """What a covariance divides by: T − 1, or its unbiased form under weights."""
         weights = self.bar_weights()
-        return float(weights.sum() - weights @ weights / weights.sum())
+        # Not a dot product: a long one wakes BLAS threads, which then spin against the pass.
+        return float(weights.sum() - np.square(weights).sum() / weights.sum())
 
     def keys(self) -> np.ndarray:
         """Each bar's identity: its timestamp in nanoseconds, or its row number if undated."""
