@@ -26,6 +26,8 @@ def main() -> None:
         Path(sys.executable).with_name("mvdask"),
         harness.REAL_PANELS / "us20_daily.csv",
     )
+    if not prices.exists():
+        sys.exit(f"{prices} is missing: put a wide CSV file of daily prices there")
     commands = {
         "`python -c pass`": [sys.executable, "-c", "pass"],
         "`mvdask --help`": [mvdask, "--help"],
