@@ -1,4 +1,4 @@
-"""What the benchmarks share: simulated stores, timing, small clusters and peak memory."""
+"""What the benchmarks share: simulated stores, timing, reads, small clusters and peak memory."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
+from unittest import mock
 
 import psutil
 
@@ -62,6 +63,28 @@ def medians(works: dict[str, Callable[[], object]], repeats: int) -> dict[str, f
     """Each is run once to warm it. They take turns, so that drift hits all alike."""
     rounds = [{name: seconds(work) for name, work in works.items()} for _ in range(repeats + 1)]
     return {name: statistics.median(times[name] for times in rounds[1:]) for name in works}
+
+
+@contextlib.contextmanager
+def reads_of_returns() -> Iterator[list[int]]:
+    """The length of every read of a chunk file, taken below all of mvdask's readers."""
+    from mvdask.panel.location import Location
+
+    lengths: list[int] = []
+
+    def counted(name: str) -> object:
+        read = getattr(Location, name)
+
+        def counting(self: Location, key: str, *rest: object) -> object:
+            data = read(self, key, *rest)
+            if key.startswith("returns/"):
+                lengths.append(len(data))
+            return data
+
+        return mock.patch.object(Location, name, counting)
+
+    with counted("read"), counted("read_into"):
+        yield lengths
 
 
 @dataclass(frozen=True)

@@ -2,31 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
 from functools import partial
-from unittest import mock
 
 import numpy as np
 import pandas as pd
 
 import mvdask
 from benchmarks import harness
-from mvdask.panel.chunks import ChunkReader
 
 POINTS, SECTORS, REBALANCES = 50, 30, 24
-
-
-def bytes_read(call: Callable[[], object]) -> tuple[object, int]:
-    """The result, and the bytes of the chunks that it took, each counted whole."""
-    sizes, original = list[int](), ChunkReader._chunk
-
-    def counted(*arguments: object) -> np.ndarray:
-        chunk = original(*arguments)
-        sizes.append(chunk.nbytes)
-        return chunk
-
-    with mock.patch.object(ChunkReader, "_chunk", counted):
-        return call(), sum(sizes)
+MOST_TIMES_PLAIN, MOST_READS = 3, 8
 
 
 def desk_mandate(assets: pd.Index) -> mvdask.Constraints:
@@ -51,31 +36,36 @@ def main() -> None:
     window = len(panel) - REBALANCES * every
     common = {"device": options.device, "target_quantile": 0.6}
     plain = partial(mvdask.optimize, store, **common)
+    backtest = f"backtest of {REBALANCES} rebalances"
     calls = {
-        "`optimize`": (plain, ""),
-        f"frontier of {POINTS} points": (
-            partial(mvdask.frontier, store, points=POINTS, device=options.device),
-            "ratio of 3 or less",
+        "`optimize`": plain,
+        f"frontier of {POINTS} points": partial(
+            mvdask.frontier, store, points=POINTS, device=options.device
         ),
-        f"2% cap, {SECTORS} sectors, turnover limit": (
-            partial(plain, max_weight=0.02, constraints=desk_mandate(panel.indexes["asset"])),
-            "ratio of 3 or less",
+        f"2% cap, {SECTORS} sectors, turnover limit": partial(
+            plain, max_weight=0.02, constraints=desk_mandate(panel.indexes["asset"])
         ),
-        f"backtest of {REBALANCES} rebalances": (
-            partial(mvdask.backtest, store, window=window, every=every, **common),
-            "8 reads or fewer",
-        ),
+        backtest: partial(mvdask.backtest, store, window=window, every=every, **common),
     }
-    times = harness.medians({name: call for name, (call, _) in calls.items()}, repeats=3)
+    gaps, reads = {}, {}
 
-    def rows() -> Iterator[list[str]]:
-        for name, (call, mark) in calls.items():
-            result, read = bytes_read(call)
-            figures = (times[name], times[name] / times["`optimize`"], read / panel.nbytes)
-            yield [name, *(f"{figure:.2f}" for figure in figures), f"{result.gap:.0e}", mark]
+    def run(name: str) -> None:
+        with harness.reads_of_returns() as lengths:
+            gaps[name] = calls[name]().gap
+        reads[name] = sum(lengths) / panel.nbytes
 
+    times = harness.medians({name: partial(run, name) for name in calls}, repeats=3)
+    rows = []
+    for name, call in calls.items():
+        ratio = times[name] / times["`optimize`"]
+        mark, is_met = f"ratio of {MOST_TIMES_PLAIN} or less", ratio <= MOST_TIMES_PLAIN
+        if name == backtest:
+            mark, is_met = f"{MOST_READS} reads or fewer", reads[name] <= MOST_READS
+        verdict = "" if call is plain else f"{mark}: {'met' if is_met else 'MISSED'}"
+        figures = (f"{figure:.2f}" for figure in (times[name], ratio, reads[name]))
+        rows.append([name, *figures, f"{gaps[name]:.0e}", verdict])
     print(f"backtest windows of {window:,} bars, every {every:,}")
-    harness.print_table(["problem", "s", "ratio", "reads of the panel", "gap", "mark"], rows())
+    harness.print_table(["problem", "s", "ratio", "reads of the panel", "gap", "mark"], rows)
 
 
 if __name__ == "__main__":

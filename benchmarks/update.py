@@ -6,39 +6,15 @@ The panel's last day stands for the new one, so `--store` is only read.
 from __future__ import annotations
 
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 
 import mvdask
 from benchmarks import harness
 from mvdask.panel.calendar import first_recent_row
-from mvdask.panel.location import Location
 
 MOST_CHUNKS = 2
-
-
-@contextmanager
-def reads_of_returns() -> Iterator[list[int]]:
-    """The length of every read of a chunk file, taken below all of mvdask's readers."""
-    lengths: list[int] = []
-
-    def counted(name: str) -> object:
-        read = getattr(Location, name)
-
-        def counting(self: Location, key: str, *rest: object) -> object:
-            data = read(self, key, *rest)
-            if key.startswith("returns/"):
-                lengths.append(len(data))
-            return data
-
-        return mock.patch.object(Location, name, counting)
-
-    with counted("read"), counted("read_into"):
-        yield lengths
 
 
 def main() -> None:
@@ -56,7 +32,7 @@ def main() -> None:
     rows, chunks_read = [], {}
 
     def measure(label: str, out: Path, **arguments: object) -> mvdask.Sketch:
-        with reads_of_returns() as lengths:
+        with harness.reads_of_returns() as lengths:
             seconds = harness.seconds(
                 lambda: mvdask.sketch(store, out, device=options.device, **arguments)
             )
