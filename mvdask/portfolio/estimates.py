@@ -67,7 +67,7 @@ def _ledoit_wolf(scan: Scan) -> Scan:
     weights = source.bar_weights()
     total = float(weights.sum())
     trace, fourth, squares = norms[0] / total, norms[1] / total, squares / total**2
-    error = (fourth - squares) * float(weights @ weights) / total**2
+    error = (fourth - squares) * float(np.square(weights).sum()) / total**2
     distance = squares - trace**2 / len(columns)
     is_diagonal_already = len(columns) == 1 or error <= 0
     intensity = 0.0 if is_diagonal_already else float(error / max(distance, error))

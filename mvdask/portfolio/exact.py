@@ -41,7 +41,7 @@ SCREEN_OPTIONS = SolverOptions(max_iterations=600)
 SCREEN_GOALS = 7
 SCREEN_BLOCK = 1400
 # Assets taken beyond those that the screen holds, and beyond the violators of a later round.
-# With 600, 1 sketch seed in 25 needs a second round; 500 saves a fifth of the Gram, and doubles it.
+# Fewer make the Gram pass quicker, but more often cost a second round of two passes.
 FIRST_SPARE = 600
 LATER_SPARE = 300
 # Past this share of the assets, take them all and save the certifying pass.
