@@ -19,8 +19,8 @@ def command(store: str, as_json: bool, storage_options: dict[str, Any]) -> None:
     from mvdask.panel.calendar import periods_per_year
     from mvdask.panel.store import Store
     from mvdask.runtime.memory import size_text
-    from mvdask.stream.stored.file import SketchFile
-    from mvdask.stream.stored.sketch import summary
+    from mvdask.sketches.file import SketchFile
+    from mvdask.sketches.sketch import summary
 
     if (file := SketchFile(store, storage_options)).is_sketch():
         print_sketch(store, summary(file.read_head()[0]), as_json)

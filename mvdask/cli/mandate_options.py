@@ -64,7 +64,7 @@ def mandate_options(command: Command) -> Command:
     )
     @wraps(command)
     def wrapped(**arguments: Any) -> Any:
-        from mvdask.portfolio.options import Constraints, Estimates, Objective
+        from mvdask.options.mandate import Constraints, Estimates, Objective
 
         for kind in (Objective, Constraints, Estimates):
             given = {each.name: arguments.pop(each.name, None) for each in fields(kind)}

@@ -97,7 +97,7 @@ def print_backtest(backtest: Backtest) -> None:
 
 
 def _print_performance(performance: Performance) -> None:
-    from mvdask.portfolio.records import label_text
+    from mvdask.panel.calendar import label_text
 
     first, last = (printable(label_text(performance.returns.index[row])) for row in (0, -1))
     click.echo(f"\nOut of sample, {first} to {last}")

@@ -56,7 +56,7 @@ def method_options(command: Command) -> Command:
     )
     @wraps(command)
     def wrapped(max_iterations: int, sketch_size: int | None, sketch_kind: str, **rest: Any) -> Any:
-        from mvdask.portfolio.compression import Compression
+        from mvdask.options.compression import Compression
         from mvdask.solver.options import SolverOptions
 
         named = {name: rest.pop(name) for name in ("seed", "rank", "ridge", "condition")}

@@ -13,8 +13,8 @@ from mvdask.ingestion.files import File, explained, secrets_of
 from mvdask.panel.chunks import ChunkReader
 from mvdask.panel.location import Location
 from mvdask.panel.store import Store, is_store
-from mvdask.stream.stored.file import SketchFile
-from mvdask.stream.stored.fingerprint import read_checksums
+from mvdask.sketches.file import SketchFile
+from mvdask.sketches.fingerprint import read_checksums
 
 _VERSIONS = ("ETag", "etag", "generation", "mtime", "LastModified", "last_modified", "created")
 

@@ -13,12 +13,12 @@ from mvdask.jobs.tables import Key, Table, keys_of
 from mvdask.panel import calendar
 from mvdask.panel.source import Source
 from mvdask.panel.store import Store
-from mvdask.portfolio.stored_build import Build, sketch
+from mvdask.sketches.build import Build, sketch
+from mvdask.sketches.file import SketchFile
+from mvdask.sketches.head import Head
+from mvdask.sketches.match import Mismatch, place
+from mvdask.sketches.update import is_of_use, rows_to_read
 from mvdask.stream.fold import fold_need
-from mvdask.stream.stored.advance import is_of_use, rows_to_read
-from mvdask.stream.stored.file import SketchFile
-from mvdask.stream.stored.head import Head
-from mvdask.stream.stored.match import Mismatch, place
 
 _SUPPLIED = ("source", "update", "wait", "device", "read", "storage_options")
 logger = logging.getLogger("mvdask")

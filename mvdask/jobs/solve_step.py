@@ -16,28 +16,28 @@ import pandas as pd
 
 import mvdask
 from mvdask.errors import InputError, MvdaskWarning
+from mvdask.estimation import first_pass as scan
 from mvdask.jobs.marks import digest, file_mark, sketch_mark
 from mvdask.jobs.sketch_step import SketchStep
 from mvdask.jobs.step import Done, Forecast, Site, Step
 from mvdask.jobs.tables import Key, Table, keys_of
+from mvdask.methods.exact import FIRST_SPARE
+from mvdask.options.compression import Compression
+from mvdask.options.mandate import Constraints, Estimates
 from mvdask.panel import calendar
 from mvdask.panel.folders import writing
 from mvdask.panel.location import file_in
 from mvdask.panel.source import Source
 from mvdask.panel.store import Store
-from mvdask.portfolio import scan
-from mvdask.portfolio.compression import Compression
-from mvdask.portfolio.exact import FIRST_SPARE
 from mvdask.portfolio.optimize import check_request
-from mvdask.portfolio.options import Constraints, Estimates
 from mvdask.portfolio.records import by_name
-from mvdask.portfolio.stored import require_alike
 from mvdask.report.destinations import check_outputs, suffix
 from mvdask.runtime.memory import Need
+from mvdask.sketches.file import SketchFile
+from mvdask.sketches.input import require_alike
 from mvdask.stream.fold import fold_need
 from mvdask.stream.gram import Gram
 from mvdask.stream.sketch import DEFAULT_SIZE, Sketching
-from mvdask.stream.stored.file import SketchFile
 
 VERBS = ("optimize", "frontier", "backtest")
 # In the order in which they appear: whoever waits for the weights then finds the rest.

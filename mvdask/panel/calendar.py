@@ -23,6 +23,14 @@ def wall_clock(times: pd.DatetimeIndex) -> np.ndarray:
     return local.as_unit("ns").asi8
 
 
+def label_text(label: Any) -> str:
+    """A row's label; a timestamp at midnight is its date."""
+    if not isinstance(label, pd.Timestamp):
+        return str(label)
+    is_date = label.tz is None and label == label.normalize()
+    return label.date().isoformat() if is_date else label.isoformat()
+
+
 def periods_per_year(times: pd.Index) -> float:
     """Bars a day times trading days a year, or a count by the spacing above a day; 1 if undated."""
     if not isinstance(times, pd.DatetimeIndex) or len(times) < 2:

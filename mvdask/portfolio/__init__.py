@@ -1,1 +1,1 @@
-"""The verbs: the only layer that joins passes over a panel to the solver."""
+"""The public functions that solve, and their results."""

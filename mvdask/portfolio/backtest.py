@@ -10,21 +10,21 @@ import numpy as np
 import pandas as pd
 
 from mvdask.errors import NotCertifiedError
+from mvdask.ingestion.inputs import open_source
 from mvdask.ingestion.options import ReadOptions
+from mvdask.mandate.aligned import Terms
+from mvdask.mandate.labels import PerAsset
+from mvdask.options.compression import Compression
+from mvdask.options.mandate import Constraints, Estimates, Objective
+from mvdask.options.settings import Settings
 from mvdask.panel import calendar
-from mvdask.portfolio.compression import Compression
-from mvdask.portfolio.inputs import open_source
-from mvdask.portfolio.labels import PerAsset
-from mvdask.portfolio.ledger import Ledger
-from mvdask.portfolio.options import Constraints, Estimates, Objective
+from mvdask.panel.calendar import label_text
+from mvdask.panel.durations import Span, schedule
 from mvdask.portfolio.performance import STRATEGIES, Backtest
-from mvdask.portfolio.records import label_text
-from mvdask.portfolio.settings import Settings
-from mvdask.portfolio.spans import Span, schedule
-from mvdask.portfolio.terms import Terms
-from mvdask.portfolio.walk import CountingRunner, Walk
 from mvdask.solver.options import SolverOptions
 from mvdask.stream.resident import spread
+from mvdask.walkforward.holdings import Ledger
+from mvdask.walkforward.walk import CountingRunner, Walk
 
 
 def backtest(

@@ -7,8 +7,8 @@ from typing import Any
 
 import pandas as pd
 
+from mvdask.panel.calendar import label_text
 from mvdask.portfolio.performance import Backtest, Performance
-from mvdask.portfolio.records import label_text
 from mvdask.portfolio.result import Frontier, Portfolio
 
 Result = Portfolio | Frontier | Backtest

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mvdask.portfolio.compression import Compression
-from mvdask.portfolio.labels import PerAsset
+from mvdask.mandate.labels import PerAsset
+from mvdask.options.compression import Compression
+from mvdask.options.mandate import Constraints, Estimates, Objective
 from mvdask.portfolio.optimize import optimize
-from mvdask.portfolio.options import Constraints, Estimates, Objective
 from mvdask.solver.options import SolverOptions
 
 try:

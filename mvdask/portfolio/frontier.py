@@ -8,12 +8,12 @@ from typing import Any
 
 from mvdask.errors import InputError, NotCertifiedError
 from mvdask.ingestion.options import ReadOptions
-from mvdask.portfolio.compression import Compression
-from mvdask.portfolio.labels import PerAsset
-from mvdask.portfolio.options import Constraints, Estimates, Objective
+from mvdask.mandate.labels import PerAsset
+from mvdask.options.compression import Compression
+from mvdask.options.mandate import Constraints, Estimates, Objective
+from mvdask.options.settings import Settings
 from mvdask.portfolio.result import Frontier
-from mvdask.portfolio.settings import Settings
-from mvdask.portfolio.study import study
+from mvdask.portfolio.window import study
 from mvdask.solver.options import SolverOptions
 
 MOST_POINTS = 1000

@@ -6,14 +6,14 @@ from collections.abc import Mapping
 from typing import Any
 
 from mvdask.ingestion.options import ReadOptions
-from mvdask.portfolio.compression import Compression
+from mvdask.mandate.labels import PerAsset
+from mvdask.options.compression import Compression
+from mvdask.options.mandate import Constraints, Estimates, Objective
+from mvdask.options.settings import Settings
+from mvdask.panel.durations import Span
 from mvdask.portfolio.frontier import check_frontier
-from mvdask.portfolio.labels import PerAsset
-from mvdask.portfolio.options import Constraints, Estimates, Objective
 from mvdask.portfolio.result import Portfolio, require_certified
-from mvdask.portfolio.settings import Settings
-from mvdask.portfolio.spans import Span
-from mvdask.portfolio.study import study
+from mvdask.portfolio.window import study
 from mvdask.solver.options import SolverOptions
 
 

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mvdask.portfolio.records import by_name, label_text, records
+from mvdask.panel.calendar import label_text
+from mvdask.portfolio.records import by_name, records
 
 STRATEGIES = ["portfolio", "equal_weight"]
 

@@ -9,13 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-
-def label_text(label: Any) -> str:
-    """A row's label; a timestamp at midnight is its date."""
-    if not isinstance(label, pd.Timestamp):
-        return str(label)
-    is_date = label.tz is None and label == label.normalize()
-    return label.date().isoformat() if is_date else label.isoformat()
+from mvdask.panel.calendar import label_text
 
 
 def by_name(values: pd.Series | Mapping[Any, Any]) -> dict[str, Any]:

@@ -11,7 +11,7 @@ import pandas as pd
 from mvdask.errors import NotCertifiedError
 from mvdask.portfolio.performance import Performance
 from mvdask.portfolio.records import by_name, records
-from mvdask.solver.npga import Check
+from mvdask.solver.npga.minimise import Check
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)

@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 
 from mvdask.errors import InputError
-from mvdask.portfolio.labels import PerAsset, labelled, numbers, per_asset, positions, some
+from mvdask.mandate.labels import PerAsset, labelled, numbers, per_asset, positions, some
 from mvdask.portfolio.result import Portfolio, convergence_table, require_certified
 from mvdask.risk.covariance import DenseCovariance, FactorCovariance
 from mvdask.runtime.devices import backend_here
 from mvdask.solver.feasible import feasible_set
-from mvdask.solver.npga import minimise
+from mvdask.solver.npga.minimise import minimise
+from mvdask.solver.npga.problem import Problem
 from mvdask.solver.options import SolverOptions
-from mvdask.solver.problem import Problem
 
 # A correlation matrix may be this far from symmetric, or below definite for each asset, by
 # rounding: float32 and figures printed to seven digits both pass.

@@ -10,11 +10,12 @@ import numpy as np
 import pandas as pd
 
 from mvdask.errors import InputError
+from mvdask.ingestion.cells import to_cell
+from mvdask.panel.calendar import label_text
 from mvdask.panel.location import write_whole
-from mvdask.portfolio.cells import to_cell
 from mvdask.portfolio.display import Result
 from mvdask.portfolio.performance import Backtest
-from mvdask.portfolio.records import label_text, records
+from mvdask.portfolio.records import records
 from mvdask.portfolio.result import Frontier, Portfolio
 from mvdask.report.destinations import TABLES, PathLike, check_decimals, destination, suffix
 

@@ -8,9 +8,9 @@ from functools import cached_property
 import numpy as np
 
 from mvdask.risk.covariance import Covariance, times
-from mvdask.solver.certificate import VARIANCE_ROUNDING, ZERO_VARIANCE
-from mvdask.solver.npga import LARGEST_POLISH
-from mvdask.solver.problem import stand_in_for_riskless
+from mvdask.solver.npga.certificate import VARIANCE_ROUNDING, ZERO_VARIANCE
+from mvdask.solver.npga.minimise import LARGEST_POLISH
+from mvdask.solver.npga.problem import stand_in_for_riskless
 
 
 @dataclass(frozen=True)

@@ -10,10 +10,10 @@ from mvdask.backends import npga_state as at
 from mvdask.backends.cuda import sources
 from mvdask.risk.covariance import FactorCovariance
 from mvdask.solver.feasible import feasible_set
-from mvdask.solver.iterate import Iterate
+from mvdask.solver.npga.iterate import Iterate
+from mvdask.solver.npga.problem import Problem
+from mvdask.solver.npga.projection import project
 from mvdask.solver.options import SolverOptions
-from mvdask.solver.problem import Problem
-from mvdask.solver.projection import project
 from tests.backends import double
 from tests.backends.emulator import KernelFault
 from tests.backends.plug import emulated_gpu

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import mvdask
-from mvdask.portfolio import scan
-from mvdask.portfolio.options import Constraints, Estimates, Objective
+from mvdask.estimation import first_pass as scan
+from mvdask.options.mandate import Constraints, Estimates, Objective
 from tests.oracles import random_returns
 
 RETURNS = pd.DataFrame(random_returns(5, 200, 40, 0.02), pd.bdate_range("2024-01-01", periods=200))

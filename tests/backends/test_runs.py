@@ -11,14 +11,14 @@ import pytest
 import mvdask
 from mvdask.backends import backend_for
 from mvdask.errors import InputError
+from mvdask.estimation import first_pass as scan
+from mvdask.options.compression import Compression
 from mvdask.panel import arrays
-from mvdask.portfolio import scan
-from mvdask.portfolio.compression import Compression
 from mvdask.risk.covariance import DenseCovariance, FactorCovariance
 from mvdask.runtime.runner import Runner
-from mvdask.solver import npga
+from mvdask.solver.npga import minimise as npga
+from mvdask.solver.npga.problem import Problem
 from mvdask.solver.options import SolverOptions
-from mvdask.solver.problem import Problem
 from mvdask.stream.fold import fold
 from mvdask.stream.gram import Gram
 from mvdask.stream.infinite import refuse_infinite
@@ -54,7 +54,7 @@ def test_exact_and_full_reach_clarabels_optimum(cuda, optimum, monkeypatch):
     runs = [mvdask.optimize(RETURNS, method=name, **ASKED) for name in ("exact", "full")]
     # As for a wide panel: a screen, a working set and a certifying pass.
     monkeypatch.setattr(scan, "ONE_PASS_ASSETS", 10)
-    monkeypatch.setattr("mvdask.portfolio.exact.FIRST_SPARE", 3)
+    monkeypatch.setattr("mvdask.methods.exact.FIRST_SPARE", 3)
     runs.append(mvdask.optimize(RETURNS, **ASKED))
     assert runs[-1].passes >= 3
     for best in runs:

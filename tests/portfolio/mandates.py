@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from mvdask import Compression, Constraints, Estimates, Objective
-from mvdask.portfolio import exact
-from mvdask.solver import general, quadratic
+from mvdask.methods import exact
+from mvdask.solver.interior_point import minimise as general
+from mvdask.solver.interior_point import quadratic
 from tests.oracles import random_returns
 
 YEAR = 252

@@ -7,10 +7,11 @@ import pytest
 
 import mvdask
 from mvdask import Compression, Constraints, Estimates, Objective
+from mvdask.methods import exact
 from mvdask.panel.chunks import ChunkReader
-from mvdask.portfolio import exact, walk
-from mvdask.portfolio.spans import Span, schedule
+from mvdask.panel.durations import Span, schedule
 from mvdask.runtime.runner import Runner
+from mvdask.walkforward import walk
 from tests.oracles import centred_factor, least_variance
 from tests.portfolio.mandates import force_rounds, named_returns
 

@@ -7,9 +7,9 @@ import pytest
 
 import mvdask
 from mvdask import Compression, Constraints, Estimates, Objective
-from mvdask.portfolio import full
-from mvdask.portfolio.scan import Scan
-from mvdask.solver import general
+from mvdask.estimation.first_pass import Scan
+from mvdask.methods import full
+from mvdask.solver.interior_point import minimise as general
 from tests.needs import shared_data
 from tests.portfolio.mandates import (
     FEATURES,
@@ -253,7 +253,7 @@ def test_ledoit_wolf_is_estimated_where_the_covariance_cannot_be_formed(monkeypa
 
     returns = named_returns(1, 300, 400)
     monkeypatch.setattr(Scan, "gram_fits", lambda self, size: size < 400)
-    monkeypatch.setattr(mvdask.portfolio.exact, "FIRST_SPARE", 50)
+    monkeypatch.setattr(mvdask.methods.exact, "FIRST_SPARE", 50)
     estimates = Estimates(shrinkage="ledoit-wolf")
     with caplog.at_level("INFO", "mvdask"):
         best = mvdask.optimize(returns, estimates=estimates, compression=Compression(size=100))

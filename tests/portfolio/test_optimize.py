@@ -4,10 +4,10 @@ import pytest
 
 import mvdask
 from mvdask import Compression
-from mvdask.portfolio import exact, full
-from mvdask.portfolio.scan import Scan
+from mvdask.estimation.first_pass import Scan
+from mvdask.methods import exact, full
 from mvdask.risk.covariance import FactorCovariance
-from mvdask.solver.polish import free_assets
+from mvdask.solver.npga.polish import free_assets
 from tests.oracles import centred_factor, least_variance, random_returns
 
 RETURNS = random_returns(0, 500, 120, missing=0.02)

@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 from mvdask import InputError
-from mvdask.portfolio.tables import Tables
+from mvdask.mandate.tables import Tables
 
 WEIGHTS = {"000001": 0.25, "NA": -0.125, "Nestlé": 0.875}
 TABLES = Tables(pd.Index(list(WEIGHTS)), None)

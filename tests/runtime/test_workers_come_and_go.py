@@ -49,7 +49,7 @@ def test_a_frame_that_a_killed_worker_held_is_sent_again(pair, market, tmp_path,
 
 def test_a_killed_worker_takes_its_share_of_a_held_panel(pair, market_store, market, tmp_path):
     pair.run(in_stage, "solve", partial(die_once, tmp_path / "killed"))
-    with mock.patch("mvdask.portfolio.full.SMALL_FACTOR_BYTES", 0):
+    with mock.patch("mvdask.methods.full.SMALL_FACTOR_BYTES", 0):
         best = mvdask.optimize(market_store, method="full")
     assert len(pair.nthreads()) == 1
     assert best.passes > 10

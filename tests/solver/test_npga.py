@@ -6,8 +6,8 @@ from mvdask import SolverOptions
 from mvdask.backends import backend_for
 from mvdask.risk.covariance import FactorCovariance, largest_eigenvalue
 from mvdask.solver.feasible import feasible_set
-from mvdask.solver.npga import minimise
-from mvdask.solver.problem import Problem
+from mvdask.solver.npga.minimise import minimise
+from mvdask.solver.npga.problem import Problem
 from tests.needs import shared_data
 from tests.oracles import least_variance
 from tests.solver.problems import CATALOGUE, perfect_hedge, plain

@@ -4,10 +4,10 @@ import pytest
 from mvdask.backends import backend_for
 from mvdask.risk.covariance import DenseCovariance
 from mvdask.solver.feasible import feasible_set
-from mvdask.solver.iterate import Iterate
+from mvdask.solver.npga.iterate import Iterate
+from mvdask.solver.npga.problem import Problem
+from mvdask.solver.npga.projection import dykstra, project
 from mvdask.solver.options import SolverOptions
-from mvdask.solver.problem import Problem
-from mvdask.solver.projection import dykstra, project
 
 
 def nearest(point, metric, mean, target, lower, upper):

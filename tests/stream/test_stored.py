@@ -17,10 +17,10 @@ from mvdask import InputError, ReadOptions, Sketch
 from mvdask.ingestion import build
 from mvdask.panel.chunks import ChunkReader
 from mvdask.runtime.cluster import Placement, listening_options
+from mvdask.sketches.file import SketchFile
+from mvdask.sketches.sketch import head_of
+from mvdask.sketches.update import Builder
 from mvdask.stream.hashing import buckets_and_signs, gaussian_rows
-from mvdask.stream.stored.advance import Builder
-from mvdask.stream.stored.file import SketchFile
-from mvdask.stream.stored.sketch import head_of
 from tests.oracles import random_returns
 
 CHUNK = 32

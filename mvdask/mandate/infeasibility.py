@@ -1,0 +1,96 @@
+"""Says why a mandate cannot be met, and what can be reached."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from mvdask.errors import InputError
+from mvdask.estimation.first_pass import Scan
+from mvdask.mandate.limits import Exposure
+from mvdask.solver import linear
+from mvdask.solver.feasible import TARGET_SLACK
+from mvdask.solver.mandate import Mandate
+from mvdask.solver.objectives import Goal, Solved
+from mvdask.solver.segments import TURNOVER
+
+LIMITS_SHOWN = 6
+
+
+def refuse_required_exclusions(scan: Scan, is_required: np.ndarray) -> None:
+    for asset in scan.source.assets[is_required]:
+        if reason := scan.universe.excluded.get(asset):
+            raise InputError(
+                f"the bounds require holding {asset}, which is excluded ({reason}): let its "
+                "weight be 0, or change --min-coverage or the window"
+            )
+
+
+def refuse_conflict(mandate: Mandate, limits: list[Exposure], sold: float) -> None:
+    """`limits` are the mandate's rows; `sold` is the turnover spent on excluded assets."""
+    try:
+        if limits:
+            mandate.best  # noqa: B018
+        return
+    except linear.Infeasible:
+        found = linear.conflict(mandate)
+    *others, last = (limits[member] for member in found.members)
+    reachable, note = found.reachable, ""
+    if last.kink == TURNOVER and sold:
+        reachable, note = reachable + sold, f", with {sold:.2%} to sell excluded assets"
+    named = [each.text for each in others[:LIMITS_SHOWN]]
+    named += [f"{len(others) - LIMITS_SHOWN:,} more"] * (len(others) > LIMITS_SHOWN)
+    rivals = f"{', '.join(named)} and " if named else ""
+    side, asked = ("at most", last.low) if found.is_floor else ("no less than", last.high)
+    shown = f"{reachable:.9g}" if last.kind == "linear" else _percentages(asked, reachable)[1]
+    who = "the other limits" if found.is_enough else "these alone"
+    cure = "loosen one of them" + ("" if found.is_enough else ", and check the rest again")
+    raise InputError(
+        f"the limits conflict: {last.text} cannot hold with {rivals}the weights' bounds and sum; "
+        f"{who} allow {side} {shown}{note}: {cure}"
+    )
+
+
+def reachable(mandate: Mandate, goal: Goal, yearly: float) -> Goal:
+    """The goal, with a target that is above the highest return only by rounding put on it."""
+    if goal.target is None and goal.kind != "sharpe":
+        return goal
+    best, net = mandate.best, " after costs" if mandate.costs.any() else ""
+    rounding = TARGET_SLACK * float(np.abs(mandate.mean) @ np.abs(best.x))
+    if goal.target is None:
+        if best.value <= goal.level + rounding:
+            raise InputError(
+                f"no portfolio has a return above the risk-free rate of {goal.level * yearly:.2%} "
+                f"a year, so none has a positive Sharpe ratio: these limits allow at most "
+                f"{best.value * yearly:.2%}{net}; lower the rate, or choose another objective"
+            )
+        return goal
+    if goal.target > best.value + rounding:
+        asked, most = _percentages(yearly * goal.target, yearly * best.value)
+        raise InputError(
+            f"target return {asked} a year is out of reach: these limits allow at most {most}{net}"
+        )
+    return replace(goal, target=min(goal.target, best.value))
+
+
+def refuse_risk_limit(mandate: Mandate, solved: Solved, yearly: float) -> None:
+    """Only a solve can tell that a target volatility is out of reach."""
+    if solved.misses_risk_limit:
+        risk = "tracking error" if mandate.benchmark.any() else "volatility"
+        variances = (solved.goal.level, solved.at.variance)
+        asked, least = _percentages(*(math.sqrt(yearly * each) for each in variances))
+        raise InputError(
+            f"target {risk} {asked} a year is out of reach: these limits allow no less than {least}"
+        )
+
+
+def _percentages(asked: float, limit: float) -> tuple[str, str]:
+    """The limit is rounded away from what was asked, so that the figure shown can be asked for."""
+    asked, limit = 100 * asked, 100 * limit
+    room = min(abs(asked - limit), abs(limit) / 20 or math.inf)
+    digits = next((d for d in range(1, 12) if 10**-d < room), 12)
+    scaled = round(limit * 10**digits, 7)
+    shown = (math.floor(scaled) if asked > limit else math.ceil(scaled)) / 10**digits
+    return f"{asked:.{digits}f}%", f"{shown:.{digits}f}%"

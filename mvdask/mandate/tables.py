@@ -1,0 +1,163 @@
+"""Reads a mandate's small tables from files, dicts and pandas objects, with labels as text."""
+
+from __future__ import annotations
+
+import csv
+import os
+import re
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mvdask.errors import InputError
+from mvdask.ingestion.names import role_of
+from mvdask.ingestion.notes import BadCell
+from mvdask.ingestion.numerals import decimal_marks, is_missing, parse_numbers
+from mvdask.mandate.labels import labelled, some
+from mvdask.mandate.table_files import parse_table
+from mvdask.panel.location import Location
+
+LIMITS = ["min", "max"]
+_SYNONYMS = {"min_weight": "min", "lower": "min", "max_weight": "max", "upper": "max"}
+
+
+class Tables:
+    def __init__(self, assets: pd.Index, storage_options: Mapping[str, Any] | None) -> None:
+        self.assets = assets.map(str)
+        self._storage_options = storage_options
+
+    def frame(self, table: Any, what: str, columns: list[str] | None = None) -> pd.DataFrame:
+        """Indexed by its labels. `columns` names the values of a dict of lists."""
+        if isinstance(table, str | os.PathLike):
+            table = self._read(table, what)
+        if isinstance(table, Mapping):
+            rows = {name: _row(row, columns, what) for name, row in table.items()}
+            table = pd.DataFrame(list(rows.values()), index=pd.Index(list(rows), dtype=object))
+        elif isinstance(table, pd.DataFrame):
+            if self._has_column_of_names(table):
+                table = table.set_index(table.columns[0])
+        elif (series := labelled(table)) is not None:
+            table = series.to_frame()
+        else:
+            raise InputError(f"{what} has no asset names: give a file, a dict, or a pandas object")
+        table = table.set_axis(table.index.map(str)).set_axis(table.columns.map(str), axis=1)
+        for labels in (table.index, table.columns):
+            if labels.has_duplicates:
+                twice = some(labels[labels.duplicated()])
+                raise InputError(f"{what} names {twice} twice: keep one")
+        return table
+
+    def values(self, table: Any, what: str) -> pd.Series:
+        """One finite number for each label."""
+        frame = self.frame(table, what)
+        if len(frame) == 0:
+            return pd.Series([], pd.Index([], dtype=object), float)
+        if frame.shape[1] != 1:
+            raise InputError(
+                f"{what} has {frame.shape[1]} columns besides the assets' names: give one"
+            )
+        values = numeric(frame, what).iloc[:, 0]
+        if len(faulty := values.index[~np.isfinite(values)]):
+            raise InputError(f"{what} has no finite number for {some(faulty)}: give one")
+        is_total = values.index[-1].lower() == "total" and values.index[-1] not in self.assets
+        if is_total and np.isclose(values.iloc[-1], values.iloc[:-1].sum(), rtol=0.01):
+            return values.iloc[:-1]
+        return values
+
+    def limits(self, table: Any, what: str, others: bool = False) -> pd.DataFrame:
+        """With the columns `min` and `max`, NaN for no limit, and `others` if they are allowed."""
+        frame = self.frame(table, what, LIMITS)
+        for name in frame.columns:
+            plain = _SYNONYMS.get(name.lower(), name.lower())
+            if (
+                plain in LIMITS
+                and plain not in frame
+                and (name == plain or name not in self.assets)
+            ):
+                frame = frame.rename(columns={name: plain})
+        rest = frame.columns.drop(LIMITS, errors="ignore")
+        if len(frame) and (len(rest) == frame.shape[1] or (len(rest) and not others)):
+            raise InputError(
+                f"{what} has the columns {some(frame.columns, 5)} after its names: it needs a "
+                "header with min, max or both"
+            )
+        frame = numeric(frame.reindex(columns=[*LIMITS, *rest]), what)
+        is_void = (frame["min"] > frame["max"]) | (frame["min"] == np.inf)
+        if len(void := frame.index[is_void | (frame["max"] == -np.inf)]):
+            raise InputError(f"{what} has min above max for {some(void)}: correct it")
+        return frame
+
+    def _has_column_of_names(self, table: pd.DataFrame) -> bool:
+        """Whether the first column has the labels, and the index only counts rows."""
+        if table.shape[1] < 2 or table.index.name is not None or table.index.dtype.kind != "i":
+            return False
+        first = table.iloc[:, 0]
+        names_assets = first.map(str).isin(self.assets).any()
+        index_names_assets = table.index.map(str).isin(self.assets).all()
+        if first.dtype.kind in "OU":
+            return isinstance(table.index, pd.RangeIndex) or names_assets or not index_names_assets
+        if first.dtype.kind not in "iu" or str(first.name).lower() in (*LIMITS, *_SYNONYMS):
+            return False
+        is_named = role_of(str(first.name)) == "asset" or first.name == "group"
+        return is_named or (names_assets and first.is_unique and not index_names_assets)
+
+    def _read(self, path: str | os.PathLike[str], what: str) -> Any:
+        location = Location(path)
+        if location.is_local and os.path.isdir(location.url):
+            raise InputError(f"{what}: {location.name} is a folder: give a file")
+        folder, _, name = location.url.rpartition("/")
+        try:
+            data = Location(folder or "/", self._storage_options).read(name)
+            return parse_table(data, location.name, self.assets)
+        except FileNotFoundError:
+            is_figure = re.fullmatch(r"[\d.,]+ ?(%|bps?)?", str(path))
+            cure = ": write a number as a plain fraction, such as 0.001" if is_figure else ""
+            raise InputError(f"{what}: {location.name} does not exist{cure}") from None
+        except (OSError, ValueError, csv.Error) as error:
+            cause = " ".join(str(error).split())
+            raise InputError(f"{what}: cannot read {location.name}: {cause}") from None
+
+
+def numeric(frame: pd.DataFrame, what: str) -> pd.DataFrame:
+    """As floats, with NaN for empty cells."""
+    if all(dtype.kind in "fiu" for dtype in frame.dtypes):
+        return frame.astype(float)
+    cells = frame.to_numpy(object)
+    proven, _ = decimal_marks(cell for cell in cells.flat if isinstance(cell, str))
+    values = np.empty(frame.shape)
+    for (row, column), cell in np.ndenumerate(cells):
+        try:
+            values[row, column] = _number(cell, proven)
+        except (TypeError, ValueError, BadCell):
+            cure = "write it as 1234.5" if "," in str(cell) else "correct it"
+            raise InputError(
+                f"{what}, row {frame.index[row]!r}: {cell!r} is not a number: {cure}"
+            ) from None
+    return pd.DataFrame(values, frame.index, frame.columns)
+
+
+def _number(cell: Any, proven: set[str]) -> float:
+    """`proven` has the decimal marks that the table's cells prove."""
+    if not isinstance(cell, str):
+        return np.nan if cell is None or cell is pd.NA else float(cell)
+    if proven != {","} or not cell:
+        with suppress(ValueError):
+            return float(cell or "nan")
+    # A failed lookup's #N/A must not lift a limit, and 1,234 alone could be either number.
+    if is_missing(cell.strip()) or ("," in cell and len(proven) != 1):
+        raise ValueError(cell)
+    import pyarrow as pa
+
+    return float(parse_numbers(pa.array([cell]), "," if proven == {","} else ".", ())[0][0])
+
+
+def _row(row: Any, columns: list[str] | None, what: str) -> dict[Any, Any]:
+    if isinstance(row, Mapping):
+        return dict(row)
+    cells = list(row) if isinstance(row, list | tuple) else [row]
+    if columns and len(cells) != len(columns):
+        raise InputError(f"{what} has {row!r} where it needs a pair: give [min, max]")
+    return dict(zip(columns or range(len(cells)), cells, strict=True))

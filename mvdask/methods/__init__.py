@@ -1,0 +1,1 @@
+"""The ways from a risk model and a mandate to weights: exact, full, sketch and str."""

@@ -1,0 +1,1 @@
+"""The options of the public functions, each declared once with its default."""

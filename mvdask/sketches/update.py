@@ -1,0 +1,194 @@
+"""Moves a sketch's window: adds the bars that enter it, and subtracts those that leave."""
+
+from __future__ import annotations
+
+import logging
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mvdask.errors import MvdaskError
+from mvdask.panel.chunks import ChunkReader
+from mvdask.panel.source import Source
+from mvdask.runtime.runner import Runner
+from mvdask.sketches import fingerprint as prints
+from mvdask.sketches.fingerprint import Fingerprint, Seal
+from mvdask.sketches.head import Head
+from mvdask.sketches.match import check_seals, require_seals
+from mvdask.sketches.sealing import Sealing
+from mvdask.stream.fold import fold
+from mvdask.stream.infinite import refuse_infinite
+from mvdask.stream.moments import LastValues, MomentSums
+from mvdask.stream.sketch import Sketching, SketchSums
+
+# An asset is read again once subtraction may have cost its sum of squares this many roundings.
+MOST_WEAR = 1e4
+# The first stretch between two saves reads this much on each thread, or this many partials.
+FIRST_STRETCH_BYTES = 500_000_000
+FIRST_STRETCH_PARTIALS = 10
+# Later ones last a quarter of the time so far, within these limits, and dwarf a save.
+STRETCH_SECONDS = (5.0, 120.0)
+STRETCH_SAVES = 20
+logger = logging.getLogger("mvdask")
+
+
+@dataclass(frozen=True)
+class Held:
+    """A sketch in its panel's rows and columns."""
+
+    head: Head
+    sums: SketchSums
+
+
+@dataclass(frozen=True)
+class Builder:
+    runner: Runner
+    # All of it, so that its rows are the reader's.
+    panel: Source
+    sketching: Sketching
+    # What errors call the sketch.
+    name: str
+    # Takes the sketch so far, after each stretch but the last; and the bars in a stretch.
+    save: Callable[[Held], None] | None = None
+    stretch: int | None = None
+
+    def advance(self, held: Held | None, first: int, stop: int) -> Held:
+        """The sketch of rows [first, stop). `held` has been placed; its seals are checked here."""
+        if held and not is_of_use(held.head, first, stop):
+            check_seals(self.runner, _seals(held), self.panel, self.name)
+            logger.info("the new window shares too little with %s: building it afresh", self.name)
+            held = None
+        if held and held.head.stop_row == stop:
+            check_seals(self.runner, _seals(held), self.panel, self.name)
+        else:
+            held = self._extend(held, first, stop)
+        return self._drop_before(held, first) if first > held.head.first_row else held
+
+    def _extend(self, held: Held | None, first: int, stop: int) -> Held:
+        row = held.head.stop_row if held else first
+        rows, began = self.stretch or self._first_stretch(), time.monotonic()
+        while True:
+            started = time.monotonic()
+            end = self._stretch_end(row, rows, stop)
+            held = self._add(held, row, end)
+            if end == stop:
+                return held
+            assert self.save
+            read = time.monotonic()
+            self.save(held)
+            now = time.monotonic()
+            logger.info("saved the sketch so far: %s bars to go", f"{stop - end:,}")
+            seconds = max(
+                np.clip((now - began) / 4, *STRETCH_SECONDS), STRETCH_SAVES * (now - read)
+            )
+            rows, row = self.stretch or int((end - row) * seconds / (read - started)) + 1, end
+
+    def _first_stretch(self) -> int:
+        partials = FIRST_STRETCH_PARTIALS * self.sketching.partial_bytes(len(self.panel.assets))
+        return self.runner.threads * max(FIRST_STRETCH_BYTES, partials) // self.panel.row_bytes
+
+    def _stretch_end(self, row: int, rows: int, stop: int) -> int:
+        """Between two chunks. A short remainder is not worth a save."""
+        if not self.save or (not self.stretch and stop - row < 1.5 * rows):
+            return stop
+        chunk = self.panel.chunk_rows
+        return min(-(-(row + max(rows, 2)) // chunk) * chunk, stop)
+
+    def _add(self, held: Held | None, row: int, stop: int) -> Held:
+        """With rows [row, stop) too."""
+        panel, reader = self.panel, self.panel.reader
+        first = held.head.first_row if held else row
+        old, new, chunks = _seals(held), tuple[Seal, ...](), {}
+        if isinstance(reader, ChunkReader):
+            known = held.head.fingerprint.chunks if held and held.head.fingerprint else {}
+            unknown = [
+                each for each in prints.full_chunks(reader, first, stop) if each not in known
+            ]
+            chunks, new = prints.read_checksums(reader, unknown), prints.open_seals(reader, stop)
+        # Only a sum of sketches has a seal before its last chunk.
+        at_hand = tuple(seal for seal in old if seal.start > row - panel.chunk_rows)
+        check_seals(self.runner, tuple(set(old) - set(at_hand)), panel, self.name)
+        source = panel.rows(min([row, *(seal.start for seal in at_hand + new)]), stop)
+        reduction = Sealing(self.sketching, row, at_hand + new)
+        with self.runner.stage("sketch", source.nbytes):
+            sums, found = self.runner.fetch(fold(self.runner, "sketch", source, reduction)).parts
+        require_seals(at_hand, found, panel, self.name)
+        refuse_infinite(self.runner, source, sums.moments)
+        fingerprint = None
+        if isinstance(reader, ChunkReader):
+            if prints.read_checksums(reader, unknown) != chunks:
+                raise MvdaskError("the panel was rewritten while it was sketched: run again")
+            sealed = tuple(seal for seal in found if seal._replace(checksum=prints.ABSENT) in new)
+            fingerprint = Fingerprint(prints.chunk_shape(reader), known | chunks, sealed)
+        wear = held.head.wear if held else np.zeros(len(panel.assets))
+        return self._held(first, stop, held.sums + sums if held else sums, wear, fingerprint)
+
+    def _drop_before(self, held: Held, first: int) -> Held:
+        head, last = held.head, held.head.moments.last
+        leaving = self._read(head.first_row, first)
+        sums, moments = held.sums.sums - leaving.sums, head.moments.sums - leaving.moments.sums
+        wear = np.hypot(head.wear, head.moments.sums[2])
+        # Each asset's sums come from the rows up to its last return other than zero.
+        reach = np.where(last.value == 0, last.changed_row, last.row)
+        is_empty = reach < first
+        sums[:, is_empty] = moments[1:, is_empty] = wear[is_empty] = 0.0
+        worn = wear > MOST_WEAR * moments[2]
+        if worn.any():
+            logger.info(
+                "reading %d assets again, such as %s: most of their variance has left the window",
+                worn.sum(),
+                head.assets[worn][0],
+            )
+            stop = int(reach[worn].max()) + 1
+            again, renewed = self._read(first, stop), reach < stop
+            sums[:, renewed] = again.sums[:, renewed]
+            moments[1:, renewed], wear[renewed] = again.moments.sums[1:, renewed], 0.0
+        last = LastValues(
+            np.where(last.row < first, -1, last.row),
+            np.where(last.row < first, 0.0, last.value),
+            np.where(last.changed_row < first, -1, last.changed_row),
+        )
+        kept = MomentSums(moments, float(head.stop_row - first), last)
+        result = SketchSums(sums, held.sums.ones - leaving.ones, kept)
+        fingerprint = head.fingerprint and head.fingerprint.from_row(first)
+        return self._held(first, head.stop_row, result, wear, fingerprint)
+
+    def _read(self, first: int, stop: int) -> SketchSums:
+        source = self.panel.rows(first, stop)
+        with self.runner.stage("sketch", source.nbytes):
+            return self.runner.fetch(fold(self.runner, "sketch", source, self.sketching))
+
+    def _held(
+        self,
+        first: int,
+        stop: int,
+        sums: SketchSums,
+        wear: np.ndarray,
+        fingerprint: Fingerprint | None,
+    ) -> Held:
+        panel, keys = self.panel, self.panel.keys()
+        before = int(keys[first - 1]) if first else None
+        after = int(keys[stop]) if stop < len(keys) else None
+        times = panel.times[first:stop]
+        head = Head(
+            self.sketching, times, panel.assets, first, before, after, sums.moments, wear, None
+        )
+        return Held(replace(head, fingerprint=fingerprint), sums)
+
+
+def is_of_use(head: Head, first: int, stop: int) -> bool:
+    """Whether moving it to rows [first, stop) reads less than starting again."""
+    leaving, staying = first - head.first_row, head.stop_row - first
+    return 0 <= leaving < staying and head.stop_row <= stop
+
+
+def rows_to_read(head: Head | None, first: int, stop: int) -> int:
+    if head is None or not is_of_use(head, first, stop):
+        return stop - first
+    return first - head.first_row + stop - head.stop_row
+
+
+def _seals(held: Held | None) -> tuple[Seal, ...]:
+    return held.head.fingerprint.seals if held and held.head.fingerprint else ()

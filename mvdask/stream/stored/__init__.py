@@ -1,1 +1,0 @@
-"""Sketches that last: their file, their match with a panel, and their updates."""

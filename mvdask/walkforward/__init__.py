@@ -1,0 +1,1 @@
+"""Tests out of sample: a backtest's schedule and holdings, and the single split."""
