@@ -78,6 +78,7 @@ class Runner:
         self.seconds: dict[str, float] = {}
         # Sweeps over the panel so far.
         self.passes = 0
+        self.bytes_read = 0
         self._id = uuid.uuid4().hex[:8]
         self._step = 0
         self._tasks = 0
@@ -122,6 +123,7 @@ class Runner:
     @contextmanager
     def stage(self, name: str, total: int | None = None) -> Iterator[None]:
         """Time a stage and announce it. `total` is the bytes that it will read."""
+        self.bytes_read += total or 0
         if self._in_stage:
             if self.client and time.monotonic() - self._surveyed > SECONDS_BETWEEN_SURVEYS:
                 self.workers = self._survey()

@@ -28,7 +28,7 @@ from mvdask.sketches.file import SketchFile
 from mvdask.sketches.head import Head
 from mvdask.sketches.resume import matched, resumed
 from mvdask.sketches.sketch import Sketch
-from mvdask.sketches.update import Builder, Held
+from mvdask.sketches.update import AlignedSketch, Builder
 from mvdask.stream.fold import fold_need
 from mvdask.stream.resident import spread
 from mvdask.stream.sketch import Sketching
@@ -192,7 +192,7 @@ class Build:
         if progress:
             held = resumed(runner, progress, panel, sketching, first, stop, held) or held
 
-            def save(so_far: Held) -> None:
+            def save(so_far: AlignedSketch) -> None:
                 progress.write(so_far.head, so_far.sums.sums, so_far.sums.ones)
 
         builder = Builder(runner, panel, sketching, name, save, self.checkpoint_every)

@@ -22,7 +22,7 @@ from mvdask.panel.chunks import read_buffer
 from mvdask.panel.folders import writing
 from mvdask.panel.location import Location, file_in
 from mvdask.panel.lock import sole_writer
-from mvdask.sketches.fingerprint import Fingerprint, Seal
+from mvdask.sketches.fingerprint import Fingerprint, PartialChunkChecksum
 from mvdask.sketches.head import Head
 from mvdask.stream.moments import LastValues, MomentSums
 from mvdask.stream.sketch import Sketching
@@ -190,7 +190,7 @@ def _head(document: dict[str, Any], vectors: bytes) -> Head:
     fingerprint = document["fingerprint"] and Fingerprint(
         tuple(document["fingerprint"]["chunk_shape"]),
         {int(row): checksums for row, checksums in document["fingerprint"]["chunks"].items()},
-        tuple(Seal(*seal) for seal in document["fingerprint"]["seals"]),
+        tuple(PartialChunkChecksum(*seal) for seal in document["fingerprint"]["seals"]),
     )
     return Head(
         Sketching(document["size"], document["seed"], document["kind"]),

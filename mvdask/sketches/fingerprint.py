@@ -1,7 +1,7 @@
 """Tells whether a store still holds the returns that a sketch was made of, without reading them.
 
 An append never touches a full chunk, so the checksum that ends its file stands for it. It does
-rewrite the last chunk, so there a `Seal` stands for just the rows and assets that were sketched.
+rewrite the last chunk, so there a `PartialChunkChecksum` stands for just the rows and assets that were sketched.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ ABSENT = -1
 REMOTE_REQUESTS_AT_ONCE = 32
 
 
-class Seal(NamedTuple):
+class PartialChunkChecksum(NamedTuple):
     """The checksum of the first `assets` in rows [start, stop), which lie in one chunk."""
 
     start: int
@@ -28,7 +28,7 @@ class Seal(NamedTuple):
     assets: int
     checksum: int = ABSENT
 
-    def of(self, rows: np.ndarray) -> Seal:
+    def of(self, rows: np.ndarray) -> PartialChunkChecksum:
         """As it is for these returns. Assets that were listed later must have none."""
         if not np.isnan(rows[:, self.assets :]).all():
             return self._replace(checksum=ABSENT)
@@ -41,7 +41,7 @@ class Fingerprint:
     chunk_shape: tuple[int, int]
     # For each row of full chunks, the checksums of its files.
     chunks: dict[int, list[int]]
-    seals: tuple[Seal, ...] = ()
+    seals: tuple[PartialChunkChecksum, ...] = ()
 
     def applies_to(self, reader: object) -> bool:
         return isinstance(reader, ChunkReader) and self.chunk_shape == chunk_shape(reader)
@@ -79,10 +79,14 @@ def full_chunks(reader: ChunkReader, first: int, stop: int) -> list[int]:
     return [row for row in range(first // rows, -(-stop // rows)) if _is_full(reader, row)]
 
 
-def open_seals(reader: ChunkReader, stop: int) -> tuple[Seal, ...]:
+def open_seals(reader: ChunkReader, stop: int) -> tuple[PartialChunkChecksum, ...]:
     """What is to be sealed of a window that ends at `stop`: nothing if its last chunk is full."""
     row, layout = (stop - 1) // reader.layout.chunk_rows, reader.layout
-    return () if _is_full(reader, row) else (Seal(row * layout.chunk_rows, stop, layout.assets),)
+    return (
+        ()
+        if _is_full(reader, row)
+        else (PartialChunkChecksum(row * layout.chunk_rows, stop, layout.assets),)
+    )
 
 
 def read_checksums(reader: ChunkReader, rows: list[int]) -> dict[int, list[int]]:
@@ -104,7 +108,9 @@ def read_checksums(reader: ChunkReader, rows: list[int]) -> dict[int, list[int]]
         return dict(zip(rows, pool.map(of_row, rows), strict=True))
 
 
-def read_seals(reader: ChunkReader, seals: tuple[Seal, ...]) -> list[Seal]:
+def read_seals(
+    reader: ChunkReader, seals: tuple[PartialChunkChecksum, ...]
+) -> list[PartialChunkChecksum]:
     return [seal.of(next(iter(reader.blocks(seal.start, seal.stop)))) for seal in seals]
 
 

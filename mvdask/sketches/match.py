@@ -13,7 +13,7 @@ from mvdask.errors import InputError
 from mvdask.panel.chunks import ChunkReader
 from mvdask.panel.source import Source
 from mvdask.runtime.runner import Runner
-from mvdask.sketches.fingerprint import Seal, read_seals
+from mvdask.sketches.fingerprint import PartialChunkChecksum, read_seals
 from mvdask.sketches.head import Head
 from mvdask.stream.fold import fold
 from mvdask.stream.sketch import Sketching, SketchSums
@@ -66,13 +66,20 @@ def rewritten(name: str, panel: Source, row: int) -> Mismatch:
     return mismatch(name, f"{reason}, so it was rewritten since or is another one")
 
 
-def require_seals(seals: Iterable[Seal], found: list[Seal], panel: Source, name: str) -> None:
+def require_seals(
+    seals: Iterable[PartialChunkChecksum],
+    found: list[PartialChunkChecksum],
+    panel: Source,
+    name: str,
+) -> None:
     for seal in seals:
         if seal not in found:
             raise rewritten(name, panel, seal.start)
 
 
-def check_seals(runner: Runner, seals: tuple[Seal, ...], panel: Source, name: str) -> None:
+def check_checksums(
+    runner: Runner, seals: tuple[PartialChunkChecksum, ...], panel: Source, name: str
+) -> None:
     if seals:
         assert isinstance(panel.reader, ChunkReader)
         found = runner.fetch(runner.task("check", partial(read_seals, panel.reader, seals)))
@@ -105,3 +112,6 @@ def compare_returns(
     if not same.all():
         some = f"{(~same).sum():,} of its assets, such as {str(head.assets[~same][0])!r}"
         raise mismatch(name, f"its returns differ for {some}, so it was rewritten or is another")
+
+
+check_seals = check_checksums  # Until its importers use the new name.

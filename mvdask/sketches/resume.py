@@ -8,15 +8,15 @@ from mvdask.errors import InputError
 from mvdask.panel.source import Source
 from mvdask.runtime.runner import Runner
 from mvdask.sketches.file import SketchFile
-from mvdask.sketches.match import check_seals, compare_returns, place, probe
+from mvdask.sketches.match import check_checksums, compare_returns, place, probe
 from mvdask.sketches.sketch import Sketch, head_of, raw_sums
-from mvdask.sketches.update import Held, is_of_use
+from mvdask.sketches.update import AlignedSketch, is_of_use
 from mvdask.stream.sketch import Sketching
 
 logger = logging.getLogger("mvdask")
 
 
-def matched(runner: Runner, file: SketchFile, panel: Source) -> Held:
+def matched(runner: Runner, file: SketchFile, panel: Source) -> AlignedSketch:
     """The file's sketch, checked against the panel but for its seals."""
     stored = Sketch.open(file.location.url, storage_options=file.location.storage_options)
     head = place(head_of(stored), panel, file.name)
@@ -24,7 +24,7 @@ def matched(runner: Runner, file: SketchFile, panel: Source) -> Held:
     if head.fingerprint is None:
         window = panel.rows(head.first_row, head.stop_row)
         compare_returns(runner, head, probe(head.sketching, sums), window, file.name)
-    return Held(head, sums)
+    return AlignedSketch(head, sums)
 
 
 def resumed(
@@ -34,8 +34,8 @@ def resumed(
     sketching: Sketching,
     first: int,
     stop: int,
-    stored: Held | None,
-) -> Held | None:
+    stored: AlignedSketch | None,
+) -> AlignedSketch | None:
     """What a killed build had saved, if it is of this panel and brings this build nearer."""
     if not progress.location.exists():
         return None
@@ -49,7 +49,7 @@ def resumed(
         if head.sketching == sketching and is_of_use(head, first, stop) and not is_behind:
             held = matched(runner, progress, panel)
             if held.head.fingerprint:
-                check_seals(runner, held.head.fingerprint.seals, panel, progress.name)
+                check_checksums(runner, held.head.fingerprint.seals, panel, progress.name)
             logger.info("going on from the saved progress, after %s", head.times[-1])
             return held
     except InputError:

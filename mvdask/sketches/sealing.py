@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass, field, replace
 
 from mvdask.backends.interface import Backend
-from mvdask.sketches.fingerprint import Seal
-from mvdask.stream.reduction import Accumulator, Block, Partials, Span
+from mvdask.sketches.fingerprint import PartialChunkChecksum
+from mvdask.stream.reduction import Accumulator, Block, Partials, RowRange
 from mvdask.stream.sketch import Sketching
 
 
@@ -19,13 +19,13 @@ class Sealing:
 
     sketching: Sketching
     first: int
-    seals: tuple[Seal, ...]
+    seals: tuple[PartialChunkChecksum, ...]
 
-    def start(self, span: Span, backend: Backend) -> Accumulator:
-        skip = max(self.first - span.start, 0)
-        keys, weights = span.keys[skip:], span.weights[skip:]
-        sketched = replace(span, start=span.start + skip, keys=keys, weights=weights)
-        return _Sealer(self.sketching.start(sketched, backend), span.start, skip, self.seals)
+    def start(self, row_range: RowRange, backend: Backend) -> Accumulator:
+        skip = max(self.first - row_range.start, 0)
+        keys, weights = row_range.keys[skip:], row_range.weights[skip:]
+        sketched = replace(row_range, start=row_range.start + skip, keys=keys, weights=weights)
+        return _Sealer(self.sketching.start(sketched, backend), row_range.start, skip, self.seals)
 
     def partial_bytes(self, assets: int) -> int:
         return self.sketching.partial_bytes(assets)
@@ -39,8 +39,8 @@ class _Sealer:
     sketcher: Accumulator
     start: int
     skip: int
-    seals: tuple[Seal, ...]
-    found: list[Seal] = field(default_factory=list)
+    seals: tuple[PartialChunkChecksum, ...]
+    found: list[PartialChunkChecksum] = field(default_factory=list)
 
     def add(self, block: Block) -> None:
         first, stop = block.rows.start, block.rows.stop

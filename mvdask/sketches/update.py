@@ -14,9 +14,9 @@ from mvdask.panel.chunks import ChunkReader
 from mvdask.panel.source import Source
 from mvdask.runtime.runner import Runner
 from mvdask.sketches import fingerprint as prints
-from mvdask.sketches.fingerprint import Fingerprint, Seal
+from mvdask.sketches.fingerprint import Fingerprint, PartialChunkChecksum
 from mvdask.sketches.head import Head
-from mvdask.sketches.match import check_seals, require_seals
+from mvdask.sketches.match import check_checksums, require_seals
 from mvdask.sketches.sealing import Sealing
 from mvdask.stream.fold import fold
 from mvdask.stream.infinite import refuse_infinite
@@ -35,7 +35,7 @@ logger = logging.getLogger("mvdask")
 
 
 @dataclass(frozen=True)
-class Held:
+class AlignedSketch:
     """A sketch in its panel's rows and columns."""
 
     head: Head
@@ -51,22 +51,22 @@ class Builder:
     # What errors call the sketch.
     name: str
     # Takes the sketch so far, after each stretch but the last; and the bars in a stretch.
-    save: Callable[[Held], None] | None = None
+    save: Callable[[AlignedSketch], None] | None = None
     stretch: int | None = None
 
-    def advance(self, held: Held | None, first: int, stop: int) -> Held:
+    def advance(self, held: AlignedSketch | None, first: int, stop: int) -> AlignedSketch:
         """The sketch of rows [first, stop). `held` has been placed; its seals are checked here."""
         if held and not is_of_use(held.head, first, stop):
-            check_seals(self.runner, _seals(held), self.panel, self.name)
+            check_checksums(self.runner, _seals(held), self.panel, self.name)
             logger.info("the new window shares too little with %s: building it afresh", self.name)
             held = None
         if held and held.head.stop_row == stop:
-            check_seals(self.runner, _seals(held), self.panel, self.name)
+            check_checksums(self.runner, _seals(held), self.panel, self.name)
         else:
             held = self._extend(held, first, stop)
         return self._drop_before(held, first) if first > held.head.first_row else held
 
-    def _extend(self, held: Held | None, first: int, stop: int) -> Held:
+    def _extend(self, held: AlignedSketch | None, first: int, stop: int) -> AlignedSketch:
         row = held.head.stop_row if held else first
         rows, began = self.stretch or self._first_stretch(), time.monotonic()
         while True:
@@ -96,11 +96,11 @@ class Builder:
         chunk = self.panel.chunk_rows
         return min(-(-(row + max(rows, 2)) // chunk) * chunk, stop)
 
-    def _add(self, held: Held | None, row: int, stop: int) -> Held:
+    def _add(self, held: AlignedSketch | None, row: int, stop: int) -> AlignedSketch:
         """With rows [row, stop) too."""
         panel, reader = self.panel, self.panel.reader
         first = held.head.first_row if held else row
-        old, new, chunks = _seals(held), tuple[Seal, ...](), {}
+        old, new, chunks = _seals(held), tuple[PartialChunkChecksum, ...](), {}
         if isinstance(reader, ChunkReader):
             known = held.head.fingerprint.chunks if held and held.head.fingerprint else {}
             unknown = [
@@ -109,7 +109,7 @@ class Builder:
             chunks, new = prints.read_checksums(reader, unknown), prints.open_seals(reader, stop)
         # Only a sum of sketches has a seal before its last chunk.
         at_hand = tuple(seal for seal in old if seal.start > row - panel.chunk_rows)
-        check_seals(self.runner, tuple(set(old) - set(at_hand)), panel, self.name)
+        check_checksums(self.runner, tuple(set(old) - set(at_hand)), panel, self.name)
         source = panel.rows(min([row, *(seal.start for seal in at_hand + new)]), stop)
         reduction = Sealing(self.sketching, row, at_hand + new)
         with self.runner.stage("sketch", source.nbytes):
@@ -125,7 +125,7 @@ class Builder:
         wear = held.head.wear if held else np.zeros(len(panel.assets))
         return self._held(first, stop, held.sums + sums if held else sums, wear, fingerprint)
 
-    def _drop_before(self, held: Held, first: int) -> Held:
+    def _drop_before(self, held: AlignedSketch, first: int) -> AlignedSketch:
         head, last = held.head, held.head.moments.last
         leaving = self._read(head.first_row, first)
         sums, moments = held.sums.sums - leaving.sums, head.moments.sums - leaving.moments.sums
@@ -167,7 +167,7 @@ class Builder:
         sums: SketchSums,
         wear: np.ndarray,
         fingerprint: Fingerprint | None,
-    ) -> Held:
+    ) -> AlignedSketch:
         panel, keys = self.panel, self.panel.keys()
         before = int(keys[first - 1]) if first else None
         after = int(keys[stop]) if stop < len(keys) else None
@@ -175,7 +175,7 @@ class Builder:
         head = Head(
             self.sketching, times, panel.assets, first, before, after, sums.moments, wear, None
         )
-        return Held(replace(head, fingerprint=fingerprint), sums)
+        return AlignedSketch(replace(head, fingerprint=fingerprint), sums)
 
 
 def is_of_use(head: Head, first: int, stop: int) -> bool:
@@ -190,5 +190,5 @@ def rows_to_read(head: Head | None, first: int, stop: int) -> int:
     return first - head.first_row + stop - head.stop_row
 
 
-def _seals(held: Held | None) -> tuple[Seal, ...]:
+def _seals(held: AlignedSketch | None) -> tuple[PartialChunkChecksum, ...]:
     return held.head.fingerprint.seals if held and held.head.fingerprint else ()

@@ -25,7 +25,7 @@ from mvdask.runtime.memory import Need
 from mvdask.runtime.progress import Meter
 from mvdask.runtime.runner import Runner
 from mvdask.runtime.workers import Worker
-from mvdask.stream.reduction import Block, Reduction, Span
+from mvdask.stream.reduction import Block, Reduction, RowRange
 
 # A task reads at least this much, unless the lane is shorter: a fraction of a second's work.
 TASK_BYTES = 1_500_000_000
@@ -61,8 +61,8 @@ def fold(runner: Runner, name: str, source: Source, reduction: Reduction) -> Del
         so_far: list[Delayed] = []
         for start, stop, reader in lane:
             rows = slice(start - source.offset, stop - source.offset)
-            span = Span(start, stop, len(source.assets), keys[rows], weights[rows])
-            work = partial(_fold_span, reduction, span, runner.device, runner.meter())
+            row_range = RowRange(start, stop, len(source.assets), keys[rows], weights[rows])
+            work = partial(_fold_span, reduction, row_range, runner.device, runner.meter())
             if isinstance(reader, Delayed):
                 so_far = [runner.task(name, work, reader, *so_far)]
             else:
@@ -135,17 +135,22 @@ def fold_need(step: str, cure: str, source: Source, reduction: Reduction) -> Nee
 
 
 def _fold_span(
-    reduction: Reduction, span: Span, device: str, meter: Meter, reader: Reader, so_far: Any = None
+    reduction: Reduction,
+    row_range: RowRange,
+    device: str,
+    meter: Meter,
+    reader: Reader,
+    so_far: Any = None,
 ) -> Any:
     backend = backend_for(device)
     row = 0
     # An infinite return is reported by name once the pass has ended.
     with backend.uploading() as upload, np.errstate(invalid="ignore", over="ignore"):
-        accumulator = reduction.start(span, backend)
-        for block in reader.blocks(span.start, span.stop):
+        accumulator = reduction.start(row_range, backend)
+        for block in reader.blocks(row_range.start, row_range.stop):
             accumulator.add(Block(slice(row, row + len(block)), block, upload(block)))
             row += len(block)
-            meter.read(len(block) * span.assets * block.itemsize)
+            meter.read(len(block) * row_range.assets * block.itemsize)
         result = accumulator.finish()
         del accumulator
         meter.flush()

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mvdask.backends.interface import Array, Backend
-from mvdask.stream.reduction import Accumulator, Block, Sized, Span, on_host
+from mvdask.stream.reduction import Accumulator, Block, RowRange, Sized, on_host
 from mvdask.stream.slabs import Slabs, slab_rows
 
 SHIFT_ROWS = 64
@@ -38,8 +38,8 @@ class Gram:
     columns: np.ndarray
     known: int = 0
 
-    def start(self, span: Span, backend: Backend) -> Accumulator:
-        return _GramAccumulator(self, span, backend)
+    def start(self, row_range: RowRange, backend: Backend) -> Accumulator:
+        return _GramAccumulator(self, row_range, backend)
 
     def partial_bytes(self, assets: int) -> int:
         return 8 * len(self.columns) * (len(self.columns) - self.known + 1)
@@ -49,8 +49,8 @@ class Gram:
 
 
 class _GramAccumulator:
-    def __init__(self, gram: Gram, span: Span, backend: Backend) -> None:
-        self._gram, self._span, self._backend = gram, span, backend
+    def __init__(self, gram: Gram, row_range: RowRange, backend: Backend) -> None:
+        self._gram, self._row_range, self._backend = gram, row_range, backend
         size = len(gram.columns)
         self._total = backend.xp.zeros(size)
         self._cross = backend.xp.zeros((size - gram.known, size))
@@ -61,7 +61,9 @@ class _GramAccumulator:
             # Any shift near the mean will do; `finish` corrects for it.
             self._shift = _typical(block.host, self._gram.columns, self._backend)
             columns = self._gram.columns
-            self._slabs = Slabs(self._span, self._backend, columns, self._shift, self._add_slab)
+            self._slabs = Slabs(
+                self._row_range, self._backend, columns, self._shift, self._add_slab
+            )
         self._slabs.add(block)
 
     def _add_slab(self, rows: slice, slab: Array) -> None:
@@ -73,7 +75,7 @@ class _GramAccumulator:
         assert self._slabs
         self._slabs.flush()
         total, cross = self._backend.to_host(self._total), self._backend.to_host(self._cross)
-        weight = float(self._span.weights.sum())
+        weight = float(self._row_range.weights.sum())
         drift = total / weight if weight else total
         cross -= np.outer(drift[self._gram.known :], total)
         return GramSums(weight, self._shift + drift, cross)

@@ -12,7 +12,7 @@ from mvdask.panel.source import Source
 from mvdask.runtime.runner import Runner
 from mvdask.stream.fold import fold
 from mvdask.stream.moments import MomentSums
-from mvdask.stream.reduction import Accumulator, Block, Span, on_host
+from mvdask.stream.reduction import Accumulator, Block, RowRange, on_host
 
 
 def refuse_infinite(runner: Runner, source: Source, moments: MomentSums) -> None:
@@ -32,8 +32,8 @@ def refuse_infinite(runner: Runner, source: Source, moments: MomentSums) -> None
 class _Locate:
     column: int
 
-    def start(self, span: Span, backend: Backend) -> Accumulator:
-        return _Finder(self.column, span.start, backend, [])
+    def start(self, row_range: RowRange, backend: Backend) -> Accumulator:
+        return _Finder(self.column, row_range.start, backend, [])
 
     def partial_bytes(self, assets: int) -> int:
         return 0

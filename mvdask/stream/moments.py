@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mvdask.backends.interface import Backend
-from mvdask.stream.reduction import Block, Span, on_host
+from mvdask.stream.reduction import Block, RowRange, on_host
 
 
 @dataclass(frozen=True)
@@ -69,8 +69,8 @@ class MomentSums:
 
 
 class Moments:
-    def start(self, span: Span, backend: Backend) -> MomentAccumulator:
-        return MomentAccumulator(span, backend)
+    def start(self, row_range: RowRange, backend: Backend) -> MomentAccumulator:
+        return MomentAccumulator(row_range, backend)
 
     def partial_bytes(self, assets: int) -> int:
         return 6 * 8 * assets
@@ -80,20 +80,20 @@ class Moments:
 
 
 class MomentAccumulator:
-    def __init__(self, span: Span, backend: Backend) -> None:
-        self._span, self._backend = span, backend
-        self.weights = backend.to_device(span.weights)
-        self.sums = backend.xp.zeros((3, span.assets))
-        self._last = LastValues.none(span.assets)
+    def __init__(self, row_range: RowRange, backend: Backend) -> None:
+        self._row_range, self._backend = row_range, backend
+        self.weights = backend.to_device(row_range.weights)
+        self.sums = backend.xp.zeros((3, row_range.assets))
+        self._last = LastValues.none(row_range.assets)
 
     def add(self, block: Block) -> None:
         self._backend.add_moments(block.device, self.weights[block.rows], self.sums)
         self.note_last_values(block)
 
     def note_last_values(self, block: Block) -> None:
-        span, values = self._span, on_host(block.host, self._backend)
-        self._last += LastValues.of(values, span.start + block.rows.start, span.assets)
+        row_range, values = self._row_range, on_host(block.host, self._backend)
+        self._last += LastValues.of(values, row_range.start + block.rows.start, row_range.assets)
 
     def finish(self) -> MomentSums:
-        weight = float(self._span.weights.sum())
+        weight = float(self._row_range.weights.sum())
         return MomentSums(self._backend.to_host(self.sums), weight, self._last)

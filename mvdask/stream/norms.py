@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mvdask.backends.interface import Array, Backend
-from mvdask.stream.reduction import Accumulator, Block, Span
+from mvdask.stream.reduction import Accumulator, Block, RowRange
 from mvdask.stream.slabs import Slabs, slab_rows
 
 SLAB_ROWS = 128
@@ -20,8 +20,8 @@ class RowNorms:
     columns: np.ndarray
     mean: np.ndarray
 
-    def start(self, span: Span, backend: Backend) -> Accumulator:
-        return _NormAccumulator(self, span, backend)
+    def start(self, row_range: RowRange, backend: Backend) -> Accumulator:
+        return _NormAccumulator(self, row_range, backend)
 
     def partial_bytes(self, assets: int) -> int:
         return 16
@@ -31,10 +31,10 @@ class RowNorms:
 
 
 class _NormAccumulator:
-    def __init__(self, norms: RowNorms, span: Span, backend: Backend) -> None:
-        self._weights, self._backend = span.weights, backend
-        self._squares = backend.xp.empty(len(span.weights))
-        plain = replace(span, weights=np.ones(len(span.weights)))
+    def __init__(self, norms: RowNorms, row_range: RowRange, backend: Backend) -> None:
+        self._weights, self._backend = row_range.weights, backend
+        self._squares = backend.xp.empty(len(row_range.weights))
+        plain = replace(row_range, weights=np.ones(len(row_range.weights)))
         self._slabs = Slabs(plain, backend, norms.columns, norms.mean, self._add_slab, SLAB_ROWS)
 
     def add(self, block: Block) -> None:

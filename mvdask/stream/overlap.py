@@ -24,14 +24,14 @@ MOST_SEGMENT_BYTES = 1_000_000_000
 
 
 @dataclass(frozen=True)
-class Overlap:
+class OverlappingWindows:
     # Each weighted as if it ended a window.
     segments: list[Source]
     # For each segment, the bars of the shortest window that holds it.
     shortest: list[int]
 
     @classmethod
-    def of(cls, windows: list[Source]) -> Overlap:
+    def of(cls, windows: list[Source]) -> OverlappingWindows:
         edges = sorted({edge for window in windows for edge in (window.offset, _stop(window))})
         segments, lengths = [], []
         for first, stop in pairwise(edges):
@@ -57,11 +57,11 @@ class Overlap:
 def shared_grams(
     runner: Runner, windows: list[Source], columns: list[np.ndarray]
 ) -> list[Delayed] | None:
-    """Each window's `Together(Gram(its columns))`, cut from one Gram of them all a segment.
+    """Each window's `Combined(Gram(its columns))`, cut from one Gram of them all a segment.
 
     None if that would save little, or not fit.
     """
-    overlap, union = Overlap.of(windows), np.unique(np.concatenate(columns))
+    overlap, union = OverlappingWindows.of(windows), np.unique(np.concatenate(columns))
     segments, grams = overlap.segments, [Gram(union)] * len(overlap.segments)
     apart = sum(w.periods * len(c) ** 2 for w, c in zip(windows, columns, strict=True))
     together = sum(segment.periods for segment in segments) * len(union) ** 2
@@ -93,3 +93,6 @@ def _joined(chosen: np.ndarray, decays: np.ndarray, *parts: GramSums) -> Partial
 
 def _stop(source: Source) -> int:
     return source.offset + source.periods
+
+
+Overlap = OverlappingWindows  # Until its importers use the new name.

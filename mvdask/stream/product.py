@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mvdask.backends.interface import Array, Backend
-from mvdask.stream.reduction import Accumulator, Block, Sized, Span
+from mvdask.stream.reduction import Accumulator, Block, RowRange, Sized
 from mvdask.stream.slabs import SLAB_BYTES, Slabs
 
 # With more portfolios than this, two matrix products beat a fused sweep for each.
@@ -44,8 +44,8 @@ class Product:
     means: np.ndarray
     keep_series: bool = False
 
-    def start(self, span: Span, backend: Backend) -> Accumulator:
-        return _ProductAccumulator(self, span, backend)
+    def start(self, row_range: RowRange, backend: Backend) -> Accumulator:
+        return _ProductAccumulator(self, row_range, backend)
 
     def partial_bytes(self, assets: int) -> int:
         return self.portfolios.nbytes
@@ -55,22 +55,28 @@ class Product:
 
 
 class _ProductAccumulator:
-    def __init__(self, product: Product, span: Span, backend: Backend) -> None:
-        self._product, self._span, self._backend = product, span, backend
+    def __init__(self, product: Product, row_range: RowRange, backend: Backend) -> None:
+        self._product, self._row_range, self._backend = product, row_range, backend
         count = len(product.portfolios)
         self._x = backend.to_device(np.array(product.portfolios, float, order="C"))
-        self._weights = backend.to_device(span.weights)
-        self._pulls = backend.xp.zeros((count, span.assets))
-        self._series = backend.xp.empty((count, span.stop - span.start))
+        self._weights = backend.to_device(row_range.weights)
+        self._pulls = backend.xp.zeros((count, row_range.assets))
+        self._series = backend.xp.empty((count, row_range.stop - row_range.start))
         self._slabs = None
         if count > MOST_FUSED:
             held = np.flatnonzero(product.portfolios.any(axis=0))
             self._held = backend.to_device(held)
             self._x = backend.to_device(np.ascontiguousarray(product.portfolios[:, held]))
             self._means = backend.to_device(product.means[:, None])
-            everything, no_shift = np.arange(span.assets), np.zeros(span.assets)
+            everything, no_shift = np.arange(row_range.assets), np.zeros(row_range.assets)
             # Unweighted, since a weight of zero would lose the series.
-            plain = Span(span.start, span.stop, span.assets, span.keys, np.ones(len(span.keys)))
+            plain = RowRange(
+                row_range.start,
+                row_range.stop,
+                row_range.assets,
+                row_range.keys,
+                np.ones(len(row_range.keys)),
+            )
             self._slabs = Slabs(plain, backend, everything, no_shift, self._add_slab, most_rows=128)
 
     def add(self, block: Block) -> None:
@@ -96,5 +102,7 @@ class _ProductAccumulator:
         if self._slabs:
             self._slabs.flush()
         series = self._backend.to_host(self._series)
-        kept = {self._span.start: series} if self._product.keep_series else {}
-        return ProductSums(self._backend.to_host(self._pulls), series @ self._span.weights, kept)
+        kept = {self._row_range.start: series} if self._product.keep_series else {}
+        return ProductSums(
+            self._backend.to_host(self._pulls), series @ self._row_range.weights, kept
+        )

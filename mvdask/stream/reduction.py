@@ -12,7 +12,7 @@ from mvdask.backends.interface import Array, Backend
 
 
 @dataclass(frozen=True)
-class Span:
+class RowRange:
     """The rows that one task folds: [start, stop) of the reader."""
 
     start: int
@@ -23,7 +23,7 @@ class Span:
 
 
 class Block(NamedTuple):
-    # Its place in the span.
+    # Its place in the row_range.
     rows: slice
     # As it was read, and on the device. One array on the CPU, and for a panel held on a GPU.
     host: Array
@@ -39,12 +39,12 @@ class Accumulator(Protocol):
     def add(self, block: Block) -> None: ...
 
     def finish(self) -> Any:
-        """The span's partial result, on the host. Partials add with `+`, in any order."""
+        """The row_range's partial result, on the host. Partials add with `+`, in any order."""
         ...
 
 
 class Reduction(Protocol):
-    def start(self, span: Span, backend: Backend) -> Accumulator: ...
+    def start(self, row_range: RowRange, backend: Backend) -> Accumulator: ...
 
     def partial_bytes(self, assets: int) -> int: ...
 
@@ -68,14 +68,14 @@ class Partials(Sized):
         return Partials(tuple(a + b for a, b in zip(self.parts, other.parts, strict=True)))
 
 
-class Together:
+class Combined:
     """Several reductions in one pass. The result's `parts` are theirs, in order."""
 
     def __init__(self, *reductions: Reduction) -> None:
         self._reductions = reductions
 
-    def start(self, span: Span, backend: Backend) -> Accumulator:
-        return _Accumulators([each.start(span, backend) for each in self._reductions])
+    def start(self, row_range: RowRange, backend: Backend) -> Accumulator:
+        return _Accumulators([each.start(row_range, backend) for each in self._reductions])
 
     def partial_bytes(self, assets: int) -> int:
         return sum(each.partial_bytes(assets) for each in self._reductions)
@@ -94,3 +94,6 @@ class _Accumulators:
 
     def finish(self) -> Partials:
         return Partials(tuple(member.finish() for member in self.members))
+
+
+Together = Combined  # Until its importers use the new name.

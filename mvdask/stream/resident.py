@@ -17,7 +17,7 @@ from mvdask.runtime.memory import Need
 from mvdask.runtime.progress import Meter
 from mvdask.runtime.runner import Runner
 from mvdask.stream.fold import Pieces, cut_rows, lanes
-from mvdask.stream.reduction import Accumulator, Block, Sized, Span
+from mvdask.stream.reduction import Accumulator, Block, RowRange, Sized
 from mvdask.stream.slabs import SLAB_BYTES, Slabs
 
 
@@ -148,8 +148,8 @@ class WholeFactor:
     mean: np.ndarray
     periods: int
 
-    def start(self, span: Span, backend: Backend) -> Accumulator:
-        return _FactorAccumulator(self, span, backend)
+    def start(self, row_range: RowRange, backend: Backend) -> Accumulator:
+        return _FactorAccumulator(self, row_range, backend)
 
     def partial_bytes(self, assets: int) -> int:
         return 8 * self.periods * len(self.columns)
@@ -159,10 +159,10 @@ class WholeFactor:
 
 
 class _FactorAccumulator:
-    def __init__(self, factor: WholeFactor, span: Span, backend: Backend) -> None:
-        self._start, self._backend = span.start, backend
-        self._rows = np.empty((span.stop - span.start, len(factor.columns)))
-        self._slabs = Slabs(span, backend, factor.columns, factor.mean, self._add_slab)
+    def __init__(self, factor: WholeFactor, row_range: RowRange, backend: Backend) -> None:
+        self._start, self._backend = row_range.start, backend
+        self._rows = np.empty((row_range.stop - row_range.start, len(factor.columns)))
+        self._slabs = Slabs(row_range, backend, factor.columns, factor.mean, self._add_slab)
 
     def add(self, block: Block) -> None:
         self._slabs.add(block)

@@ -9,7 +9,7 @@ import numpy as np
 from mvdask.backends.interface import Array, Backend
 from mvdask.stream.hashing import buckets_and_signs, gaussian_rows
 from mvdask.stream.moments import MomentAccumulator, Moments, MomentSums
-from mvdask.stream.reduction import Accumulator, Block, Sized, Span
+from mvdask.stream.reduction import Accumulator, Block, RowRange, Sized
 from mvdask.stream.slabs import SLAB_BYTES, Slabs
 
 DEFAULT_SIZE = 948
@@ -44,8 +44,8 @@ class Sketching:
     seed: int = 0
     kind: str = "count"
 
-    def start(self, span: Span, backend: Backend) -> Accumulator:
-        return (_CountSketch if self.kind == "count" else _GaussianSketch)(self, span, backend)
+    def start(self, row_range: RowRange, backend: Backend) -> Accumulator:
+        return (_CountSketch if self.kind == "count" else _GaussianSketch)(self, row_range, backend)
 
     def partial_bytes(self, assets: int) -> int:
         return 8 * self.size * assets + Moments().partial_bytes(assets)
@@ -59,14 +59,14 @@ class Sketching:
 
 
 class _CountSketch:
-    def __init__(self, sketching: Sketching, span: Span, backend: Backend) -> None:
-        buckets, signs = buckets_and_signs(span.keys, sketching.seed, sketching.size)
-        signs *= np.sqrt(span.weights)
+    def __init__(self, sketching: Sketching, row_range: RowRange, backend: Backend) -> None:
+        buckets, signs = buckets_and_signs(row_range.keys, sketching.seed, sketching.size)
+        signs *= np.sqrt(row_range.weights)
         self._backend = backend
         self._ones = np.bincount(buckets, signs, minlength=sketching.size)
         self._buckets, self._signs = backend.to_device(buckets), backend.to_device(signs)
-        self._moments = MomentAccumulator(span, backend)
-        self._sums = backend.xp.zeros((sketching.size, span.assets))
+        self._moments = MomentAccumulator(row_range, backend)
+        self._sums = backend.xp.zeros((sketching.size, row_range.assets))
 
     def add(self, block: Block) -> None:
         rows, moments = block.rows, self._moments
@@ -85,21 +85,23 @@ class _CountSketch:
 
 
 class _GaussianSketch:
-    def __init__(self, sketching: Sketching, span: Span, backend: Backend) -> None:
-        self._sketching, self._span, self._backend = sketching, span, backend
-        self._moments = MomentAccumulator(span, backend)
+    def __init__(self, sketching: Sketching, row_range: RowRange, backend: Backend) -> None:
+        self._sketching, self._row_range, self._backend = sketching, row_range, backend
+        self._moments = MomentAccumulator(row_range, backend)
         self._ones = np.zeros(sketching.size)
-        self._sums = backend.xp.zeros((sketching.size, span.assets))
-        everything = np.arange(span.assets)
-        self._slabs = Slabs(span, backend, everything, np.zeros(span.assets), self._add_slab)
+        self._sums = backend.xp.zeros((sketching.size, row_range.assets))
+        everything = np.arange(row_range.assets)
+        self._slabs = Slabs(
+            row_range, backend, everything, np.zeros(row_range.assets), self._add_slab
+        )
 
     def add(self, block: Block) -> None:
         self._moments.add(block)
         self._slabs.add(block)
 
     def _add_slab(self, rows: slice, slab: Array) -> None:
-        phi = gaussian_rows(self._span.keys[rows], self._sketching.seed, self._sketching.size)
-        self._ones += np.sqrt(self._span.weights[rows]) @ phi
+        phi = gaussian_rows(self._row_range.keys[rows], self._sketching.seed, self._sketching.size)
+        self._ones += np.sqrt(self._row_range.weights[rows]) @ phi
         self._sums += self._backend.to_device(phi).T @ slab
 
     def finish(self) -> SketchSums:

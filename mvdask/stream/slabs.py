@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from mvdask.backends.interface import Array, Backend
-from mvdask.stream.reduction import Block, Span
+from mvdask.stream.reduction import Block, RowRange
 
 SLAB_BYTES = 48_000_000
 MOST_ROWS = 2048
@@ -22,7 +22,7 @@ class Slabs:
 
     def __init__(
         self,
-        span: Span,
+        row_range: RowRange,
         backend: Backend,
         columns: np.ndarray,
         shift: np.ndarray,
@@ -33,8 +33,8 @@ class Slabs:
         self._consume: Callable[[slice, Array], None] | None = consume
         self._columns = backend.to_device(columns.astype(np.int32))
         self._shift = backend.to_device(shift)
-        self.scales = backend.to_device(np.sqrt(span.weights))
-        height = slab_rows(len(columns), min(most_rows, span.stop - span.start))
+        self.scales = backend.to_device(np.sqrt(row_range.weights))
+        height = slab_rows(len(columns), min(most_rows, row_range.stop - row_range.start))
         self._slab = backend.xp.empty((height, len(columns)))
         self._first = self._filled = 0
 

@@ -15,7 +15,7 @@ from mvdask.panel.source import Source
 from mvdask.runtime.memory import Need
 from mvdask.runtime.runner import Runner
 from mvdask.stream.fold import fold, fold_need
-from mvdask.stream.reduction import Accumulator, Block, Reduction, Span
+from mvdask.stream.reduction import Accumulator, Block, Reduction, RowRange
 
 
 def fold_windows(
@@ -87,8 +87,8 @@ class _Windows:
         pairs = zip(windows, reductions, strict=True)
         return cls([_Member(w.offset, w.offset + w.periods, w.weights, each) for w, each in pairs])
 
-    def start(self, span: Span, backend: Backend) -> Accumulator:
-        return _WindowsAccumulator(self.members, span, backend)
+    def start(self, row_range: RowRange, backend: Backend) -> Accumulator:
+        return _WindowsAccumulator(self.members, row_range, backend)
 
     def partial_bytes(self, assets: int) -> int:
         return sum(member.reduction.partial_bytes(assets) for member in self.members)
@@ -103,16 +103,16 @@ class _Windows:
 
 
 class _WindowsAccumulator:
-    def __init__(self, members: list[_Member], span: Span, backend: Backend) -> None:
-        self._members, self._span, self._backend = members, span, backend
+    def __init__(self, members: list[_Member], row_range: RowRange, backend: Backend) -> None:
+        self._members, self._row_range, self._backend = members, row_range, backend
         self._open: dict[int, Accumulator] = {}
         self._done: dict[int, Any] = {}
 
     def add(self, block: Block) -> None:
-        span = self._span
-        top, bottom = span.start + block.rows.start, span.start + block.rows.stop
+        row_range = self._row_range
+        top, bottom = row_range.start + block.rows.start, row_range.start + block.rows.stop
         for place, member in enumerate(self._members):
-            start, stop = max(member.start, span.start), min(member.stop, span.stop)
+            start, stop = max(member.start, row_range.start), min(member.stop, row_range.stop)
             first, last = max(start, top), min(stop, bottom)
             if first >= last:
                 continue
@@ -125,11 +125,13 @@ class _WindowsAccumulator:
                 self._done[place] = self._open.pop(place).finish()
 
     def _begin(self, member: _Member, start: int, stop: int) -> Accumulator:
-        span, weights = self._span, np.ones(stop - start)
+        row_range, weights = self._row_range, np.ones(stop - start)
         if member.weights is not None:
             weights = member.weights[start - member.start : stop - member.start]
-        keys = span.keys[start - span.start : stop - span.start]
-        return member.reduction.start(Span(start, stop, span.assets, keys, weights), self._backend)
+        keys = row_range.keys[start - row_range.start : stop - row_range.start]
+        return member.reduction.start(
+            RowRange(start, stop, row_range.assets, keys, weights), self._backend
+        )
 
     def finish(self) -> _ByWindow:
         return _ByWindow(self._done)

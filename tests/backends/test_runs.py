@@ -24,7 +24,7 @@ from mvdask.stream.gram import Gram
 from mvdask.stream.infinite import refuse_infinite
 from mvdask.stream.moments import Moments
 from mvdask.stream.product import Product
-from mvdask.stream.reduction import Together
+from mvdask.stream.reduction import Combined
 from mvdask.stream.resident import hold
 from mvdask.stream.sketch import Sketching
 from tests.backends.test_kernels import feasible_of
@@ -85,7 +85,7 @@ def test_solve_certifies_the_catalogue(cuda):
 def test_every_reduction_reads_a_panel_held_on_the_gpu(cuda):
     x = np.random.default_rng(0).normal(size=(5, 70))
     products = Product(x[:1], np.ones(1), keep_series=True), Product(x, np.ones(5))
-    everything = Together(Sketching(20), Gram(np.arange(5, 40), 7), *products)
+    everything = Combined(Sketching(20), Gram(np.arange(5, 40), 7), *products)
     found = []
     for device in ("cuda", "cpu"):
         with Runner(device) as runner:
