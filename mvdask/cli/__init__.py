@@ -15,6 +15,7 @@ from importlib import import_module
 import click
 
 from mvdask import __version__
+from mvdask.cli import wording
 from mvdask.errors import InputError, MvdaskError
 
 COMMANDS = (
@@ -41,8 +42,10 @@ class _Commands(click.Group):
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(__version__, prog_name="mvdask")
-def mvdask() -> None:
+@click.pass_context
+def mvdask(context: click.Context) -> None:
     """Certified mean-variance portfolios for return panels too large for memory."""
+    wording.running_command = context.invoked_subcommand
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -86,6 +89,8 @@ def _stopping_cleanly() -> Iterator[None]:
 
 def _fail(message: str, status: int) -> None:
     # One line, and no control character from a file reaches the terminal.
-    line = "".join(letter if letter.isprintable() else " " for letter in message)
+    line = "".join(
+        letter if letter.isprintable() else " " for letter in wording.with_flags(message)
+    )
     click.echo(f"error: {line}", err=True)
     sys.exit(status)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from mvdask.cli.options import json_option, on_cluster
+from mvdask.cli.wording import with_flags
 from mvdask.errors import MvdaskError
 
 if TYPE_CHECKING:
@@ -26,7 +27,9 @@ def command(as_json: bool, device: str) -> None:
 
     here, found = versions(), _examine_all(device)
     if as_json:
-        print_json({"versions": here, "workers": [_record(*each) for each in found.items()]})
+        print_json(
+            {"versions": here, "workers": [with_flags(_record(*each)) for each in found.items()]}
+        )
     else:
         print_rows(dict(here))
         for address, findings in found.items():
@@ -78,7 +81,7 @@ def _print_findings(address: str | None, findings: Findings, here: dict[str, str
     if findings.trials:
         lines.append(f"  {'kernel':<20} {'error':>8} {'GPU ms':>9} {'CPU ms':>9}")
         lines += map(_trial_line, findings.trials)
-    click.echo("\n" + "\n".join(map(printable, lines)))
+    click.echo("\n" + "\n".join(map(printable, with_flags(lines))))
 
 
 def _trial_line(trial: Trial) -> str:

@@ -5,6 +5,7 @@ from typing import Any
 import click
 
 from mvdask.cli.options import json_option, storage_option
+from mvdask.cli.wording import with_flags
 
 
 @click.command("info")
@@ -39,7 +40,7 @@ def command(store: str, as_json: bool, storage_options: dict[str, Any]) -> None:
     }
     origin = {key: attributes[key] for key in ("simulated", "summary") if key in attributes}
     if as_json:
-        print_json(facts | origin)
+        print_json(facts | with_flags(origin))
         return
     rows: dict[str, object] = {
         "store": f"{opened.location.name} (format {facts['format_version']})",
@@ -50,7 +51,7 @@ def command(store: str, as_json: bool, storage_options: dict[str, Any]) -> None:
 
         print_rows(rows)
         for line in describe(origin["summary"]):
-            click.echo(printable(line))
+            click.echo(printable(with_flags(line)))
         return
     rows |= {
         "assets": f"{layout.assets:,}",

@@ -9,6 +9,7 @@ import click
 
 from mvdask.cli.options import json_option, on_cpu_cluster, storage_option
 from mvdask.cli.read_options import read_options
+from mvdask.cli.wording import with_flags
 
 if TYPE_CHECKING:
     from mvdask.ingestion.options import ReadOptions
@@ -50,4 +51,5 @@ def command(
         options=read,
         storage_options=storage_options,
     )
-    click.echo(json.dumps(summary) if as_json else "\n".join(map(printable, describe(summary))))
+    lines = map(printable, with_flags(list(describe(summary))))
+    click.echo(json.dumps(with_flags(summary)) if as_json else "\n".join(lines))

@@ -12,6 +12,7 @@ from typing import Any
 
 import click
 
+from mvdask.cli.wording import with_flags
 from mvdask.errors import MvdaskWarning
 from mvdask.runtime import progress
 
@@ -29,7 +30,7 @@ def printable(text: object) -> str:
 
 
 def say(message: object) -> None:
-    print(printable(message), file=sys.stderr, flush=True)
+    print(printable(with_flags(str(message))), file=sys.stderr, flush=True)
 
 
 class _Notices(logging.Handler):

@@ -18,6 +18,7 @@ from mvdask.jobs.sketch_step import SketchStep
 from mvdask.jobs.solve_step import VERBS, Solve
 from mvdask.jobs.step import Site, Step
 from mvdask.jobs.tables import Key, Table, keys_of
+from mvdask.jobs.wording import naming_keys
 from mvdask.panel.location import Location
 from mvdask.panel.store import Store
 from mvdask.runtime.cluster import Placement
@@ -63,7 +64,7 @@ def load_job(
     except ValueError as error:
         raise InputError(f"{path} is not TOML in UTF-8: {error}") from None
     secrets = Secrets(document, storage_options)
-    with secrets.hidden():
+    with secrets.hidden(), naming_keys():
         return _job(os.fspath(path), digest(content), document, secrets, storage_options, scheduler)
 
 

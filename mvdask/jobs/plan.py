@@ -9,6 +9,7 @@ from dask.system import CPU_COUNT
 from mvdask.jobs.job import Job
 from mvdask.jobs.ledger import Ledger
 from mvdask.jobs.step import Forecast
+from mvdask.jobs.wording import naming_keys
 from mvdask.panel.store import Store
 from mvdask.runtime.cluster import Placement
 from mvdask.runtime.memory import USABLE_SHARE
@@ -20,7 +21,7 @@ def plan_job(job: Job, force: bool = False) -> dict[str, Any]:
     where, threads = _where(job.placement)
     worker = Worker("planned", threads, 0)
     steps = []
-    with job.secrets.hidden():
+    with job.secrets.hidden(), naming_keys():
         ledger.load()
         panel = None
         if site.store_mark():

@@ -5,9 +5,7 @@ from __future__ import annotations
 import logging
 import platform
 import time
-import warnings
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, suppress
 from datetime import UTC, datetime
 from importlib import metadata
 from typing import Any
@@ -19,6 +17,7 @@ from mvdask.jobs.ledger import FORMAT_VERSION, Ledger
 from mvdask.jobs.secrets import WITHHELD
 from mvdask.jobs.solve_step import figures
 from mvdask.jobs.step import Step
+from mvdask.jobs.wording import naming_keys, with_keys
 from mvdask.panel.folders import writing
 from mvdask.runtime import progress
 from mvdask.runtime.cluster import connect
@@ -31,11 +30,11 @@ logger = logging.getLogger("mvdask")
 def run_job(job: Job, force: bool = False) -> dict[str, Any]:
     """Returns the run's record, with its path as `record`. `force` solves finished steps again."""
     ledger = Ledger(job)
-    with job.secrets.hidden(), ExitStack() as stack:
+    with job.secrets.hidden(), naming_keys() as warned, ExitStack() as stack:
         with writing(job.records):
             stack.enter_context(ledger.lock())
         ledger.load()
-        run = _Run(job, ledger, force)
+        run = _Run(job, ledger, force, warned)
         try:
             run.all_steps()
         except BaseException as error:
@@ -47,19 +46,19 @@ def run_job(job: Job, force: bool = False) -> dict[str, Any]:
 
 
 class _Run:
-    def __init__(self, job: Job, ledger: Ledger, force: bool) -> None:
+    def __init__(self, job: Job, ledger: Ledger, force: bool, warned: list[str]) -> None:
         self._job, self._ledger, self._force = job, ledger, force
         self._started = datetime.now(UTC)
         self._cluster = ExitStack()
         self._workers: list[int] | None = None
-        self._warnings: list[str] = []
+        self._warnings = warned
         self._entries: list[dict[str, Any]] = [
             {"name": step.name, "status": "not run", "options": step.table.values}
             for step in job.steps
         ]
 
     def all_steps(self) -> None:
-        with _noting(self._warnings), self._cluster, progress.titled(self._job.name):
+        with self._cluster, progress.titled(self._job.name):
             for step, entry in zip(self._job.steps, self._entries, strict=True):
                 began = time.perf_counter()
                 entry["status"] = "failed"
@@ -118,24 +117,8 @@ class _Run:
             "warnings": self._warnings,
             "steps": self._entries,
         }
-        record = job.secrets.cleaned(record)
+        record = with_keys(job.secrets.cleaned(record))
         return record | {"record": self._ledger.record(self._started, record)}
-
-
-@contextmanager
-def _noting(messages: list[str]) -> Iterator[None]:
-    """Note each warning, and show it all the same."""
-    show = warnings.showwarning
-
-    def note(message: Warning | str, *rest: Any, **named: Any) -> None:
-        messages.append(str(message))
-        show(message, *rest, **named)
-
-    warnings.showwarning = note  # type: ignore[assignment]
-    try:
-        yield
-    finally:
-        warnings.showwarning = show
 
 
 def _versions() -> dict[str, str]:
