@@ -47,7 +47,7 @@ def command(store: str, as_json: bool, storage_options: dict[str, Any]) -> None:
         "size": f"{size_text(facts['bytes'])}, in chunks of {layout.chunk_rows:,} bars",
     }
     if "summary" in origin:
-        from mvdask.ingestion.summary import describe
+        from mvdask.ingestion.notes import describe
 
         print_rows(rows)
         for line in describe(origin["summary"]):

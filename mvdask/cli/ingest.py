@@ -41,7 +41,7 @@ def command(
     """
     from mvdask.cli.terminal import printable
     from mvdask.ingestion.ingest import ingest
-    from mvdask.ingestion.summary import describe
+    from mvdask.ingestion.notes import describe
 
     summary = ingest(
         sources,

@@ -7,10 +7,10 @@ from collections.abc import Mapping
 from typing import Any
 
 from mvdask.errors import InputError
-from mvdask.ingestion.build import build
 from mvdask.ingestion.notes import Reading
 from mvdask.ingestion.options import ReadOptions
-from mvdask.ingestion.sources import find_parts
+from mvdask.ingestion.pipeline.build import build
+from mvdask.ingestion.pipeline.sources import find_parts
 from mvdask.panel.location import Location
 from mvdask.panel.writer import appending, new_store
 

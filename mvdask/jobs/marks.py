@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from mvdask.errors import InputError
-from mvdask.ingestion.files import File, explained, secrets_of
+from mvdask.ingestion.discovery.files import File, explained, secrets_of
 from mvdask.panel.chunks import ChunkReader
 from mvdask.panel.location import Location
 from mvdask.panel.store import Store, is_store

@@ -5,11 +5,11 @@ from __future__ import annotations
 from functools import cached_property
 from typing import Any
 
-from mvdask.ingestion.files import File, find_files
+from mvdask.ingestion.discovery.files import File, find_files
+from mvdask.ingestion.formats.parts import PART_BYTES
 from mvdask.ingestion.ingest import ingest
 from mvdask.ingestion.notes import Notes
-from mvdask.ingestion.parts import PART_BYTES
-from mvdask.ingestion.staging import BAND_BYTES
+from mvdask.ingestion.pipeline.staging import BAND_BYTES
 from mvdask.jobs.marks import digest, source_mark
 from mvdask.jobs.step import Done, Forecast, Site, Step
 from mvdask.jobs.tables import Key, Table, keys_of

@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 from mvdask.errors import InputError, MvdaskError
-from mvdask.ingestion.files import secrets_of
+from mvdask.ingestion.discovery.files import secrets_of
 from mvdask.jobs.tables import Table, variables_in
 from mvdask.panel.location import shown
 

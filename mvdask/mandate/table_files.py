@@ -12,12 +12,11 @@ from typing import Any
 
 import pandas as pd
 
-from mvdask.ingestion.cells import from_cell
-from mvdask.ingestion.names import is_saved_index, role_of
+from mvdask.ingestion.formats.streams import line_blocks
 from mvdask.ingestion.notes import Reading
-from mvdask.ingestion.numerals import is_number
 from mvdask.ingestion.options import ReadOptions
-from mvdask.ingestion.streams import line_blocks
+from mvdask.ingestion.parsing.cells import from_cell, is_number
+from mvdask.ingestion.parsing.vocabulary import is_saved_index, role_of
 
 
 def parse_table(data: bytes, label: str, assets: pd.Index) -> pd.DataFrame | dict[str, Any]:
@@ -43,7 +42,7 @@ def parse_table(data: bytes, label: str, assets: pd.Index) -> pd.DataFrame | dic
 
 
 def _first_sheet(data: bytes, label: str) -> str:
-    from mvdask.ingestion.typed import sheets
+    from mvdask.ingestion.formats.typed import sheets
 
     try:
         texts = (text for _, text in sheets(io.BytesIO(data), label, None))

@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 
 from mvdask.errors import InputError
-from mvdask.ingestion.names import role_of
 from mvdask.ingestion.notes import BadCell
-from mvdask.ingestion.numerals import decimal_marks, is_missing, parse_numbers
+from mvdask.ingestion.parsing.cells import decimal_marks, is_missing, parse_numbers
+from mvdask.ingestion.parsing.vocabulary import role_of
 from mvdask.mandate.labels import labelled, some
 from mvdask.mandate.table_files import parse_table
 from mvdask.panel.location import Location

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mvdask.errors import InputError
-from mvdask.ingestion.cells import to_cell
+from mvdask.ingestion.parsing.cells import to_cell
 from mvdask.panel.calendar import label_text
 from mvdask.panel.location import write_whole
 from mvdask.portfolio.display import Result

@@ -18,7 +18,7 @@ from mvdask.backends import backend_for
 from mvdask.errors import InputError, MvdaskWarning
 from mvdask.estimation.first_pass import Scan
 from mvdask.estimation.universe import select
-from mvdask.ingestion.files import EXTENSIONS
+from mvdask.ingestion.discovery.files import EXTENSIONS
 from mvdask.ingestion.inputs import open_source
 from mvdask.ingestion.options import ReadOptions
 from mvdask.options.compression import Compression

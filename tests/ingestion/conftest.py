@@ -1,6 +1,7 @@
 import pytest
 
-from mvdask.ingestion import build, intake, parts, staging, streams
+from mvdask.ingestion.formats import parts, streams
+from mvdask.ingestion.pipeline import build, staging
 
 
 @pytest.fixture
@@ -8,7 +9,7 @@ def tiny_chunks(monkeypatch):
     """Puts the edges of blocks, parts, runs, bands and chunks all through a small panel."""
     monkeypatch.setattr(streams, "BLOCK_BYTES", 3000)
     monkeypatch.setattr(parts, "PART_BYTES", 5000)
-    monkeypatch.setattr(intake, "_LEAST_TASK_BYTES", 1000)
+    monkeypatch.setattr(staging, "_LEAST_TASK_BYTES", 1000)
     monkeypatch.setattr(staging, "RUN_CELLS", 100)
     monkeypatch.setattr(staging, "BAND_BYTES", 1500)
     monkeypatch.setattr(staging, "_POSTS", 4)

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from mvdask.ingestion.load import load
+from mvdask.ingestion.inputs import load
 from mvdask.ingestion.options import ReadOptions
 from mvdask.panel.store import Store
 

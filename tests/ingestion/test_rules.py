@@ -11,9 +11,9 @@ import xarray as xr
 
 import mvdask
 from mvdask.errors import InputError
-from mvdask.ingestion import load
-from mvdask.ingestion.kind import looks_like_prices
+from mvdask.ingestion import inputs
 from mvdask.ingestion.options import ReadOptions
+from mvdask.ingestion.pipeline.kind import looks_like_prices
 from tests.ingestion.helpers import (
     as_long,
     assert_same,
@@ -30,7 +30,7 @@ NEW_YORK = "America/New_York"
 @pytest.fixture(params=["in memory", "staged"])
 def path_taken(request, monkeypatch, tiny_chunks):
     if request.param == "staged":
-        monkeypatch.setattr(load, "IN_MEMORY_BYTES", 0)
+        monkeypatch.setattr(inputs, "IN_MEMORY_BYTES", 0)
 
 
 def rough_prices(seed):
@@ -195,7 +195,7 @@ def test_on_a_cluster(tmp_path, client):
 def test_a_small_file_needs_no_heavy_package(tmp_path):
     code = """if True:
         import sys
-        from mvdask.ingestion.load import ReadOptions, load
+        from mvdask.ingestion.inputs import ReadOptions, load
         with load(sys.argv[1], ReadOptions()) as source:
             print(source.periods, *{"zarr", "xarray", "distributed", "numba"} & set(sys.modules))
     """

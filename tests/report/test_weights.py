@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mvdask
-from mvdask.ingestion.cells import from_cell, to_cell
+from mvdask.ingestion.parsing.cells import from_cell, to_cell
 from mvdask.report.weights import rounded
 from tests.report.conftest import LATE, NAMES
 

@@ -14,7 +14,7 @@ import zarr
 
 import mvdask
 from mvdask import InputError, ReadOptions, Sketch
-from mvdask.ingestion import build
+from mvdask.ingestion.pipeline import build
 from mvdask.panel.chunks import ChunkReader
 from mvdask.runtime.cluster import Placement, listening_options
 from mvdask.sketches.file import SketchFile

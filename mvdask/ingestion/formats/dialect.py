@@ -11,12 +11,12 @@ import pyarrow as pa
 
 from mvdask.errors import InputError
 from mvdask.ingestion import limits
-from mvdask.ingestion.columns import plan_columns
-from mvdask.ingestion.numerals import is_missing
+from mvdask.ingestion.discovery.paths import day_in
 from mvdask.ingestion.options import ReadOptions
-from mvdask.ingestion.paths import day_in
-from mvdask.ingestion.plan import Plan, Sample
-from mvdask.ingestion.sniff import Outline, outline, split
+from mvdask.ingestion.parsing.cells import is_missing
+from mvdask.ingestion.parsing.columns import plan_columns
+from mvdask.ingestion.parsing.plan import Plan, Sample
+from mvdask.ingestion.parsing.sniff import Outline, outline, split
 
 _SAMPLE_ROWS = 40
 # A line, with any short quoted cell that runs over into the next ones.

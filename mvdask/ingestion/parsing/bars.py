@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mvdask.ingestion.notes import Notes
-from mvdask.ingestion.stamps import NAIVE, UNDATED
+from mvdask.ingestion.parsing.times import NAIVE, UNDATED
 
 REPEATS = "repeated values"
 CONFLICTS = "conflicting values that lost to another (--duplicates)"

@@ -1,19 +1,32 @@
-"""Bars parked on disk in runs sorted by time, so that any band of time can be read back."""
+"""The first pass of an ingest: parse every part into scratch files that are sorted by time.
+
+Later passes can then read any band of time across all assets, in bounded memory.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import islice, pairwise
 from typing import Any
 
 import numpy as np
 
-from mvdask.ingestion.bars import Bars, Conflict, Grid, combine, union
+from mvdask.ingestion.formats import parts as part_sizes
+from mvdask.ingestion.formats.parts import Part
 from mvdask.ingestion.notes import Notes, Reading
-from mvdask.ingestion.parts import Part
-from mvdask.ingestion.rules import Rules
-from mvdask.ingestion.sources import explain
+from mvdask.ingestion.parsing.bars import Bars, Conflict, Grid, combine, union
+from mvdask.ingestion.parsing.times import NAIVE
+from mvdask.ingestion.pipeline.rules import (
+    Rules,
+    settle_rules,
+)
+from mvdask.ingestion.pipeline.sources import explain, nothing_in
+from mvdask.ingestion.pipeline.state import State, continued_rules, stored_times
+from mvdask.ingestion.pipeline.tasks import TASKS_A_THREAD, Crew, set_going
 from mvdask.panel.location import Location
+from mvdask.panel.store import Store
 from mvdask.runtime.progress import Meter
 
 RUN_CELLS = 3_000_000
@@ -21,6 +34,8 @@ BAND_BYTES = 48_000_000
 # A run's index has this many entries, so a read takes little more than it needs.
 _POSTS = 1024
 _NEVER = int(np.iinfo(np.int64).min)
+_SAMPLED_PARTS = 8
+_LEAST_TASK_BYTES = 2 * 2**20
 
 
 @dataclass(frozen=True)
@@ -193,3 +208,60 @@ def merge(*several: Staged) -> Staged:
         whole.notes.absorb(staged.notes)
     whole.times = union([staged.times for staged in several])
     return whole
+
+
+def stage_all(
+    crew: Crew, store: Store | None, state: State | None, parts: list[Part], reading: Reading
+) -> tuple[Rules, Staged, list[Part]]:
+    set_going(crew.scratch)
+    settle: Any = settle_rules
+    if store and state:
+        zone = store.attributes["timezone"] or NAIVE
+        settle = partial(continued_rules, name=store.location.name, state=state, zone=zone)
+    spread = parts[:: -(-len(parts) // _SAMPLED_PARTS) or 1]
+    for sample in (spread, parts):
+        [(rules, notes)] = crew.run("survey", None, [partial(_survey, sample, reading, settle)])
+        if rules:
+            break
+    reading.notes.absorb(notes)
+    if rules is None:
+        if not store:
+            raise nothing_in(parts, reading.notes)
+        rules = Rules(reading.options, "", False, NAIVE)
+        return rules, Staged(crew.scratch, None), parts
+    if store and state:
+        rules = replace(rules, stored_until=int(stored_times(store, state)[-1]))
+    total = sum(part.weight for part in parts)
+    share = total // (TASKS_A_THREAD * crew.runner.threads)
+    edges = _groups(parts, min(max(share, _LEAST_TASK_BYTES), part_sizes.PART_BYTES))
+    read = partial(stage_parts, crew.scratch, rules, reading)
+    jobs = [partial(read, start, parts[start:stop]) for start, stop in pairwise(edges)]
+    [staged] = crew.run("read", total, jobs, merge=merge)
+    reading.notes.absorb(staged.notes)
+    return rules, staged, parts
+
+
+def _survey(
+    parts: list[Part], reading: Reading, settle: Any, meter: Any
+) -> tuple[Rules | None, Notes]:
+    """The rules that the first bars of a few parts call for; None if all are empty."""
+    reading, notes = reading.fresh(), Notes()
+    firsts = (bars for part in parts for bars in islice(part.read(reading), 1))
+    samples: list[Bars] = [_top(bars) for bars in islice(firsts, _SAMPLED_PARTS)]
+    return (settle(samples, reading.options, notes), notes) if samples else (None, reading.notes)
+
+
+def _top(bars: Bars) -> Bars:
+    """Enough to judge by, and a copy, so that the block can go."""
+    rows = max(2_000_000 * len(bars.times) // max(bars.values.size, 1), 1)
+    return bars.take(np.arange(len(bars.times))[-rows:])
+
+
+def _groups(parts: list[Part], weight: int) -> list[int]:
+    edges, load = [0], 0
+    for index, part in enumerate(parts):
+        if load and load + part.weight > weight:
+            edges.append(index)
+            load = 0
+        load += part.weight
+    return [*edges, len(parts)]

@@ -7,12 +7,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from mvdask.errors import InputError
-from mvdask.ingestion.bars import show_time
-from mvdask.ingestion.notes import Notes, quoted
-from mvdask.ingestion.rules import Rules, to_returns
-from mvdask.ingestion.staging import Staged
-from mvdask.ingestion.state import CUT, NEVER
-from mvdask.ingestion.summary import MOVES_SHOWN
+from mvdask.ingestion.notes import MOVES_SHOWN, Notes, quoted
+from mvdask.ingestion.parsing.bars import show_time
+from mvdask.ingestion.pipeline.rules import Rules, to_returns
+from mvdask.ingestion.pipeline.staging import Staged
+from mvdask.ingestion.pipeline.state import CUT, NEVER
 from mvdask.panel.chunks import ChunkReader
 from mvdask.panel.layout import Layout
 from mvdask.panel.location import Location

@@ -14,13 +14,13 @@ import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
 from mvdask.errors import InputError
-from mvdask.ingestion.bars import Bars
-from mvdask.ingestion.dialect import Dialect
+from mvdask.ingestion.formats.dialect import Dialect
 from mvdask.ingestion.notes import BadCell, Reading, quoted
-from mvdask.ingestion.numerals import MISSING, is_missing, is_number
-from mvdask.ingestion.sniff import split, unwrap
-from mvdask.ingestion.stamps import is_time
-from mvdask.ingestion.tables import Converter
+from mvdask.ingestion.parsing.bars import Bars
+from mvdask.ingestion.parsing.cells import MISSING, is_missing, is_number
+from mvdask.ingestion.parsing.converter import Converter
+from mvdask.ingestion.parsing.sniff import split, unwrap
+from mvdask.ingestion.parsing.times import is_time
 
 _TAIL_LINES = 12
 _SUMMARY = re.compile(r"(?i)(grand )?totals?|sum|summe|average|mean|count|rows|合计|总计")

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from mvdask.errors import InputError, MvdaskWarning
-from mvdask.ingestion.bars import Bars, combine, show_time, tidy, wall_clock
-from mvdask.ingestion.kind import SENTINELS, detect_kind, detect_percent, thin
 from mvdask.ingestion.notes import Notes, quoted
 from mvdask.ingestion.options import DAY, ReadOptions, grid_step, session_spans
-from mvdask.ingestion.stamps import NAIVE, UNDATED
+from mvdask.ingestion.parsing.bars import Bars, combine, show_time, tidy, wall_clock
+from mvdask.ingestion.parsing.times import NAIVE, UNDATED
+from mvdask.ingestion.pipeline.kind import SENTINELS, detect_kind, detect_percent, thin
 
 THIN_BARS = "bars with prices for under a fifth as many assets as their day's busiest"
 EMPTY_BARS = "times at which no asset has a value"

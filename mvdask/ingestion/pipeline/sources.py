@@ -11,15 +11,15 @@ import numpy as np
 import pandas as pd
 
 from mvdask.errors import InputError
-from mvdask.ingestion.arrays import FramePart, slabs
-from mvdask.ingestion.bars import Conflict, show_time
-from mvdask.ingestion.files import find_files
+from mvdask.ingestion.discovery.files import find_files
+from mvdask.ingestion.formats.arrays import FramePart, slabs
+from mvdask.ingestion.formats.parts import FilePart, Part, divide
+from mvdask.ingestion.formats.text import Indivisible
 from mvdask.ingestion.notes import Notes, Reading, quoted
 from mvdask.ingestion.options import ReadOptions
-from mvdask.ingestion.parts import FilePart, Part, divide
-from mvdask.ingestion.rules import Rules
-from mvdask.ingestion.stamps import UnsettledDates
-from mvdask.ingestion.text import Indivisible
+from mvdask.ingestion.parsing.bars import Conflict, show_time
+from mvdask.ingestion.parsing.times import UnsettledDates
+from mvdask.ingestion.pipeline.rules import Rules
 
 T = TypeVar("T")
 

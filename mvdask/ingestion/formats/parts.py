@@ -11,16 +11,17 @@ from itertools import pairwise
 from typing import IO, Any, Protocol
 
 from mvdask.errors import InputError
-from mvdask.ingestion import limits, streams
-from mvdask.ingestion.bars import Bars
-from mvdask.ingestion.dialect import find_dialect
-from mvdask.ingestion.files import File, is_table
-from mvdask.ingestion.names import role_of
+from mvdask.ingestion import limits
+from mvdask.ingestion.discovery.files import File, is_table
+from mvdask.ingestion.discovery.paths import partitions
+from mvdask.ingestion.formats import streams
+from mvdask.ingestion.formats.dialect import find_dialect
+from mvdask.ingestion.formats.text import Indivisible, TextTable
+from mvdask.ingestion.formats.typed import read_parquet, sheets
 from mvdask.ingestion.notes import Reading
 from mvdask.ingestion.options import ReadOptions
-from mvdask.ingestion.paths import partitions
-from mvdask.ingestion.text import Indivisible, TextTable
-from mvdask.ingestion.typed import read_parquet, sheets
+from mvdask.ingestion.parsing.bars import Bars
+from mvdask.ingestion.parsing.vocabulary import role_of
 
 # About how much text one task reads.
 PART_BYTES = 96 * 2**20

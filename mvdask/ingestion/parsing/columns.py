@@ -7,13 +7,13 @@ from collections import Counter
 from itertools import pairwise
 
 from mvdask.errors import InputError
-from mvdask.ingestion import names as known
-from mvdask.ingestion.names import VALUES, is_saved_index, plain, rank_of, role_of
 from mvdask.ingestion.notes import quoted
-from mvdask.ingestion.numerals import decimal_marks, is_number
 from mvdask.ingestion.options import ReadOptions
-from mvdask.ingestion.plan import Plan, Sample, given, listed
-from mvdask.ingestion.time_columns import find_time
+from mvdask.ingestion.parsing import vocabulary
+from mvdask.ingestion.parsing.cells import decimal_marks, is_number
+from mvdask.ingestion.parsing.plan import Plan, Sample, given, listed
+from mvdask.ingestion.parsing.time_columns import find_time
+from mvdask.ingestion.parsing.vocabulary import VALUES, is_saved_index, plain, rank_of, role_of
 
 # A table with more columns than this has a column for each asset.
 _MOST_FIELDS = 100
@@ -23,7 +23,7 @@ _JOINED = (re.compile(rf"(?P<asset>.+?)[._ ]{_FIELD}"), re.compile(rf"{_FIELD}[.
 
 def plan_columns(sample: Sample, options: ReadOptions) -> Plan:
     if sample.names and {"o", "h", "l", "c"} <= set(sample.names) and sample.width <= 12:
-        sample.names = [known.LETTERS.get(name, name) for name in sample.names]
+        sample.names = [vocabulary.LETTERS.get(name, name) for name in sample.names]
     plan = Plan()
     spent = find_time(sample, options, plan)
     rest = [c for c in range(sample.width) if c not in spent and not _is_filler(sample, c, plan)]
@@ -132,7 +132,7 @@ def _long(sample: Sample, options: ReadOptions, plan: Plan, rest: list[int]) -> 
     roles = {column: role_of(sample.name(column)) for column in rest}
     field_count = sum(role not in (None, "time") for role in roles.values())
     bars = sum(role == "bar" for role in roles.values())
-    sure = any(known.SURE_FIELDS.fullmatch(plain(sample.name(c))) for c in rest if roles[c])
+    sure = any(vocabulary.SURE_FIELDS.fullmatch(plain(sample.name(c))) for c in rest if roles[c])
     valued = any(role in VALUES for role in roles.values())
     # LOW, OPEN and NAV are tickers too, so a few known names prove nothing.
     fields = (
@@ -215,7 +215,7 @@ def _value_column(sample: Sample, options: ReadOptions, plan: Plan, rest: list[i
         chosen = given(sample, "value_column", options.value_column)
     else:
         order = list(VALUES)
-        crsp = {plain(sample.name(column)) for column in rest} & set(known.CRSP_PRICES)
+        crsp = {plain(sample.name(column)) for column in rest} & set(vocabulary.CRSP_PRICES)
         # CRSP's prices are unadjusted, and its returns are not.
         if options.kind == "returns" or (crsp and not options.kind and not options.every):
             order = ["return", "percent", "value", "price"] if options.kind else ["return", *order]
@@ -235,7 +235,7 @@ def _value_column(sample: Sample, options: ReadOptions, plan: Plan, rest: list[i
     plan.kind = {"price": "prices", "return": "returns", "percent": "returns"}.get(
         role_of(name) or ""
     )
-    plan.crsp = plain(name) in known.CRSP_PRICES + known.CRSP_RETURNS
+    plan.crsp = plain(name) in vocabulary.CRSP_PRICES + vocabulary.CRSP_RETURNS
     if role_of(name) == "percent" or "%" in name:
         plan.percent = True
     return chosen

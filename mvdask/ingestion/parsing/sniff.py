@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 from mvdask.errors import InputError
 from mvdask.ingestion import limits
-from mvdask.ingestion.names import role_of
-from mvdask.ingestion.numerals import is_missing, is_number
 from mvdask.ingestion.options import ReadOptions, separator
-from mvdask.ingestion.stamps import is_clock, is_time
+from mvdask.ingestion.parsing.cells import is_missing, is_number
+from mvdask.ingestion.parsing.times import is_clock, is_time
+from mvdask.ingestion.parsing.vocabulary import role_of
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _FIELDS = ("price", "return", "bar", "other", "value", "percent")

@@ -8,7 +8,7 @@ from urllib.parse import unquote
 import numpy as np
 
 from mvdask.errors import InputError
-from mvdask.ingestion.files import EXTENSIONS
+from mvdask.ingestion.discovery.files import EXTENSIONS
 
 _DAY = r"((?:19|20)\d\d)[-_./]?(0[1-9]|1[0-2])[-_./]?(0[1-9]|[12]\d|3[01])"
 _PERIOD = re.compile(r"(?<![^-_ ])((?:19|20)\d\d)(?:[-_.]?(?:0[1-9]|1[0-2]|[Qq][1-4]))?(?![^-_ ])")

@@ -10,8 +10,8 @@ from typing import IO, Any
 
 from mvdask.errors import InputError
 from mvdask.ingestion import limits
-from mvdask.ingestion.names import role_of
 from mvdask.ingestion.notes import Reading
+from mvdask.ingestion.parsing.vocabulary import role_of
 
 BLOCK_BYTES = 8 * 2**20
 _MARKS = (

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mvdask.ingestion.bars import show_time, wall_clock
 from mvdask.ingestion.notes import quoted
 from mvdask.ingestion.options import DAY
-from mvdask.ingestion.rules import Rules
-from mvdask.ingestion.staging import Staged
-from mvdask.ingestion.state import State
+from mvdask.ingestion.parsing.bars import show_time, wall_clock
+from mvdask.ingestion.pipeline.rules import Rules
+from mvdask.ingestion.pipeline.staging import Staged
+from mvdask.ingestion.pipeline.state import State
 from mvdask.panel.chunks import ChunkReader
 from mvdask.runtime.progress import Meter
 

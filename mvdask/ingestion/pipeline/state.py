@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from mvdask.errors import InputError
-from mvdask.ingestion.bars import Bars
 from mvdask.ingestion.notes import Notes, quoted
 from mvdask.ingestion.options import ReadOptions, flag, grid_step, session_spans
-from mvdask.ingestion.rules import Rules, settle_rules
-from mvdask.ingestion.stamps import NAIVE
+from mvdask.ingestion.parsing.bars import Bars
+from mvdask.ingestion.parsing.times import NAIVE
+from mvdask.ingestion.pipeline.rules import Rules, settle_rules
 from mvdask.panel.store import Store
 
 VERSION = 1

@@ -7,12 +7,12 @@ import re
 import numpy as np
 
 from mvdask.errors import InputError
-from mvdask.ingestion.names import VALUES, is_saved_index, plain, rank_of, role_of
 from mvdask.ingestion.notes import quoted
-from mvdask.ingestion.numerals import is_number
 from mvdask.ingestion.options import ReadOptions
-from mvdask.ingestion.plan import Plan, Sample, given
-from mvdask.ingestion.stamps import has_clock, is_clock, is_time
+from mvdask.ingestion.parsing.cells import is_number
+from mvdask.ingestion.parsing.plan import Plan, Sample, given
+from mvdask.ingestion.parsing.times import has_clock, is_clock, is_time
+from mvdask.ingestion.parsing.vocabulary import VALUES, is_saved_index, plain, rank_of, role_of
 
 
 def find_time(sample: Sample, options: ReadOptions, plan: Plan) -> set[int]:

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from mvdask.errors import InputError
-from mvdask.ingestion.bars import Bars
-from mvdask.ingestion.names import role_of
 from mvdask.ingestion.notes import BadCell, Reading, quoted
-from mvdask.ingestion.stamps import NAIVE, UNDATED, is_time, parse_times
+from mvdask.ingestion.parsing.bars import Bars
+from mvdask.ingestion.parsing.times import NAIVE, UNDATED, is_time, parse_times
+from mvdask.ingestion.parsing.vocabulary import role_of
 from mvdask.panel.arrays import check_labels
 
 _SLAB_BYTES = 32_000_000
@@ -64,7 +64,7 @@ class FramePart:
     def _as_table(self, reading: Reading) -> Iterator[Bars]:
         import pyarrow as pa
 
-        from mvdask.ingestion.typed import read_batches
+        from mvdask.ingestion.formats.typed import read_batches
 
         frame = self.frame
         columns = [(str(name), frame.iloc[:, place]) for place, name in enumerate(frame.columns)]

@@ -1,4 +1,4 @@
-"""Numbers as people write them: decimal commas, thousands marks, percent and currency signs."""
+"""Reads a cell's text: numbers as people write them, missing values, and assets' names."""
 
 from __future__ import annotations
 
@@ -22,6 +22,8 @@ _NUMBER = re.compile(
     rf"[-+−(]?[{_CURRENCY}]? ?-?(?:\d[\d.,{_SPACES}]*|[.,]\d+)"
     rf"(?:[eE][-+]?\d+)?\s?[%{_CURRENCY}]?[-)]?"
 )
+# Apostrophes that the name already has count as lead-in, so that adding one can be undone.
+_FORMULA = re.compile(r"['\s]*[=+\-@\t\r\n]")
 
 
 def is_missing(cell: str) -> bool:
@@ -81,3 +83,12 @@ def parse_numbers(cells: Any, decimal: str, missing: tuple[str, ...]) -> tuple[n
 
 def _floats(text: Any) -> np.ndarray:
     return text.cast(pa.float64()).to_numpy(zero_copy_only=False)
+
+
+def to_cell(name: object) -> str:
+    text = str(name)
+    return f"'{text}" if _FORMULA.match(text) else text
+
+
+def from_cell(cell: str) -> str:
+    return cell[1:] if cell.startswith("'") and _FORMULA.match(cell, 1) else cell

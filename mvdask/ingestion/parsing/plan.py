@@ -6,10 +6,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from mvdask.errors import InputError
-from mvdask.ingestion.names import plain
 from mvdask.ingestion.notes import quoted
-from mvdask.ingestion.numerals import is_missing, is_number
 from mvdask.ingestion.options import flag
+from mvdask.ingestion.parsing.cells import is_missing, is_number
+from mvdask.ingestion.parsing.vocabulary import plain
 
 
 @dataclass

@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from mvdask.ingestion.bars import Bars
+from mvdask.ingestion.discovery.paths import asset_in
 from mvdask.ingestion.notes import BadCell, Reading, quoted
-from mvdask.ingestion.numerals import parse_numbers
-from mvdask.ingestion.paths import asset_in
-from mvdask.ingestion.plan import Plan
-from mvdask.ingestion.sniff import unwrap
-from mvdask.ingestion.stamps import UNDATED, parse_times
+from mvdask.ingestion.parsing.bars import Bars
+from mvdask.ingestion.parsing.cells import parse_numbers
+from mvdask.ingestion.parsing.plan import Plan
+from mvdask.ingestion.parsing.sniff import unwrap
+from mvdask.ingestion.parsing.times import UNDATED, parse_times
 
 _CRSP_CODES = (-66.0, -77.0, -88.0, -99.0)
 _CRSP_LETTERS = (*string.ascii_uppercase, *("." + letter for letter in string.ascii_uppercase))

@@ -13,25 +13,29 @@ import numpy as np
 import pandas as pd
 
 from mvdask.errors import InputError, MvdaskWarning
-from mvdask.ingestion.bands import Destination, Written, count_assets, last_prices
-from mvdask.ingestion.bars import Conflict, show_time, time_index, wall_clock
-from mvdask.ingestion.crew import TASKS_A_THREAD, Crew, crew_for
-from mvdask.ingestion.intake import stage_all
-from mvdask.ingestion.notes import Reading
+from mvdask.ingestion.formats.parts import Part
+from mvdask.ingestion.notes import Reading, summarize
 from mvdask.ingestion.options import DAY, grid_step
-from mvdask.ingestion.overlap import Contradiction, Overlap
-from mvdask.ingestion.parts import Part
-from mvdask.ingestion.rules import (
+from mvdask.ingestion.parsing.bars import Conflict, show_time, time_index, wall_clock
+from mvdask.ingestion.pipeline.append_check import Contradiction, Overlap
+from mvdask.ingestion.pipeline.bands import Destination, Written, count_assets, last_prices
+from mvdask.ingestion.pipeline.rules import (
     LARGE_MOVES,
     LATE_TICKS,
     Rules,
     busiest_of_day,
     kept_bars,
 )
-from mvdask.ingestion.sources import asset_order, explain, files_with, nothing_in, persevering
-from mvdask.ingestion.staging import Staged
-from mvdask.ingestion.state import State, remembered, stored_times
-from mvdask.ingestion.summary import summarize
+from mvdask.ingestion.pipeline.sources import (
+    asset_order,
+    explain,
+    files_with,
+    nothing_in,
+    persevering,
+)
+from mvdask.ingestion.pipeline.staging import Staged, stage_all
+from mvdask.ingestion.pipeline.state import State, remembered, stored_times
+from mvdask.ingestion.pipeline.tasks import TASKS_A_THREAD, Crew, crew_for
 from mvdask.panel.chunks import ChunkReader
 from mvdask.panel.layout import Layout
 from mvdask.panel.location import Location

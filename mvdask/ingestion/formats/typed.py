@@ -15,14 +15,14 @@ import pyarrow as pa
 
 from mvdask.errors import InputError
 from mvdask.ingestion import limits
-from mvdask.ingestion.bars import Bars
-from mvdask.ingestion.columns import plan_columns
-from mvdask.ingestion.names import role_of
+from mvdask.ingestion.discovery.paths import day_in, partitions
+from mvdask.ingestion.formats.streams import check_expansion
 from mvdask.ingestion.notes import BadCell, Reading, quoted
-from mvdask.ingestion.paths import day_in, partitions
-from mvdask.ingestion.plan import Plan, Sample
-from mvdask.ingestion.streams import check_expansion
-from mvdask.ingestion.tables import Converter
+from mvdask.ingestion.parsing.bars import Bars
+from mvdask.ingestion.parsing.columns import plan_columns
+from mvdask.ingestion.parsing.converter import Converter
+from mvdask.ingestion.parsing.plan import Plan, Sample
+from mvdask.ingestion.parsing.vocabulary import role_of
 
 _BATCH_CELLS = 12_000_000
 _BATCH_ROWS = 500_000

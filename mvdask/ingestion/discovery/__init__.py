@@ -1,0 +1,1 @@
+"""Finds the files that a source names, and reads assets and dates from their paths."""

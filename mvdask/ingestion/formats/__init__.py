@@ -1,0 +1,1 @@
+"""Reads each kind of input: delimited text, Parquet, workbooks, archives and arrays."""
