@@ -1,50 +1,90 @@
 """Certified mean-variance portfolios for return panels too large for memory."""
 
+import sys
+from functools import cache
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING
 
-__version__ = "0.1.0"
+from mvdask.moved import MovedClassFinder
 
-# Every public name and its home. They load on first use, so `import mvdask` is instant.
-_HOMES = {
-    "InputError": "errors",
-    "MvdaskError": "errors",
-    "NotCertifiedError": "errors",
-    "MvdaskWarning": "errors",
-    "Compression": "options.compression",
-    "Portfolio": "portfolio.result",
-    "Frontier": "portfolio.result",
-    "Backtest": "portfolio.performance",
-    "Objective": "options.mandate",
-    "Constraints": "options.mandate",
-    "Estimates": "options.mandate",
-    "ReadOptions": "ingestion.options",
-    "SolverOptions": "solver.options",
-    "synth": "stream.synth",
-    "open_panel": "panel.lazy",
-    "ingest": "ingestion.ingest",
-    "sketch": "sketches.build",
-    "Sketch": "sketches.sketch",
-    "optimize": "portfolio.optimize",
-    "frontier": "portfolio.frontier",
-    "backtest": "portfolio.backtest",
-    "solve": "portfolio.solve",
-    "write_report": "report.html",
-    "write_trades": "report.weights",
-    "write_weights": "report.weights",
-}
-__all__ = sorted(_HOMES)
+__version__ = "0.2.0"
+
+# Type checkers follow these imports. At run time `__getattr__` makes each on first use, so that
+# `import mvdask` is instant.
+if TYPE_CHECKING:
+    from mvdask import theory as theory
+    from mvdask.errors import InputError, MvdaskError, MvdaskWarning, NotCertifiedError
+    from mvdask.ingestion.ingest import ingest
+    from mvdask.ingestion.options import ReadOptions
+    from mvdask.options.compression import Compression
+    from mvdask.options.mandate import Constraints, Estimates, Objective
+    from mvdask.panel.lazy import open_panel
+    from mvdask.portfolio.backtest import backtest
+    from mvdask.portfolio.estimator import MeanVariance as MeanVariance
+    from mvdask.portfolio.frontier import frontier
+    from mvdask.portfolio.optimize import optimize
+    from mvdask.portfolio.performance import Backtest
+    from mvdask.portfolio.result import Frontier, Portfolio
+    from mvdask.portfolio.solve import solve
+    from mvdask.report.html import write_report
+    from mvdask.report.weights import write_trades, write_weights
+    from mvdask.sketches.build import sketch
+    from mvdask.sketches.sketch import Sketch
+    from mvdask.solver.options import SolverOptions
+    from mvdask.stream.synth import synth
+
+# `MeanVariance` is left out because it needs scikit-learn, which `import *` must not.
+__all__ = [
+    "Backtest",
+    "Compression",
+    "Constraints",
+    "Estimates",
+    "Frontier",
+    "InputError",
+    "MvdaskError",
+    "MvdaskWarning",
+    "NotCertifiedError",
+    "Objective",
+    "Portfolio",
+    "ReadOptions",
+    "Sketch",
+    "SolverOptions",
+    "backtest",
+    "frontier",
+    "ingest",
+    "open_panel",
+    "optimize",
+    "sketch",
+    "solve",
+    "synth",
+    "write_report",
+    "write_trades",
+    "write_weights",
+]
+
+sys.meta_path.append(MovedClassFinder())
 
 
-def __getattr__(name: str) -> Any:
-    if name == "theory":
-        return import_module("mvdask.theory")
-    if name == "MeanVariance":
-        # It needs an extra, so it is kept out of `__all__`.
-        return import_module("mvdask.portfolio.estimator").MeanVariance
-    if name not in _HOMES:
-        raise AttributeError(f"module 'mvdask' has no attribute {name!r}")
-    return getattr(import_module(f"mvdask.{_HOMES[name]}"), name)
+@cache
+def _homes() -> dict[str, str]:
+    """The module of each name that this file imports for type checkers."""
+    import ast
+
+    source = ast.parse(__spec__.loader.get_source(__name__))  # type: ignore
+    block = next(node for node in source.body if isinstance(node, ast.If))
+    imports = [node for node in block.body if isinstance(node, ast.ImportFrom)]
+    return {alias.name: str(node.module) for node in imports for alias in node.names}
+
+
+# Hidden from type checkers, which would otherwise accept any misspelt name.
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name == "theory":
+            return import_module("mvdask.theory")
+        if name not in _homes():
+            raise AttributeError(f"module 'mvdask' has no attribute {name!r}")
+        return getattr(import_module(_homes()[name]), name)
 
 
 def __dir__() -> list[str]:

@@ -12,7 +12,7 @@ from mvdask.cli.options import Command, together
 from mvdask.report.destinations import PathLike, check_outputs
 
 if TYPE_CHECKING:
-    from mvdask.portfolio.display import Result
+    from mvdask.portfolio.result import Result
 
 OUTPUTS = ("out", "trades", "decimals", "report")
 

@@ -125,10 +125,8 @@ def _panel(portfolio: Portfolio) -> str:
 
 
 def _proof_and_run(result: Portfolio | Frontier | Backtest) -> dict[str, object]:
-    from mvdask.portfolio.display import verdict
-
     passes = f"{round(result.passes or 0, 1):g} pass{'' if result.passes == 1 else 'es'}"
     return {
-        "gap": f"{result.gap:.1e} ({verdict(result)})",
+        "gap": f"{result.gap:.1e} ({result._summary().verdict})",
         "run": f"{result.method} on {result.device}, {passes}, {result.seconds['total']:.2f} s",
     }

@@ -17,6 +17,7 @@ import pandas as pd
 import mvdask
 from mvdask.errors import InputError, MvdaskWarning
 from mvdask.estimation import first_pass as scan
+from mvdask.formatting import by_name
 from mvdask.jobs.marks import digest, file_mark, sketch_mark
 from mvdask.jobs.sketch_step import SketchStep
 from mvdask.jobs.step import Done, Forecast, Site, Step
@@ -30,7 +31,6 @@ from mvdask.panel.location import file_in
 from mvdask.panel.source import Source
 from mvdask.panel.store import Store
 from mvdask.portfolio.optimize import check_request
-from mvdask.portfolio.records import by_name
 from mvdask.report.destinations import check_outputs, suffix
 from mvdask.runtime.memory import Need
 from mvdask.sketches.file import SketchFile

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mvdask import formatting
+from mvdask.formatting import Summary, by_name, records
 from mvdask.panel.calendar import label_text
-from mvdask.portfolio.records import by_name, records
 
 STRATEGIES = ["portfolio", "equal_weight"]
 
@@ -30,8 +31,8 @@ class Performance:
     @property
     def statistics(self) -> pd.DataFrame:
         """A row a strategy. `annual_return` is the mean per period times periods per year."""
-        wealth, yearly = self.wealth, self.periods_per_year
-        gain, volatility = self.returns.mean() * yearly, self.returns.std() * np.sqrt(yearly)
+        wealth, gain = self.wealth, self.returns.mean() * self.periods_per_year
+        volatility = self.returns.std() * np.sqrt(self.periods_per_year)
         return pd.DataFrame(
             {
                 "total_return": wealth.iloc[-1] - 1,
@@ -109,7 +110,16 @@ class Backtest(Performance):
             | {"excluded": by_name(self.excluded), "rebalances": rebalances}
         )
 
-    def _repr_html_(self) -> str:
-        from mvdask.portfolio.display import notebook_html
+    def _summary(self) -> Summary:
+        first, last = (label_text(self.returns.index[end]) for end in (0, -1))
+        rebalances = formatting.counted(len(self.weights), "rebalance")
+        return Summary(
+            f"{self.objective}, {rebalances}, {first} to {last}",
+            "certified" if self.certified else "not certified",
+            f"largest gap {self.gap:.1e}",
+            formatting.text_figures(self.statistics.loc["portfolio"].drop("annual_cost").to_dict()),
+        )
 
-        return notebook_html(self)
+    def _repr_html_(self) -> str:
+        table = formatting.html_table(formatting.statistics_table(self.statistics))
+        return formatting.notebook_html("Backtest", self._summary(), table)

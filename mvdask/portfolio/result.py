@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mvdask import formatting
 from mvdask.errors import NotCertifiedError
-from mvdask.portfolio.performance import Performance
-from mvdask.portfolio.records import by_name, records
+from mvdask.formatting import ROWS_SHOWN, Summary, by_name, counted, html_table, records, text_table
+from mvdask.portfolio.performance import Backtest, Performance
 from mvdask.solver.npga.minimise import Check
 
 
@@ -106,10 +107,29 @@ class Portfolio:
             "model": {key: value for key, value in self.model.items() if np.isscalar(value)},
         }
 
-    def _repr_html_(self) -> str:
-        from mvdask.portfolio.display import notebook_html
+    def _summary(self) -> Summary:
+        names = ["annual_return", "annual_volatility"] if self.periods else ["mean", "variance"]
+        names += ["sharpe_ratio", "tracking_error", "turnover"]
+        figures = {name: getattr(self, name) for name in names} | {"holdings": len(self.holdings)}
+        return Summary(
+            f"{self.objective}, {_panel_size(self)}",
+            _verdict(self.certified, self.model),
+            f"gap {self.gap:.1e}",
+            formatting.text_figures(figures),
+        )
 
-        return notebook_html(self)
+    def _repr_html_(self) -> str:
+        summary, table = self._summary(), holdings_table(self)
+        parts = [
+            html_table([list(summary.figures), list(summary.figures.values())]),
+            html_table(text_table(table.iloc[:ROWS_SHOWN], "Asset")),
+        ]
+        if len(table) > ROWS_SHOWN:
+            parts.append(f"<p>and {len(table) - ROWS_SHOWN:,} more; see <code>.holdings</code></p>")
+        if self.test:
+            statistics = formatting.statistics_table(self.test.statistics)
+            parts += ["<p>Out of sample</p>", html_table(statistics)]
+        return formatting.notebook_html("Portfolio", summary, *parts)
 
     def __repr__(self) -> str:
         proof = "certified" if self.certified else "not certified"
@@ -174,14 +194,50 @@ class Frontier:
             "points": [{name: row[name] for name in row if name not in shared} for row in points],
         }
 
-    def _repr_html_(self) -> str:
-        from mvdask.portfolio.display import notebook_html
+    def _summary(self) -> Summary:
+        table, first = self.table, self.portfolios[0]
+        figures = {"Points": f"{len(table):,}"}
+        for name in ("annual_return", "annual_volatility"):
+            ends = (formatting.shown(end, "z,.1%") for end in table[name].agg(["min", "max"]))
+            figures[formatting.FIGURES[name][0]] = " to ".join(ends)
+        figures["Best Sharpe ratio"] = formatting.shown(table.sharpe_ratio.max(), "z.2f")
+        verdict = _verdict(self.certified, first.model)
+        return Summary(_panel_size(first), verdict, f"largest gap {self.gap:.1e}", figures)
 
-        return notebook_html(self)
+    def _repr_html_(self) -> str:
+        table = self.table
+        rows = sorted({round(i * (len(table) - 1) / (ROWS_SHOWN - 1)) for i in range(ROWS_SHOWN)})
+        parts = [html_table(text_table(table.iloc[rows], "Point"))]
+        if len(rows) < len(table):
+            parts.append(f"<p>{len(rows)} of {len(table):,} points; see <code>.table</code></p>")
+        return formatting.notebook_html("Frontier", self._summary(), *parts)
 
     def __repr__(self) -> str:
         proof = "certified" if self.certified else "not certified"
         return f"<Frontier: {len(self.portfolios):,} points, gap {self.gap:.1e} ({proof})>"
+
+
+Result = Portfolio | Frontier | Backtest
+
+
+def holdings_table(portfolio: Portfolio) -> pd.DataFrame:
+    """Each holding's `weight`, and its share of the `risk` where that is known."""
+    table = portfolio.holdings.to_frame("weight")
+    if portfolio.risk_contributions is not None:
+        table["risk"] = portfolio.risk_contributions.loc[table.index]
+    return table
+
+
+def _panel_size(portfolio: Portfolio) -> str:
+    periods = f" × {counted(portfolio.periods, 'period')}" if portfolio.periods else ""
+    return counted(portfolio.assets, "asset") + periods
+
+
+def _verdict(certified: bool, model: dict[str, Any]) -> str:
+    # A run on a sketch with no panel says so under this key.
+    if "figures" in model:
+        return "not certified: the model's figures"
+    return "certified" if certified else "not certified"
 
 
 def convergence_table(history: list[Check]) -> pd.DataFrame:
@@ -192,7 +248,7 @@ def require_certified(portfolio: Portfolio, tolerance: float) -> None:
     if not portfolio.certified:
         raise NotCertifiedError(
             f"not certified: the gap is {portfolio.gap:.2g} after {portfolio.iterations:,} "
-            f"iterations, above the tolerance of {tolerance:g}; raise --max-iterations or "
-            "--tolerance",
+            f"iterations, above the tolerance of {tolerance:g}; raise `max_iterations` or "
+            "`tolerance`",
             portfolio,
         )

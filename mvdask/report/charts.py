@@ -15,7 +15,7 @@ from matplotlib import dates, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from mvdask.portfolio.display import STRATEGY_NAMES
+from mvdask.formatting import STRATEGY_NAMES
 from mvdask.portfolio.performance import Performance
 from mvdask.portfolio.result import Frontier
 

@@ -9,13 +9,11 @@ import jinja2
 import numpy as np
 import pandas as pd
 
-from mvdask import __version__
+from mvdask import __version__, formatting
 from mvdask.errors import InputError
 from mvdask.panel.location import write_whole
-from mvdask.portfolio import display
-from mvdask.portfolio.display import Result
 from mvdask.portfolio.performance import Backtest, Performance
-from mvdask.portfolio.result import Frontier, Portfolio
+from mvdask.portfolio.result import Frontier, Portfolio, Result, holdings_table
 from mvdask.report import charts
 from mvdask.report.destinations import PAGES, PathLike, destination
 from mvdask.report.weights import trades_table
@@ -45,13 +43,14 @@ def write_report(result: Result, path: PathLike) -> None:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    templates.filters["percent"] = lambda share: display.shown(share, display.PERCENT)
+    templates.filters["percent"] = lambda share: formatting.shown(share, formatting.PERCENT)
+    summary = result._summary()
     text = templates.get_template("report.html").render(
         page,
-        scope=display.scope(result),
-        proof=display.proof(result),
+        scope=summary.scope,
+        proof=summary.proof,
         certified=result.certified,
-        headline=display.headline(result),
+        headline=summary.figures,
         excluded=_by_reason(result.excluded),
         run=_run(result),
         version=__version__,
@@ -78,7 +77,7 @@ def _frontier(result: Frontier) -> Page:
     page: Page = {
         "title": "Efficient frontier",
         "frontier": charts.frontier(result),
-        "points": display.text_table(table, "Point"),
+        "points": formatting.text_table(table, "Point"),
         "gaps": charts.gaps(table.gap, "Point"),
     }
     if table.sharpe_ratio.notna().any():
@@ -97,7 +96,7 @@ def _backtest(result: Backtest) -> Page:
         "holdings": _bars(last.to_frame("weight")),
         "holdings_of": "at the last rebalance",
         "excluded_from": "the last window",
-        "rebalances": display.text_table(result.rebalances, "Window's end"),
+        "rebalances": formatting.text_table(result.rebalances, "Window's end"),
         "turnover": charts.turnover(result.rebalances.turnover),
         "gaps": charts.gaps(result.rebalances.gap, ""),
         **_performance(result),
@@ -108,14 +107,14 @@ def _backtest(result: Backtest) -> Page:
 def _positions(result: Portfolio) -> Page:
     kinds = () if result.exposures is None else result.exposures.groupby("kind", sort=False)
     return {
-        "holdings": _bars(display.holdings_table(result)),
+        "holdings": _bars(holdings_table(result)),
         "exposures": {kind: _exposure_bars(rows) for kind, rows in kinds},
     }
 
 
 def _performance(result: Performance) -> Page:
     return {
-        "statistics": display.statistics_table(result),
+        "statistics": formatting.statistics_table(result.statistics),
         "wealth": charts.wealth(result),
     }
 
@@ -126,7 +125,7 @@ def _composition(weights: pd.DataFrame, label: str) -> Page:
     leading = weights.iloc[:, order]
     legend = list(zip(map(str, leading.columns), charts.PALETTE, strict=False))
     if others := int(np.count_nonzero(sizes)) - len(order):
-        legend.append((display.counted(others, "other"), charts.OTHERS))
+        legend.append((formatting.counted(others, "other"), charts.OTHERS))
     return {"composition": charts.composition(leading, weights, label), "legend": legend}
 
 
@@ -166,9 +165,9 @@ def _exposure_bars(table: pd.DataFrame) -> list[Page]:
     for row in table.sort_values("value", ascending=False, kind="stable").to_dict("records"):
         limits = [row[end] for end in ("min", "max") if np.isfinite(row[end])]
         # A linear row's units are the user's own.
-        form = "z.4g" if row["kind"] == "linear" else display.PERCENT
+        form = "z.4g" if row["kind"] == "linear" else formatting.PERCENT
         rows.append(
-            {key: display.shown(row[key], form) for key in ("value", "min", "max")}
+            {key: formatting.shown(row[key], form) for key in ("value", "min", "max")}
             | {
                 "name": str(row["name"]),
                 "bar": scale.bar(row["value"]),
@@ -194,7 +193,7 @@ def _run(result: Result) -> dict[str, str]:
     if point.periods_per_year:
         rows["Periods a year"] = f"{point.periods_per_year:,g}"
     if point.risk_free_rate:
-        rows["Risk-free rate"] = display.shown(point.risk_free_rate, display.PERCENT)
+        rows["Risk-free rate"] = formatting.shown(point.risk_free_rate, formatting.PERCENT)
     if isinstance(point, Portfolio) and point.shrinkage:
         estimated = " (estimated)" if point.shrinkage_estimated else ""
         rows["Shrinkage"] = f"{point.shrinkage:.3g}{estimated}"

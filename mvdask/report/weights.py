@@ -10,13 +10,12 @@ import numpy as np
 import pandas as pd
 
 from mvdask.errors import InputError
+from mvdask.formatting import records
 from mvdask.ingestion.parsing.cells import to_cell
 from mvdask.panel.calendar import label_text
 from mvdask.panel.location import write_whole
-from mvdask.portfolio.display import Result
 from mvdask.portfolio.performance import Backtest
-from mvdask.portfolio.records import records
-from mvdask.portfolio.result import Frontier, Portfolio
+from mvdask.portfolio.result import Frontier, Portfolio, Result
 from mvdask.report.destinations import TABLES, PathLike, check_decimals, destination, suffix
 
 # A smaller trade is float64 rounding.
@@ -47,7 +46,7 @@ def write_trades(result: Result, path: PathLike, decimals: int | None = None) ->
     """
     file = destination(path, TABLES, "the trades file")
     table = trades_table(result, decimals)
-    if all(previous is None for _, previous in _books(result)[1].values()):
+    if all(previous is None for _, previous in _weights_by_portfolio(result)[1].values()):
         logger.info("there are no previous weights, so the trades buy everything from cash")
     write_whole(file, _encoded(table, suffix(path), decimals))
 
@@ -65,7 +64,9 @@ def rounded(weights: pd.Series, decimals: int) -> pd.Series:
     return pd.Series(units / 10**decimals + 0.0, weights.index)
 
 
-def _books(result: Result) -> tuple[str | None, dict[object, tuple[pd.Series, pd.Series | None]]]:
+def _weights_by_portfolio(
+    result: Result,
+) -> tuple[str | None, dict[object, tuple[pd.Series, pd.Series | None]]]:
     """The column that tells a result's portfolios apart, and their new and previous weights."""
     if isinstance(result, Portfolio):
         return None, {0: (result.weights, result.previous_weights)}
@@ -83,7 +84,7 @@ def _books(result: Result) -> tuple[str | None, dict[object, tuple[pd.Series, pd
 def _listed(result: Result, decimals: int | None, column: str) -> pd.DataFrame:
     """A row for each portfolio and asset whose `column` is not zero."""
     check_decimals(decimals)
-    key, books = _books(result)
+    key, books = _weights_by_portfolio(result)
     parts = []
     for label, (weights, previous) in books.items():
         weights = _by_text(weights)
