@@ -1,4 +1,8 @@
-"""The bounds and rank rules of Niu and Wang (2026), as functions of measured quantities."""
+"""The bounds and rank rules of Niu and Wang (2026), as functions of measured quantities.
+
+Σ is the covariance, Σ̃ the sketch's, and Σ̂ that of STR (sketch, truncate, ridge). Their long-only
+optimal weights are x, x̃ and x̂, and κ is a condition number.
+"""
 
 from mvdask.risk.bounds import (
     conditioning_threshold,

@@ -17,7 +17,15 @@ STRATEGIES = ["portfolio", "equal_weight"]
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Performance:
-    """returns: for each bar, after costs, with the columns `portfolio` and `equal_weight`."""
+    """Out-of-sample returns of a portfolio, beside those of equal weights.
+
+    Attributes
+    ----------
+    returns : DataFrame of shape (bars, 2)
+        Each bar's return after costs, in the columns `portfolio` and `equal_weight`.
+    periods_per_year, risk_free_rate : float
+        The factor that annualises, and the annual rate in the Sharpe ratio.
+    """
 
     returns: pd.DataFrame
     periods_per_year: float
@@ -30,7 +38,7 @@ class Performance:
 
     @property
     def statistics(self) -> pd.DataFrame:
-        """A row a strategy. `annual_return` is the mean per period times periods per year."""
+        """A row for each strategy. `annual_return` is the mean return times `periods_per_year`."""
         wealth, gain = self.wealth, self.returns.mean() * self.periods_per_year
         volatility = self.returns.std() * np.sqrt(self.periods_per_year)
         return pd.DataFrame(
@@ -58,17 +66,42 @@ class Performance:
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Backtest(Performance):
-    """A walk forward. Each rebalance is dated by its window's last bar, and trades at its close.
+    """The result of a walk-forward backtest, beside that of equal weights.
 
-    weights: a row a rebalance, and a column for each asset that was ever held.
-    previous_weights: the same table just before each rebalance, as the holdings had drifted.
-    rebalances: a row each: `window_start`, `assets`, `excluded`, `holdings`, the window's
-        `annual_return` and `annual_volatility`, `gap`, and the `turnover` and `cost` (shares of
-        wealth) with `equal_weight_turnover` and `equal_weight_cost`.
-    from_cash: the first rebalance bought from cash, so `annual_turnover` leaves it out.
-    excluded: asset to reason, in the last window.
-    gap: the largest of the rebalances'.
-    passes: bytes read, over the bytes of the panel from `start` to `end`.
+    Each rebalance is dated by its window's last bar, and trades at that bar's close. Rates are
+    fractions: 0.12 is 12%. `wealth` compounds the returns, and `statistics` sums them up.
+
+    Attributes
+    ----------
+    returns : DataFrame of shape (bars, 2)
+        Each bar's return after costs, in the columns `portfolio` and `equal_weight`.
+    weights : DataFrame of shape (rebalances, assets ever held)
+        Shares of wealth just after each rebalance.
+    previous_weights : DataFrame of the same shape
+        Shares of wealth just before it, as the holdings had drifted.
+    rebalances : DataFrame
+        A row each: `window_start`, the counts `assets`, `excluded` and `holdings`, the in-sample
+        `annual_return` and `annual_volatility`, the `gap`, and as shares of wealth `turnover`,
+        `cost`, `equal_weight_turnover` and `equal_weight_cost`.
+    from_cash : bool
+        Whether the first rebalance bought from cash. If so, `annual_turnover` leaves it out.
+    excluded : dict
+        Each asset that was left out of the last window, and why.
+    gap : float
+        The largest of the rebalances' gaps.
+    passes : float
+        The bytes read, divided by the bytes of the panel from `start` to `end`.
+    objective, certified, method, device, seconds, periods_per_year, risk_free_rate
+        As in `Portfolio`.
+
+    Examples
+    --------
+    >>> mvdask.synth("panel.zarr", assets=10, periods=500)
+    >>> found = mvdask.backtest("panel.zarr", window=300, every=100)
+    >>> len(found.weights), found.returns.shape
+    (2, (200, 2))
+    >>> found.statistics.index.tolist()
+    ['portfolio', 'equal_weight']
     """
 
     weights: pd.DataFrame

@@ -17,27 +17,59 @@ from mvdask.solver.npga.minimise import Check
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Portfolio:
-    """Optimal weights, and the proof. Fields that need a panel are None from `solve`.
+    """Optimal weights with their proven gap, as `optimize` and `solve` return them.
 
-    weights: by asset, for those not `excluded`; they sum to 1.
-    mean, variance: per period and before costs, under the whole panel's covariance whatever the
-        method, as `Estimates` changed them.
-    gap: a proven bound on the share by which the `objective` can be bettered; `certified` says
-        that it is within the tolerance.
-    passes: sweeps over the panel.
-    assets, periods: how many were used.
-    excluded: asset to reason.
-    seconds: by stage, and in `total`.
-    convergence: a row for each look at the gap.
-    model: figures of the compressed model, for the `sketch` and `str` methods.
-    risk_contributions: each asset's share of the variance; they sum to 1.
-    exposures: a row for each group and other limit: `kind`, `name`, `value`, `min` and `max`.
-    previous_weights: those that are not zero, excluded assets too.
-    turnover, cost: Σ|x − previous|, and the share of wealth that those trades lose.
-    tracking_error: a year's, against the benchmark.
-    shrinkage: the intensity used; `shrinkage_estimated` if Ledoit-Wolf's had to be estimated.
-    spectrum: eigenvalues, largest first, if asked for or if the method is `str`.
-    test: how the weights did from `test_start` on.
+    Rates are fractions: 0.12 is 12%. From `solve`, what needs a panel of returns is None.
+
+    Attributes
+    ----------
+    weights : Series of shape (assets,)
+        Shares of wealth, summing to 1. Excluded assets are left out.
+    mean, variance : float
+        Per period and before costs. Whatever the method, they are measured on the whole panel,
+        under any `Estimates`. `annual_return` and `annual_volatility` annualise them.
+    gap : float
+        A proven bound on how far the objective is from its optimum, relative to its value.
+    certified : bool
+        Whether the gap is within the tolerance.
+    objective, method, device : str
+        What was optimised, how, and on what.
+    assets, periods, iterations, passes : int
+        The assets and bars used, the solver's iterations, and the reads of the whole panel.
+    periods_per_year, risk_free_rate : float
+        The factor that annualises, and the annual rate in `sharpe_ratio`.
+    excluded : dict
+        Each asset that was left out, and why.
+    seconds : dict
+        The time of each stage, and the `total`.
+    convergence : DataFrame
+        A row for each time that the solver measured the gap.
+    model : dict
+        The compressed model's own figures, for the `sketch` and `str` methods.
+    risk_contributions : Series of shape (assets,)
+        Each asset's share of the variance, summing to 1.
+    exposures : DataFrame or None
+        A row for each group and other limit: `kind`, `name`, `value`, `min` and `max`.
+    previous_weights : Series or None
+        The non-zero weights before trading, those of excluded assets too.
+    turnover, cost : float or None
+        Σ|weights − previous_weights|, and the share of wealth that those trades cost.
+    tracking_error : float or None
+        Annualised, against the benchmark.
+    shrinkage : float
+        The intensity used, from 0 to 1.
+    shrinkage_estimated : bool
+        Whether Ledoit-Wolf's intensity came from random probes, for lack of memory.
+    spectrum : ndarray or None
+        The covariance's eigenvalues, largest first, if asked for or if the method is `str`.
+    test : Performance or None
+        The `returns`, `wealth` and `statistics` of these weights from `test_start` on.
+
+    Examples
+    --------
+    >>> best = mvdask.solve([0.001, 0.002], covariance=[[1e-4, 0], [0, 4e-4]])
+    >>> best.weights.round(6).tolist(), best.certified
+    ([0.8, 0.2], True)
     """
 
     weights: pd.Series
@@ -79,7 +111,7 @@ class Portfolio:
 
     @property
     def sharpe_ratio(self) -> float | None:
-        """A year's, before costs."""
+        """Annualised, and before costs."""
         if self.annual_return is None or not self.annual_volatility:
             return None
         return (self.annual_return - self.risk_free_rate) / self.annual_volatility
@@ -141,10 +173,27 @@ class Portfolio:
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Frontier:
-    """Portfolios from the least risk to the highest return, in equal steps of return.
+    """Efficient portfolios from the least risk to the highest return, in equal steps of return.
 
-    asset_statistics: each asset's own `annual_return` and `annual_volatility`.
-    passes, seconds: of the whole run, which the points share.
+    Attributes
+    ----------
+    portfolios : list of Portfolio
+        One for each point. `table` and `weights` put them side by side.
+    asset_statistics : DataFrame of shape (assets, 2)
+        Each asset's own `annual_return` and `annual_volatility`, as fractions.
+    passes, seconds
+        As in `Portfolio`, for the whole run, which the points share.
+    excluded, method, device, spectrum
+        As in `Portfolio`.
+
+    Examples
+    --------
+    >>> mvdask.synth("panel.zarr", assets=10, periods=500)
+    >>> found = mvdask.frontier("panel.zarr", points=3)
+    >>> found.weights.shape, found.certified
+    ((3, 10), True)
+    >>> found.table.annual_volatility.is_monotonic_increasing
+    True
     """
 
     portfolios: list[Portfolio]
@@ -158,6 +207,7 @@ class Frontier:
 
     @property
     def gap(self) -> float:
+        """The largest of the points' gaps."""
         return max(point.gap for point in self.portfolios)
 
     @property
@@ -166,13 +216,13 @@ class Frontier:
 
     @property
     def weights(self) -> pd.DataFrame:
-        """A row a point, and a column an asset."""
+        """The weights, with shape (points, assets)."""
         rows = np.stack([point.weights for point in self.portfolios])
         return pd.DataFrame(rows, columns=self.portfolios[0].weights.index).rename_axis("point")
 
     @property
     def table(self) -> pd.DataFrame:
-        """A row a point."""
+        """A row for each point: its annualised figures, number of holdings and gap."""
         names = ["annual_return", "annual_volatility", "sharpe_ratio"]
         optional = ("tracking_error", "turnover", "cost")
         names += [name for name in optional if getattr(self.portfolios[0], name) is not None]
@@ -241,10 +291,12 @@ def _verdict(certified: bool, model: dict[str, Any]) -> str:
 
 
 def convergence_table(history: list[Check]) -> pd.DataFrame:
+    """The solver's checks of the gap, a row each."""
     return pd.DataFrame(np.array(history).reshape(-1, 4), columns=Check._fields)
 
 
 def require_certified(portfolio: Portfolio, tolerance: float) -> None:
+    """Raise `NotCertifiedError`, with the portfolio attached, unless it is certified."""
     if not portfolio.certified:
         raise NotCertifiedError(
             f"not certified: the gap is {portfolio.gap:.2g} after {portfolio.iterations:,} "

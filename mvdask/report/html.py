@@ -22,9 +22,19 @@ Page = dict[str, Any]
 
 
 def write_report(result: Result, path: PathLike) -> None:
-    """Write the report of a portfolio, frontier or backtest. It opens offline.
+    """Write a result as one HTML page of charts and tables, which opens offline.
 
-    It shows the spectrum if the result has one: ask for it with `spectrum=True`.
+    Parameters
+    ----------
+    result : Portfolio, Frontier or Backtest
+        For a chart of the covariance's eigenvalues, solve with `spectrum=True`.
+    path : str or path
+        A local file that ends in `.html`. It is replaced if it exists.
+
+    Examples
+    --------
+    >>> best = mvdask.solve([0.001, 0.002], covariance=[[1e-4, 0], [0, 4e-4]])
+    >>> mvdask.write_report(best, "report.html")
     """
     file = destination(path, PAGES, "the report")
     if isinstance(result, Portfolio):

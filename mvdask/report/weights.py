@@ -26,10 +26,28 @@ logger = logging.getLogger("mvdask")
 
 
 def write_weights(result: Result, path: PathLike, decimals: int | None = None) -> None:
-    """Write the weights that are not zero, largest first, as CSV, Parquet or JSON by suffix.
+    """Write the non-zero weights, as shares of wealth, largest first.
 
     The columns are `asset` and `weight`, after `point` for a frontier and `time` for a backtest.
-    A portfolio's JSON maps asset to weight. Rounded to `decimals`, the weights still sum to 1.
+    A portfolio's JSON maps asset to weight.
+
+    Parameters
+    ----------
+    result : Portfolio, Frontier or Backtest
+    path : str or path
+        A local file that ends in `.csv`, `.parquet` or `.json`. It is replaced if it exists.
+    decimals : int, optional
+        Round the weights to this many places, from 1 to 12. They still sum to 1.
+
+    Examples
+    --------
+    >>> best = mvdask.solve([0.001, 0.002], covariance=[[1e-4, 0], [0, 4e-4]])
+    >>> mvdask.write_weights(best, "weights.csv", decimals=4)
+    >>> from pathlib import Path
+    >>> print(Path("weights.csv").read_text(), end="")
+    asset,weight
+    0,0.8
+    1,0.2
     """
     file = destination(path, TABLES, "the weights file")
     table = _listed(result, decimals, "weight").drop(columns=["previous", "trade"])
@@ -40,9 +58,29 @@ def write_weights(result: Result, path: PathLike, decimals: int | None = None) -
 
 
 def write_trades(result: Result, path: PathLike, decimals: int | None = None) -> None:
-    """Write `asset`, `previous`, `weight` and `trade`, their difference, largest trade first.
+    """Write the trades that lead to the weights, as shares of wealth, largest first.
 
-    With no previous weights, everything is bought from cash. `decimals` rounds the new weights.
+    The columns are `asset`, `previous`, `weight` and `trade`, which is `weight` − `previous`,
+    after `point` for a frontier and `time` for a backtest. With no previous weights, everything
+    is bought from cash.
+
+    Parameters
+    ----------
+    result : Portfolio, Frontier or Backtest
+    path : str or path
+        A local file that ends in `.csv`, `.parquet` or `.json`. It is replaced if it exists.
+    decimals : int, optional
+        Round the new weights to this many places, from 1 to 12. They still sum to 1.
+
+    Examples
+    --------
+    >>> best = mvdask.solve([0.001, 0.002], covariance=[[1e-4, 0], [0, 4e-4]])
+    >>> mvdask.write_trades(best, "trades.csv", decimals=4)
+    >>> from pathlib import Path
+    >>> print(Path("trades.csv").read_text(), end="")
+    asset,previous,weight,trade
+    0,0,0.8,0.8
+    1,0,0.2,0.2
     """
     file = destination(path, TABLES, "the trades file")
     table = trades_table(result, decimals)
@@ -56,7 +94,7 @@ def trades_table(result: Result, decimals: int | None = None) -> pd.DataFrame:
 
 
 def rounded(weights: pd.Series, decimals: int) -> pd.Series:
-    """Each weight goes to one of its two neighbours, the largest remainders up, keeping the sum."""
+    """Round and keep the sum: the weights with the largest remainders go up, the others down."""
     scaled = weights.to_numpy(float) * 10**decimals
     units = np.floor(scaled)
     spare = round(scaled.sum() - units.sum())
