@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 import os
 import re
 import tempfile
@@ -25,12 +24,13 @@ from mvdask.jobs.tables import Key, Table, keys_of
 from mvdask.methods.exact import FIRST_SPARE
 from mvdask.options.compression import Compression
 from mvdask.options.mandate import Constraints, Estimates
+from mvdask.options.settings import BacktestSettings, FrontierSettings, OptimizeSettings
 from mvdask.panel import calendar
 from mvdask.panel.folders import writing
 from mvdask.panel.location import file_in
 from mvdask.panel.source import Source
 from mvdask.panel.store import Store
-from mvdask.portfolio.optimize import check_request
+from mvdask.portfolio.records import by_name
 from mvdask.report.destinations import check_outputs, suffix
 from mvdask.runtime.memory import Need
 from mvdask.sketches.file import SketchFile
@@ -39,7 +39,7 @@ from mvdask.stream.fold import fold_need
 from mvdask.stream.gram import Gram
 from mvdask.stream.sketch import DEFAULT_SIZE, Sketching
 
-VERBS = ("optimize", "frontier", "backtest")
+VERBS = {"optimize": OptimizeSettings, "frontier": FrontierSettings, "backtest": BacktestSettings}
 # In the order in which they appear: whoever waits for the weights then finds the rest.
 OUTPUTS = ("report", "trades", "out")
 _SUPPLIED = ("source", "device", "read", "kind", "storage_options")
@@ -90,9 +90,7 @@ class Solve(Step):
 
     def _check(self) -> None:
         call = self._call
-        signature = inspect.signature(self._function).bind_partial(**call)
-        signature.apply_defaults()
-        check_request(**signature.arguments)
+        VERBS[self._verb](self.site.store.url, **call)
         calendar.check_bounds(call.get("start"), call.get("end"))
         if "sketch" in call and call.get("estimates", Estimates()).half_life is not None:
             raise InputError("a stored sketch weighs all bars alike: set sketch = false")

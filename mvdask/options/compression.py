@@ -1,48 +1,68 @@
-"""The settings of the sketch, and of STR's truncation and ridge."""
+"""The options of the sketch, and of STR's truncation and ridge."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 
-from mvdask.errors import InputError, require_numbers
+from mvdask.errors import InputError
+from mvdask.options.declaration import INNER_SHARE, Rule, at_least, check_options, option
 
 
 @dataclass(frozen=True, kw_only=True)
 class Compression:
     """How the panel is compressed. The `exact` method's answer does not depend on it.
 
-    size: the sketch's columns (s); 948 by default, as in the paper.
-    kind: "count" for CountSketch, or "gaussian".
-    rank: the factors that STR keeps (ℓ). By default the knee rule picks it, with `knee_floor` (τ)
-        and `knee_drop` (ρ); `energy` (η) keeps that share of the sketch's variance instead.
-    ridge: what STR adds to every variance (γ). By default it gives the model the condition
-        number `condition` (κ).
+    A sketch replaces the panel's periods by a few random combinations of them. The `str` method
+    (sketch, truncate, ridge) keeps the sketch's largest factors, and adds a ridge.
+
+    Parameters
+    ----------
+    size : int, optional
+        The sketch's columns (s). By default 948, as in the paper.
+    seed : int
+        Seeds the random combinations.
+    kind : {"count", "gaussian"}
+        CountSketch, or a dense Gaussian sketch.
+    rank : int, optional
+        The factors that `str` keeps (ℓ). By default, those before the knee of the spectrum.
+    energy : float, optional
+        In place of `rank`, keep this share of the sketch's variance (η).
+    knee_floor, knee_drop : float
+        The thresholds τ and ρ of the paper's knee rule.
+    ridge : float, optional
+        What `str` adds to every variance (γ), per period. By default it follows from `condition`.
+    condition : float
+        The condition number (κ) that the default ridge gives the model.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> returns = np.random.default_rng(0).normal(0, 0.01, (500, 8))
+    >>> compression = mvdask.Compression(size=100, rank=3)
+    >>> mvdask.optimize(returns, method="str", compression=compression).method
+    'str'
     """
 
-    size: int | None = None
-    seed: int = 0
-    kind: str = "count"
-    rank: int | None = None
-    energy: float | None = None
-    knee_floor: float = 1e-3
-    knee_drop: float = 0.9
-    ridge: float | None = None
-    condition: float = 1000.0
+    # `sketch` passes `size` and `kind` on under other names, so their errors use plain words.
+    size: int | None = option(
+        None, "The sketch's columns.  [default: 948]", at_least(1), subject="the sketch's size"
+    )
+    seed: int = option(0, "The sketch's seed.")
+    kind: str = option(
+        "count", "The sketch's kind.", choices=("count", "gaussian"), subject="the sketch's kind"
+    )
+    rank: int | None = option(None, "Factors that str keeps.  [default: the knee]", at_least(1))
+    energy: float | None = option(
+        None, rule=Rule(lambda share: 0 < share <= 1, "above 0 and at most 1")
+    )
+    knee_floor: float = option(1e-3, rule=INNER_SHARE)
+    knee_drop: float = option(0.9, rule=INNER_SHARE)
+    ridge: float | None = option(None, "What str adds to each variance.", at_least(0))
+    condition: float = option(
+        1000.0, "Or the condition number to give it.", Rule(lambda number: number > 1, "above 1")
+    )
 
     def __post_init__(self) -> None:
-        require_numbers(self)
-        rules = {
-            "the sketch's size must be 1 or more": self.size is None or self.size >= 1,
-            'the sketch\'s kind must be "count" or "gaussian"': self.kind in ("count", "gaussian"),
-            "the rank must be 1 or more": self.rank is None or self.rank >= 1,
-            "give a rank or an energy, not both": self.rank is None or self.energy is None,
-            "the energy must be above 0 and at most 1": self.energy is None or 0 < self.energy <= 1,
-            "the ridge must be 0 or more": self.ridge is None or 0 <= self.ridge < float("inf"),
-            "the condition number must be above 1": self.condition > 1,
-            "knee_floor and knee_drop must be between 0 and 1": (
-                0 < self.knee_floor < 1 and 0 < self.knee_drop < 1
-            ),
-        }
-        for rule, holds in rules.items():
-            if not holds:
-                raise InputError(rule)
+        check_options(self)
+        if self.rank is not None and self.energy is not None:
+            raise InputError("give `rank` or `energy`, not both")

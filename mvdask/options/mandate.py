@@ -2,141 +2,185 @@
 
 from __future__ import annotations
 
-import math
-import os
-from collections.abc import Mapping
 from dataclasses import dataclass
-from numbers import Real
-from typing import Any, TypeAlias
-
-import pandas as pd
 
 from mvdask.errors import InputError
+from mvdask.options.declaration import Rule, Table, above, at_least, check_options, option
 
-# A pandas object, a dict, or the path of a CSV, Parquet or JSON file.
-Table: TypeAlias = pd.DataFrame | pd.Series | Mapping[Any, Any] | str | os.PathLike[str]
 LEDOIT_WOLF = "ledoit-wolf"
 
 
 @dataclass(frozen=True, kw_only=True)
 class Objective:
-    """What is best, if not the least variance. Figures are a year's, and returns net of costs.
+    """What to optimise, in place of the least variance.
 
-    target_volatility: the highest return with at most this volatility.
-    risk_aversion: λ in the highest utility, return − λ·variance.
-    max_sharpe: the highest (return − `risk_free_rate`)/volatility.
-    benchmark: weights by asset. Risk is then the tracking error against them.
+    Returns and volatilities are annualised fractions, and returns are net of trading costs.
+    Give at most one of the first three parameters.
+
+    Parameters
+    ----------
+    target_volatility : float, optional
+        Find the highest return with at most this volatility: 0.15 is 15% a year.
+    risk_aversion : float, optional
+        Find the highest utility, return − `risk_aversion` × variance.
+    max_sharpe : bool
+        Find the highest Sharpe ratio, (return − `risk_free_rate`) / volatility.
+    risk_free_rate : float
+        The yearly rate in every Sharpe ratio.
+    benchmark : Series, dict or path, optional
+        Weights by asset. Risk is then the tracking error against them.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> returns = np.random.default_rng(0).normal(0.001, 0.01, (500, 4))
+    >>> objective = mvdask.Objective(target_volatility=0.09)
+    >>> portfolio = mvdask.optimize(returns, objective=objective, periods_per_year=252)
+    >>> print(f"{portfolio.annual_volatility:.1%}")
+    9.0%
     """
 
-    target_volatility: float | None = None
-    risk_aversion: float | None = None
-    max_sharpe: bool = False
-    risk_free_rate: float = 0.0
-    benchmark: Table | None = None
+    target_volatility: float | None = option(
+        None,
+        "The highest return with at most this volatility a year.",
+        above(0, ", such as 0.15 for 15% a year"),
+    )
+    risk_aversion: float | None = option(
+        None, "The highest return less this times the variance.", above(0)
+    )
+    max_sharpe: bool = option(False, "The highest Sharpe ratio.")
+    risk_free_rate: float = option(
+        0.0, "A year's rate, for Sharpe ratios.", above(-1, ", such as 0.03 for 3% a year")
+    )
+    benchmark: Table | None = option(
+        None, "Weights (asset,weight): risk is then the tracking error."
+    )
 
     def __post_init__(self) -> None:
-        chosen = [self.target_volatility is not None, self.risk_aversion is not None]
-        require(
-            {
-                "give only one of --target-volatility, --risk-aversion and --max-sharpe": (
-                    sum(chosen) + bool(self.max_sharpe) <= 1
-                ),
-                "--target-volatility must be above 0, such as 0.15 for 15% a year": _above(
-                    self.target_volatility, 0
-                ),
-                "--risk-aversion must be a number above 0": _above(self.risk_aversion, 0),
-                "max_sharpe must be true or false": self.max_sharpe in (True, False),
-                "--risk-free-rate must be a number, such as 0.03 for 3% a year": (
-                    self.risk_free_rate is not None and _above(self.risk_free_rate, -1)
-                ),
-                "--max-sharpe takes no --benchmark: use --risk-aversion or --target-volatility": (
-                    not self.max_sharpe or self.benchmark is None
-                ),
-            }
-        )
+        check_options(self)
+        if sum(map(bool, (self.target_volatility, self.risk_aversion, self.max_sharpe))) > 1:
+            raise InputError(
+                "give only one of `target_volatility`, `risk_aversion` and `max_sharpe`"
+            )
+        if self.max_sharpe and self.benchmark is not None:
+            raise InputError(
+                "`max_sharpe` takes no `benchmark`: use `risk_aversion` or `target_volatility`"
+            )
 
     @property
     def seeks_return(self) -> bool:
+        """Whether return is part of the objective, and not only risk."""
         return self.max_sharpe or (self.target_volatility or self.risk_aversion) is not None
 
 
 @dataclass(frozen=True, kw_only=True)
 class Constraints:
-    """Limits besides `min_weight` and `max_weight`. docs/mandates.md shows each table.
+    """Limits and trading costs, besides `min_weight` and `max_weight`.
 
-    bounds: `min` and `max` by asset; they replace `min_weight` and `max_weight` where given.
-    groups: each asset's group, with a column for each way of grouping, such as sector.
-    group_limits: `min` and `max` by group. `max_group_weight` caps the groups with no `max`.
-    linear: a row for each limit min ≤ a'x ≤ max, with `min`, `max` and a column for each asset.
-    max_gross: the limit on Σ|x|; 1.6 is a 130/30 portfolio.
-    previous_weights: what is held now; any rest is cash.
-    max_turnover: the limit on Σ|x − previous|, buys plus sells.
-    trading_cost: the share of each trade's value that is lost: one number, or by asset.
-    holding_years: a year's return bears the costs divided by this. By default 1, and in a
-        backtest the time between rebalances.
+    Weights are fractions of wealth. A table is a pandas object, a dict, or the path of a CSV,
+    Parquet or JSON file, matched to the assets by label. docs/mandates.md shows each one.
+
+    Parameters
+    ----------
+    bounds : table of assets × (min, max), optional
+        Replaces `min_weight` and `max_weight` for the assets that it lists.
+    groups : table of assets × groupings, optional
+        Each asset's group, with a column for each way of grouping, such as sector.
+    group_limits : table of groups × (min, max), optional
+        Limits on each group's total weight.
+    max_group_weight : float, optional
+        The cap of every group that has no `max`.
+    linear : table of limits × (min, max, assets), optional
+        A row for each limit min ≤ a'x ≤ max.
+    max_gross : float, optional
+        The limit on Σ|x|: 1.6 is a 130/30 portfolio.
+    previous_weights : table of weights by asset, optional
+        What is held now. Any remainder is cash.
+    max_turnover : float, optional
+        The limit on Σ|x − previous|, which counts both buys and sells.
+    trading_cost : float, or table by asset
+        The share of each trade's value that is lost: 0.001 is 10 basis points.
+    holding_years : float, optional
+        Costs are divided by this before they are taken from the annual return. By default 1, and
+        in a backtest the time between rebalances.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd
+    >>> returns = pd.DataFrame(np.random.default_rng(0).normal(0, 0.01, (500, 3)), columns=[*"ABC"])
+    >>> constraints = mvdask.Constraints(previous_weights={"A": 1.0}, max_turnover=0.2)
+    >>> print(f"{mvdask.optimize(returns, constraints=constraints).weights['A']:.2f}")
+    0.90
     """
 
-    bounds: Table | None = None
-    groups: Table | None = None
-    group_limits: Table | None = None
-    max_group_weight: float | None = None
-    linear: Table | None = None
-    max_gross: float | None = None
-    previous_weights: Table | None = None
-    max_turnover: float | None = None
-    trading_cost: float | Table = 0.0
-    holding_years: float | None = None
+    bounds: Table | None = option(None, "Bounds of single assets (asset,min,max).")
+    groups: Table | None = option(None, "Each asset's groups (asset,sector,...).")
+    group_limits: Table | None = option(None, "Limits on groups' weights (group,min,max).")
+    max_group_weight: float | None = option(
+        None, "The cap of every group that has no other.", above(0)
+    )
+    linear: Table | None = option(None, "Linear limits, a row each (name,min,max,ASSET,ASSET,...).")
+    max_gross: float | None = option(
+        None,
+        "The limit on longs plus shorts: 1.6 for 130/30.",
+        at_least(1, ", as the weights sum to 1"),
+    )
+    previous_weights: Table | None = option(None, "What is held now (asset,weight).")
+    max_turnover: float | None = option(
+        None, "The limit on buys plus sells, as a share of wealth.", at_least(0)
+    )
+    trading_cost: float | Table = option(
+        0.0, "The share of a trade that is lost: 0.001 is 10 bp.", metavar="RATE|FILE"
+    )
+    holding_years: float | None = option(
+        None, "Spread costs over this long.  [default: 1, or a backtest's interval]", above(0)
+    )
 
     def __post_init__(self) -> None:
+        check_options(self)
         limits_groups = self.group_limits is not None or self.max_group_weight is not None
-        require(
-            {
-                "limits on groups need --groups, which gives each asset's group": (
-                    self.groups is not None or not limits_groups
-                ),
-                "--max-group-weight must be a number above 0": _above(self.max_group_weight, 0),
-                "--max-gross must be 1 or more, as the weights sum to 1": _above(
-                    self.max_gross, 1, or_equal=True
-                ),
-                "--max-turnover must be a number, 0 or more": _above(
-                    self.max_turnover, 0, or_equal=True
-                ),
-                "--holding-years must be a number above 0": _above(self.holding_years, 0),
-            }
-        )
+        if limits_groups and self.groups is None:
+            raise InputError("limits on groups need `groups`, which gives each asset's group")
+
+
+def _is_shrinkage(value: object) -> bool:
+    return 0 <= value <= 1 if isinstance(value, int | float) else value == LEDOIT_WOLF
 
 
 @dataclass(frozen=True, kw_only=True)
 class Estimates:
-    """How the mean and covariance are found, if not as the window's plain averages.
+    """How to estimate the mean and covariance, in place of the window's plain averages.
 
-    expected_returns: a year's return by asset, in place of the means.
-    half_life: a bar this much older counts half: bars, or a span such as "60d", "6mo" or "1y".
-    shrinkage: δ from 0 to 1, or "ledoit-wolf", in (1 − δ)·Σ + δ·(average variance)·I.
+    Parameters
+    ----------
+    expected_returns : Series, dict or path, optional
+        Annual returns by asset, in place of the sample means: 0.08 is 8% a year.
+    half_life : float or str, optional
+        A bar this much older counts half: a number of bars, or "60d", "6mo" or "1y".
+    shrinkage : float or "ledoit-wolf"
+        δ in (1 − δ)·Σ + δ·(average variance)·I, from 0 to 1. "ledoit-wolf" estimates it.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> returns = np.random.default_rng(0).normal(0, 0.01, (500, 4))
+    >>> portfolio = mvdask.optimize(returns, estimates=mvdask.Estimates(shrinkage=1.0))
+    >>> portfolio.weights.round(3).tolist()
+    [0.25, 0.25, 0.25, 0.25]
     """
 
-    expected_returns: Table | None = None
-    half_life: float | str | None = None
-    shrinkage: float | str = 0.0
+    expected_returns: Table | None = option(
+        None, "A year's return (asset,return), in place of the means."
+    )
+    half_life: float | str | None = option(
+        None, "Halve the weight of older bars: 500 (bars), 60d, 6mo.", metavar="SPAN"
+    )
+    shrinkage: float | str = option(
+        0.0,
+        "Shrink the covariance towards a diagonal.",
+        Rule(_is_shrinkage, f"from 0 to 1, or {LEDOIT_WOLF}"),
+        metavar=f"SHARE|{LEDOIT_WOLF}",
+    )
 
     def __post_init__(self) -> None:
-        share = self.shrinkage
-        is_share = isinstance(share, int | float) and 0 <= share <= 1
-        require(
-            {f"--shrinkage must be from 0 to 1, or {LEDOIT_WOLF}": is_share or share == LEDOIT_WOLF}
-        )
-
-
-def require(rules: dict[str, Any]) -> None:
-    """Raise the first rule that does not hold."""
-    for rule, holds in rules.items():
-        if not holds:
-            raise InputError(rule)
-
-
-def _above(value: Any, least: float, or_equal: bool = False) -> bool:
-    if value is None:
-        return True
-    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
-        return False
-    return float(value) >= least if or_equal else float(value) > least
+        check_options(self)

@@ -1,4 +1,4 @@
-"""The arguments that `optimize`, `frontier` and `backtest` share, checked before any work."""
+"""The arguments of `optimize`, `frontier` and `backtest`, checked before any work."""
 
 from __future__ import annotations
 
@@ -6,92 +6,119 @@ import logging
 import math
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields, replace
-from typing import Any
+from dataclasses import MISSING, dataclass, field, fields, replace
+from typing import TYPE_CHECKING, Any
 
-import pandas as pd
-
-from mvdask.errors import InputError, MvdaskWarning, require_numbers
+from mvdask.errors import InputError, MvdaskWarning
 from mvdask.ingestion.options import ReadOptions
-from mvdask.mandate.labels import PerAsset
 from mvdask.options.compression import Compression
-from mvdask.options.mandate import Constraints, Estimates, Objective, require
-from mvdask.panel import calendar
-from mvdask.panel.durations import Span
+from mvdask.options.declaration import (
+    INNER_SHARE,
+    SHARE,
+    OptionGroup,
+    PerAsset,
+    Rule,
+    above,
+    check_options,
+    described,
+    option,
+)
+from mvdask.options.mandate import Constraints, Estimates, Objective
 from mvdask.solver.options import SolverOptions
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 METHODS = ("exact", "full", "sketch", "str")
-SKETCH_FIELDS = ("size", "seed", "kind")
+MOST_POINTS = 1000
 logger = logging.getLogger("mvdask")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings:
-    target_return: float | None = None
-    target_quantile: float | None = None
-    min_weight: PerAsset = 0.0
-    max_weight: PerAsset = 1.0
-    objective: Objective = field(default_factory=Objective)
-    constraints: Constraints = field(default_factory=Constraints)
-    estimates: Estimates = field(default_factory=Estimates)
-    start: Any = None
-    end: Any = None
-    min_coverage: float = 0.9
-    periods_per_year: float | None = None
-    method: str = "exact"
-    tolerance: float = 1e-8
-    device: str = "auto"
-    compression: Compression = field(default_factory=Compression)
-    solver: SolverOptions = field(default_factory=SolverOptions)
-    read: ReadOptions = field(default_factory=ReadOptions)
-    storage_options: Mapping[str, Any] | None = None
+class ProblemOptions:
+    """The problem and how to solve it. The three functions and `MeanVariance` all take these."""
 
-    @classmethod
-    def of(cls, arguments: Mapping[str, Any]) -> Settings:
-        """From a verb's arguments, among which None means the default."""
-        given = {each.name: arguments.get(each.name) for each in fields(cls)}
-        settings = cls(**{name: value for name, value in given.items() if value is not None})
-        if (kind := arguments.get("kind")) is not None:
-            settings = replace(settings, read=replace(settings.read, kind=kind))
-        sketch_only = {name: getattr(settings.compression, name) for name in SKETCH_FIELDS}
-        if settings.method != "str" and settings.compression != Compression(**sketch_only):
-            warnings.warn(
-                f"a rank, ridge or condition does not change the weights of --method "
-                f"{settings.method}: use --method str, or --shrinkage",
-                MvdaskWarning,
-                stacklevel=3,
-            )
-        return settings
+    min_weight: PerAsset = option(0.0, "Each asset's least weight. Negative allows shorts.")
+    max_weight: PerAsset = option(1.0, "Each asset's greatest weight.")
+    objective: OptionGroup[Objective] = OptionGroup(Objective)
+    constraints: OptionGroup[Constraints] = OptionGroup(Constraints)
+    estimates: OptionGroup[Estimates] = OptionGroup(Estimates)
+    min_coverage: float = option(
+        0.9, "Exclude assets with returns in a smaller share of the bars.", SHARE
+    )
+    periods_per_year: float | None = option(None, "By default, from the timestamps.", above(0))
+    method: str = option(
+        "exact",
+        "exact and full find the optimum; sketch and str solve a compressed model.",
+        choices=METHODS,
+    )
+    tolerance: float = option(1e-8, "The gap to prove.", INNER_SHARE)
+    device: str = "auto"
+    compression: OptionGroup[Compression] = OptionGroup(Compression)
+    solver: OptionGroup[SolverOptions] = OptionGroup(SolverOptions)
+
+
+@dataclass(frozen=True, kw_only=True)
+class TargetOptions:
+    """A required return. A frontier takes none, as it sets its own."""
+
+    target_return: float | None = option(
+        None,
+        "A year's return: 0.12 for 12%.",
+        Rule(math.isfinite, "a finite number, such as 0.12 for 12% a year"),
+    )
+    target_quantile: float | None = option(None, "That quantile of the assets' means.", SHARE)
+
+
+@dataclass(frozen=True, kw_only=True)
+class StoredSketchOptions:
+    """The options of the two functions that solve a single window."""
+
+    sketch: Any = option(None, "Skip the first pass, with a stored sketch.", metavar="SKETCH")
+    spectrum: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings(ProblemOptions):
+    """What the code below the public functions reads. None was taken to mean the default."""
+
+    start: Any = option(None, "First bar of the window.", metavar="DATE")
+    end: Any = option(None, "Last bar; a bare date means its whole day.", metavar="DATE")
+    kind: str | None = None
+    read: OptionGroup[ReadOptions] = OptionGroup(ReadOptions)
+    storage_options: Mapping[str, Any] | None = None
+    # Readable for every function. They are arguments only where `TargetOptions` is inherited.
+    target_return: float | None = field(default=None, init=False)
+    target_quantile: float | None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
-        require_numbers(self)
-        for kind in (Objective, Constraints, Estimates):
-            if not isinstance(getattr(self, kind.__name__.lower()), kind):
-                raise InputError(f"{kind.__name__.lower()} must be an mvdask.{kind.__name__}")
-        target, quantile, yearly = self.target_return, self.target_quantile, self.periods_per_year
-        require(
-            {
-                f"method {self.method!r} is unknown: choose one of {', '.join(METHODS)}": (
-                    self.method in METHODS
-                ),
-                "give --target-return or --target-quantile, not both": (
-                    target is None or quantile is None
-                ),
+        for each in fields(self):
+            if getattr(self, each.name) is None and each.default is not MISSING:
+                object.__setattr__(self, each.name, each.default)
+        if self.kind is not None:
+            object.__setattr__(self, "read", replace(self.read, kind=self.kind))
+        self._check()
+        given = self.compression
+        sketch_only = Compression(size=given.size, seed=given.seed, kind=given.kind)
+        if self.method != "str" and given != sketch_only:
+            warnings.warn(
+                "a rank, ridge or condition does not change the weights of "
+                f'`method="{self.method}"`: use `method="str"`, or `shrinkage`',
+                MvdaskWarning,
+                stacklevel=4,
+            )
+
+    def _check(self) -> None:
+        check_options(self)
+        if self.target_return is not None and self.target_quantile is not None:
+            raise InputError("give `target_return` or `target_quantile`, not both")
+        if self.has_target and self.objective.seeks_return:
+            raise InputError(
                 "a target return goes with the least risk: leave it out, or leave out "
-                "--target-volatility, --risk-aversion and --max-sharpe": (
-                    not (self.has_target and self.objective.seeks_return)
-                ),
-                "--target-return must be a finite number, such as 0.12 for 12% a year": (
-                    target is None or math.isfinite(target)
-                ),
-                "--target-quantile must be between 0 and 1": quantile is None or 0 <= quantile <= 1,
-                "--min-coverage must be between 0 and 1": 0 <= self.min_coverage <= 1,
-                "--periods-per-year must be above 0": yearly is None or 0 < yearly < math.inf,
-                "--tolerance must be above 0 and below 1": 0 < self.tolerance < 1,
-            }
-        )
+                "`target_volatility`, `risk_aversion` and `max_sharpe`"
+            )
         if self.estimates.half_life is not None:
-            Span.parse(self.estimates.half_life, "--half-life", whole=False)
+            _check_duration(self.estimates.half_life, "`half_life`", whole=False)
 
     @property
     def has_target(self) -> bool:
@@ -115,6 +142,74 @@ class Settings:
         return f"minimum {risk}" + (" for a target return" if self.has_target else "")
 
     def yearly(self, times: pd.Index) -> float:
+        """`periods_per_year` if it is given, and otherwise what the timestamps imply."""
+        import pandas as pd
+
+        from mvdask.panel import calendar
+
         if self.periods_per_year is None and not isinstance(times, pd.DatetimeIndex):
-            logger.info("the panel has no dates, so a year is 1 period: set --periods-per-year")
+            logger.info("the panel has no dates, so a year is 1 period: set `periods_per_year`")
         return self.periods_per_year or calendar.periods_per_year(times)
+
+
+@dataclass(frozen=True, kw_only=True)
+class OptimizeSettings(TargetOptions, Settings, StoredSketchOptions):
+    """The arguments of `optimize`."""
+
+    source: Any = field(default=None, kw_only=False, repr=False)
+    test_start: Any = option(None, "Estimate before this, and test from it on.", metavar="DATE")
+
+
+@dataclass(frozen=True, kw_only=True)
+class FrontierSettings(Settings, StoredSketchOptions):
+    """The arguments of `frontier`."""
+
+    source: Any = field(default=None, kw_only=False, repr=False)
+    points: int = option(
+        20,
+        "How many portfolios.",
+        Rule(lambda count: 2 <= count <= MOST_POINTS, f"a whole number from 2 to {MOST_POINTS:,}"),
+    )
+
+    def _check(self) -> None:
+        super()._check()
+        if self.objective.seeks_return:
+            raise InputError(
+                "a frontier covers every level of risk: leave out `target_volatility`, "
+                "`risk_aversion` and `max_sharpe`"
+            )
+
+
+@dataclass(frozen=True, kw_only=True)
+class BacktestSettings(TargetOptions, Settings):
+    """The arguments of `backtest`."""
+
+    source: Any = field(kw_only=False, repr=False)
+    window: int | str = field(
+        metadata=described("History to use: 500 (bars), 60d, 6mo, 2y.", metavar="SPAN")
+    )
+    every: int | str = field(
+        metadata=described("Time between rebalances, likewise.", metavar="SPAN")
+    )
+    expanding: bool = option(False, "Let the window grow, from its given length on.")
+
+    def _check(self) -> None:
+        super()._check()
+        _check_duration(self.window, "`window`")
+        _check_duration(self.every, "`every`")
+
+
+@dataclass(frozen=True, kw_only=True)
+class EstimatorParameters(TargetOptions, ProblemOptions):
+    """The parameters of `MeanVariance`. Those declared here are skfolio's."""
+
+    previous_weights: Any = None
+    portfolio_params: dict[str, Any] | None = None
+    fallback: Any = None
+    raise_on_failure: bool = True
+
+
+def _check_duration(value: Any, name: str, whole: bool = True) -> None:
+    from mvdask.panel.durations import Span
+
+    Span.parse(value, name, whole=whole)

@@ -3,74 +3,74 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mvdask.errors import NotCertifiedError
 from mvdask.ingestion.inputs import open_source
-from mvdask.ingestion.options import ReadOptions
 from mvdask.mandate.aligned import Terms
-from mvdask.mandate.labels import PerAsset
-from mvdask.options.compression import Compression
-from mvdask.options.mandate import Constraints, Estimates, Objective
-from mvdask.options.settings import Settings
+from mvdask.options.declaration import takes
+from mvdask.options.settings import BacktestSettings
 from mvdask.panel import calendar
 from mvdask.panel.calendar import label_text
 from mvdask.panel.durations import Span, schedule
 from mvdask.portfolio.performance import STRATEGIES, Backtest
-from mvdask.solver.options import SolverOptions
 from mvdask.stream.resident import spread
 from mvdask.walkforward.holdings import Ledger
 from mvdask.walkforward.walk import CountingRunner, Walk
 
 
-def backtest(
-    source: Any,
-    *,
-    window: int | str,
-    every: int | str,
-    expanding: bool = False,
-    target_return: float | None = None,
-    target_quantile: float | None = None,
-    min_weight: PerAsset = 0.0,
-    max_weight: PerAsset = 1.0,
-    objective: Objective | None = None,
-    constraints: Constraints | None = None,
-    estimates: Estimates | None = None,
-    start: Any = None,
-    end: Any = None,
-    min_coverage: float = 0.9,
-    periods_per_year: float | None = None,
-    kind: str | None = None,
-    method: str = "exact",
-    tolerance: float = 1e-8,
-    device: str = "auto",
-    compression: Compression | None = None,
-    solver: SolverOptions | None = None,
-    read: ReadOptions | None = None,
-    storage_options: Mapping[str, Any] | None = None,
-) -> Backtest:
-    """Rebalance to what `optimize` finds on each window, and hold it until the next, with costs.
+@takes(BacktestSettings)
+def backtest(settings: BacktestSettings) -> Backtest:
+    """Walk forward through a panel, rebalancing to what `optimize` finds on each window.
 
-    window: the history that each rebalance uses: bars, or a span such as "60d", "6mo" or "2y".
-    every: the time between rebalances, likewise. Weeks, months and years end with the calendar's.
-    expanding: every window starts where the panel does, and `window` is the shortest.
-    start, end: the part of the panel to use, the first window included.
+    Holdings drift between rebalances, and trades pay costs. With no previous weights, it starts
+    from cash. The parameters not listed here are those of `optimize`.
 
-    The other arguments are `optimize`'s. With no previous weights, it starts from cash.
+    Parameters
+    ----------
+    source : path, URL, DataFrame or array of shape (periods, assets)
+        Prices or simple returns.
+    window : int or str
+        The history that each rebalance uses: a number of bars, or "60d", "6mo" or "2y".
+    every : int or str
+        The time between rebalances, in the same units. Weeks, months and years are the calendar's.
+    expanding : bool
+        Start every window where the panel starts. `window` is then the shortest.
+    start, end : date, optional
+        The part of the panel to use, including the first window.
+
+    Returns
+    -------
+    Backtest
+        The weights, of shape (rebalances, assets), and the returns per bar that followed, beside
+        those of equal weights.
+
+    Raises
+    ------
+    InputError, NotCertifiedError
+        As `optimize` does.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> returns = np.random.default_rng(0).normal(0, 0.01, (300, 4))
+    >>> mvdask.backtest(returns, window=100, every=50, periods_per_year=252).weights.shape
+    (4, 4)
     """
-    settings, started = Settings.of(locals()), time.perf_counter()
-    spans = Span.parse(window, "--window"), Span.parse(every, "--every")
-    runner = CountingRunner(device)
+    started = time.perf_counter()
+    spans = Span.parse(settings.window, "`window`"), Span.parse(settings.every, "`every`")
+    runner = CountingRunner(settings.device)
     with (
-        open_source(source, settings.read, storage_options) as whole,
+        open_source(settings.source, settings.read, settings.storage_options) as whole,
         runner,
     ):
-        panel = whole.rows(*calendar.window_rows(whole.times, start, end))
-        steps, yearly = schedule(panel.times, *spans, expanding), settings.yearly(panel.times)
+        panel = whole.rows(*calendar.window_rows(whole.times, settings.start, settings.end))
+        steps, yearly = (
+            schedule(panel.times, *spans, settings.expanding),
+            settings.yearly(panel.times),
+        )
         terms = Terms(panel.assets, settings)
         ledger = Ledger(terms)
         Walk(runner, spread(runner, panel), terms, ledger, spans[1]).through(steps)
@@ -91,16 +91,16 @@ def backtest(
         excluded=ledger.excluded,
         objective=settings.objective_text,
         gap=gap,
-        certified=gap <= tolerance,
+        certified=gap <= settings.tolerance,
         passes=runner.bytes_read / panel.nbytes,
-        method=method,
+        method=settings.method,
         device=runner.solver.device,
         seconds=runner.seconds | {"total": time.perf_counter() - started},
     )
     if settings.must_certify and not result.certified:
         raise NotCertifiedError(
             f"not certified: the gap is {gap:.2g} at {label_text(rebalances['gap'].idxmax())}, "
-            f"above the tolerance of {tolerance:g}; raise --max-iterations or --tolerance",
+            f"above the tolerance of {settings.tolerance:g}; raise `max_iterations` or `tolerance`",
             result,
         )
     return result

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-from typing import Any
+import inspect
+from collections.abc import Callable
+from dataclasses import fields, replace
+from typing import Any, Concatenate, ParamSpec
 
 import numpy as np
 import pandas as pd
 
-from mvdask.mandate.labels import PerAsset
-from mvdask.options.compression import Compression
-from mvdask.options.mandate import Constraints, Estimates, Objective
+from mvdask.options.declaration import signature_of
+from mvdask.options.mandate import Constraints
+from mvdask.options.settings import EstimatorParameters
 from mvdask.portfolio.optimize import optimize
-from mvdask.solver.options import SolverOptions
 
 try:
     from sklearn.base import BaseEstimator
@@ -25,62 +26,64 @@ try:
 except ImportError:
     _Base = BaseEstimator  # type: ignore[misc]
 
-_FOR_SKFOLIO = ("previous_weights", "portfolio_params", "fallback", "raise_on_failure")
+P = ParamSpec("P")
+_DEFAULTS = {each.name: each.default for each in fields(EstimatorParameters)}
+_FOR_SKFOLIO = inspect.get_annotations(EstimatorParameters).keys()
+
+
+def _constructor(declared: Callable[P, Any]) -> Callable[Concatenate[Any, P], None]:
+    """An `__init__` that stores the declared parameters untouched, as scikit-learn requires."""
+    signature = signature_of(declared)
+
+    def __init__(self: Any, /, *args: P.args, **kwargs: P.kwargs) -> None:
+        for name, value in (_DEFAULTS | signature.bind(*args, **kwargs).arguments).items():
+            setattr(self, name, value)
+
+    self = inspect.Parameter("self", inspect.Parameter.POSITIONAL_OR_KEYWORD)
+    parameters = [self, *signature.parameters.values()]
+    __init__.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
+    return __init__
 
 
 class MeanVariance(_Base):
-    """The certified optimal portfolio of the returns `X`, with a row a period.
+    """`optimize` as a scikit-learn estimator, fitted on returns of shape (periods, assets).
 
-    The parameters are those of `optimize`, and four of skfolio's. Its cross-validation sets
-    `previous_weights` from fold to fold; they take the place of those in `constraints`.
+    It takes the parameters of `optimize` that pose and solve the problem, and four of skfolio's.
     With skfolio installed, `predict` gives a skfolio portfolio.
 
-    weights_: in the order of X's columns, 0 for an excluded asset.
-    portfolio_: the whole result, with its gap.
+    Parameters
+    ----------
+    previous_weights : array of shape (assets,), Series or dict, optional
+        Replaces those in `constraints`. skfolio's cross-validation sets it from fold to fold.
+    portfolio_params, fallback, raise_on_failure
+        As in skfolio's `BaseOptimization`.
+
+    Attributes
+    ----------
+    weights_ : ndarray of shape (assets,)
+        Fractions of wealth in the order of the columns, with 0 for an excluded asset.
+    portfolio_ : Portfolio
+        The whole result, with its gap.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> returns = np.random.default_rng(0).normal(0, 0.01, (500, 4))
+    >>> mvdask.MeanVariance(max_weight=0.25).fit(returns).weights_.round(2).tolist()
+    [0.25, 0.25, 0.25, 0.25]
     """
 
-    def __init__(
-        self,
-        *,
-        target_return: float | None = None,
-        target_quantile: float | None = None,
-        min_weight: PerAsset = 0.0,
-        max_weight: PerAsset = 1.0,
-        objective: Objective | None = None,
-        constraints: Constraints | None = None,
-        estimates: Estimates | None = None,
-        min_coverage: float = 0.9,
-        periods_per_year: float | None = None,
-        method: str = "exact",
-        tolerance: float = 1e-8,
-        device: str = "auto",
-        compression: Compression | None = None,
-        solver: SolverOptions | None = None,
-        previous_weights: Any = None,
-        portfolio_params: dict[str, Any] | None = None,
-        fallback: Any = None,
-        raise_on_failure: bool = True,
-    ) -> None:
-        self.target_return = target_return
-        self.target_quantile = target_quantile
-        self.min_weight = min_weight
-        self.max_weight = max_weight
-        self.objective = objective
-        self.constraints = constraints
-        self.estimates = estimates
-        self.min_coverage = min_coverage
-        self.periods_per_year = periods_per_year
-        self.method = method
-        self.tolerance = tolerance
-        self.device = device
-        self.compression = compression
-        self.solver = solver
-        self.previous_weights = previous_weights
-        self.portfolio_params = portfolio_params
-        self.fallback = fallback
-        self.raise_on_failure = raise_on_failure
+    constraints: Constraints | None
+    previous_weights: Any
+
+    __init__ = _constructor(EstimatorParameters)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # An older pickle lacks the newer parameters.
+        super().__setstate__(_DEFAULTS | state)
 
     def fit(self, X: Any, y: Any = None) -> MeanVariance:
+        """Solve on the simple returns `X`, of shape (periods, assets). `y` is ignored."""
         values = validate_data(self, X, dtype=[np.float64, np.float32], ensure_all_finite=False)
         returns = X if isinstance(X, pd.DataFrame) else values
         assets = X.columns if isinstance(X, pd.DataFrame) else pd.RangeIndex(values.shape[1])

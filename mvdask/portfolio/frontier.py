@@ -2,56 +2,49 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from numbers import Integral
-from typing import Any
-
-from mvdask.errors import InputError, NotCertifiedError
-from mvdask.ingestion.options import ReadOptions
-from mvdask.mandate.labels import PerAsset
-from mvdask.options.compression import Compression
-from mvdask.options.mandate import Constraints, Estimates, Objective
-from mvdask.options.settings import Settings
+from mvdask.errors import NotCertifiedError
+from mvdask.options.declaration import takes
+from mvdask.options.settings import FrontierSettings
 from mvdask.portfolio.result import Frontier
 from mvdask.portfolio.window import study
-from mvdask.solver.options import SolverOptions
-
-MOST_POINTS = 1000
 
 
-def frontier(
-    source: Any = None,
-    *,
-    points: int = 20,
-    min_weight: PerAsset = 0.0,
-    max_weight: PerAsset = 1.0,
-    objective: Objective | None = None,
-    constraints: Constraints | None = None,
-    estimates: Estimates | None = None,
-    start: Any = None,
-    end: Any = None,
-    min_coverage: float = 0.9,
-    periods_per_year: float | None = None,
-    kind: str | None = None,
-    method: str = "exact",
-    tolerance: float = 1e-8,
-    device: str = "auto",
-    compression: Compression | None = None,
-    solver: SolverOptions | None = None,
-    read: ReadOptions | None = None,
-    storage_options: Mapping[str, Any] | None = None,
-    sketch: Any = None,
-    spectrum: bool = False,
-) -> Frontier:
-    """The efficient frontier: `points` portfolios, from the least risk to the highest return.
+@takes(FrontierSettings)
+def frontier(settings: FrontierSettings) -> Frontier:
+    """Trace the efficient frontier, from the least risk to the highest return.
 
-    They are equally spaced in return after costs, and share the sketch, the working set and the
-    passes. Each is certified. The other arguments are `optimize`'s; of `objective`, only the
-    benchmark and the risk-free rate apply.
+    The portfolios are equally spaced in return after costs. They share their passes over the
+    panel, and each is certified. The parameters not listed here are those of `optimize`. Of
+    `objective`, only the benchmark and the risk-free rate apply.
+
+    Parameters
+    ----------
+    source : path, URL, DataFrame or array of shape (periods, assets)
+        Prices or simple returns.
+    points : int
+        How many portfolios.
+
+    Returns
+    -------
+    Frontier
+        The portfolios, and a table of their annual returns and volatilities.
+
+    Raises
+    ------
+    InputError, NotCertifiedError
+        As `optimize` does.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> returns = np.random.default_rng(0).normal(0.001, 0.01, (500, 4))
+    >>> frontier = mvdask.frontier(returns, points=5, periods_per_year=252)
+    >>> len(frontier.portfolios), frontier.certified
+    (5, True)
     """
-    settings = Settings.of(locals())
-    check_frontier(points, settings)
-    found = study(source, settings, sketch, int(points), None, spectrum)
+    found = study(
+        settings.source, settings, settings.sketch, int(settings.points), None, settings.spectrum
+    )
     first = found.portfolios[0]
     result = Frontier(
         portfolios=found.portfolios,
@@ -66,18 +59,9 @@ def frontier(
     if settings.must_certify and not result.certified:
         failed = sum(not point.certified for point in result.portfolios)
         raise NotCertifiedError(
-            f"not certified: {failed} of {points} points have a gap above the tolerance of "
-            f"{tolerance:g}, up to {result.gap:.2g}; raise --max-iterations or --tolerance",
+            f"not certified: {failed} of {settings.points} points have a gap above the tolerance "
+            f"of {settings.tolerance:g}, up to {result.gap:.2g}; raise `max_iterations` or "
+            "`tolerance`",
             result,
         )
     return result
-
-
-def check_frontier(points: Any, settings: Settings) -> None:
-    if not isinstance(points, Integral) or not 2 <= int(points) <= MOST_POINTS:
-        raise InputError(f"--points must be a whole number from 2 to {MOST_POINTS:,}")
-    if settings.objective.seeks_return:
-        raise InputError(
-            "a frontier covers every level of risk: leave out target_volatility, risk_aversion "
-            "and max_sharpe"
-        )

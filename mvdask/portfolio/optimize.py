@@ -2,77 +2,90 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
-
-from mvdask.ingestion.options import ReadOptions
-from mvdask.mandate.labels import PerAsset
-from mvdask.options.compression import Compression
-from mvdask.options.mandate import Constraints, Estimates, Objective
-from mvdask.options.settings import Settings
-from mvdask.panel.durations import Span
-from mvdask.portfolio.frontier import check_frontier
+from mvdask.options.declaration import takes
+from mvdask.options.settings import OptimizeSettings
 from mvdask.portfolio.result import Portfolio, require_certified
 from mvdask.portfolio.window import study
-from mvdask.solver.options import SolverOptions
 
 
-def optimize(
-    source: Any = None,
-    *,
-    target_return: float | None = None,
-    target_quantile: float | None = None,
-    min_weight: PerAsset = 0.0,
-    max_weight: PerAsset = 1.0,
-    objective: Objective | None = None,
-    constraints: Constraints | None = None,
-    estimates: Estimates | None = None,
-    start: Any = None,
-    end: Any = None,
-    min_coverage: float = 0.9,
-    periods_per_year: float | None = None,
-    kind: str | None = None,
-    method: str = "exact",
-    tolerance: float = 1e-8,
-    device: str = "auto",
-    compression: Compression | None = None,
-    solver: SolverOptions | None = None,
-    read: ReadOptions | None = None,
-    storage_options: Mapping[str, Any] | None = None,
-    sketch: Any = None,
-    test_start: Any = None,
-    spectrum: bool = False,
-) -> Portfolio:
-    """Minimise x'Σx over weights x that sum to 1, lie within bounds and reach a target mean.
+@takes(OptimizeSettings)
+def optimize(settings: OptimizeSettings) -> Portfolio:
+    """Find the certified optimal portfolio of a panel.
 
-    It runs on the current Dask client, or on threads where there is none.
+    By default it minimises the variance x'Σx over weights x that sum to 1 and lie within their
+    bounds. It runs on the current Dask client, or on threads where there is none. Passing None
+    for an option means its default.
 
-    source: a store, file or folder; a DataFrame; or a NumPy, Dask, Zarr or xarray array.
-    target_return: a year's return, the mean per period times `periods_per_year`.
-    target_quantile: instead, that quantile of the assets' means. With neither, minimum variance.
-    min_weight, max_weight: a number, or a Series or dict by asset; 0 and 1 for those left out.
-    objective, constraints, estimates: other aims, further limits, and other inputs.
-    start, end: the window, both included; a bare date means its whole day.
-    min_coverage: assets with returns in a smaller share of the bars are excluded.
-    kind: "prices" or "returns", where detection is unsure or wrong.
-    method: "exact" or "full" find the optimum, and raise `NotCertifiedError` if the gap stays
-        above `tolerance`. "sketch" and "str" solve the paper's compressed models.
-    sketch: a `Sketch` of the window, or its path, in place of the first pass. With no `source`, it
-        is enough for "sketch" and "str", whose figures are then the model's and uncertified.
-    test_start: estimate on the bars before this, and report in `test` how the rest turned out.
-    spectrum: also find the eigenvalues that a report shows.
+    Parameters
+    ----------
+    source : path, URL, DataFrame or array of shape (periods, assets)
+        Prices or simple returns: a store, a file or folder, a DataFrame, or a NumPy, Dask, Zarr
+        or xarray array.
+    test_start : date, optional
+        Estimate on the bars before this, and report on the rest in the result's `test`.
+    target_return : float, optional
+        The annual return to reach, 0.12 for 12%: the mean per period times `periods_per_year`.
+    target_quantile : float, optional
+        In place of `target_return`, this quantile of the assets' mean returns.
+    start, end : date, optional
+        The window's first and last bar. A bare date means its whole day.
+    kind : {"prices", "returns"}, optional
+        What the values are, where detection is unsure or wrong.
+    read : ReadOptions, optional
+        How to read files.
+    storage_options : dict, optional
+        fsspec's options for URLs.
+    min_weight, max_weight : float, or Series or dict by asset
+        Bounds on each weight, as a fraction of wealth. Assets left out get the default.
+    objective : Objective, optional
+        Another aim than the least variance.
+    constraints : Constraints, optional
+        Further limits, and trading costs.
+    estimates : Estimates, optional
+        Expected returns, a half-life or shrinkage.
+    min_coverage : float
+        Assets with returns in a smaller share of the bars are excluded.
+    periods_per_year : float, optional
+        Annualises returns and variances. By default it is found from the timestamps.
+    method : {"exact", "full", "sketch", "str"}
+        "exact" and "full" find the optimum. "sketch" and "str" solve a compressed model.
+    tolerance : float
+        The relative gap to the optimum that must be proven.
+    device : {"auto", "cpu", "cuda"}
+        Where the kernels run. "auto" takes a GPU that passes its check.
+    compression : Compression, optional
+        The sketch's size and seed, and the rank and ridge of "str".
+    solver : SolverOptions, optional
+        The solver's iteration limit and step rules.
+    sketch : Sketch or path, optional
+        A stored sketch of the window, which saves the first pass. "sketch" and "str" then need no
+        `source`; without one, their figures are the model's and uncertified.
+    spectrum : bool
+        Also find the eigenvalues that a report shows.
+
+    Returns
+    -------
+    Portfolio
+        The weights, of shape (assets,), with their return, risk and proven gap.
+
+    Raises
+    ------
+    InputError
+        If the input is bad, or no portfolio meets the limits.
+    NotCertifiedError
+        If "exact" or "full" leaves the gap above `tolerance`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> returns = np.random.default_rng(0).normal(0, [0.01, 0.02, 0.02], (500, 3))
+    >>> portfolio = mvdask.optimize(returns, max_weight=0.5, periods_per_year=252)
+    >>> print(f"{portfolio.weights.max():.2f}", portfolio.certified)
+    0.50 True
     """
-    settings = Settings.of(locals())
-    portfolio = study(source, settings, sketch, 1, test_start, spectrum).portfolios[0]
+    portfolio = study(
+        settings.source, settings, settings.sketch, 1, settings.test_start, settings.spectrum
+    ).portfolios[0]
     if settings.must_certify:
-        require_certified(portfolio, tolerance)
+        require_certified(portfolio, settings.tolerance)
     return portfolio
-
-
-def check_request(**arguments: Any) -> None:
-    """Refuse the arguments of `optimize`, `frontier` or `backtest` that no panel could suit."""
-    settings = Settings.of(arguments)
-    if "points" in arguments:
-        check_frontier(arguments["points"], settings)
-    for name in {"window", "every"} & arguments.keys():
-        Span.parse(arguments[name], f"--{name}")
