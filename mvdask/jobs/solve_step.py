@@ -30,7 +30,6 @@ from mvdask.panel.folders import writing
 from mvdask.panel.location import file_in
 from mvdask.panel.source import Source
 from mvdask.panel.store import Store
-from mvdask.portfolio.records import by_name
 from mvdask.report.destinations import check_outputs, suffix
 from mvdask.runtime.memory import Need
 from mvdask.sketches.file import SketchFile
