@@ -125,7 +125,8 @@ def single_thread_workers(count: int, memory_limit: str | None = None) -> Iterat
     """A cluster on loopback. Its client is current only inside `as_current()`."""
     from distributed import Client
 
-    from mvdask.runtime.cluster import Placement, start_on_cpus
+    from mvdask.runtime.cluster import start_on_cpus
+    from mvdask.runtime.placement import Placement
 
     with (
         start_on_cpus(count, 1, Placement(memory_limit=memory_limit)) as cluster,

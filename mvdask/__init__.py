@@ -25,13 +25,13 @@ if TYPE_CHECKING:
     from mvdask.portfolio.optimize import optimize
     from mvdask.portfolio.performance import Backtest
     from mvdask.portfolio.result import Frontier, Portfolio
+    from mvdask.portfolio.sketch import sketch
     from mvdask.portfolio.solve import solve
+    from mvdask.portfolio.synth import synth
     from mvdask.report.html import write_report
     from mvdask.report.weights import write_trades, write_weights
-    from mvdask.sketches.build import sketch
     from mvdask.sketches.sketch import Sketch
     from mvdask.solver.options import SolverOptions
-    from mvdask.stream.synth import synth
 
 # `MeanVariance` is left out because it needs scikit-learn, which `import *` must not.
 __all__ = [

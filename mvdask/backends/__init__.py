@@ -25,7 +25,7 @@ class NoGpu:
 
     def error(self, place: str = "") -> MvdaskError:
         kind = MvdaskError if self.is_fault else InputError
-        return kind(f"cannot use --device cuda{place}, as {self.cause}: {self.cure}")
+        return kind(f'cannot use `device="cuda"`{place}, as {self.cause}: {self.cure}')
 
 
 def backend_for(device: str) -> Backend:
@@ -50,7 +50,7 @@ def trusted_gpu() -> Backend | NoGpu:
 
 def absent_gpu() -> NoGpu | None:
     lack = driver.missing()
-    return lack and NoGpu(lack[0], f"{lack[1]}, or pass --device auto")
+    return lack and NoGpu(lack[0], f'{lack[1]}, or pass `device="auto"`')
 
 
 @cache
@@ -72,7 +72,7 @@ def _checked_gpu() -> Backend | NoGpu:
         quick_check(backend, _cpu())
     except Exception as error:  # CuPy, NVRTC and the driver each raise kinds of their own.
         cause = f"the GPU failed its check ({one_line(error)})"
-        return NoGpu(cause, "run mvdask doctor, or pass --device cpu", is_fault=True)
+        return NoGpu(cause, 'run mvdask doctor, or pass `device="cpu"`', is_fault=True)
     return backend
 
 

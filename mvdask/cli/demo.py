@@ -14,8 +14,9 @@ def command(assets: int, periods: int, wait: bool) -> None:
     from mvdask.cli.printing import print_portfolio
     from mvdask.cli.terminal import reporting, say
     from mvdask.portfolio.optimize import optimize
-    from mvdask.runtime.cluster import Placement, connect
-    from mvdask.stream.synth import synth
+    from mvdask.portfolio.synth import synth
+    from mvdask.runtime.cluster import connect
+    from mvdask.runtime.placement import Placement
 
     with (
         tempfile.TemporaryDirectory(prefix="mvdask-demo-") as folder,

@@ -11,7 +11,7 @@ from mvdask.cli.wording import with_flags
 from mvdask.errors import MvdaskError
 
 if TYPE_CHECKING:
-    from mvdask.runtime.examination import Findings, Trial
+    from mvdask.runtime.diagnostics import Diagnostics, KernelCheck
 
 
 @click.command("doctor")
@@ -23,7 +23,7 @@ def command(as_json: bool, device: str) -> None:
     It runs every kernel on each GPU against the CPU, and times both. The status is 1 if any fails.
     """
     from mvdask.cli.printing import print_json, print_rows
-    from mvdask.runtime.examination import versions
+    from mvdask.runtime.diagnostics import versions
 
     here, found = versions(), _examine_all(device)
     if as_json:
@@ -45,19 +45,19 @@ def command(as_json: bool, device: str) -> None:
             raise findings.no_gpu.error(place)
 
 
-def _examine_all(device: str) -> dict[str | None, Findings]:
-    from mvdask.runtime.examination import examine
+def _examine_all(device: str) -> dict[str | None, Diagnostics]:
+    from mvdask.runtime.diagnostics import diagnose
     from mvdask.runtime.runner import current_client
     from mvdask.runtime.workers import on_workers, survey
 
     client = current_client()
     if client is None:
-        return {None: examine(device)}
+        return {None: diagnose(device)}
     addresses = [worker.address for worker in survey(client, "cpu", {}) if worker.address]
-    return dict(sorted(on_workers(client, addresses, partial(examine, device)).items()))
+    return dict(sorted(on_workers(client, addresses, partial(diagnose, device)).items()))
 
 
-def _record(address: str | None, findings: Findings) -> dict[str, Any]:
+def _record(address: str | None, findings: Diagnostics) -> dict[str, Any]:
     return {
         "address": address,
         "device": "cuda" if findings.gpu and not findings.fault else "cpu",
@@ -69,7 +69,7 @@ def _record(address: str | None, findings: Findings) -> dict[str, Any]:
     }
 
 
-def _print_findings(address: str | None, findings: Findings, here: dict[str, str]) -> None:
+def _print_findings(address: str | None, findings: Diagnostics, here: dict[str, str]) -> None:
     from mvdask.cli.terminal import printable
     from mvdask.runtime.memory import size_text
 
@@ -84,7 +84,7 @@ def _print_findings(address: str | None, findings: Findings, here: dict[str, str
     click.echo("\n" + "\n".join(map(printable, with_flags(lines))))
 
 
-def _trial_line(trial: Trial) -> str:
+def _trial_line(trial: KernelCheck) -> str:
     error = "" if trial.error is None else f"{trial.error:.0e}"
     gpu, cpu = ("" if s is None else f"{1e3 * s:.3f}" for s in (trial.seconds, trial.cpu_seconds))
     verdict = f"FAILED: {trial.fault}" if trial.fault else "ok"

@@ -76,7 +76,8 @@ def on_cluster(command: Command, has_kernels: bool = True) -> Command:
         **arguments: Any,
     ) -> Any:
         from mvdask.cli.terminal import reporting
-        from mvdask.runtime.cluster import Placement, connect
+        from mvdask.runtime.cluster import connect
+        from mvdask.runtime.placement import Placement
 
         placed_on = device if has_kernels else "cpu"
         placement = Placement(scheduler, workers, memory_limit, dashboard, placed_on)

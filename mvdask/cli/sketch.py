@@ -34,7 +34,7 @@ def command(store: str, out: str, as_json: bool, **options: Any) -> None:
 
     After a kill, the same command goes on from the progress that it saved.
     """
-    from mvdask.sketches.build import sketch
+    from mvdask.portfolio.sketch import sketch
 
     print_sketch(out, sketch(store, out, **options).to_dict(), as_json)
 

@@ -26,7 +26,7 @@ def command(out: str, device: str, **options: Any) -> None:
     """Write a simulated panel of any size."""
     from mvdask.cli.terminal import printable
     from mvdask.panel.location import shown
-    from mvdask.stream.synth import synth
+    from mvdask.portfolio.synth import synth
 
     synth(out, **options)
     size = f"{options['assets']:,} assets × {options['periods']:,} periods"

@@ -21,7 +21,7 @@ from mvdask.jobs.tables import Key, Table, keys_of
 from mvdask.jobs.wording import naming_keys
 from mvdask.panel.location import Location
 from mvdask.panel.store import Store
-from mvdask.runtime.cluster import Placement
+from mvdask.runtime.placement import Placement
 from mvdask.runtime.runner import DEVICES
 
 FORMAT_VERSION = 1

@@ -18,8 +18,8 @@ from mvdask.panel.layout import Layout
 from mvdask.panel.location import shown
 from mvdask.panel.market import asset_names, bar_times
 from mvdask.panel.source import BLOCK_BYTES, Source, rows_per_block
+from mvdask.portfolio.synth import MOST_PERIODS, synth
 from mvdask.runtime.memory import Need, size_text
-from mvdask.stream.synth import MOST_PERIODS, synth
 
 
 class Synth(Step):

@@ -11,8 +11,8 @@ from mvdask.jobs.ledger import Ledger
 from mvdask.jobs.step import Forecast
 from mvdask.jobs.wording import naming_keys
 from mvdask.panel.store import Store
-from mvdask.runtime.cluster import Placement
 from mvdask.runtime.memory import USABLE_SHARE
+from mvdask.runtime.placement import Placement
 from mvdask.runtime.workers import Worker
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import os
 from dataclasses import replace
+from inspect import signature
 from typing import Any
 
 from mvdask.jobs.marks import sketch_mark
@@ -13,11 +14,12 @@ from mvdask.jobs.tables import Key, Table, keys_of
 from mvdask.panel import calendar
 from mvdask.panel.source import Source
 from mvdask.panel.store import Store
-from mvdask.sketches.build import Build, sketch
+from mvdask.portfolio.sketch import sketch
+from mvdask.sketches.build import SketchBuild
 from mvdask.sketches.file import SketchFile
 from mvdask.sketches.head import Head
 from mvdask.sketches.match import Mismatch, place
-from mvdask.sketches.update import is_of_use, rows_to_read
+from mvdask.sketches.update import is_worth_updating, rows_to_read
 from mvdask.stream.fold import fold_need
 
 _SUPPLIED = ("source", "update", "wait", "device", "read", "storage_options")
@@ -30,9 +32,11 @@ class SketchStep(Step):
         out = Key(str | os.PathLike, is_required=True)
         self.arguments = table.arguments(keys_of(sketch, without=_SUPPLIED) | {"out": out})
         self.file = SketchFile(self.arguments["out"], site.storage_options)
-        options = {key: value for key, value in self.arguments.items() if key != "out"}
+        parameters = signature(sketch).parameters
+        options = {key: each.default for key, each in parameters.items() if key not in _SUPPLIED}
+        options |= self.arguments | {"out": self.file, "update": False}
         with table.blamed():
-            self._build = Build.of(self.file, **options)
+            self._build = SketchBuild(**options)
             calendar.check_bounds(self._build.start, self._build.end)
             replace(self._build, overwrite=True).stored_head()
         self.sketching = self._build.sketching(None)
@@ -77,7 +81,7 @@ class SketchStep(Step):
             if not self._build.overwrite:
                 raise
             head = None
-        verb = "update" if head and is_of_use(head, first, stop) else "build"
+        verb = "update" if head and is_worth_updating(head, first, stop) else "build"
         need = fold_need("sketch", "", panel, self.sketching)
         size = rows_to_read(head, first, stop) * panel.row_bytes
         return Forecast(f"{verb} {self.file.name}, of {stop - first:,} bars", size, [need], panel)

@@ -14,7 +14,7 @@ from mvdask.errors import MvdaskError
 from mvdask.jobs.tables import keys_of
 from mvdask.options.names import RENAMED, plain_name, respelled
 from mvdask.report.destinations import check_outputs
-from mvdask.runtime.cluster import Placement
+from mvdask.runtime.placement import Placement
 
 _STEPS = ("synth", "ingest", "sketch", "optimize", "frontier", "backtest")
 

@@ -39,11 +39,6 @@ def array_source(values: np.ndarray, times: pd.Index, assets: pd.Index) -> Sourc
     return Source(ArrayReader(values), times, assets, chunk_rows=1, itemsize=itemsize)
 
 
-def frame_source(returns: pd.DataFrame) -> Source:
-    """A frame of returns, with a row a period and a column an asset."""
-    is_single = len(returns.columns) > 0 and (returns.dtypes == np.float32).all()
-    values = returns.to_numpy(np.float32 if is_single else np.float64, na_value=np.nan)
-    return array_source(values, returns.index, returns.columns)
 
 
 def check_labels(times: pd.Index, assets: pd.Index) -> None:

@@ -101,7 +101,7 @@ def window_rows(times: pd.Index, start: Any = None, end: Any = None) -> tuple[in
     stop = len(times) if end is None else _row(times, end, "end")
     if stop - first < 2:
         held = f"; the panel runs from {times[0]} to {times[-1]}" if len(times) else ""
-        cure = "widen --start and --end" if len(times) >= 2 else "give a longer panel"
+        cure = "widen `start` and `end`" if len(times) >= 2 else "give a longer panel"
         raise InputError(
             f"a covariance needs two periods or more, and there are {max(stop - first, 0)}{held}: "
             f"{cure}"

@@ -49,6 +49,11 @@ class Source:
         return len(self.times)
 
     @property
+    def stop(self) -> int:
+        """The reader's row after the window's last."""
+        return self.offset + self.periods
+
+    @property
     def row_bytes(self) -> int:
         return len(self.assets) * self.itemsize
 
@@ -75,4 +80,4 @@ class Source:
         """Each bar's identity: its timestamp in nanoseconds, or its row number if undated."""
         if isinstance(self.times, pd.DatetimeIndex):
             return self.times.as_unit("ns").asi8
-        return np.arange(self.offset, self.offset + self.periods)
+        return np.arange(self.offset, self.stop)

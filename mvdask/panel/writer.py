@@ -92,7 +92,7 @@ def _may_create(target: Location, overwrite: bool) -> bool:
         if attributes.get("kind", "panel") == "panel":
             if overwrite or UNFINISHED in names:
                 return True
-            raise InputError(f"{target.name} exists: pass --overwrite to replace it")
+            raise InputError(f"{target.name} exists: pass `overwrite=True` to replace it")
     raise InputError(f"{target.name} exists and is not a panel store: choose another path")
 
 

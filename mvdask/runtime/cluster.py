@@ -7,81 +7,36 @@ import os
 import signal
 import time
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass, field
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
+from mvdask.backends import absent_gpu, driver, one_line
 from mvdask.errors import InputError, MvdaskError, MvdaskWarning
 from mvdask.panel.location import shown
-from mvdask.runtime.cuda_cluster import start_on_gpus
-from mvdask.runtime.launch import ANY_PORT, LOOPBACK, class_arguments, cluster_class, launch
+from mvdask.runtime.placement import (
+    ANY_PORT,
+    LOOPBACK,
+    Placement,
+    class_arguments,
+    cluster_class,
+    descends_from,
+)
 
 if TYPE_CHECKING:
     from distributed import Client
 
 logger = logging.getLogger("mvdask")
-# Dask's default, and ours. Its own suit short tasks, and take a twentieth of two busy cores.
+# Reading on the host is slower than any kernel, so several threads feed each GPU.
+MOST_GPU_THREADS = 8
+# The memory pool starts at this size and grows as needed, which leaves room on a shared GPU.
+FIRST_POOL_BYTES = 2**30
+# Dask's default interval, and ours. The defaults suit short tasks and use 5% of two busy cores.
 _MONITOR_INTERVALS = {
     "distributed.worker.profile.interval": ("10ms", "100ms"),
     "distributed.admin.tick.interval": ("20ms", "500ms"),
 }
-
-
-@dataclass(frozen=True)
-class Placement:
-    """Where to run: the command line's flags, or a job file's [cluster] table."""
-
-    scheduler: str | None = None
-    # How many to start, or to scale `cluster_class` to.
-    workers: int | None = None
-    memory_limit: str | None = None
-    dashboard: bool = False
-    device: str = "auto"
-    # A dotted path, such as "dask_jobqueue.SLURMCluster", and that class's own arguments.
-    cluster_class: str | None = None
-    cluster_options: Mapping[str, Any] = field(default_factory=dict, repr=False)
-    # Where a scheduler that we start listens, and its dashboard ("HOST:PORT"). Loopback if None.
-    host: str | None = None
-    dashboard_address: str | None = None
-    # Encrypt and authenticate a cluster that we start, with keys made for this run.
-    tls: bool = False
-    # Wait this long for this many workers (by default, for `workers`), then go on with any.
-    wait_for_workers: int | None = None
-    wait_seconds: float = 600.0
-
-    @property
-    def wants_local_cluster(self) -> bool:
-        return bool(self.dashboard or any(getattr(self, name) for name in _STARTING))
-
-    def check(self) -> None:
-        """Refuse what could not start, without starting anything."""
-        for name in ("workers", "wait_for_workers", "wait_seconds"):
-            if getattr(self, name) is not None and not getattr(self, name) > 0:
-                raise InputError(f"the cluster's {name} must be above 0")
-        if self.scheduler and (self.workers or self.memory_limit):
-            raise InputError(
-                "--workers and --memory-limit size a local cluster, and --scheduler joins "
-                "another: give one or the other"
-            )
-        for name in ("cluster_class", *_STARTING) if self.scheduler else ():
-            if getattr(self, name):
-                raise InputError(
-                    f"{name.removeprefix('cluster_')} applies to a cluster that mvdask starts, "
-                    "and scheduler joins another: give one or the other"
-                )
-        if self.cluster_options and not self.cluster_class:
-            raise InputError("[cluster.options] are the arguments of a class: name it, as class")
-        if self.tls and not find_spec("cryptography"):
-            raise InputError("tls needs a package to make its keys: pip install cryptography")
-        if self.memory_limit:
-            _size(self.memory_limit)
-        if self.cluster_class:
-            class_arguments(self, cluster_class(self.cluster_class))
-
-
-_STARTING = ("workers", "memory_limit", "host", "dashboard_address", "tls")
 
 
 @contextmanager
@@ -92,12 +47,13 @@ def connect(placement: Placement) -> Iterator[None]:
     # Dask's own convention, which its Kubernetes operator follows.
     inherited = os.environ.get("DASK_SCHEDULER_ADDRESS")
     address = placement.scheduler or (None if starts else inherited)
-    on_gpus = None
+    cluster = None
     if not (address or placement.cluster_class):
-        on_gpus = start_on_gpus(placement.device, placement.workers, **_local_options(placement))
-    if on_gpus is None and not (address or starts):
+        cluster = start_on_gpus(placement.device, placement.workers, **_local_options(placement))
+    if cluster is None and not (address or starts):
         yield
         return
+    from dask.system import CPU_COUNT
     from distributed import Client
 
     from mvdask.runtime.dashboard import page_link, serve_page
@@ -106,9 +62,11 @@ def connect(placement: Placement) -> Iterator[None]:
         if address:
             client = stack.enter_context(_join(address))
         elif placement.cluster_class:
-            client = stack.enter_context(Client(launch(placement, stack)))
+            client = stack.enter_context(Client(_start_cluster_class(placement, stack)))
         else:
-            cluster = _local_cluster(placement) if on_gpus is None else on_gpus
+            if cluster is None:
+                workers = placement.workers or min(CPU_COUNT, 4)
+                cluster = start_on_cpus(workers, max(CPU_COUNT // workers, 1), placement)
             client = stack.enter_context(Client(stack.enter_context(cluster)))
         logger.info("dashboard: %s", page_link(client))
         serve_page(client)
@@ -144,10 +102,10 @@ def _join(address: str) -> Client:
 
 def _await_workers(client: Client, placement: Placement) -> None:
     """A pass is planned for the workers there at its start, so wait for all of them."""
-    from mvdask.runtime.faults import tell
+    from mvdask.runtime.faults import call_scheduler
 
     def count() -> int:
-        return len(tell(client, lambda: client.scheduler.ncores()))
+        return len(call_scheduler(client, lambda: client.scheduler.ncores()))
 
     wanted = placement.wait_for_workers or (placement.cluster_class and placement.workers) or 1
     deadline = time.monotonic() + placement.wait_seconds
@@ -172,24 +130,6 @@ def _await_workers(client: Client, placement: Placement) -> None:
         )
 
 
-def _size(text: str) -> int:
-    from dask.utils import parse_bytes
-
-    try:
-        return parse_bytes(text)
-    except ValueError:
-        raise InputError(
-            f"--memory-limit {text!r} is not a size: write it as 4GB or 512MiB"
-        ) from None
-
-
-def _local_cluster(placement: Placement) -> Any:
-    from dask.system import CPU_COUNT
-
-    workers = placement.workers or min(CPU_COUNT, 4)
-    return start_on_cpus(workers, max(CPU_COUNT // workers, 1), placement)
-
-
 def start_on_cpus(workers: int, threads: int, placement: Placement) -> Any:
     import dask
     from distributed import LocalCluster
@@ -206,8 +146,8 @@ def start_on_cpus(workers: int, threads: int, placement: Placement) -> Any:
 
 
 def _local_options(placement: Placement) -> dict[str, Any]:
-    limit = _size(placement.memory_limit) if placement.memory_limit else "auto"
-    return {"memory_limit": limit, **listening_options(placement)}
+    limit = placement.memory_bytes()
+    return {"memory_limit": "auto" if limit is None else limit, **listening_options(placement)}
 
 
 def listening_options(placement: Placement) -> dict[str, Any]:
@@ -219,3 +159,97 @@ def listening_options(placement: Placement) -> dict[str, Any]:
         "security": placement.tls or None,
         "silence_logs": logging.WARNING if os.environ.get("MVDASK_TRACEBACK") else logging.CRITICAL,
     }
+
+
+def start_on_gpus(device: str, workers: int | None, **common: Any) -> Any | None:
+    """A running cluster with a worker for each GPU, or None if there is to be none.
+
+    `common` is what any local cluster takes: where it listens, and its memory limit.
+    """
+    if device == "cpu":
+        return None
+    if absent := absent_gpu():
+        if device == "cuda":
+            raise absent.error()
+        return None
+    if find_spec("dask_cuda") is None:
+        logger.info("Dask-CUDA is not installed, so only the first GPU is used")
+        return None
+    options = gpu_cluster_options(driver.gpu_count(), workers) | common
+    try:
+        from dask_cuda import LocalCUDACluster
+
+        return LocalCUDACluster(**options)
+    except Exception as error:  # NVML's errors share no base with the others.
+        problem = f"Dask-CUDA did not start ({one_line(error)})"
+        if device == "cuda":
+            raise MvdaskError(f'{problem}: check nvidia-smi, or pass `device="cpu"`') from error
+        warnings.warn(f"{problem}: going on without it", MvdaskWarning, stacklevel=2)
+        return None
+
+
+def gpu_cluster_options(gpus: int, workers: int | None) -> dict[str, Any]:
+    from dask.system import CPU_COUNT
+
+    if workers and workers > gpus:
+        warnings.warn(
+            f'starting {gpus} worker(s), one a GPU, not {workers}: pass `device="cpu"` for more',
+            MvdaskWarning,
+            stacklevel=2,
+        )
+    workers = min(workers or gpus, gpus)
+    options: dict[str, Any] = {
+        "n_workers": workers,
+        "threads_per_worker": min(max(CPU_COUNT // workers, 1), MOST_GPU_THREADS),
+        # Tasks return host arrays, so Dask-CUDA has nothing to spill from the device.
+        "device_memory_limit": None,
+    }
+    if find_spec("rmm") is not None:
+        options |= {"rmm_pool_size": FIRST_POOL_BYTES, "rmm_allocator_external_lib_list": ["cupy"]}
+    return options
+
+
+def _start_cluster_class(placement: Placement, stack: ExitStack) -> Any:
+    """The running cluster, asked for its workers. `stack` will close it."""
+    assert placement.cluster_class
+    factory = cluster_class(placement.cluster_class)
+    options = class_arguments(placement, factory)
+    try:
+        cluster = factory(**options)
+        # dask-jobqueue removes the workers' TLS files only when it is garbage collected.
+        for name in ("_job_key", "_job_cert", "_job_ca_file"):
+            if file := getattr(cluster, name, None):
+                stack.callback(file.close)
+        stack.enter_context(cluster)
+        if placement.workers and "n_workers" not in options:
+            _scale(cluster, placement.workers)
+    except Exception as error:
+        kind = InputError if isinstance(error, TypeError | ValueError) else MvdaskError
+        raise kind(
+            f"{placement.cluster_class} did not start ({_cause(error)}): check its options"
+        ) from None
+    return cluster
+
+
+def _scale(cluster: Any, workers: int) -> None:
+    if not descends_from(type(cluster), "SpecCluster"):
+        cluster.scale(workers)
+        return
+
+    # Scaling only logs a refused submission, so submit here, where it raises.
+    async def submit() -> None:
+        cluster.scale(workers)
+        try:
+            await cluster
+        except Exception:
+            # Closing asserts that these have ended, and a job that never began has not.
+            cluster._created.clear()
+            raise
+
+    cluster.sync(submit)
+
+
+def _cause(error: Exception) -> str:
+    """One line. The rest of dask-jobqueue's messages repeats the options, which may hold keys."""
+    text = str(error).partition("stderr:\n")[2] or str(error)
+    return next(iter(text.strip().splitlines()), type(error).__name__).rstrip(":")

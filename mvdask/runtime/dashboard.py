@@ -21,17 +21,19 @@ _found: WeakKeyDictionary[Client, tuple[str, str | None]] = WeakKeyDictionary()
 
 def serve_page(client: Client) -> bool:
     """Returns whether the scheduler has this version of mvdask, and so can read our tasks."""
-    from mvdask.runtime import board
+    from mvdask.runtime import dashboard_plugin
 
-    scheduler = faults.tell(client, lambda: client.scheduler.identity(n_workers=0))["id"]
+    scheduler = faults.call_scheduler(client, lambda: client.scheduler.identity(n_workers=0))["id"]
     if _found.get(client, (None,))[0] != scheduler:
         html, script = (
             files(__package__).joinpath(name).read_text("utf-8")
             for name in ("page.html", "page.js")
         )
-        install = partial(client.run_on_scheduler, board.install, html, script, asynchronous=True)
+        install = partial(
+            client.run_on_scheduler, dashboard_plugin.install, html, script, asynchronous=True
+        )
         try:
-            version = faults.tell(client, install)
+            version = faults.call_scheduler(client, install)
         except faults.SchedulerLost:
             raise
         except Exception as error:  # A managed scheduler may refuse, and the run needs no page.

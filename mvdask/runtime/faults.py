@@ -37,22 +37,22 @@ class Cancelled(MvdaskError):
         )
 
 
-def ask(client: Client, call: Callable[[], Awaitable[Any]]) -> Any:
+def watched_call(client: Client, call: Callable[[], Awaitable[Any]]) -> Any:
     """Await `call()` on the client's loop, for as long as the scheduler lives and has workers."""
     if client.status != "running":
         raise SchedulerLost
     return client.sync(_watched, client, call)
 
 
-def tell(client: Client, call: Callable[[], Awaitable[Any]]) -> Any:
+def call_scheduler(client: Client, call: Callable[[], Awaitable[Any]]) -> Any:
     """As `ask`, for a call that runs no task, so that its only failure is the scheduler's."""
     try:
-        return ask(client, call)
+        return watched_call(client, call)
     except OSError:
         raise SchedulerLost from None
 
 
-def finish(client: Client, futures: list[Future], *, gather: bool) -> Any:
+def wait_for(client: Client, futures: list[Future], *, gather: bool) -> Any:
     """Wait for tasks, and bring their results here if `gather`. A task's own error is raised."""
     from distributed import KilledWorker
 
@@ -61,12 +61,12 @@ def finish(client: Client, futures: list[Future], *, gather: bool) -> Any:
         return await client.gather(futures, asynchronous=True) if gather else None
 
     try:
-        return ask(client, outcome)
+        return watched_call(client, outcome)
     except KilledWorker as error:
         raise MvdaskError(
             f"{error.allowed_failures + 1} worker(s) died running one {key_split(error.task)} "
             f"task, the last at {error.last_worker.address}: read its log; if it ran out of "
-            "memory, raise --memory-limit"
+            "memory, raise `memory_limit`"
         ) from None
     except (CancelledError, OSError) as error:
         if isinstance(error, OSError) and any(future.status == "error" for future in futures):
@@ -86,18 +86,18 @@ async def _raising(future: Future) -> None:
 async def _watched(client: Client, call: Callable[[], Awaitable[Any]]) -> Any:
     work = asyncio.ensure_future(call())
     look = None
-    answered = staffed = time.monotonic()
+    answered = had_workers = time.monotonic()
     try:
         while not (await asyncio.wait([work], timeout=SECONDS_BETWEEN_LOOKS))[0]:
             now = time.monotonic()
             if look and look.done():
                 if look.exception() is None:
                     answered = now
-                    staffed = now if look.result() else staffed
+                    had_workers = now if look.result() else had_workers
                 look = None
             if client.status != "running" or (look and now - answered > PATIENCE_SECONDS):
                 raise SchedulerLost
-            if now - staffed > WAIT_FOR_WORKERS_SECONDS:
+            if now - had_workers > WAIT_FOR_WORKERS_SECONDS:
                 raise MvdaskError(
                     f"the cluster has had no workers for {WAIT_FOR_WORKERS_SECONDS:g} s: start "
                     "some, then run again"

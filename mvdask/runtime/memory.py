@@ -45,18 +45,18 @@ class Need:
         if needed > worker.memory and worker.address:
             return (
                 f"{self.step} needs {size_text(needed)} on a worker of {worker.threads} thread(s), "
-                f"and its limit is {size_text(worker.memory)}: raise --memory-limit, or {self.cure}"
+                f"and its limit is {size_text(worker.memory)}: raise `memory_limit`, or {self.cure}"
             )
         if needed > worker.memory:
             return (
                 f"{self.step} needs {size_text(needed)} on {worker.threads} thread(s), and "
-                f"{size_text(worker.memory)} is free: use fewer with --workers, or {self.cure}"
+                f"{size_text(worker.memory)} is free: use fewer with `workers`, or {self.cure}"
             )
         needed = self.on_device(worker) / USABLE_SHARE
         if worker.device == "cuda" and needed > worker.device_memory:
             return (
                 f"{self.step} needs {size_text(needed)} on a GPU that has "
-                f"{size_text(worker.device_memory)}: pass --device cpu, or {self.cure}"
+                f'{size_text(worker.device_memory)}: pass `device="cpu"`, or {self.cure}'
             )
         return None
 

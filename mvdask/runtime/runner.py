@@ -20,8 +20,8 @@ from dask.task_spec import DataNode, Task, TaskRef
 from mvdask.errors import InputError
 from mvdask.panel.location import Location
 from mvdask.runtime import dashboard, faults, progress
+from mvdask.runtime.store_checks import StoreChecks
 from mvdask.runtime.submission import Submitter
-from mvdask.runtime.visibility import Stores
 from mvdask.runtime.workers import Worker, survey, this_process
 
 if TYPE_CHECKING:
@@ -85,10 +85,10 @@ class Runner:
         self._in_stage = False
         self._listener = progress.listener.get()
         self._known: dict[str | None, Worker] = {}
-        self._stores = Stores()
+        self._stores = StoreChecks()
         self._surveyed = 0.0
         self._submitter = Submitter(self.client) if self.client else None
-        self._must_seal = bool(self.client and not dashboard.serve_page(self.client))
+        self._scheduler_lacks_mvdask = bool(self.client and not dashboard.serve_page(self.client))
         self.workers = self._survey()
 
     def __enter__(self) -> Runner:
@@ -184,7 +184,7 @@ class Runner:
         graph: dict[Any, Any] = {}
         for earlier in inputs:
             graph.update(earlier.dask)
-        head = _sealed(function) if self._must_seal else [function]
+        head = _prepickled(function) if self._scheduler_lacks_mvdask else [function]
         graph[key] = Task(key, *head, *(TaskRef(earlier.key) for earlier in inputs))
         if self._submitter and on:
             self._submitter.prefer(key, on.address)
@@ -228,7 +228,9 @@ class Runner:
     def _log(self, **fields: Any) -> None:
         if client := self.client:
             event = {"run": self._id, "step": self._step, **fields}
-            faults.tell(client, lambda: client.scheduler.log_event(topic=progress.TOPIC, msg=event))
+            faults.call_scheduler(
+                client, lambda: client.scheduler.log_event(topic=progress.TOPIC, msg=event)
+            )
 
     def _key(self, name: str) -> tuple[str, int]:
         self._tasks += 1
@@ -246,7 +248,7 @@ class Runner:
             self._listener(event)
 
 
-def _sealed(function: Callable[..., Any]) -> list[Any]:
+def _prepickled(function: Callable[..., Any]) -> list[Any]:
     """The start of a task that only the worker unpickles, for a scheduler that lacks mvdask."""
     from distributed.protocol.pickle import dumps
 

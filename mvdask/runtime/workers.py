@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 from mvdask import __version__
 from mvdask.errors import InputError, MvdaskError
 from mvdask.runtime import devices, faults
-from mvdask.runtime.probes import call_if_same_version
+from mvdask.runtime.version_check import call_if_same_version
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -46,7 +46,9 @@ def survey(client: Client, device: str, known: dict[str | None, Worker]) -> list
     deadline = time.monotonic() + faults.WAIT_FOR_WORKERS_SECONDS
     is_waiting = False
     while True:
-        listed = faults.tell(client, lambda: client.scheduler.identity(n_workers=-1))["workers"]
+        listed = faults.call_scheduler(client, lambda: client.scheduler.identity(n_workers=-1))[
+            "workers"
+        ]
         new = [address for address in listed if address not in known]
         answers = on_workers(client, new, partial(_prepare, device))
         for address, found in answers.items():
@@ -68,10 +70,10 @@ def on_workers(client: Client, addresses: list[str], call: Callable[[], Any]) ->
     if not addresses:
         return {}
     run = partial(client.run, call_if_same_version, __version__, pickle.dumps(call))
-    replies = faults.tell(
+    replies = faults.call_scheduler(
         client, partial(run, workers=addresses, on_error="return", asynchronous=True)
     )
-    answers, strangers = {}, {}
+    answers, mismatched = {}, {}
     for address, reply in replies.items():
         if isinstance(reply, OSError):
             continue
@@ -82,17 +84,17 @@ def on_workers(client: Client, addresses: list[str], call: Callable[[], Any]) ->
             )
         version, answers[address] = reply
         if version != __version__:
-            strangers[address] = f"has mvdask {version}" if version else "lacks mvdask"
-    if strangers:
-        address, fault = next(iter(strangers.items()))
+            mismatched[address] = f"has mvdask {version}" if version else "lacks mvdask"
+    if mismatched:
+        address, fault = next(iter(mismatched.items()))
         raise InputError(
-            f"worker {address} {fault}{others(len(strangers))}: install mvdask {__version__} on "
-            "every worker, then start them again"
+            f"worker {address} {fault}{count_note(len(mismatched))}: install mvdask "
+            f"{__version__} on every worker, then start them again"
         )
     return answers
 
 
-def others(count: int) -> str:
+def count_note(count: int) -> str:
     return f" ({count} workers fail this check)" if count > 1 else ""
 
 

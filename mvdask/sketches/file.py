@@ -144,7 +144,7 @@ class SketchFile:
     def _damaged(self) -> InputError:
         return InputError(
             f"{self.name} is damaged, or was replaced as it was read (wrong checksum): run again, "
-            "or build it again with `mvdask sketch --overwrite`"
+            "or sketch it again with `overwrite=True`"
         )
 
 
@@ -190,7 +190,7 @@ def _head(document: dict[str, Any], vectors: bytes) -> Head:
     fingerprint = document["fingerprint"] and Fingerprint(
         tuple(document["fingerprint"]["chunk_shape"]),
         {int(row): checksums for row, checksums in document["fingerprint"]["chunks"].items()},
-        tuple(PartialChunkChecksum(*seal) for seal in document["fingerprint"]["seals"]),
+        tuple(PartialChunkChecksum(*each) for each in document["fingerprint"]["seals"]),
     )
     return Head(
         Sketching(document["size"], document["seed"], document["kind"]),

@@ -1,7 +1,8 @@
-"""Tells whether a store still holds the returns that a sketch was made of, without reading them.
+"""Checks that a store still holds the returns that a sketch was made from, without reading them.
 
-An append never touches a full chunk, so the checksum that ends its file stands for it. It does
-rewrite the last chunk, so there a `PartialChunkChecksum` stands for just the rows and assets that were sketched.
+An append never changes a full chunk, so the checksum at the end of its file identifies it. An
+append does rewrite the last, partly filled chunk, so there only the sketched rows and assets are
+checksummed.
 """
 
 from __future__ import annotations
@@ -32,8 +33,8 @@ class PartialChunkChecksum(NamedTuple):
         """As it is for these returns. Assets that were listed later must have none."""
         if not np.isnan(rows[:, self.assets :]).all():
             return self._replace(checksum=ABSENT)
-        sealed = np.ascontiguousarray(rows[:, : self.assets])
-        return self._replace(checksum=crc32c(sealed.data.cast("B")))
+        covered = np.ascontiguousarray(rows[:, : self.assets])
+        return self._replace(checksum=crc32c(covered.data.cast("B")))
 
 
 @dataclass(frozen=True)
@@ -79,8 +80,8 @@ def full_chunks(reader: ChunkReader, first: int, stop: int) -> list[int]:
     return [row for row in range(first // rows, -(-stop // rows)) if _is_full(reader, row)]
 
 
-def open_seals(reader: ChunkReader, stop: int) -> tuple[PartialChunkChecksum, ...]:
-    """What is to be sealed of a window that ends at `stop`: nothing if its last chunk is full."""
+def partial_chunk(reader: ChunkReader, stop: int) -> tuple[PartialChunkChecksum, ...]:
+    """What is to be covered of a window that ends at `stop`: nothing if its last chunk is full."""
     row, layout = (stop - 1) // reader.layout.chunk_rows, reader.layout
     return (
         ()
@@ -108,10 +109,10 @@ def read_checksums(reader: ChunkReader, rows: list[int]) -> dict[int, list[int]]
         return dict(zip(rows, pool.map(of_row, rows), strict=True))
 
 
-def read_seals(
+def read_partial_checksums(
     reader: ChunkReader, seals: tuple[PartialChunkChecksum, ...]
 ) -> list[PartialChunkChecksum]:
-    return [seal.of(next(iter(reader.blocks(seal.start, seal.stop)))) for seal in seals]
+    return [part.of(next(iter(reader.blocks(part.start, part.stop)))) for part in seals]
 
 
 def _is_full(reader: ChunkReader, row: int) -> bool:

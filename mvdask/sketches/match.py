@@ -13,7 +13,7 @@ from mvdask.errors import InputError
 from mvdask.panel.chunks import ChunkReader
 from mvdask.panel.source import Source
 from mvdask.runtime.runner import Runner
-from mvdask.sketches.fingerprint import PartialChunkChecksum, read_seals
+from mvdask.sketches.fingerprint import PartialChunkChecksum, read_partial_checksums
 from mvdask.sketches.head import Head
 from mvdask.stream.fold import fold
 from mvdask.stream.sketch import Sketching, SketchSums
@@ -28,7 +28,9 @@ class Mismatch(InputError):
 
 
 def mismatch(name: str, reason: str) -> Mismatch:
-    return Mismatch(f"{name} does not match the panel: {reason}; sketch it again with --overwrite")
+    return Mismatch(
+        f"{name} does not match the panel: {reason}; sketch it again with `overwrite=True`"
+    )
 
 
 def place(head: Head, panel: Source, name: str) -> Head:
@@ -66,15 +68,15 @@ def rewritten(name: str, panel: Source, row: int) -> Mismatch:
     return mismatch(name, f"{reason}, so it was rewritten since or is another one")
 
 
-def require_seals(
+def require_checksums(
     seals: Iterable[PartialChunkChecksum],
     found: list[PartialChunkChecksum],
     panel: Source,
     name: str,
 ) -> None:
-    for seal in seals:
-        if seal not in found:
-            raise rewritten(name, panel, seal.start)
+    for part in seals:
+        if part not in found:
+            raise rewritten(name, panel, part.start)
 
 
 def check_checksums(
@@ -82,8 +84,10 @@ def check_checksums(
 ) -> None:
     if seals:
         assert isinstance(panel.reader, ChunkReader)
-        found = runner.fetch(runner.task("check", partial(read_seals, panel.reader, seals)))
-        require_seals(seals, found, panel, name)
+        found = runner.fetch(
+            runner.task("check", partial(read_partial_checksums, panel.reader, seals))
+        )
+        require_checksums(seals, found, panel, name)
 
 
 def probe(sketching: Sketching, sums: SketchSums) -> np.ndarray:

@@ -5,26 +5,27 @@ from __future__ import annotations
 import logging
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from mvdask.backends.interface import Backend
 from mvdask.errors import MvdaskError
 from mvdask.panel.chunks import ChunkReader
 from mvdask.panel.source import Source
 from mvdask.runtime.runner import Runner
-from mvdask.sketches import fingerprint as prints
+from mvdask.sketches import fingerprint as fingerprints
 from mvdask.sketches.fingerprint import Fingerprint, PartialChunkChecksum
 from mvdask.sketches.head import Head
-from mvdask.sketches.match import check_checksums, require_seals
-from mvdask.sketches.sealing import Sealing
+from mvdask.sketches.match import check_checksums, require_checksums
 from mvdask.stream.fold import fold
 from mvdask.stream.infinite import refuse_infinite
 from mvdask.stream.moments import LastValues, MomentSums
+from mvdask.stream.reduction import Accumulator, Block, Partials, RowRange
 from mvdask.stream.sketch import Sketching, SketchSums
 
 # An asset is read again once subtraction may have cost its sum of squares this many roundings.
-MOST_WEAR = 1e4
+MOST_ROUNDINGS = 1e4
 # The first stretch between two saves reads this much on each thread, or this many partials.
 FIRST_STRETCH_BYTES = 500_000_000
 FIRST_STRETCH_PARTIALS = 10
@@ -43,7 +44,7 @@ class AlignedSketch:
 
 
 @dataclass(frozen=True)
-class Builder:
+class SketchUpdater:
     runner: Runner
     # All of it, so that its rows are the reader's.
     panel: Source
@@ -56,12 +57,12 @@ class Builder:
 
     def advance(self, held: AlignedSketch | None, first: int, stop: int) -> AlignedSketch:
         """The sketch of rows [first, stop). `held` has been placed; its seals are checked here."""
-        if held and not is_of_use(held.head, first, stop):
-            check_checksums(self.runner, _seals(held), self.panel, self.name)
+        if held and not is_worth_updating(held.head, first, stop):
+            check_checksums(self.runner, _partial_checksums(held), self.panel, self.name)
             logger.info("the new window shares too little with %s: building it afresh", self.name)
             held = None
         if held and held.head.stop_row == stop:
-            check_checksums(self.runner, _seals(held), self.panel, self.name)
+            check_checksums(self.runner, _partial_checksums(held), self.panel, self.name)
         else:
             held = self._extend(held, first, stop)
         return self._drop_before(held, first) if first > held.head.first_row else held
@@ -100,30 +101,35 @@ class Builder:
         """With rows [row, stop) too."""
         panel, reader = self.panel, self.panel.reader
         first = held.head.first_row if held else row
-        old, new, chunks = _seals(held), tuple[PartialChunkChecksum, ...](), {}
+        old, new, chunks = _partial_checksums(held), tuple[PartialChunkChecksum, ...](), {}
         if isinstance(reader, ChunkReader):
             known = held.head.fingerprint.chunks if held and held.head.fingerprint else {}
             unknown = [
-                each for each in prints.full_chunks(reader, first, stop) if each not in known
+                each for each in fingerprints.full_chunks(reader, first, stop) if each not in known
             ]
-            chunks, new = prints.read_checksums(reader, unknown), prints.open_seals(reader, stop)
-        # Only a sum of sketches has a seal before its last chunk.
-        at_hand = tuple(seal for seal in old if seal.start > row - panel.chunk_rows)
+            chunks, new = (
+                fingerprints.read_checksums(reader, unknown),
+                fingerprints.partial_chunk(reader, stop),
+            )
+        # Only a sum of sketches has a part before its last chunk.
+        at_hand = tuple(part for part in old if part.start > row - panel.chunk_rows)
         check_checksums(self.runner, tuple(set(old) - set(at_hand)), panel, self.name)
-        source = panel.rows(min([row, *(seal.start for seal in at_hand + new)]), stop)
-        reduction = Sealing(self.sketching, row, at_hand + new)
+        source = panel.rows(min([row, *(part.start for part in at_hand + new)]), stop)
+        reduction = _SketchWithChecksums(self.sketching, row, at_hand + new)
         with self.runner.stage("sketch", source.nbytes):
             sums, found = self.runner.fetch(fold(self.runner, "sketch", source, reduction)).parts
-        require_seals(at_hand, found, panel, self.name)
+        require_checksums(at_hand, found, panel, self.name)
         refuse_infinite(self.runner, source, sums.moments)
         fingerprint = None
         if isinstance(reader, ChunkReader):
-            if prints.read_checksums(reader, unknown) != chunks:
+            if fingerprints.read_checksums(reader, unknown) != chunks:
                 raise MvdaskError("the panel was rewritten while it was sketched: run again")
-            sealed = tuple(seal for seal in found if seal._replace(checksum=prints.ABSENT) in new)
-            fingerprint = Fingerprint(prints.chunk_shape(reader), known | chunks, sealed)
+            covered = tuple(
+                part for part in found if part._replace(checksum=fingerprints.ABSENT) in new
+            )
+            fingerprint = Fingerprint(fingerprints.chunk_shape(reader), known | chunks, covered)
         wear = held.head.wear if held else np.zeros(len(panel.assets))
-        return self._held(first, stop, held.sums + sums if held else sums, wear, fingerprint)
+        return self._aligned(first, stop, held.sums + sums if held else sums, wear, fingerprint)
 
     def _drop_before(self, held: AlignedSketch, first: int) -> AlignedSketch:
         head, last = held.head, held.head.moments.last
@@ -134,7 +140,7 @@ class Builder:
         reach = np.where(last.value == 0, last.changed_row, last.row)
         is_empty = reach < first
         sums[:, is_empty] = moments[1:, is_empty] = wear[is_empty] = 0.0
-        worn = wear > MOST_WEAR * moments[2]
+        worn = wear > MOST_ROUNDINGS * moments[2]
         if worn.any():
             logger.info(
                 "reading %d assets again, such as %s: most of their variance has left the window",
@@ -153,14 +159,14 @@ class Builder:
         kept = MomentSums(moments, float(head.stop_row - first), last)
         result = SketchSums(sums, held.sums.ones - leaving.ones, kept)
         fingerprint = head.fingerprint and head.fingerprint.from_row(first)
-        return self._held(first, head.stop_row, result, wear, fingerprint)
+        return self._aligned(first, head.stop_row, result, wear, fingerprint)
 
     def _read(self, first: int, stop: int) -> SketchSums:
         source = self.panel.rows(first, stop)
         with self.runner.stage("sketch", source.nbytes):
             return self.runner.fetch(fold(self.runner, "sketch", source, self.sketching))
 
-    def _held(
+    def _aligned(
         self,
         first: int,
         stop: int,
@@ -173,22 +179,81 @@ class Builder:
         after = int(keys[stop]) if stop < len(keys) else None
         times = panel.times[first:stop]
         head = Head(
-            self.sketching, times, panel.assets, first, before, after, sums.moments, wear, None
+            self.sketching,
+            times,
+            panel.assets,
+            first,
+            before,
+            after,
+            sums.moments,
+            wear,
+            fingerprint,
         )
-        return AlignedSketch(replace(head, fingerprint=fingerprint), sums)
+        return AlignedSketch(head, sums)
 
 
-def is_of_use(head: Head, first: int, stop: int) -> bool:
+def is_worth_updating(head: Head, first: int, stop: int) -> bool:
     """Whether moving it to rows [first, stop) reads less than starting again."""
     leaving, staying = first - head.first_row, head.stop_row - first
     return 0 <= leaving < staying and head.stop_row <= stop
 
 
 def rows_to_read(head: Head | None, first: int, stop: int) -> int:
-    if head is None or not is_of_use(head, first, stop):
+    if head is None or not is_worth_updating(head, first, stop):
         return stop - first
     return first - head.first_row + stop - head.stop_row
 
 
-def _seals(held: AlignedSketch | None) -> tuple[PartialChunkChecksum, ...]:
+def _partial_checksums(held: AlignedSketch | None) -> tuple[PartialChunkChecksum, ...]:
     return held.head.fingerprint.seals if held and held.head.fingerprint else ()
+
+
+@dataclass(frozen=True)
+class _SketchWithChecksums:
+    """Sketches the reader's rows from `first` on; earlier ones are read for the seals alone.
+
+    The result's parts are the `SketchSums`, and a list of the seals as they were found.
+    """
+
+    sketching: Sketching
+    first: int
+    seals: tuple[PartialChunkChecksum, ...]
+
+    def start(self, row_range: RowRange, backend: Backend) -> Accumulator:
+        skip = max(self.first - row_range.start, 0)
+        keys, weights = row_range.keys[skip:], row_range.weights[skip:]
+        sketched = replace(row_range, start=row_range.start + skip, keys=keys, weights=weights)
+        return _ChecksumAccumulator(
+            self.sketching.start(sketched, backend), row_range.start, skip, self.seals
+        )
+
+    def partial_bytes(self, assets: int) -> int:
+        return self.sketching.partial_bytes(assets)
+
+    def scratch_bytes(self, assets: int) -> int:
+        return self.sketching.scratch_bytes(assets)
+
+
+@dataclass
+class _ChecksumAccumulator:
+    sketcher: Accumulator
+    start: int
+    skip: int
+    seals: tuple[PartialChunkChecksum, ...]
+    found: list[PartialChunkChecksum] = field(default_factory=list)
+
+    def add(self, block: Block) -> None:
+        first, stop = block.rows.start, block.rows.stop
+        # A store's block is a chunk, and a part starts with one.
+        self.found += [
+            part.of(block.host[: part.stop - part.start])
+            for part in self.seals
+            if part.start == self.start + first
+        ]
+        if stop > self.skip:
+            cut = max(self.skip - first, 0)
+            rows = slice(first + cut - self.skip, stop - self.skip)
+            self.sketcher.add(Block(rows, block.host[cut:], block.device[cut:]))
+
+    def finish(self) -> Partials:
+        return Partials((self.sketcher.finish(), self.found))

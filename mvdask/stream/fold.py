@@ -62,7 +62,7 @@ def fold(runner: Runner, name: str, source: Source, reduction: Reduction) -> Del
         for start, stop, reader in lane:
             rows = slice(start - source.offset, stop - source.offset)
             row_range = RowRange(start, stop, len(source.assets), keys[rows], weights[rows])
-            work = partial(_fold_span, reduction, row_range, runner.device, runner.meter())
+            work = partial(_fold_rows, reduction, row_range, runner.device, runner.meter())
             if isinstance(reader, Delayed):
                 so_far = [runner.task(name, work, reader, *so_far)]
             else:
@@ -81,7 +81,7 @@ def fold(runner: Runner, name: str, source: Source, reduction: Reduction) -> Del
 def _declare_store(runner: Runner, source: Source) -> None:
     reader = source.reader
     if isinstance(reader, ChunkReader):
-        bars = (source.offset, source.offset + source.periods - 1)
+        bars = (source.offset, source.stop - 1)
         rows = sorted({bar // source.chunk_rows for bar in bars})
         whole = sum(row < reader.layout.periods // source.chunk_rows for row in rows)
         runner.reads(reader.location, [chunk_key(row, 0) for row in rows], whole)
@@ -93,7 +93,7 @@ def lanes(
     source: Source, threads: int, partial_bytes: int
 ) -> list[list[tuple[int, int, Reader | Delayed]]]:
     """For each lane, its tasks: the reader's rows [start, stop), and what reads them."""
-    first, last = source.offset, source.offset + source.periods
+    first, last = source.offset, source.stop
     if isinstance(source.reader, Pieces):
         pieces: list[tuple[int, int, Reader | Delayed]] = [
             (max(start, first), min(stop, last), reader)
@@ -109,8 +109,8 @@ def lanes(
     planned = []
     for lane_start, lane_stop in cut_rows(first, last, count, source.chunk_rows):
         tasks = max((lane_stop - lane_start) * source.row_bytes // task_bytes, 1)
-        spans = cut_rows(lane_start, lane_stop, tasks, source.chunk_rows)
-        planned.append([(start, stop, source.reader) for start, stop in spans])
+        ranges = cut_rows(lane_start, lane_stop, tasks, source.chunk_rows)
+        planned.append([(start, stop, source.reader) for start, stop in ranges])
     return planned  # type: ignore[return-value]
 
 
@@ -134,7 +134,7 @@ def fold_need(step: str, cure: str, source: Source, reduction: Reduction) -> Nee
     )
 
 
-def _fold_span(
+def _fold_rows(
     reduction: Reduction,
     row_range: RowRange,
     device: str,

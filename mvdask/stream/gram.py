@@ -50,7 +50,7 @@ class Gram:
 
 class _GramAccumulator:
     def __init__(self, gram: Gram, row_range: RowRange, backend: Backend) -> None:
-        self._gram, self._row_range, self._backend = gram, row_range, backend
+        self._gram, self._range, self._backend = gram, row_range, backend
         size = len(gram.columns)
         self._total = backend.xp.zeros(size)
         self._cross = backend.xp.zeros((size - gram.known, size))
@@ -61,9 +61,7 @@ class _GramAccumulator:
             # Any shift near the mean will do; `finish` corrects for it.
             self._shift = _typical(block.host, self._gram.columns, self._backend)
             columns = self._gram.columns
-            self._slabs = Slabs(
-                self._row_range, self._backend, columns, self._shift, self._add_slab
-            )
+            self._slabs = Slabs(self._range, self._backend, columns, self._shift, self._add_slab)
         self._slabs.add(block)
 
     def _add_slab(self, rows: slice, slab: Array) -> None:
@@ -75,7 +73,7 @@ class _GramAccumulator:
         assert self._slabs
         self._slabs.flush()
         total, cross = self._backend.to_host(self._total), self._backend.to_host(self._cross)
-        weight = float(self._row_range.weights.sum())
+        weight = float(self._range.weights.sum())
         drift = total / weight if weight else total
         cross -= np.outer(drift[self._gram.known :], total)
         return GramSums(weight, self._shift + drift, cross)

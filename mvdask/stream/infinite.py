@@ -12,7 +12,7 @@ from mvdask.panel.source import Source
 from mvdask.runtime.runner import Runner
 from mvdask.stream.fold import fold
 from mvdask.stream.moments import MomentSums
-from mvdask.stream.reduction import Accumulator, Block, RowRange, on_host
+from mvdask.stream.reduction import Accumulator, Block, Reduction, RowRange, on_host
 
 
 def refuse_infinite(runner: Runner, source: Source, moments: MomentSums) -> None:
@@ -29,16 +29,13 @@ def refuse_infinite(runner: Runner, source: Source, moments: MomentSums) -> None
 
 
 @dataclass(frozen=True)
-class _Locate:
+class _Locate(Reduction):
     column: int
 
     def start(self, row_range: RowRange, backend: Backend) -> Accumulator:
         return _Finder(self.column, row_range.start, backend, [])
 
     def partial_bytes(self, assets: int) -> int:
-        return 0
-
-    def scratch_bytes(self, assets: int) -> int:
         return 0
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mvdask.backends.interface import Backend
-from mvdask.stream.reduction import Block, RowRange, on_host
+from mvdask.stream.reduction import Block, Reduction, RowRange, on_host
 
 
 @dataclass(frozen=True)
@@ -68,20 +68,17 @@ class MomentSums:
         return np.maximum(squares - self.sums[1] * self.mean, 1e-16 * squares) / divisor
 
 
-class Moments:
+class Moments(Reduction):
     def start(self, row_range: RowRange, backend: Backend) -> MomentAccumulator:
         return MomentAccumulator(row_range, backend)
 
     def partial_bytes(self, assets: int) -> int:
         return 6 * 8 * assets
 
-    def scratch_bytes(self, assets: int) -> int:
-        return 0
-
 
 class MomentAccumulator:
     def __init__(self, row_range: RowRange, backend: Backend) -> None:
-        self._row_range, self._backend = row_range, backend
+        self._range, self._backend = row_range, backend
         self.weights = backend.to_device(row_range.weights)
         self.sums = backend.xp.zeros((3, row_range.assets))
         self._last = LastValues.none(row_range.assets)
@@ -91,9 +88,9 @@ class MomentAccumulator:
         self.note_last_values(block)
 
     def note_last_values(self, block: Block) -> None:
-        row_range, values = self._row_range, on_host(block.host, self._backend)
+        row_range, values = self._range, on_host(block.host, self._backend)
         self._last += LastValues.of(values, row_range.start + block.rows.start, row_range.assets)
 
     def finish(self) -> MomentSums:
-        weight = float(self._row_range.weights.sum())
+        weight = float(self._range.weights.sum())
         return MomentSums(self._backend.to_host(self.sums), weight, self._last)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -34,7 +34,7 @@ class _NormAccumulator:
     def __init__(self, norms: RowNorms, row_range: RowRange, backend: Backend) -> None:
         self._weights, self._backend = row_range.weights, backend
         self._squares = backend.xp.empty(len(row_range.weights))
-        plain = replace(row_range, weights=np.ones(len(row_range.weights)))
+        plain = row_range.unweighted()
         self._slabs = Slabs(plain, backend, norms.columns, norms.mean, self._add_slab, SLAB_ROWS)
 
     def add(self, block: Block) -> None:

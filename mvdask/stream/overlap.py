@@ -32,10 +32,10 @@ class OverlappingWindows:
 
     @classmethod
     def of(cls, windows: list[Source]) -> OverlappingWindows:
-        edges = sorted({edge for window in windows for edge in (window.offset, _stop(window))})
+        edges = sorted({edge for window in windows for edge in (window.offset, window.stop)})
         segments, lengths = [], []
         for first, stop in pairwise(edges):
-            if around := [w for w in windows if w.offset <= first and stop <= _stop(w)]:
+            if around := [w for w in windows if w.offset <= first and stop <= w.stop]:
                 window = min(around, key=lambda each: each.periods)
                 weights = None if window.weights is None else window.weights[first - stop :]
                 segment = window.rows(first - window.offset, stop - window.offset)
@@ -48,9 +48,9 @@ class OverlappingWindows:
         places = [
             place
             for place, segment in enumerate(self.segments)
-            if window.offset <= segment.offset and _stop(segment) <= _stop(window)
+            if window.offset <= segment.offset and segment.stop <= window.stop
         ]
-        last_rows = [_stop(self.segments[place]) - 1 - window.offset for place in places]
+        last_rows = [self.segments[place].stop - 1 - window.offset for place in places]
         return places, window.bar_weights()[last_rows]
 
 
@@ -89,10 +89,6 @@ def _joined(chosen: np.ndarray, decays: np.ndarray, *parts: GramSums) -> Partial
         within += part.cross if decay == 1 else decay * part.cross
     cross = within.take(chosen, axis=0).take(chosen, axis=1) + apart.T @ apart
     return Partials((GramSums(float(weights.sum()), mean, cross),))
-
-
-def _stop(source: Source) -> int:
-    return source.offset + source.periods
 
 
 Overlap = OverlappingWindows  # Until its importers use the new name.

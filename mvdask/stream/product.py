@@ -56,7 +56,7 @@ class Product:
 
 class _ProductAccumulator:
     def __init__(self, product: Product, row_range: RowRange, backend: Backend) -> None:
-        self._product, self._row_range, self._backend = product, row_range, backend
+        self._product, self._range, self._backend = product, row_range, backend
         count = len(product.portfolios)
         self._x = backend.to_device(np.array(product.portfolios, float, order="C"))
         self._weights = backend.to_device(row_range.weights)
@@ -70,13 +70,7 @@ class _ProductAccumulator:
             self._means = backend.to_device(product.means[:, None])
             everything, no_shift = np.arange(row_range.assets), np.zeros(row_range.assets)
             # Unweighted, since a weight of zero would lose the series.
-            plain = RowRange(
-                row_range.start,
-                row_range.stop,
-                row_range.assets,
-                row_range.keys,
-                np.ones(len(row_range.keys)),
-            )
+            plain = row_range.unweighted()
             self._slabs = Slabs(plain, backend, everything, no_shift, self._add_slab, most_rows=128)
 
     def add(self, block: Block) -> None:
@@ -102,7 +96,5 @@ class _ProductAccumulator:
         if self._slabs:
             self._slabs.flush()
         series = self._backend.to_host(self._series)
-        kept = {self._row_range.start: series} if self._product.keep_series else {}
-        return ProductSums(
-            self._backend.to_host(self._pulls), series @ self._row_range.weights, kept
-        )
+        kept = {self._range.start: series} if self._product.keep_series else {}
+        return ProductSums(self._backend.to_host(self._pulls), series @ self._range.weights, kept)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -20,6 +20,9 @@ class RowRange:
     assets: int
     keys: np.ndarray
     weights: np.ndarray
+
+    def unweighted(self) -> RowRange:
+        return replace(self, weights=np.ones(len(self.weights)))
 
 
 class Block(NamedTuple):
@@ -50,7 +53,7 @@ class Reduction(Protocol):
 
     def scratch_bytes(self, assets: int) -> int:
         """What an accumulator holds besides its partial."""
-        ...
+        return 0
 
 
 class Sized:

@@ -22,7 +22,7 @@ from mvdask.stream.slabs import SLAB_BYTES, Slabs
 
 
 @dataclass(frozen=True)
-class _Held:
+class _LoadedRows:
     values: Array
     first_row: int
 
@@ -37,10 +37,10 @@ class _Held:
         values = self.values
         if not isinstance(values, np.ndarray):
             values = backend_for("cuda").to_host(values)
-        return _Held, (values, self.first_row)
+        return _LoadedRows, (values, self.first_row)
 
 
-class _HeldPieces(Pieces):
+class _LoadedPieces(Pieces):
     """Pieces that are already on their workers' devices."""
 
 
@@ -50,15 +50,15 @@ def spread(runner: Runner, source: Source) -> Source:
         return source
     if not isinstance(source.reader, ArrayReader):
         return _persisted_pieces(runner, source)
-    first, last = source.offset, source.offset + source.periods
+    first, last = source.offset, source.stop
     parts = max(runner.threads, source.nbytes // 100_000_000)
-    spans = cut_rows(first, last, parts, 1)
+    ranges = cut_rows(first, last, parts, 1)
     values, skipped = source.reader.values, source.reader.first_row
     readers = [
         runner.share("panel", ArrayReader(values[start - skipped : stop - skipped], start))
-        for start, stop in spans
+        for start, stop in ranges
     ]
-    return replace(source, reader=Pieces([first, *(stop for _, stop in spans)], readers))
+    return replace(source, reader=Pieces([first, *(stop for _, stop in ranges)], readers))
 
 
 def _persisted_pieces(runner: Runner, source: Source) -> Source:
@@ -81,7 +81,7 @@ def hold(runner: Runner, source: Source) -> Source:
     """The source in the workers' memory, or their GPUs', if it fits there; else as it was."""
     has_gpu = runner.solver.device == "cuda"
     is_in_memory = isinstance(source.reader, Pieces | ArrayReader)
-    if isinstance(source.reader, _HeldPieces) or (is_in_memory and not has_gpu):
+    if isinstance(source.reader, _LoadedPieces) or (is_in_memory and not has_gpu):
         return source
     planned = _shares(source, runner.threads)
     # Half as much again, as Dask spills well before it pauses.
@@ -103,18 +103,20 @@ def hold(runner: Runner, source: Source) -> Source:
                 edges.append(stop)
         readers = runner.keep_all(tasks)
     runner.passes += 1
-    return replace(source, reader=_HeldPieces(edges, readers))
+    return replace(source, reader=_LoadedPieces(edges, readers))
 
 
 def _shares(source: Source, threads: int) -> list[list[tuple[int, int, Reader | Delayed]]]:
     """What each thread is to hold, as `lanes` gives it."""
     if isinstance(source.reader, Pieces):
         return lanes(source, threads, 0)
-    spans = cut_rows(source.offset, source.offset + source.periods, threads, source.chunk_rows)
-    return [[(start, stop, source.reader)] for start, stop in spans]
+    ranges = cut_rows(source.offset, source.stop, threads, source.chunk_rows)
+    return [[(start, stop, source.reader)] for start, stop in ranges]
 
 
-def _load(start: int, stop: int, assets: int, device: str, meter: Meter, reader: Reader) -> _Held:
+def _load(
+    start: int, stop: int, assets: int, device: str, meter: Meter, reader: Reader
+) -> _LoadedRows:
     backend = backend_for(device)
     values, row = None, 0
     with backend.uploading() as upload:
@@ -126,7 +128,7 @@ def _load(start: int, stop: int, assets: int, device: str, meter: Meter, reader:
             meter.read(len(block) * assets * block.itemsize)
     meter.flush()
     assert values is not None
-    return _Held(values, start)
+    return _LoadedRows(values, start)
 
 
 @dataclass(frozen=True)

@@ -86,7 +86,7 @@ class _CountSketch:
 
 class _GaussianSketch:
     def __init__(self, sketching: Sketching, row_range: RowRange, backend: Backend) -> None:
-        self._sketching, self._row_range, self._backend = sketching, row_range, backend
+        self._sketching, self._range, self._backend = sketching, row_range, backend
         self._moments = MomentAccumulator(row_range, backend)
         self._ones = np.zeros(sketching.size)
         self._sums = backend.xp.zeros((sketching.size, row_range.assets))
@@ -100,8 +100,8 @@ class _GaussianSketch:
         self._slabs.add(block)
 
     def _add_slab(self, rows: slice, slab: Array) -> None:
-        phi = gaussian_rows(self._row_range.keys[rows], self._sketching.seed, self._sketching.size)
-        self._ones += np.sqrt(self._row_range.weights[rows]) @ phi
+        phi = gaussian_rows(self._range.keys[rows], self._sketching.seed, self._sketching.size)
+        self._ones += np.sqrt(self._range.weights[rows]) @ phi
         self._sums += self._backend.to_device(phi).T @ slab
 
     def finish(self) -> SketchSums:

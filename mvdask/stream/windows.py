@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,7 +45,7 @@ def windows_need(step: str, windows: Sequence[Source], reductions: Sequence[Redu
 
 def _adjoining(windows: Sequence[Source]) -> list[range]:
     """Runs of windows with no rows between them, so that none is read in vain."""
-    is_apart = [b.offset > a.offset + a.periods for a, b in zip(windows, windows[1:], strict=False)]  # noqa: RUF007
+    is_apart = [later.offset > earlier.stop for earlier, later in pairwise(windows)]
     firsts = [0, *(np.flatnonzero(is_apart) + 1).tolist()]
     return list(map(range, firsts, [*firsts[1:], len(windows)]))
 
@@ -85,7 +86,7 @@ class _Windows:
     @classmethod
     def of(cls, windows: Sequence[Source], reductions: Sequence[Reduction]) -> _Windows:
         pairs = zip(windows, reductions, strict=True)
-        return cls([_Member(w.offset, w.offset + w.periods, w.weights, each) for w, each in pairs])
+        return cls([_Member(w.offset, w.stop, w.weights, each) for w, each in pairs])
 
     def start(self, row_range: RowRange, backend: Backend) -> Accumulator:
         return _WindowsAccumulator(self.members, row_range, backend)
@@ -104,12 +105,12 @@ class _Windows:
 
 class _WindowsAccumulator:
     def __init__(self, members: list[_Member], row_range: RowRange, backend: Backend) -> None:
-        self._members, self._row_range, self._backend = members, row_range, backend
+        self._members, self._range, self._backend = members, row_range, backend
         self._open: dict[int, Accumulator] = {}
         self._done: dict[int, Any] = {}
 
     def add(self, block: Block) -> None:
-        row_range = self._row_range
+        row_range = self._range
         top, bottom = row_range.start + block.rows.start, row_range.start + block.rows.stop
         for place, member in enumerate(self._members):
             start, stop = max(member.start, row_range.start), min(member.stop, row_range.stop)
@@ -125,7 +126,7 @@ class _WindowsAccumulator:
                 self._done[place] = self._open.pop(place).finish()
 
     def _begin(self, member: _Member, start: int, stop: int) -> Accumulator:
-        row_range, weights = self._row_range, np.ones(stop - start)
+        row_range, weights = self._range, np.ones(stop - start)
         if member.weights is not None:
             weights = member.weights[start - member.start : stop - member.start]
         keys = row_range.keys[start - row_range.start : stop - row_range.start]

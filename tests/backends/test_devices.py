@@ -14,7 +14,7 @@ from mvdask import backends
 from mvdask.backends import check, driver
 from mvdask.backends.cuda import sources
 from mvdask.errors import InputError, MvdaskError, MvdaskWarning
-from mvdask.runtime import cuda_cluster
+from mvdask.runtime import cluster
 from mvdask.runtime.runner import Runner
 from mvdask.stream.fold import fold
 from mvdask.stream.gram import Gram
@@ -103,7 +103,7 @@ def test_a_gpu_that_fails_its_check_is_not_trusted(emulated, cli, monkeypatch):
     assert not isinstance(refusal.value, InputError)
 
     monkeypatch.setattr(check, "FULL", check.Shape(40, 70, 9))
-    monkeypatch.setattr(cuda_cluster, "find_spec", lambda _: None)
+    monkeypatch.setattr(cluster, "find_spec", lambda _: None)
     outcome = cli("doctor")
     failed = [line.split()[0] for line in outcome.out.splitlines() if "FAILED" in line]
     assert outcome.status == 1 and failed == ["sketch", "sketch"]
@@ -113,7 +113,7 @@ def test_a_gpu_that_fails_its_check_is_not_trusted(emulated, cli, monkeypatch):
 def test_doctor_runs_and_times_every_kernel(cuda, cli, monkeypatch):
     if cuda.xp is double.cupy:
         monkeypatch.setattr(check, "FULL", check.Shape(40, 70, 9))
-    monkeypatch.setattr(cuda_cluster, "find_spec", lambda _: None)
+    monkeypatch.setattr(cluster, "find_spec", lambda _: None)
     outcome = cli("doctor", "--json")
     (worker,) = outcome.json["workers"]
     assert outcome.status == 0 and outcome.json["versions"]["numpy"] == np.__version__
@@ -130,14 +130,14 @@ def test_doctor_passes_a_machine_without_a_gpu(cli, monkeypatch):
 
 
 def test_a_worker_for_each_gpu_and_a_pool_where_rmm_is(monkeypatch):
-    monkeypatch.setattr(cuda_cluster, "find_spec", lambda _: None)
-    options = cuda_cluster.cluster_options(4, None)
+    monkeypatch.setattr(cluster, "find_spec", lambda _: None)
+    options = cluster.gpu_cluster_options(4, None)
     assert options["n_workers"] == 4 and "rmm_pool_size" not in options
-    monkeypatch.setattr(cuda_cluster, "find_spec", lambda _: True)
-    options = cuda_cluster.cluster_options(4, 3)
+    monkeypatch.setattr(cluster, "find_spec", lambda _: True)
+    options = cluster.gpu_cluster_options(4, 3)
     assert options["n_workers"] == 3 and options["rmm_allocator_external_lib_list"] == ["cupy"]
     with pytest.warns(MvdaskWarning, match="starting 2 worker"):
-        assert cuda_cluster.cluster_options(2, 8)["n_workers"] == 2
+        assert cluster.gpu_cluster_options(2, 8)["n_workers"] == 2
 
 
 def hide_gpu():
@@ -162,7 +162,7 @@ def test_a_cluster_with_both_kinds_of_worker(client, builds, market_store, caplo
     with one_of_each(client, builds) as (gpu, cpu):
         best = mvdask.optimize(market_store, target_quantile=0.6)
         counts = client.run(plug.counts, workers=[gpu])[gpu]
-        with pytest.raises(InputError, match=f"cuda on worker {cpu}, as it has none"):
+        with pytest.raises(InputError, match=f'"cuda"` on worker {cpu}, as it has none'):
             mvdask.optimize(market_store, device="cuda")
     assert "device: cuda (Emulated GPU) on 1 worker; cpu (it has none) on 1 worker" in caplog.text
     assert best.device == "cuda" and best.variance == pytest.approx(right.variance, rel=1e-8)

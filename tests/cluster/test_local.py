@@ -8,8 +8,8 @@ import psutil
 import pytest
 
 from mvdask.errors import InputError, MvdaskError
-from mvdask.runtime.cluster import Placement, connect
-from mvdask.runtime.launch import class_arguments, cluster_class
+from mvdask.runtime.cluster import connect
+from mvdask.runtime.placement import Placement, class_arguments, cluster_class
 from mvdask.runtime.runner import Runner
 from tests.runtime.processes import is_alive, listening_hosts, until
 

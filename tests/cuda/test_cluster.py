@@ -11,7 +11,8 @@ import mvdask
 from mvdask import backends
 from mvdask.backends import driver
 from mvdask.errors import MvdaskWarning
-from mvdask.runtime.cluster import Placement, connect
+from mvdask.runtime.cluster import connect
+from mvdask.runtime.placement import Placement
 from mvdask.runtime.runner import current_client
 from tests.backends import plug
 

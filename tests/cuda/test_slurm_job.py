@@ -3,7 +3,7 @@ import shlex
 import pytest
 
 from mvdask.jobs.job import load_job
-from mvdask.runtime.launch import class_arguments, cluster_class
+from mvdask.runtime.placement import class_arguments, cluster_class
 from tests.needs import ROOT
 
 pytestmark = pytest.mark.cuda_packages

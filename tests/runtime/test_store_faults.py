@@ -114,7 +114,7 @@ def test_a_worker_that_does_not_see_the_store_is_reported_first(
     processes.worker(pair, tmp_path)
     stranger = processes.worker(pair, tmp_path / "other host")
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("mvdask.runtime.visibility.DELAYS", (0, 0))
+    monkeypatch.setattr("mvdask.runtime.store_checks.DELAYS", (0, 0))
     events, fault = [], "sees another store at" if has_its_own else "cannot see"
     with progress.listening(events.append), pytest.raises(mvdask.InputError) as refusal:
         # One path that is another folder in each process, as a local disk is on each host.

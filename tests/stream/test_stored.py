@@ -16,10 +16,11 @@ import mvdask
 from mvdask import InputError, ReadOptions, Sketch
 from mvdask.ingestion.pipeline import build
 from mvdask.panel.chunks import ChunkReader
-from mvdask.runtime.cluster import Placement, listening_options
+from mvdask.runtime.cluster import listening_options
+from mvdask.runtime.placement import Placement
 from mvdask.sketches.file import SketchFile
 from mvdask.sketches.sketch import head_of
-from mvdask.sketches.update import Builder
+from mvdask.sketches.update import SketchUpdater
 from mvdask.stream.hashing import buckets_and_signs, gaussian_rows
 from tests.oracles import random_returns
 
@@ -239,14 +240,14 @@ def test_progress_of_another_build_is_left_out(frame, tmp_path, change):
 
 
 def test_a_panel_appended_to_during_a_build_keeps_its_window(frame, tmp_path, monkeypatch):
-    store, out, add = stored(frame[:250], tmp_path / "p"), tmp_path / "s", Builder._add
+    store, out, add = stored(frame[:250], tmp_path / "p"), tmp_path / "s", SketchUpdater._add
 
     def appending(self, held, row, stop):
         if row == 128:
             stored(frame[250:], store, append=True)
         return add(self, held, row, stop)
 
-    monkeypatch.setattr(Builder, "_add", appending)
+    monkeypatch.setattr(SketchUpdater, "_add", appending)
     assert_sketch_of(mvdask.sketch(store, out, size=8, checkpoint_every=128), frame[:250])
     assert_sketch_of(mvdask.sketch(store, out, update=True), frame)
 
@@ -274,7 +275,7 @@ def test_nothing_is_replaced_unasked(frame, tmp_path):
     notes.write_text("mine")
     mvdask.sketch(store, out, size=8)
     for path, options, reason in [
-        (out, {}, "pass --update"),
+        (out, {}, "pass `update=True`"),
         (out, {"update": True, "size": 9}, "has size 8"),
         (out, {"update": True, "window": 1}, "2 bars or more"),
         (notes, {"overwrite": True}, "not a whole sketch"),

@@ -21,7 +21,7 @@ CUDA_PACKAGES = (
 
 
 @dataclass(frozen=True)
-class Trial:
+class KernelCheck:
     kernel: str
     # The difference from the CPU's result, as a share of its size.
     error: float | None = None
@@ -31,12 +31,12 @@ class Trial:
 
 
 @dataclass(frozen=True)
-class Findings:
+class Diagnostics:
     versions: dict[str, str]
     gpu: str | None = None
     gpu_memory: int = 0
     no_gpu: NoGpu | None = None
-    trials: list[Trial] = field(default_factory=list)
+    trials: list[KernelCheck] = field(default_factory=list)
 
     @property
     def fault(self) -> str | None:
@@ -57,12 +57,12 @@ def versions() -> dict[str, str]:
     return found
 
 
-def examine(device: str) -> Findings:
+def diagnose(device: str) -> Diagnostics:
     """Unlike `auto`, it goes on past a kernel that fails, to show which ones do."""
     if device == "cpu":
-        return Findings(versions())
+        return Diagnostics(versions())
     if absent := absent_gpu():
-        return Findings(versions(), no_gpu=absent)
+        return Diagnostics(versions(), no_gpu=absent)
     try:
         from mvdask.backends.cuda.backend import CudaBackend
 
@@ -70,12 +70,12 @@ def examine(device: str) -> Findings:
         memory = backend.device_memory()
     except Exception as error:
         cause = f"CuPy cannot build the kernels ({one_line(error)})"
-        return Findings(versions(), no_gpu=NoGpu(cause, "pass --device cpu", is_fault=True))
-    trials = [_try(name, backend) for name in check.KERNELS]
-    return Findings(versions(), backend.model, memory, trials=trials)
+        return Diagnostics(versions(), no_gpu=NoGpu(cause, 'pass `device="cpu"`', is_fault=True))
+    trials = [_check_kernel(name, backend) for name in check.KERNELS]
+    return Diagnostics(versions(), backend.model, memory, trials=trials)
 
 
-def _try(name: str, backend: Backend) -> Trial:
+def _check_kernel(name: str, backend: Backend) -> KernelCheck:
     cpu, errors = backend_for("cpu"), []
     try:
         for shape in (check.QUICK, check.FULL):
@@ -83,8 +83,8 @@ def _try(name: str, backend: Backend) -> Trial:
             errors.append(check.disagreement(ours(), backend, right()))
         times = check.seconds(ours, backend), check.seconds(right, cpu)
     except Exception as error:
-        return Trial(name, fault=f"raised {one_line(error)}")
+        return KernelCheck(name, fault=f"raised {one_line(error)}")
     if not all(map(math.isfinite, errors)):
-        return Trial(name, None, *times, "gave NaN or infinity")
+        return KernelCheck(name, None, *times, "gave NaN or infinity")
     fault = "differs from the CPU's" if max(errors) > check.TOLERANCE else None
-    return Trial(name, max(errors), *times, fault)
+    return KernelCheck(name, max(errors), *times, fault)

@@ -12,7 +12,7 @@ from crc32c import crc32c
 from mvdask.errors import InputError, MvdaskError
 from mvdask.panel.layout import CHECKSUM_BYTES, ROOT_DOCUMENT
 from mvdask.panel.location import Location
-from mvdask.runtime.workers import Worker, on_workers, others
+from mvdask.runtime.workers import Worker, count_note, on_workers
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -20,15 +20,15 @@ if TYPE_CHECKING:
 # An append may land between two looks, and a network file system may lag behind it.
 DELAYS = (0.0, 0.2, 1.0)
 _ROOTS = (ROOT_DOCUMENT, ".zgroup", ".zarray")
-Marks = tuple[int | bytes | None, ...]
+Checksums = tuple[int | bytes | None, ...]
 
 
-class Stores:
+class StoreChecks:
     """The stores that one run reads."""
 
     def __init__(self) -> None:
         self._stores: dict[str, tuple[Location, Sequence[str]]] = {}
-        self._settled: list[tuple[Location, str, bytes | None]] = []
+        self._full_chunks: list[tuple[Location, str, bytes | None]] = []
         self._seen: set[tuple[str, str | None]] = set()
 
     def add(self, location: Location, chunks: Sequence[str], whole: int) -> bool:
@@ -36,7 +36,7 @@ class Stores:
         if location.url in self._stores:
             return False
         self._stores[location.url] = location, chunks
-        self._settled += [(location, key, _checksum(location, key)) for key in chunks[:whole]]
+        self._full_chunks += [(location, key, _checksum(location, key)) for key in chunks[:whole]]
         return True
 
     def require_visible(self, client: Client, workers: list[Worker]) -> None:
@@ -47,7 +47,7 @@ class Stores:
                 self._seen |= {(url, address) for address in new}
 
     def require_unchanged(self) -> None:
-        for location, key, checksum in self._settled:
+        for location, key, checksum in self._full_chunks:
             if _checksum(location, key) != checksum:
                 raise MvdaskError(
                     f"{location.name} was replaced while it was being read: run again"
@@ -60,15 +60,15 @@ def _require_visible(
     """Compare the root document, and the checksums of `chunks`, there and here."""
     for delay in DELAYS:
         time.sleep(delay)
-        here = _marks(location, chunks)
-        there = on_workers(client, addresses, partial(_marks_or_cause, location, chunks))
+        here = _checksums(location, chunks)
+        there = on_workers(client, addresses, partial(_checksums_or_error, location, chunks))
         addresses = [address for address, seen in there.items() if seen != here]
         if not addresses:
             return
         seen = there[addresses[0]]
         if isinstance(seen, str):
             break  # Its reads were retried already.
-    place = f"worker {addresses[0]}{others(len(addresses))}"
+    place = f"worker {addresses[0]}{count_note(len(addresses))}"
     if isinstance(seen, str):
         raise InputError(f"{place} {seen}")
     fault = "sees another store at" if any(seen) else "cannot see"
@@ -78,7 +78,7 @@ def _require_visible(
     )
 
 
-def _marks(location: Location, chunks: Sequence[str]) -> Marks:
+def _checksums(location: Location, chunks: Sequence[str]) -> Checksums:
     root = next(filter(None, (_read(location, key) for key in _ROOTS)), None)
     return (root and crc32c(root), *(_checksum(location, key) for key in chunks))
 
@@ -94,8 +94,8 @@ def _read(location: Location, key: str, start: int | None = None) -> bytes | Non
         return None
 
 
-def _marks_or_cause(location: Location, chunks: Sequence[str]) -> Marks | str:
+def _checksums_or_error(location: Location, chunks: Sequence[str]) -> Checksums | str:
     try:
-        return _marks(location, chunks)
+        return _checksums(location, chunks)
     except MvdaskError as error:
         return str(error)

@@ -2,20 +2,81 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Mapping
 from copy import deepcopy
+from dataclasses import dataclass, field
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from importlib.util import find_spec
+from typing import Any
 
-from mvdask.errors import InputError, MvdaskError
-
-if TYPE_CHECKING:
-    from mvdask.runtime.cluster import Placement
+from mvdask.errors import InputError
 
 LOOPBACK = "127.0.0.1"
 ANY_PORT = f"{LOOPBACK}:0"
 _PACKAGES = {"dask_jobqueue": "'mvdask[slurm]'", "dask_cuda": "'mvdask[cuda13]' (or cuda12)"}
+# The options that apply only to a cluster that mvdask starts.
+_STARTING = ("workers", "memory_limit", "host", "dashboard_address", "tls")
+
+
+@dataclass(frozen=True)
+class Placement:
+    """Where to run: the command line's flags, or a job file's [cluster] table."""
+
+    scheduler: str | None = None
+    # How many to start, or to scale `cluster_class` to.
+    workers: int | None = None
+    memory_limit: str | None = None
+    dashboard: bool = False
+    device: str = "auto"
+    # A dotted path, such as "dask_jobqueue.SLURMCluster", and that class's own arguments.
+    cluster_class: str | None = None
+    cluster_options: Mapping[str, Any] = field(default_factory=dict, repr=False)
+    # Where a scheduler that we start listens, and its dashboard ("HOST:PORT"). Loopback if None.
+    host: str | None = None
+    dashboard_address: str | None = None
+    # Encrypt and authenticate a cluster that we start, with keys made for this run.
+    tls: bool = False
+    # Wait this long for this many workers (by default, for `workers`), then go on with any.
+    wait_for_workers: int | None = None
+    wait_seconds: float = 600.0
+
+    @property
+    def wants_local_cluster(self) -> bool:
+        return bool(self.dashboard or any(getattr(self, name) for name in _STARTING))
+
+    def check(self) -> None:
+        """Refuse what could not start, without starting anything."""
+        for name in ("workers", "wait_for_workers", "wait_seconds"):
+            if getattr(self, name) is not None and not getattr(self, name) > 0:
+                raise InputError(f"the cluster's {name} must be above 0")
+        if self.scheduler and (self.workers or self.memory_limit):
+            raise InputError(
+                "`workers` and `memory_limit` size a local cluster, and `scheduler` joins "
+                "another: give one or the other"
+            )
+        for name in ("cluster_class", *_STARTING) if self.scheduler else ():
+            if getattr(self, name):
+                raise InputError(
+                    f"{name.removeprefix('cluster_')} applies to a cluster that mvdask starts, "
+                    "and scheduler joins another: give one or the other"
+                )
+        if self.cluster_options and not self.cluster_class:
+            raise InputError("[cluster.options] are the arguments of a class: name it, as class")
+        if self.tls and not find_spec("cryptography"):
+            raise InputError("tls needs a package to make its keys: pip install cryptography")
+        self.memory_bytes()
+        if self.cluster_class:
+            class_arguments(self, cluster_class(self.cluster_class))
+
+    def memory_bytes(self) -> int | None:
+        from dask.utils import parse_bytes
+
+        try:
+            return parse_bytes(self.memory_limit) if self.memory_limit else None
+        except ValueError:
+            raise InputError(
+                f"`memory_limit` {self.memory_limit!r} is not a size: write it as 4GB or 512MiB"
+            ) from None
 
 
 def cluster_class(path: str) -> Callable[..., Any]:
@@ -49,10 +110,10 @@ def class_arguments(placement: Placement, factory: Callable[..., Any]) -> dict[s
         _listen(worker, None, ANY_PORT, is_remote=_is_remote(scheduler))
         if placement.memory_limit:
             worker.setdefault("memory_limit", placement.memory_limit)
-    elif _descends(factory, "JobQueueCluster"):
+    elif descends_from(factory, "JobQueueCluster"):
         _refuse(placement, "memory_limit")
         _job_queue(placement, factory, options)
-    elif _descends(factory, "LocalCluster"):
+    elif descends_from(factory, "LocalCluster"):
         _listen(options, placement.host, placement.dashboard_address)
         options.setdefault("worker_dashboard_address", ANY_PORT)
         given = {"n_workers": placement.workers, "memory_limit": placement.memory_limit}
@@ -63,46 +124,6 @@ def class_arguments(placement: Placement, factory: Callable[..., Any]) -> dict[s
     if placement.tls:
         options.setdefault("security", True)
     return options
-
-
-def launch(placement: Placement, stack: ExitStack) -> Any:
-    """The running cluster, asked for its workers. `stack` will close it."""
-    assert placement.cluster_class
-    factory = cluster_class(placement.cluster_class)
-    options = class_arguments(placement, factory)
-    try:
-        cluster = factory(**options)
-        # dask-jobqueue removes the workers' TLS files only when it is garbage collected.
-        for name in ("_job_key", "_job_cert", "_job_ca_file"):
-            if file := getattr(cluster, name, None):
-                stack.callback(file.close)
-        stack.enter_context(cluster)
-        if placement.workers and "n_workers" not in options:
-            _scale(cluster, placement.workers)
-    except Exception as error:
-        kind = InputError if isinstance(error, TypeError | ValueError) else MvdaskError
-        raise kind(
-            f"{placement.cluster_class} did not start ({_cause(error)}): check its options"
-        ) from None
-    return cluster
-
-
-def _scale(cluster: Any, workers: int) -> None:
-    if not _descends(type(cluster), "SpecCluster"):
-        cluster.scale(workers)
-        return
-
-    # Scaling only logs a refused submission, so submit here, where it raises.
-    async def submit() -> None:
-        cluster.scale(workers)
-        try:
-            await cluster
-        except Exception:
-            # Closing asserts that these have ended, and a job that never began has not.
-            cluster._created.clear()
-            raise
-
-    cluster.sync(submit)
 
 
 def _job_queue(placement: Placement, factory: Any, options: dict[str, Any]) -> None:
@@ -147,11 +168,5 @@ def _is_ssh(factory: object) -> bool:
     return getattr(factory, "__module__", "") == "distributed.deploy.ssh" and callable(factory)
 
 
-def _descends(factory: object, base: str) -> bool:
+def descends_from(factory: object, base: str) -> bool:
     return any(parent.__name__ == base for parent in getattr(factory, "__mro__", ()))
-
-
-def _cause(error: Exception) -> str:
-    """One line. The rest of dask-jobqueue's messages repeats the options, which may hold keys."""
-    text = str(error).partition("stderr:\n")[2] or str(error)
-    return next(iter(text.strip().splitlines()), type(error).__name__).rstrip(":")

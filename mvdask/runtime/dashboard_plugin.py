@@ -21,7 +21,7 @@ POLICY = (
 )
 
 
-class Board(SchedulerPlugin):
+class ProgressPlugin(SchedulerPlugin):
     """Folds the runs' progress events into what the page shows."""
 
     def __init__(self) -> None:
@@ -84,34 +84,34 @@ def _close(run: dict[str, Any], status: str, now: float) -> None:
     run["status"], run["ended"] = status, now
 
 
-class Handler(web.RequestHandler):
+class PageHandler(web.RequestHandler):
     def initialize(self, scheduler: Any, kind: str) -> None:
         self._scheduler, self._kind = scheduler, kind
 
     def get(self) -> None:
-        board = self._scheduler.plugins[NAME]
+        plugin = self._scheduler.plugins[NAME]
         self.set_header("Content-Type", f"{self._kind}; charset=utf-8")
         self.set_header("Content-Security-Policy", POLICY)
         self.set_header("X-Content-Type-Options", "nosniff")
         self.set_header("Cache-Control", "no-store")
-        if self._kind in board.files:
-            self.write(board.files[self._kind])
+        if self._kind in plugin.files:
+            self.write(plugin.files[self._kind])
             return
         workers, threads = len(self._scheduler.workers), self._scheduler.total_nthreads
-        self.write(json.dumps({"workers": workers, "threads": threads, "runs": board.state()}))
+        self.write(json.dumps({"workers": workers, "threads": threads, "runs": plugin.state()}))
 
 
 def install(html: str, script: str, dask_scheduler: Any) -> str | None:
     """Serve the page, unless it is served. Returns the version of mvdask here, if any."""
     if NAME not in dask_scheduler.plugins:
-        board = Board()
-        board.files = {"text/html": html, "text/javascript": script}
-        dask_scheduler.add_plugin(board, name=NAME)
+        plugin = ProgressPlugin()
+        plugin.files = {"text/html": html, "text/javascript": script}
+        dask_scheduler.add_plugin(plugin, name=NAME)
         application = dask_scheduler.http_application
         prefixes = {"", *(getattr(each, "prefix", "") for each in application.applications)}
         kinds = {"": "text/html", ".js": "text/javascript", ".json": "application/json"}
         routes = [
-            (f"{prefix}/{NAME}{suffix}", Handler, {"scheduler": dask_scheduler, "kind": kind})
+            (f"{prefix}/{NAME}{suffix}", PageHandler, {"scheduler": dask_scheduler, "kind": kind})
             for prefix in prefixes
             for suffix, kind in kinds.items()
         ]
