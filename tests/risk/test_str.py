@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import mvdask
-from mvdask.risk import bounds
+from mvdask import theory
 from mvdask.risk.truncation import energy_rank, knee_rank
 from mvdask.stream.hashing import buckets_and_signs
 from tests.oracles import centred_factor, least_variance, random_returns
@@ -29,13 +29,13 @@ def test_str_solves_the_papers_model_within_its_bounds(seed):
 
     sigma, model = factor @ factor.T, kept @ kept.T + ridge * np.eye(10)
     values, tail = np.linalg.eigvalsh(sigma), singular[6] ** 2
-    epsilon = bounds.distortion(factor, sketched)
+    epsilon = theory.distortion(factor, sketched)
     ratios = np.linalg.eigvals(np.linalg.solve(sigma, sketched @ sketched.T)).real
     assert epsilon == pytest.approx(np.abs(ratios - 1).max()) and epsilon < 1
     error = np.linalg.norm(sketched @ sketched.T - sigma, 2)
-    assert error <= bounds.sketch_error(epsilon, values[-1])
-    assert values[-7] <= bounds.tail_eigenvalue(epsilon, tail)
-    assert np.linalg.norm(model - sigma, 2) <= bounds.str_error(epsilon, values[-1], tail, ridge)
-    assert np.linalg.cond(model) == pytest.approx(bounds.str_condition(singular[0] ** 2, ridge))
-    threshold = bounds.conditioning_threshold(epsilon, values[-1], values[0])
+    assert error <= theory.sketch_error(epsilon, values[-1])
+    assert values[-7] <= theory.tail_eigenvalue(epsilon, tail)
+    assert np.linalg.norm(model - sigma, 2) <= theory.str_error(epsilon, values[-1], tail, ridge)
+    assert np.linalg.cond(model) == pytest.approx(theory.str_condition(singular[0] ** 2, ridge))
+    threshold = theory.conditioning_threshold(epsilon, values[-1], values[0])
     assert np.linalg.cond(kept @ kept.T + threshold * np.eye(10)) <= np.linalg.cond(sigma)
