@@ -14,14 +14,14 @@ from functools import partial, reduce
 import numpy as np
 
 from mvdask.errors import InputError
-from mvdask.estimation.first_pass import Scan, planned_sketch, takes_one_pass
+from mvdask.estimation.first_pass import FirstSums, PassPlan
 from mvdask.estimation.universe import select
 from mvdask.options.settings import Settings
 from mvdask.panel.source import Source
 from mvdask.runtime.runner import Runner
 from mvdask.stream.infinite import refuse_infinite
 from mvdask.stream.moments import Moments, MomentSums
-from mvdask.stream.overlap import Overlap
+from mvdask.stream.overlap import OverlappingWindows
 from mvdask.stream.reduction import Reduction
 from mvdask.stream.sketch import Sketching, SketchSums
 from mvdask.stream.windows import fold_windows, windows_need
@@ -30,13 +30,13 @@ from mvdask.stream.windows import fold_windows, windows_need
 MOST_SKETCHES = 8
 
 
-def scan_windows(runner: Runner, windows: list[Source], settings: Settings) -> list[Scan]:
-    """Scans of the first window and as many more as fit. With few assets they have no sketch."""
-    sketching = None
-    if not takes_one_pass(runner, windows[0], settings.compression):
-        sketching = planned_sketch(runner, windows[0], "exact", settings.compression)
+def shared_first_pass(runner: Runner, windows: list[Source], plan: PassPlan) -> list[FirstSums]:
+    """For the first window and as many more as fit. `plan` is that of the first window alone."""
+    plan.reading.require(runner.workers)
+    plan.solving.require([runner.solver])
+    sketching = plan.reduction if isinstance(plan.reduction, Sketching) else None
     while True:
-        overlap = Overlap.of(windows)
+        overlap = OverlappingWindows.of(windows)
         segments, reductions = overlap.segments, _reductions(overlap, sketching)
         columns = sum(getattr(each, "size", 0) for each in reductions)
         is_small = sketching is None or columns <= MOST_SKETCHES * sketching.size + len(segments)
@@ -46,26 +46,22 @@ def scan_windows(runner: Runner, windows: list[Source], settings: Settings) -> l
         windows = windows[: len(windows) * 3 // 4]
     sums = fold_windows(runner, "sketch" if sketching else "moments", segments, reductions)
     moments = runner.fetch_all([runner.task("moments", _moments, each) for each in sums])
-    scans: list[Scan] = []
+    found = []
     for window in windows:
         inside, decays = overlap.parts(window)
         total = reduce(operator.add, map(_faded, [moments[place] for place in inside], decays))
-        try:
-            refuse_infinite(runner, window, total)
-            universe = select(window, total, settings.min_coverage, quiet=True)
-        except InputError:
-            if not scans:
-                raise
+        if found and not np.isfinite(total.sums).all():
             break
+        refuse_infinite(runner, window, total)
         sketch = None
         if sketching:
             join = partial(_joined, sketching.size, decays, total)
             sketch = runner.task("sketch-join", join, *(sums[place] for place in inside))
-        scans.append(Scan(runner, window, total, universe, sketch))
-    return scans
+        found.append(FirstSums(total, sketch))
+    return found
 
 
-def _reductions(overlap: Overlap, sketching: Sketching | None) -> list[Reduction]:
+def _reductions(overlap: OverlappingWindows, sketching: Sketching | None) -> list[Reduction]:
     if sketching is None:
         return [Moments() for _ in overlap.segments]
     return [

@@ -1,4 +1,4 @@
-"""Data rule 4: which assets a window may hold."""
+"""Which assets a window may hold, by the rules in docs/data.md."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ import pandas as pd
 
 from mvdask.errors import InputError, MvdaskWarning
 from mvdask.panel.calendar import first_recent_row
-from mvdask.panel.source import Source
+from mvdask.options.settings import Settings
 from mvdask.stream.moments import MomentSums
 
 logger = logging.getLogger("mvdask")
@@ -29,14 +29,20 @@ class Universe:
     # For each of the panel's assets: it has no return in the last five dates.
     is_delisted: np.ndarray
 
+    def widened(self, portfolios: np.ndarray) -> np.ndarray:
+        """These portfolios, a row each, over all the panel's assets."""
+        wide = np.zeros((len(portfolios), len(self.is_delisted)))
+        wide[:, self.columns] = portfolios
+        return wide
+
 
 def select(
-    source: Source, moments: MomentSums, min_coverage: float, quiet: bool = False
+    times: pd.Index, assets: pd.Index, first_row: int, moments: MomentSums, settings: Settings, quiet: bool = False
 ) -> Universe:
-    last, first_row = moments.last, source.offset
-    unit = "dates" if isinstance(source.times, pd.DatetimeIndex) else "rows"
-    coverage = moments.count / source.periods
-    is_delisted = last.row < first_row + first_recent_row(source.times)
+    last, min_coverage = moments.last, settings.min_coverage
+    unit = "dates" if isinstance(times, pd.DatetimeIndex) else "rows"
+    coverage = moments.count / len(times)
+    is_delisted = last.row < first_row + first_recent_row(times)
     rules = {
         f"returns in under {100 * min_coverage:g}% of the bars": coverage < min_coverage,
         f"no return in the last five {unit}": is_delisted,
@@ -44,15 +50,15 @@ def select(
     }
     reasons = np.select(list(rules.values()), list(rules), default="")
     columns, dropped = np.flatnonzero(reasons == ""), np.flatnonzero(reasons != "")
-    excluded = dict(zip(source.assets[dropped].tolist(), reasons[dropped].tolist(), strict=True))
+    excluded = dict(zip(assets[dropped].tolist(), reasons[dropped].tolist(), strict=True))
     if excluded:
         tally = "; ".join(f"{n:,} with {why}" for why, n in Counter(excluded.values()).items())
         summary = f"excluded {len(dropped):,} of {len(reasons):,} assets ({tally})"
-        cure = "lower --min-coverage, or move --start and --end to where they trade"
+        cure = "lower `min_coverage`, or move `start` and `end` to where they trade"
         if len(columns) == 0:
             raise InputError(f"no asset is left: {summary}; {cure}")
         if len(dropped) > len(columns) and not quiet:
             warnings.warn(f"{summary}: to keep them, {cure}", MvdaskWarning, stacklevel=2)
         elif not quiet:
             logger.info(summary)
-    return Universe(columns, source.assets[columns], excluded, is_delisted)
+    return Universe(columns, assets[columns], excluded, is_delisted)

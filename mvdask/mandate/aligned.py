@@ -11,17 +11,16 @@ import numpy as np
 import pandas as pd
 
 from mvdask.errors import InputError, MvdaskWarning
-from mvdask.estimation.first_pass import Scan
-from mvdask.mandate import infeasibility as refusals
+from mvdask.estimation.statistics import WindowStatistics
+from mvdask.mandate import infeasibility
 from mvdask.mandate.labels import positions, some
 from mvdask.mandate.limits import Limits
 from mvdask.mandate.tables import Tables
 from mvdask.options.settings import Settings
 from mvdask.solver.feasible import feasible_set
-from mvdask.solver.mandate import Mandate
-from mvdask.solver.objectives import Goal
-from mvdask.solver.segments import TURNOVER, Rows
-from mvdask.solver.solve import Request
+from mvdask.solver.mandate import Goal, Mandate
+from mvdask.solver.limits import TURNOVER, Rows
+from mvdask.solver.objectives import Request
 
 # Weights whose sum is further than this from 1 are not rounded fractions.
 ROUNDED_SUM = 0.02
@@ -29,7 +28,7 @@ logger = logging.getLogger("mvdask")
 
 
 @dataclass(frozen=True)
-class Held:
+class Holdings:
     """What is held before a rebalance, for each asset of the panel."""
 
     weights: np.ndarray
@@ -44,8 +43,8 @@ class Held:
         return float(traded.sum() + self.other_turnover), float(cost + self.other_cost)
 
 
-class Terms:
-    """Tables are read and matched to the panel once, before any pass."""
+class AlignedMandate:
+    """A mandate whose tables are read, and matched to the panel's assets, before any pass."""
 
     def __init__(self, assets: pd.Index, settings: Settings) -> None:
         self.settings, self.assets = settings, assets
@@ -62,15 +61,15 @@ class Terms:
         self.previous: pd.Series | None = None
         self.held = self._held()
 
-    def request(
-        self, scan: Scan, yearly: float, held: Held | None, holding_years: float = 1.0
+    def build_request(
+        self, window: WindowStatistics, held: Holdings | None, holding_years: float = 1.0
     ) -> Request:
         """Raises `InputError`, saying what can be reached, if no portfolio meets the mandate."""
-        settings, kept, count = self.settings, scan.universe.columns, len(self.assets)
-        refusals.refuse_required_exclusions(scan, self.limits.is_required)
-        mean = scan.mean
+        settings, kept, count = self.settings, window.universe.columns, len(self.assets)
+        infeasibility.refuse_required_exclusions(window.universe, self.assets[self.limits.is_required])
+        mean, periods_per_year = window.mean, window.periods_per_year
         if self._expected is not None:
-            mean = self._complete(self._expected, kept, "expected_returns") / yearly
+            mean = self._complete(self._expected, kept, "expected_returns") / periods_per_year
         box = feasible_set(mean, self.limits.lower[kept], self.limits.upper[kept])
         rates = self._complete(self.rates, kept, "trading_cost")
         previous, sold, selling_cost, per_period = np.zeros(len(kept)), 0.0, 0.0, 0.0
@@ -78,11 +77,11 @@ class Terms:
             previous, staying = held.weights[kept], np.zeros(count)
             staying[kept] = previous
             sold, selling_cost = held.trade(staying, self.rates)
-            per_period = 1 / (yearly * (settings.constraints.holding_years or holding_years))
+            per_period = 1 / (periods_per_year * (settings.constraints.holding_years or holding_years))
         limited = [
             each
             for each in self.limits.exposures
-            if each.is_limited and (held is not None or each.kink != TURNOVER)
+            if each.is_limited and (held is not None or each.total != TURNOVER)
         ]
         rows = [Rows.none(len(kept)), *(each.row(count, kept, sold) for each in limited)]
         mandate = Mandate(
@@ -101,22 +100,22 @@ class Terms:
                 "ungrouped",
                 f"groups gives no group for {names}, so no group's limit holds them: add them",
             )
-        refusals.refuse_conflict(mandate, limited, sold)
-        goal = refusals.reachable(mandate, self._goal(mean, yearly), yearly)
+        infeasibility.refuse_conflict(mandate, limited, sold)
+        goal = infeasibility.reachable(mandate, self._goal(mean, periods_per_year), periods_per_year)
         return Request(mandate, [goal], settings.tolerance, settings.solver)
 
-    def _goal(self, mean: np.ndarray, yearly: float) -> Goal:
+    def _goal(self, mean: np.ndarray, periods_per_year: float) -> Goal:
         settings, objective = self.settings, self.settings.objective
         if objective.max_sharpe:
-            return Goal("sharpe", objective.risk_free_rate / yearly)
+            return Goal("sharpe", objective.risk_free_rate / periods_per_year)
         if objective.risk_aversion is not None:
             return Goal("utility", objective.risk_aversion)
         if objective.target_volatility is not None:
-            return Goal("return", objective.target_volatility**2 / yearly)
+            return Goal("return", objective.target_volatility**2 / periods_per_year)
         if settings.target_quantile is not None:
             return Goal(target=float(np.quantile(mean, settings.target_quantile)))
         target = settings.target_return
-        return Goal(target=None if target is None else target / yearly)
+        return Goal(target=None if target is None else target / periods_per_year)
 
     def _rates(self) -> np.ndarray:
         given = self.settings.constraints.trading_cost
@@ -126,7 +125,7 @@ class Terms:
             table = self._tables.values(given, "trading_cost")
             rates, stated = self._by_asset(table), table.to_numpy()
         if not ((stated >= 0) & (stated < 1)).all():
-            raise InputError("--trading-cost must be from 0 to below 1: 0.001 is 10 basis points")
+            raise InputError("`trading_cost` must be from 0 to below 1: 0.001 is 10 basis points")
         return rates
 
     def _benchmark(self) -> np.ndarray | None:
@@ -149,13 +148,13 @@ class Terms:
         if len(dropped):
             share = self.benchmark[dropped].sum()
             lost = f"{some(self.assets[dropped])}, {share:.2%} of the benchmark"
-            cure = "lower --min-coverage, or change the window"
+            cure = "lower `min_coverage`, or change the window"
             if weights.sum() <= ROUNDED_SUM:
                 raise InputError(f"{lost}, cannot be used: {cure}")
             self._warn_once("benchmark", f"excluded {lost}, and scaled the rest to 1: {cure}")
         return weights if abs(weights.sum() - 1) < 1e-14 else weights / weights.sum()
 
-    def _held(self) -> Held | None:
+    def _held(self) -> Holdings | None:
         if (table := self.settings.constraints.previous_weights) is None:
             return None
         weights = self._tables.values(table, "previous_weights")
@@ -182,7 +181,7 @@ class Terms:
         self.previous = pd.Series(weights.to_numpy(), labels, name="previous")
         sold = float(others.abs().sum())
         highest_rate = float(np.nan_to_num(self.rates).max())
-        return Held(np.nan_to_num(self._by_asset(weights)), sold, sold * highest_rate)
+        return Holdings(np.nan_to_num(self._by_asset(weights)), sold, sold * highest_rate)
 
     def _by_asset(self, values: pd.Series) -> np.ndarray:
         return values.reindex(self._tables.assets).to_numpy(float)

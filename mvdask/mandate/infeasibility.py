@@ -6,25 +6,26 @@ import math
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from mvdask.errors import InputError
-from mvdask.estimation.first_pass import Scan
+from mvdask.estimation.universe import Universe
 from mvdask.mandate.limits import Exposure
 from mvdask.solver import linear
 from mvdask.solver.feasible import TARGET_SLACK
-from mvdask.solver.mandate import Mandate
-from mvdask.solver.objectives import Goal, Solved
-from mvdask.solver.segments import TURNOVER
+from mvdask.solver.mandate import Goal, Mandate
+from mvdask.solver.certificate import Solved
+from mvdask.solver.limits import TURNOVER
 
 LIMITS_SHOWN = 6
 
 
-def refuse_required_exclusions(scan: Scan, is_required: np.ndarray) -> None:
-    for asset in scan.source.assets[is_required]:
-        if reason := scan.universe.excluded.get(asset):
+def refuse_required_exclusions(universe: Universe, required: pd.Index) -> None:
+    for asset in required:
+        if reason := universe.excluded.get(asset):
             raise InputError(
                 f"the bounds require holding {asset}, which is excluded ({reason}): let its "
-                "weight be 0, or change --min-coverage or the window"
+                "weight be 0, or change `min_coverage` or the window"
             )
 
 
@@ -38,7 +39,7 @@ def refuse_conflict(mandate: Mandate, limits: list[Exposure], sold: float) -> No
         found = linear.conflict(mandate)
     *others, last = (limits[member] for member in found.members)
     reachable, note = found.reachable, ""
-    if last.kink == TURNOVER and sold:
+    if last.total == TURNOVER and sold:
         reachable, note = reachable + sold, f", with {sold:.2%} to sell excluded assets"
     named = [each.text for each in others[:LIMITS_SHOWN]]
     named += [f"{len(others) - LIMITS_SHOWN:,} more"] * (len(others) > LIMITS_SHOWN)
@@ -53,8 +54,8 @@ def refuse_conflict(mandate: Mandate, limits: list[Exposure], sold: float) -> No
     )
 
 
-def reachable(mandate: Mandate, goal: Goal, yearly: float) -> Goal:
-    """The goal, with a target that is above the highest return only by rounding put on it."""
+def reachable(mandate: Mandate, goal: Goal, periods_per_year: float) -> Goal:
+    """Raise if the goal is out of reach. A target too high only by rounding is lowered."""
     if goal.target is None and goal.kind != "sharpe":
         return goal
     best, net = mandate.best, " after costs" if mandate.costs.any() else ""
@@ -62,25 +63,25 @@ def reachable(mandate: Mandate, goal: Goal, yearly: float) -> Goal:
     if goal.target is None:
         if best.value <= goal.level + rounding:
             raise InputError(
-                f"no portfolio has a return above the risk-free rate of {goal.level * yearly:.2%} "
+                f"no portfolio has a return above the risk-free rate of {goal.level * periods_per_year:.2%} "
                 f"a year, so none has a positive Sharpe ratio: these limits allow at most "
-                f"{best.value * yearly:.2%}{net}; lower the rate, or choose another objective"
+                f"{best.value * periods_per_year:.2%}{net}; lower the rate, or choose another objective"
             )
         return goal
     if goal.target > best.value + rounding:
-        asked, most = _percentages(yearly * goal.target, yearly * best.value)
+        asked, most = _percentages(periods_per_year * goal.target, periods_per_year * best.value)
         raise InputError(
             f"target return {asked} a year is out of reach: these limits allow at most {most}{net}"
         )
     return replace(goal, target=min(goal.target, best.value))
 
 
-def refuse_risk_limit(mandate: Mandate, solved: Solved, yearly: float) -> None:
-    """Only a solve can tell that a target volatility is out of reach."""
+def refuse_risk_limit(mandate: Mandate, solved: Solved, periods_per_year: float) -> None:
+    """Raise if the target volatility is below the minimum, which only a solve can tell."""
     if solved.misses_risk_limit:
         risk = "tracking error" if mandate.benchmark.any() else "volatility"
         variances = (solved.goal.level, solved.at.variance)
-        asked, least = _percentages(*(math.sqrt(yearly * each) for each in variances))
+        asked, least = _percentages(*(math.sqrt(periods_per_year * each) for each in variances))
         raise InputError(
             f"target {risk} {asked} a year is out of reach: these limits allow no less than {least}"
         )

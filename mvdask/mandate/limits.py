@@ -14,7 +14,7 @@ from mvdask.mandate.labels import PerAsset, per_asset, positions, some
 from mvdask.mandate.tables import LIMITS, Tables
 from mvdask.options.mandate import Constraints
 from mvdask.solver.feasible import feasible_set
-from mvdask.solver.segments import GROSS, TURNOVER, Rows
+from mvdask.solver.limits import GROSS, TURNOVER, Rows
 
 TOTAL = "total"
 
@@ -27,10 +27,10 @@ class Exposure:
     name: str
     low: float
     high: float
-    # The panel's columns that count, and their coefficients; or else the kink that it is.
+    # The panel's columns that count, and their coefficients; or else which total it is (GROSS, ...).
     columns: np.ndarray | None = None
     coefficients: np.ndarray | float = 1.0
-    kink: int | None = None
+    total: int | None = None
 
     @property
     def is_limited(self) -> bool:
@@ -44,8 +44,8 @@ class Exposure:
 
     def row(self, assets: int, kept: np.ndarray, sold: float) -> Rows:
         """Over the assets `kept`. Selling the others has used `sold` of the turnover."""
-        high = self.high - (sold if self.kink == TURNOVER else 0.0)
-        return Rows.one(self.vector(assets)[kept], self.low, high, self.kink)
+        high = self.high - (sold if self.total == TURNOVER else 0.0)
+        return Rows.one(self.vector(assets)[kept], self.low, high, self.total)
 
     @property
     def label(self) -> str:
@@ -99,14 +99,14 @@ class Limits:
             self._warn_of_percent()
         if gross is not None and self.lower.min() >= 0:
             warnings.warn(
-                "--max-gross changes nothing without shorts: give a negative --min-weight",
+                "`max_gross` changes nothing without shorts: give a negative `min_weight`",
                 MvdaskWarning,
                 stacklevel=2,
             )
         elif gross is not None:
-            self.exposures.append(Exposure(TOTAL, "gross exposure", -np.inf, gross, kink=GROSS))
+            self.exposures.append(Exposure(TOTAL, "gross exposure", -np.inf, gross, total=GROSS))
         if (most := constraints.max_turnover) is not None:
-            self.exposures.append(Exposure(TOTAL, "turnover", -np.inf, most, kink=TURNOVER))
+            self.exposures.append(Exposure(TOTAL, "turnover", -np.inf, most, total=TURNOVER))
 
     def table(self, weights: np.ndarray, turnover: float | None) -> pd.DataFrame | None:
         """Every exposure of these weights, which cover the panel's assets."""
@@ -115,7 +115,7 @@ class Limits:
         totals = {None: 0.0, GROSS: float(np.abs(weights).sum()), TURNOVER: turnover}
         rows = []
         for each in self.exposures:
-            value = each.vector(len(weights)) @ weights + totals[each.kink]
+            value = each.vector(len(weights)) @ weights + totals[each.total]
             rows.append((each.kind, each.name, value, each.low, each.high))
         table = pd.DataFrame(rows, columns=["kind", "name", "value", *LIMITS])
         return table.replace([np.inf, -np.inf], np.nan)
@@ -168,7 +168,7 @@ class Limits:
             low, high = -np.inf if np.isnan(low) else low, cap if np.isnan(high) else high
             exposure = Exposure(*group, low, high, columns)
             if low > high:
-                raise InputError(f"{exposure.label} has a min above --max-group-weight: give a max")
+                raise InputError(f"{exposure.label} has a min above `max_group_weight`: give a max")
             if len(columns) or group in limits:
                 exposures.append(exposure)
         return exposures

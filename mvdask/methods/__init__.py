@@ -1,1 +1,15 @@
 """The ways from a risk model and a mandate to weights: exact, full, sketch and str."""
+
+from __future__ import annotations
+
+from mvdask.methods.compressed import SketchMethod, StrMethod
+from mvdask.methods.exact.method import ExactMethod
+from mvdask.methods.full import FullMethod
+from mvdask.methods.interface import Method
+from mvdask.options.settings import Settings
+
+_METHODS = {"exact": ExactMethod, "full": FullMethod, "sketch": SketchMethod, "str": StrMethod}
+
+
+def method_for(settings: Settings) -> Method:
+    return _METHODS[settings.method](settings)  # type: ignore[abstract]

@@ -8,78 +8,84 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from dask.delayed import Delayed
 
 from mvdask.backends import backend_for
-from mvdask.estimation.first_pass import Scan
-from mvdask.methods.interface import Answer, judged
-from mvdask.options.compression import Compression
+from mvdask.estimation.first_pass import PassPlan, sketch_pass, sketching_of
+from mvdask.estimation.risk_model import RiskModel
+from mvdask.methods.interface import Answer, Method, certify
+from mvdask.panel.source import Source
 from mvdask.risk import truncation
 from mvdask.risk.covariance import FactorCovariance
-from mvdask.solver.objectives import Solved
-from mvdask.solver.solve import Request, pursue
-from mvdask.solver.tracking import Risk
-from mvdask.stream.sketch import SketchSums
+from mvdask.runtime.workers import Worker
+from mvdask.solver.certificate import Solved
+from mvdask.solver.objectives import Request, solve_objectives
+from mvdask.solver.tracking import RiskFunction
+from mvdask.stream.sketch import Sketching
 
 logger = logging.getLogger("mvdask")
 
 
-def solve_compact(scan: Scan, request: Request, method: str, compression: Compression) -> Answer:
-    """Solve the model; one more pass gives its portfolio's true variance and gap."""
-    assert scan.sketch is not None
-    modelled, model = solve_model(scan, scan.sketch, request, method, compression)
-    mandate = request.mandate
-    products = scan.risk_times(np.stack([point.x for point in modelled]) - mandate.benchmark)
-    return Answer(list(map(partial(judged, scan, mandate), modelled, products)), model, modelled)
+class SketchMethod(Method):
+    is_exact = False
+
+    def first_pass(
+        self, source: Source, workers: list[Worker], stored: Sketching | None
+    ) -> PassPlan:
+        return sketch_pass(source, stored or sketching_of(self.compression))
+
+    def solve(self, risk: RiskModel, request: Request) -> Answer:
+        """Solve the model. One more pass then gives its portfolio's true variance and gap."""
+        runner, mandate, (build, inputs) = risk.runner, request.mandate, risk.sketched()
+        with runner.stage("solve"):
+            work = partial(self._solve_model, build, request, runner.device, runner.meter().gap)
+            modelled, model = runner.fetch(runner.task("solve", work, *inputs), on=runner.solver)
+        if "rank" in model:
+            logger.info(
+                "STR keeps %d of %d factors (%s), with a ridge of %.3g",
+                *(model[key] for key in ("rank", "size", "rank_rule", "ridge")),
+            )
+        products = risk.times(np.stack([point.x for point in modelled]) - mandate.benchmark)
+        points = list(map(partial(certify, risk, mandate), modelled, products))
+        return Answer(points, model, modelled)
+
+    def _solve_model(
+        self,
+        build: Callable[..., FactorCovariance],
+        request: Request,
+        device: str,
+        report_gap: Callable[[float], None],
+        *inputs: Any,
+    ) -> tuple[list[Solved], dict[str, Any]]:
+        covariance, model = self._model(build(backend_for(device), *inputs))
+        return solve_objectives(RiskFunction(covariance), request, report_gap=report_gap), model
+
+    def _model(self, sketch: FactorCovariance) -> tuple[FactorCovariance, dict[str, Any]]:
+        """The covariance to solve, and its figures for the result."""
+        return sketch, {"size": len(sketch.rows)}
 
 
-def solve_model(
-    scan: Scan, sketch: Delayed, request: Request, method: str, compression: Compression
-) -> tuple[list[Solved], dict[str, Any]]:
-    runner, truncating = scan.runner, compression if method == "str" else None
-    with runner.stage("solve"):
-        shape = (scan.universe.columns, scan.divisor, scan.ridge)
-        work = partial(_solve, *shape, truncating, request, runner.device, runner.meter().gap)
-        points, model = runner.fetch(runner.task("solve", work, sketch), on=runner.solver)
-    if truncating:
-        logger.info(
-            "STR keeps %d of %d factors (%s), with a ridge of %.3g",
-            *(model[key] for key in ("rank", "size", "rank_rule", "ridge")),
-        )
-    return points, model
+class StrMethod(SketchMethod):
+    """Sketch, truncate to the leading factors, and add a ridge."""
 
+    def _model(self, sketch: FactorCovariance) -> tuple[FactorCovariance, dict[str, Any]]:
+        asked, backend = self.compression, sketch.backend
+        eigenvalues, rotation = truncation.spectrum(sketch.rows, backend)
+        eigenvalues = eigenvalues[: len(sketch.ridge)]
+        rank, rule = self._rank(eigenvalues)
+        ridge = truncation.ridge_for_condition(float(eigenvalues[0]), asked.condition)
+        ridge = ridge if asked.ridge is None else asked.ridge
+        model = {"size": len(sketch.rows), "rank": rank, "rank_rule": rule, "ridge": ridge}
+        rows = truncation.truncate(sketch.rows, rotation, rank)
+        covariance = FactorCovariance(rows, backend, ridge + sketch.ridge)
+        return covariance, model | {"eigenvalues": eigenvalues}
 
-def _solve(
-    columns: np.ndarray,
-    divisor: float,
-    shrinkage_ridge: float,
-    truncating: Compression | None,
-    request: Request,
-    device: str,
-    report_gap: Callable[[float], None],
-    sketch: SketchSums,
-) -> tuple[list[Solved], dict[str, Any]]:
-    backend = backend_for(device)
-    rows, ridge = sketch.factor_rows(columns, divisor, backend), 0.0
-    model: dict[str, Any] = {"size": len(rows)}
-    if truncating:
-        eigenvalues, rotation = truncation.spectrum(rows, backend)
-        eigenvalues = eigenvalues[: len(columns)]
-        rank, rule = _rank(eigenvalues, truncating)
-        rows = truncation.truncate(rows, rotation, rank)
-        ridge = truncation.ridge_for_condition(float(eigenvalues[0]), truncating.condition)
-        ridge = ridge if truncating.ridge is None else truncating.ridge
-        model |= {"rank": rank, "rank_rule": rule, "ridge": ridge, "eigenvalues": eigenvalues}
-    risk = Risk(FactorCovariance(rows, backend, ridge + shrinkage_ridge))
-    return pursue(risk, request, report_gap=report_gap), model
-
-
-def _rank(eigenvalues: np.ndarray, compression: Compression) -> tuple[int, str]:
-    if compression.rank is not None:
-        return min(compression.rank, len(eigenvalues)), "as asked"
-    if compression.energy is not None:
-        return truncation.energy_rank(eigenvalues, compression.energy), "by energy"
-    knee = truncation.knee_rank(eigenvalues, compression.knee_floor, compression.knee_drop)
-    if knee is None:
-        return max(len(eigenvalues) // 2, 1), "half, as the spectrum has no knee"
-    return knee, "by the knee rule"
+    def _rank(self, eigenvalues: np.ndarray) -> tuple[int, str]:
+        asked = self.compression
+        if asked.rank is not None:
+            return min(asked.rank, len(eigenvalues)), "as asked"
+        if asked.energy is not None:
+            return truncation.energy_rank(eigenvalues, asked.energy), "by energy"
+        knee = truncation.knee_rank(eigenvalues, asked.knee_floor, asked.knee_drop)
+        if knee is None:
+            return max(len(eigenvalues) // 2, 1), "half, as the spectrum has no knee"
+        return knee, "by the knee rule"

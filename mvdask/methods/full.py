@@ -9,15 +9,19 @@ import numpy as np
 
 from mvdask.backends import backend_for
 from mvdask.backends.interface import Backend
-from mvdask.estimation.first_pass import Scan
-from mvdask.methods.interface import Answer, solve_on_worker
+from mvdask.estimation.first_pass import PassPlan, moments_pass, sketch_pass
+from mvdask.estimation.risk_model import CovarianceTask, PanelRisk, RiskModel
+from mvdask.methods.interface import Answer, Method, solve_on_worker
+from mvdask.panel.source import Source
 from mvdask.risk.covariance import FactorCovariance
+from mvdask.runtime.workers import Worker
 from mvdask.solver.npga.minimise import LARGEST_POLISH
-from mvdask.solver.solve import Request, pursue
-from mvdask.solver.tracking import Risk
+from mvdask.solver.objectives import Request, solve_objectives
+from mvdask.solver.tracking import RiskFunction
 from mvdask.stream.fold import fold, fold_need
 from mvdask.stream.gram import Gram
 from mvdask.stream.resident import FactorParts, WholeFactor, hold
+from mvdask.stream.sketch import Sketching
 
 # On the CPU, a factor larger than this is quicker as float32 rows spread over the threads.
 SMALL_FACTOR_BYTES = 64_000_000
@@ -25,61 +29,69 @@ SMALL_FACTOR_BYTES = 64_000_000
 STREAMED_CHECK_EVERY = 20
 
 
-def solve_full(scan: Scan, request: Request) -> Answer:
-    runner, source = scan.runner, scan.source
-    factor = WholeFactor(scan.universe.columns, scan.mean, source.periods)
-    size = factor.partial_bytes(len(source.assets))
-    need = replace(
-        fold_need("the factor", "stream it", source, factor), per_thread=0, once=3 * size
-    )
-    need = replace(need, device_per_thread=0, device_once=2 * size)
-    is_worth_it = runner.solver.device == "cuda" or size <= SMALL_FACTOR_BYTES
-    if not (is_worth_it and need.fits(runner.workers)):
-        return solve_streamed(scan, request)
-    with runner.stage("load", source.nbytes):
-        whole = runner.keep(fold(runner, "load", source, factor), on=runner.solver)
-    pose = partial(_factor_risk, scan.divisor, scan.ridge)
-    return Answer(solve_on_worker(runner, "solve", request, pose, whole))
+class FullMethod(Method):
+    def first_pass(
+        self, source: Source, workers: list[Worker], stored: Sketching | None
+    ) -> PassPlan:
+        return sketch_pass(source, stored) if stored else moments_pass(source)
+
+    def solve(self, risk: RiskModel, request: Request) -> Answer:
+        """On one worker if the centred returns fit there, and streamed if not."""
+        assert isinstance(risk, PanelRisk)
+        runner, source = risk.runner, risk.sample.source
+        factor = WholeFactor(risk.sample.universe.columns, risk.sample.mean, source.periods)
+        size = factor.partial_bytes(len(source.assets))
+        need = fold_need("the factor", "stream it", source, factor)
+        need = replace(need, per_thread=0, once=3 * size, device_per_thread=0, device_once=2 * size)
+        is_worth_it = runner.solver.device == "cuda" or size <= SMALL_FACTOR_BYTES
+        if not (is_worth_it and need.fits(runner.workers)):
+            return solve_streamed(risk, request)
+        with runner.stage("load", source.nbytes):
+            whole = runner.keep(fold(runner, "load", source, factor), on=runner.solver)
+        covariance = CovarianceTask(partial(_from_factor, risk.divisor, risk.diagonal), [whole])
+        return Answer(solve_on_worker(runner, "solve", request, covariance))
 
 
-def solve_streamed(scan: Scan, request: Request, start: np.ndarray | None = None) -> Answer:
+def solve_streamed(risk: PanelRisk, request: Request, start: np.ndarray | None = None) -> Answer:
     """NPGA here, and its products on the workers: from their memory if the panel fits there."""
-    largest_polish = LARGEST_POLISH
-    while largest_polish and not scan.gram_fits(largest_polish):
+    runner, largest_polish = risk.runner, LARGEST_POLISH
+    while largest_polish and not risk.sample.gram_fits(largest_polish):
         largest_polish //= 2
-    scan = replace(scan, source=hold(scan.runner, scan.source))
+    risk = replace(risk, sample=replace(risk.sample, source=hold(runner, risk.sample.source)))
     check_every = min(request.options.check_every, STREAMED_CHECK_EVERY)
     request = replace(request, options=replace(request.options, check_every=check_every))
-    risk, runner = Risk(PanelCovariance(scan), largest_block=largest_polish), scan.runner
+    function = RiskFunction(_StreamedCovariance(risk), largest_block=largest_polish)
     with runner.stage("solve"):
-        return Answer(
-            pursue(risk, request, start, 0.0, lambda gap: runner.announce(kind="gap", gap=gap))
+        points = solve_objectives(
+            function, request, start, report_gap=lambda gap: runner.announce(kind="gap", gap=gap)
         )
+    return Answer(points)
 
 
-class PanelCovariance:
-    """A covariance whose every product is a pass."""
+class _StreamedCovariance:
+    """A `Covariance` whose every product is a pass."""
 
-    def __init__(self, scan: Scan) -> None:
-        self._scan = scan
+    def __init__(self, risk: PanelRisk) -> None:
+        self._risk, self._sample = risk, risk.sample
         self.backend = backend_for("cpu")
-        self.ridge = np.full(len(scan.mean), scan.ridge)
+        self.ridge = risk.diagonal
 
     def variances(self) -> np.ndarray:
-        return self._scan.kept * self._scan.sample_variances
+        return self._risk.share * self._sample.variances
 
     def multiply(self, x: np.ndarray, out: np.ndarray) -> None:
-        out[:] = self._scan.kept * self._scan.covariance_times(x[None], "solve")[0]
+        out[:] = self._risk.share * self._sample.times(x[None], "solve")[0]
 
     def block(self, indices: np.ndarray) -> np.ndarray:
-        scan = self._scan
-        gram = Gram(scan.universe.columns[indices])
-        with scan.runner.stage("gram", scan.source.nbytes):
-            sums = scan.runner.fetch(fold(scan.runner, "gram", scan.source, gram))
-        return sums.cross / scan.divisor
+        runner, source = self._sample.runner, self._sample.source
+        gram = Gram(self._sample.universe.columns[indices])
+        with runner.stage("gram", source.nbytes):
+            return runner.fetch(fold(runner, "gram", source, gram)).cross / self._risk.divisor
 
 
-def _factor_risk(divisor: float, ridge: float, backend: Backend, whole: FactorParts) -> Risk:
+def _from_factor(
+    divisor: float, diagonal: np.ndarray, backend: Backend, whole: FactorParts
+) -> FactorCovariance:
     rows = whole.rows()
     rows /= np.sqrt(divisor)
-    return Risk(FactorCovariance(backend.to_device(rows), backend, ridge))
+    return FactorCovariance(backend.to_device(rows), backend, diagonal)

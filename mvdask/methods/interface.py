@@ -1,31 +1,44 @@
-"""Solving on a worker, and judging an answer over all assets."""
+"""`Method`: how a request is solved, in which passes, and whether the answer is proven."""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from dask.delayed import Delayed
 
 from mvdask.backends import backend_for
-from mvdask.estimation.first_pass import Scan
+from mvdask.estimation.first_pass import PassPlan
+from mvdask.estimation.risk_model import CovarianceTask, RiskModel
+from mvdask.mandate.infeasibility import refuse_risk_limit
+from mvdask.options.settings import Settings
+from mvdask.panel.source import Source
+from mvdask.runtime.memory import Need
 from mvdask.runtime.runner import Runner
+from mvdask.runtime.workers import Worker
+from mvdask.solver.certificate import Solved, proven_gap
 from mvdask.solver.mandate import Mandate
-from mvdask.solver.objectives import Solved, proven_gap
-from mvdask.solver.solve import Request, pursue
-from mvdask.solver.tracking import Measured, Risk
+from mvdask.solver.objectives import Request, solve_objectives
+from mvdask.solver.tracking import RiskEvaluation, RiskFunction
+from mvdask.stream.sketch import Sketching
+
+
+class Plan(NamedTuple):
+    first_pass: PassPlan
+    # The fewest passes that the run takes, and the memory of each of its steps.
+    passes: int
+    needs: list[Need]
 
 
 @dataclass(frozen=True)
 class Answer:
-    # One for each goal, measured under the whole panel's covariance.
+    # One for each goal, measured under the risk model.
     points: list[Solved]
-    # Figures of a compressed model.
+    # If the method solved a compressed model: its figures, and the same points measured under it.
     model: dict[str, Any] = field(default_factory=dict)
-    # The same points, as that model sees them.
     modelled: list[Solved] = field(default_factory=list)
 
     def figures(self, place: int) -> dict[str, Any]:
@@ -35,36 +48,78 @@ class Answer:
         return self.model | {"variance": point.at.variance, "gap": point.gap}
 
 
-def judged(scan: Scan, mandate: Mandate, solved: Solved, product: np.ndarray) -> Solved:
-    """With the gap that `product`, Σ(x − benchmark) for all assets, proves."""
-    solved = replace(solved, at=Measured.of(solved.x, mandate.benchmark, product, scan.variances))
-    gap = proven_gap(mandate, solved)
-    scan.runner.announce(kind="gap", gap=gap)
-    return replace(solved, gap=gap)
+class Method(ABC):
+    # Whether it solves the risk model itself, for which a stored sketch alone is not enough.
+    is_exact = True
+    # Whether a backtest's windows can share its passes.
+    shares_passes = False
+
+    def __init__(self, settings: Settings) -> None:
+        self.compression = settings.compression
+        # Whether a gap above the tolerance is an error.
+        self.must_certify = self.is_exact and settings.solver.stop == "gap"
+
+    def plan(self, source: Source, workers: list[Worker], stored: Sketching | None = None) -> Plan:
+        """For these workers, or for any if none are given. A `stored` sketch is the first pass."""
+        first = self.first_pass(source, workers, stored)
+        passes, later = self.later_passes(source, first)
+        needs = [first.solving, *later] + ([] if stored else [first.reading])
+        return Plan(first, passes + (not stored), needs)
+
+    @abstractmethod
+    def first_pass(
+        self, source: Source, workers: list[Worker], stored: Sketching | None
+    ) -> PassPlan: ...
+
+    def later_passes(self, source: Source, first: PassPlan) -> tuple[int, list[Need]]:
+        """The fewest passes after the first, and any more memory that they need."""
+        return 1, []
+
+    @abstractmethod
+    def solve(self, risk: RiskModel, request: Request) -> Answer: ...
+
+    def require_reachable(self, request: Request, answer: Answer, periods_per_year: float) -> None:
+        """Raise if the target volatility is below the minimum, unless that is uncertified."""
+        point = (answer.modelled or answer.points)[0]
+        if point.gap <= request.tolerance or not self.must_certify:
+            refuse_risk_limit(request.mandate, point, periods_per_year)
+
+
+def certify(risk: RiskModel, mandate: Mandate, solved: Solved, product: np.ndarray) -> Solved:
+    """The point with its true risk and gap, from `product`, Σ(x − benchmark) for all assets."""
+    at = RiskEvaluation.of(solved.x, mandate.benchmark, product, risk.variances)
+    gap = proven_gap(mandate, replace(solved, at=at))
+    risk.runner.announce(kind="gap", gap=gap)
+    return replace(solved, at=at, gap=gap)
 
 
 def solve_on_worker(
     runner: Runner,
     stage: str,
     request: Request,
-    pose: Callable[..., Risk],
-    *inputs: Delayed,
+    covariance: CovarianceTask,
+    risk_function: Callable[..., RiskFunction] = RiskFunction,
     start: np.ndarray | None = None,
-    tilt: float = 0.0,
+    return_weight: float = 0.0,
 ) -> list[Solved]:
-    """Pursue the request's goals on one worker, under the risk `pose(backend, *inputs)`."""
+    """`solve_objectives` on the worker that holds the covariance."""
     with runner.stage(stage):
-        work = partial(_solve, pose, request, start, tilt, runner.device, runner.meter().gap)
-        return runner.fetch(runner.task(stage, work, *inputs), on=runner.solver)
+        solve = partial(
+            solve_objectives,
+            request=request,
+            start=start,
+            return_weight=return_weight,
+            report_gap=runner.meter().gap,
+        )
+        work = partial(_solve, solve, risk_function, covariance.build, runner.device)
+        return runner.fetch(runner.task(stage, work, *covariance.inputs), on=runner.solver)
 
 
 def _solve(
-    pose: Callable[..., Risk],
-    request: Request,
-    start: np.ndarray | None,
-    tilt: float,
+    solve: Callable[[RiskFunction], list[Solved]],
+    risk_function: Callable[..., RiskFunction],
+    build: Callable[..., Any],
     device: str,
-    report_gap: Callable[[float], None],
     *inputs: Any,
 ) -> list[Solved]:
-    return pursue(pose(backend_for(device), *inputs), request, start, tilt, report_gap)
+    return solve(risk_function(build(backend_for(device), *inputs)))

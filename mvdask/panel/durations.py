@@ -1,11 +1,11 @@
-"""Lengths of time, such as 500 bars or "6mo", and the schedule of a walk forward."""
+"""Lengths of time, such as 500 bars or "6mo"."""
 
 from __future__ import annotations
 
 import math
 import re
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,15 +18,16 @@ _A_YEAR = {"w": 52, "mo": 12, "y": 1}
 
 
 @dataclass(frozen=True)
-class Span:
+class Duration:
     """So many bars (no unit), trading dates (d), weeks (w), months (mo) or years (y)."""
 
     count: float
     unit: str | None
-    flag: str
+    # The argument that gave it, for messages.
+    option: str
 
     @classmethod
-    def parse(cls, value: Any, flag: str, whole: bool = True) -> Span:
+    def parse(cls, value: Any, option: str, whole: bool = True) -> Duration:
         match = _FORM.fullmatch(str(value).strip().lower())
         assert match
         try:
@@ -35,19 +36,19 @@ class Span:
             count = math.nan
         if not 0 < count < 1e12 or (whole and not count.is_integer()):
             raise InputError(
-                f"{flag} {value!r} is not a length of time: give a number of bars, or a span such "
+                f"`{option}` {value!r} is not a length of time: give a number of bars, or a span such "
                 "as 20d, 4w, 6mo or 2y"
             )
-        return cls(count, match[2], flag)
+        return cls(count, match[2], option)
 
-    def bars(self, times: pd.Index, yearly: float) -> float:
+    def bars(self, times: pd.Index, periods_per_year: float) -> float:
         """How many bars that usually is."""
         if self.unit is None:
             return self.count
         days = self._days(times)
         if self.unit == "d":
             return self.count * float(np.median(np.unique(days, return_counts=True)[1]))
-        return self.count * yearly / _A_YEAR[self.unit]
+        return self.count * periods_per_year / _A_YEAR[self.unit]
 
     def ticks(self, times: pd.Index) -> np.ndarray:
         """For each bar, the number of the unit that it falls in."""
@@ -81,32 +82,7 @@ class Span:
 
     def _days(self, times: pd.Index) -> np.ndarray:
         if not isinstance(times, pd.DatetimeIndex):
-            raise InputError(f"the panel has no dates, so give {self.flag} as a number of bars")
+            raise InputError(f"the panel has no dates, so give `{self.option}` as a number of bars")
         return np.maximum.accumulate(wall_clock(times)) // DAY
 
 
-class Step(NamedTuple):
-    """Estimate on rows [first, stop), and hold through rows [stop, until)."""
-
-    first: int
-    stop: int
-    until: int
-
-
-def schedule(times: pd.Index, window: Span, every: Span, expanding: bool) -> list[Step]:
-    """Rebalance when a unit of `every` ends, from the first such time with a whole window."""
-    ticks = every.ticks(times)
-    stops = np.flatnonzero(np.diff(ticks) > 0) + 1
-    starts = window.starts(times, stops)
-    stops, starts = stops[starts >= 0], starts[starts >= 0]
-    if len(stops) == 0:
-        raise InputError(
-            f"no bar is left to hold after the first window, in {len(times):,} bars from "
-            f"{times[0]} to {times[-1]}: shorten --window or --every"
-        )
-    chosen = np.unique((ticks[stops] - ticks[stops[0]]) // int(every.count), return_index=True)[1]
-    stops, starts = stops[chosen], 0 * starts[chosen] if expanding else starts[chosen]
-    if (stops - starts).min() < 2:
-        raise InputError("a covariance needs two periods or more: lengthen --window")
-    untils = [*stops[1:], len(times)]
-    return [Step(*map(int, rows)) for rows in zip(starts, stops, untils, strict=True)]

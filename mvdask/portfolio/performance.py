@@ -12,8 +12,6 @@ from mvdask import formatting
 from mvdask.formatting import Summary, by_name, records
 from mvdask.panel.calendar import label_text
 
-STRATEGIES = ["portfolio", "equal_weight"]
-
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Performance:

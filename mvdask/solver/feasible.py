@@ -116,17 +116,17 @@ def _finite_bounds(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np
     if least > 1 + 10 * ROUNDING:
         raise InputError(
             f"weights cannot sum to 1: the minimum weights of {count:,} assets add up to "
-            f"{least:.6g}; lower --min-weight to {1 / count:.6g} or less"
+            f"{least:.6g}; lower `min_weight` to {1 / count:.6g} or less"
         )
     if most < 1 - 10 * ROUNDING:
         raise InputError(
             f"weights cannot sum to 1: the maximum weights of {count:,} assets add up to "
-            f"{most:.6g}; raise --max-weight to {1 / count:.6g} or more"
+            f"{most:.6g}; raise `max_weight` to {1 / count:.6g} or more"
         )
     if not (np.isfinite(least) or np.isfinite(most)):
         raise InputError(
-            "weights are unbounded both ways, so no gap can be proven: give a finite --min-weight "
-            "or --max-weight"
+            "weights are unbounded both ways, so no gap can be proven: give a finite `min_weight` "
+            "or `max_weight`"
         )
     # The budget bounds the other side. One beyond what it allows never binds, and stays precise.
     if np.isfinite(least):

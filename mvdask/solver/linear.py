@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from mvdask.errors import MvdaskError
+from mvdask.solver.limits import MandateArrays
 from mvdask.solver.segments import Segments
-
-if TYPE_CHECKING:
-    from mvdask.solver.mandate import Mandate
 
 # Presolve takes longer than the solve with so few rows.
 HIGHS = {
@@ -34,7 +32,7 @@ class Best(NamedTuple):
     bound: float
 
 
-class Conflict(NamedTuple):
+class ConflictingLimits(NamedTuple):
     """Limits that cannot hold together, though they can without any one of them."""
 
     # Places in the mandate's `limits`.
@@ -46,14 +44,14 @@ class Conflict(NamedTuple):
     is_enough: bool
 
 
-def highest_return(mandate: Mandate) -> Best:
+def highest_return(mandate: MandateArrays) -> Best:
     segments = Segments(mandate, mandate.rows())
-    x, prices = _cheapest(segments, -segments.return_slopes)
+    x, multipliers = _cheapest(segments, -segments.return_slopes)
     value = mandate.net_return(x)
-    return Best(x, value, value + segments.excess(x, np.zeros_like(x), 1.0, prices))
+    return Best(x, value, value + segments.excess(x, np.zeros_like(x), 1.0, multipliers))
 
 
-def conflict(mandate: Mandate) -> Conflict:
+def conflict(mandate: MandateArrays) -> ConflictingLimits:
     """Drop limits, many at a time and then singly, for as long as the rest stay infeasible."""
     rows = mandate.rows()
 
@@ -91,16 +89,16 @@ def conflict(mandate: Mandate) -> Conflict:
         nearest = mandate.values(rows, _cheapest(segments, -slopes)[0])[last]
     ordered = [*(member for member in members if member != last), last]
     is_enough = len(others) == len(everything) - 1
-    return Conflict([member - 1 for member in ordered], is_floor, float(nearest), is_enough)
+    return ConflictingLimits([member - 1 for member in ordered], is_floor, float(nearest), is_enough)
 
 
 def _cheapest(segments: Segments, cost: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The feasible weights of least cost along the segments, and the rows' prices."""
+    """The feasible weights of least cost along the segments, and the rows' multipliers."""
     from scipy.optimize import linprog
     from scipy.sparse import csr_array, vstack
 
     mandate, rows = segments.mandate, segments.rows
-    sizes, prices = mandate.sizes(rows), np.zeros(len(rows.low))
+    sizes, multipliers = mandate.sizes(rows), np.zeros(len(rows.low))
     # From the previous weights, where a limit on turnover has the most room.
     origin = np.clip(mandate.previous, mandate.lower, mandate.upper)
     values, fill = mandate.values(rows, origin), segments.fill(origin)
@@ -108,7 +106,7 @@ def _cheapest(segments: Segments, cost: np.ndarray) -> tuple[np.ndarray, np.ndar
     if len(cost) == 0:
         if max(low.max(), -high.min()) > HIGHS["primal_feasibility_tolerance"]:
             raise Infeasible("the bounds fix every weight, outside the limits")
-        return origin, prices
+        return origin, multipliers
     slopes = csr_array(segments.row_slopes() / sizes[:, None])
     is_equal = rows.low == rows.high
     equal, caps, floors = (
@@ -130,7 +128,7 @@ def _cheapest(segments: Segments, cost: np.ndarray) -> tuple[np.ndarray, np.ndar
         raise Infeasible("no weights keep every limit")
     if found.status != 0:
         raise MvdaskError(f"HiGHS could not check the limits ({found.message}): rescale the rows")
-    prices[equal] = -found.eqlin.marginals
-    prices[caps] -= found.ineqlin.marginals[: len(caps)]
-    prices[floors] += found.ineqlin.marginals[len(caps) :]
-    return segments.moved(origin, slice(None), found.x, DUST), prices * unit / sizes
+    multipliers[equal] = -found.eqlin.marginals
+    multipliers[caps] -= found.ineqlin.marginals[: len(caps)]
+    multipliers[floors] += found.ineqlin.marginals[len(caps) :]
+    return segments.moved(origin, slice(None), found.x, DUST), multipliers * unit / sizes

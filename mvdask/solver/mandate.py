@@ -1,78 +1,51 @@
-"""Everything that limits a portfolio, as arrays: bounds, a budget, and rows that may have kinks."""
+"""What the solver is asked: a mandate, with what it can reach, and a goal."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 
 from mvdask.solver import linear
 from mvdask.solver.feasible import Feasible, feasible_set
-from mvdask.solver.segments import COST, Rows
-
-# A row may miss its limit by this share of its largest coefficient.
-ROW_TOLERANCE = 1e-9
+from mvdask.solver.limits import MandateArrays, Rows
 
 
 @dataclass(frozen=True)
-class Mandate:
-    """Weights within finite bounds that sum to `budget` and keep `limits`.
+class Goal:
+    """All figures are per period.
 
-    Their return for one period is R(x) = mean'x − costs'|x − previous| + `base_return`, and their
-    risk is the variance of x − `benchmark`. Vectors that do not apply are zero.
+    kind: the least "risk"; the highest "utility", return − level·risk; the highest "return" with
+        risk (a variance) at most `level`; or the highest "sharpe" ratio over the rate `level`.
+    target: the least return, for "risk".
+    share: instead, how far that is from the first goal's return towards the highest.
     """
 
-    lower: np.ndarray
-    upper: np.ndarray
-    mean: np.ndarray
-    limits: Rows
-    previous: np.ndarray
-    costs: np.ndarray
-    benchmark: np.ndarray
-    base_return: float = 0.0
-    budget: float = 1.0
-    # What this is a restriction of: the whole mandate, the assets kept, and the others' weights.
+    kind: Literal["risk", "utility", "return", "sharpe"] = "risk"
+    level: float = 0.0
+    target: float | None = None
+    share: float | None = None
+
+    @property
+    def needs_return(self) -> bool:
+        return self.kind != "risk" or self.target is not None
+
+
+@dataclass(frozen=True)
+class Mandate(MandateArrays):
+    # If it is a restriction: the whole mandate, the assets kept, and the others' weights.
     origin: tuple[Mandate, np.ndarray, np.ndarray] | None = None
 
     @property
     def whole(self) -> Mandate:
-        """A restriction's rows are in the whole's form, so that their prices serve both."""
         return self if self.origin is None else self.origin[0]
 
-    def totals(self, x: np.ndarray) -> np.ndarray:
-        """What the rows' kinks multiply: gross exposure, turnover and cost."""
-        traded = np.abs(x - self.previous)
-        return np.array([np.abs(x).sum(), traded.sum(), self.costs @ traded])
-
-    def values(self, rows: Rows, x: np.ndarray) -> np.ndarray:
-        return rows.linear @ x + rows.kinks @ self.totals(x)
-
-    def net_return(self, x: np.ndarray) -> float:
-        return float(self.mean @ x - self.totals(x)[COST] + self.base_return)
-
-    def rows(self, target: float | None = None) -> Rows:
-        """The budget, the limits, and last, if there is a target, −R(x) ≤ −target."""
-        parts = [Rows.one(np.ones_like(self.mean), self.budget, self.budget), self.limits]
-        if target is not None:
-            # Without the means' common part, which would make this row the budget's twin.
-            centre = float(np.median(self.whole.mean))
-            most = centre * self.budget + self.base_return - target
-            parts.append(Rows.one(centre - self.mean, -np.inf, most, COST))
-        return Rows.joined(parts)
-
-    def sizes(self, rows: Rows) -> np.ndarray:
-        """Each row's largest coefficient, or 1 if it has none."""
-        sizes = np.abs(rows.linear).max(axis=1) + rows.kinks @ [1.0, 1.0, self.costs.max()]
-        return np.where(sizes > 0, sizes, 1.0)
-
-    def allows(
-        self, x: np.ndarray, target: float | None = None, tolerance: float = ROW_TOLERANCE
-    ) -> bool:
-        rows = self.rows(target)
-        values = self.values(rows, x)
-        missed = np.maximum(rows.low - values, values - rows.high) / self.sizes(rows)
-        return bool(missed.max() <= tolerance and ((x >= self.lower) & (x <= self.upper)).all())
+    @property
+    def typical_mean(self) -> float:
+        """The whole mandate's, so that a restriction's multipliers serve the whole too."""
+        return float(np.median(self.whole.mean))
 
     def is_plain(self, needs_return: bool) -> bool:
         """Whether NPGA's projection covers it."""
@@ -96,7 +69,7 @@ class Mandate:
             self.lower[indices],
             self.upper[indices],
             self.mean[indices],
-            Rows(limits.linear[:, indices], limits.kinks, limits.low - used, limits.high - used),
+            Rows(limits.linear[:, indices], limits.total_weights, limits.low - used, limits.high - used),
             self.previous[indices],
             self.costs[indices],
             self.benchmark[indices],

@@ -14,7 +14,7 @@ from mvdask.solver.npga.problem import stand_in_for_riskless
 
 
 @dataclass(frozen=True)
-class Measured:
+class RiskEvaluation:
     x: np.ndarray
     # Half the risk's gradient: Σ(x − benchmark).
     product: np.ndarray
@@ -33,7 +33,7 @@ class Measured:
         variances: np.ndarray,
         outside: float = 0.0,
         outside_gross: float = 0.0,
-    ) -> Measured:
+    ) -> RiskEvaluation:
         """`outside` is the part of the variance that these assets' own product leaves out."""
         volatility, active = np.sqrt(variances), x - benchmark
         variance = max(float(active @ product) + outside, 0.0)
@@ -47,7 +47,7 @@ class Measured:
 
 
 @dataclass(frozen=True)
-class Risk:
+class RiskFunction:
     """z'Σz + 2·pull'z + constant, for z = x − benchmark. Assets held fixed give the last two."""
 
     covariance: Covariance
@@ -70,14 +70,14 @@ class Risk:
 
     def measure(
         self, x: np.ndarray, benchmark: np.ndarray, product: np.ndarray | None = None
-    ) -> Measured:
+    ) -> RiskEvaluation:
         """`product` is Qz, without the ridge, if that is known."""
         active = x - benchmark
         product = times(self.covariance, active) if product is None else product
         product = product + self.covariance.ridge * active + self.pull
         outside = float(np.sum(self.pull * active)) + self.constant
         gross = max(self.constant, 0.0) ** 0.5
-        return Measured.of(x, benchmark, product, self.variances, outside, gross)
+        return RiskEvaluation.of(x, benchmark, product, self.variances, outside, gross)
 
     def block(self, assets: np.ndarray) -> np.ndarray:
         """Σ's rows and columns for these assets, which may repeat."""

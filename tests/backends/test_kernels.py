@@ -61,7 +61,7 @@ def iterated(backend, case, options):
     rows = backend.to_device(np.ascontiguousarray(case.factor.T))
     problem = Problem(FactorCovariance(rows, backend, 1e-3 * case.factor.var()), feasible_of(case))
     iterate = Iterate(problem, options)
-    iterate.start_at(problem.judge(iterate.nearest(np.zeros(len(case.mean)))))
+    iterate.start_at(problem.evaluate(iterate.nearest(np.zeros(len(case.mean)))))
     return iterate.run(12).x, iterate.accepted, iterate.evaluations
 
 

@@ -148,14 +148,14 @@ def test_an_iteration_keeps_to_its_budget_of_launches_and_waits(emulated, monkey
     polishes = []
 
     def never_done(self, x, product=None):
-        return replace(judge(self, x, product), gap=0.4 ** len(polishes))
+        return replace(evaluate(self, x, product), gap=0.4 ** len(polishes))
 
     def polish(problem, point):
         polishes.append(problem.covariance.block(np.arange(3)))
         return point.x
 
-    judge = Problem.judge
-    monkeypatch.setattr(Problem, "judge", never_done)
+    evaluate = Problem.evaluate
+    monkeypatch.setattr(Problem, "evaluate", never_done)
     monkeypatch.setattr(npga, "polish", polish)
     emulated.counts.clear()
     options = replace(SolverOptions(), max_iterations=900)

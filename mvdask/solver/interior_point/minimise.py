@@ -1,6 +1,6 @@
-"""Minimises risk − tilt·return under general rows.
+"""Minimises risk − return_weight·return under general rows.
 
-PIQP sees only the segments in play, a few hundred as a rule. Its prices then say which of the
+PIQP sees only the segments in play, a few hundred as a rule. Its multipliers then say which of the
 others would gain, and those join the next round.
 """
 
@@ -14,7 +14,7 @@ import numpy as np
 from mvdask.solver.interior_point.quadratic import Quadratic, solve_quadratic
 from mvdask.solver.mandate import Mandate
 from mvdask.solver.segments import Segments
-from mvdask.solver.tracking import Measured, Risk
+from mvdask.solver.tracking import RiskEvaluation, RiskFunction
 
 MOST_ROUNDS = 200
 LEAST_ADDED = 100
@@ -23,44 +23,44 @@ SLOW_ROUNDS = 6
 PATIENCE = 3
 # A gain below this share of the objective's terms is rounding.
 NO_GAIN = 1e-12
-# In units of the portfolio's risk, a weight this near a knot is on it.
+# In units of the portfolio's risk, a weight this near a point is on it.
 DUST = 1e-13
 
 
 @dataclass(frozen=True)
-class Priced:
-    at: Measured
-    prices: np.ndarray
+class Candidate:
+    at: RiskEvaluation
+    multipliers: np.ndarray
     iterations: int
 
 
 def minimise_general(
-    risk: Risk,
+    risk: RiskFunction,
     mandate: Mandate,
     target: float | None,
-    tilt: float,
+    return_weight: float,
     start: np.ndarray | None,
     tolerance: float,
-    look: Callable[[int, Measured, float], None],
-) -> Priced:
+    look: Callable[[int, RiskEvaluation, float], None],
+) -> Candidate:
     """Stops when the excess is within `tolerance` of the variance; `look` sees each round's."""
     segments = Segments(mandate, mandate.rows(target))
     at = risk.measure(_feasible_start(mandate, target, start), mandate.benchmark)
-    prices = np.zeros(len(segments.rows.low))
+    multipliers = np.zeros(len(segments.rows.low))
     if len(segments.asset) == 0:
-        return Priced(at, prices, 0)
+        return Candidate(at, multipliers, 0)
     volatility = np.sqrt(risk.metric)[segments.asset]
-    # A first guess at the budget's price: the slope of the assets held.
-    prices[0] = -np.average(2 * at.product - tilt * mandate.mean, weights=np.abs(at.x) + 1e-300)
+    # A first guess at the budget's multiplier: the slope of the assets held.
+    multipliers[0] = -np.average(2 * at.product - return_weight * mandate.mean, weights=np.abs(at.x) + 1e-300)
     is_open = np.zeros(len(segments.asset), bool)
-    best, least_excess = Priced(at, prices, 0), np.inf
+    best, least_excess = Candidate(at, multipliers, 0), np.inf
     iterations, idle, moved, has_gained = 0, 0, 0, True
     for turn in range(MOST_ROUNDS):
         fill = segments.fill(at.x)
         inside = (fill > segments.start) & (fill < segments.end)
         # Nothing leaves unless the objective fell, so the rounds cannot cycle.
         kept = inside if has_gained else is_open | inside
-        costs = segments.move_costs(at.x, segments.reduced_costs(2 * at.product, tilt, prices))
+        costs = segments.move_costs(at.x, segments.reduced_costs(2 * at.product, return_weight, multipliers))
         costs = np.where(kept, np.inf, costs / volatility)
         # Rounds grow with what is in play and what the last one moved, and as they drag on.
         extra = min(max(int(kept.sum()) // 2, moved), int((costs < 0).sum()))
@@ -68,27 +68,27 @@ def minimise_general(
         is_open = kept | _cheapest(costs, segments.kinds(at.x), extra)
         if is_open.sum() > risk.largest_block and iterations:
             break
-        x, prices, steps = _solve_open(risk, segments, np.flatnonzero(is_open), at, tilt, prices)
+        x, multipliers, steps = _solve_open(risk, segments, np.flatnonzero(is_open), at, return_weight, multipliers)
         iterations += max(steps, 1)
-        if not (np.isfinite(prices).all() and mandate.allows(x, target)):
-            x, prices = at.x, np.nan_to_num(prices, posinf=0.0, neginf=0.0)
+        if not (np.isfinite(multipliers).all() and mandate.allows(x, target)):
+            x, multipliers = at.x, np.nan_to_num(multipliers, posinf=0.0, neginf=0.0)
         moved = int((segments.fill(x) != fill)[~inside].sum()) // 2
         before, at = at, risk.measure(x, mandate.benchmark)
-        excess = segments.excess(at.x, 2 * at.product, tilt, prices)
+        excess = segments.excess(at.x, 2 * at.product, return_weight, multipliers)
         look(iterations, at, excess)
         gain = before.variance - at.variance
-        gain += tilt * (mandate.net_return(at.x) - mandate.net_return(before.x))
-        has_gained = gain > NO_GAIN * (at.variance + tilt * np.abs(mandate.mean) @ np.abs(at.x))
+        gain += return_weight * (mandate.net_return(at.x) - mandate.net_return(before.x))
+        has_gained = gain > NO_GAIN * (at.variance + return_weight * np.abs(mandate.mean) @ np.abs(at.x))
         if has_gained or excess < least_excess:
-            best, least_excess = Priced(at, prices, 0), excess
+            best, least_excess = Candidate(at, multipliers, 0), excess
         idle = 0 if has_gained or costs.min() < 0 else idle + 1
-        floor = at.rounding + 1e-14 * tilt * np.abs(mandate.mean).max()
-        is_done = excess <= max(tolerance * at.variance, floor) or (at.is_riskless and not tilt)
+        floor = at.rounding + 1e-14 * return_weight * np.abs(mandate.mean).max()
+        is_done = excess <= max(tolerance * at.variance, floor) or (at.is_riskless and not return_weight)
         if is_done:
-            return Priced(at, prices, iterations)
+            return Candidate(at, multipliers, iterations)
         if idle >= PATIENCE:
             break
-    return Priced(best.at, best.prices, iterations)
+    return Candidate(best.at, best.multipliers, iterations)
 
 
 def _cheapest(costs: np.ndarray, kinds: np.ndarray, extra: int) -> np.ndarray:
@@ -115,18 +115,18 @@ def _feasible_start(mandate: Mandate, target: float | None, start: np.ndarray | 
 
 
 def _solve_open(
-    risk: Risk,
+    risk: RiskFunction,
     segments: Segments,
     chosen: np.ndarray,
-    at: Measured,
-    tilt: float,
-    prices: np.ndarray,
+    at: RiskEvaluation,
+    return_weight: float,
+    multipliers: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, int]:
     """The optimum along those segments alone, in units that make it well scaled."""
     mandate, rows, assets = segments.mandate, segments.rows, segments.asset[chosen]
     unit = 2 * max(at.variance, 1e-4 * float(risk.metric[assets].min()))
     scale = np.minimum(np.sqrt(unit / 2 / risk.metric[assets]), 1.0)
-    slope = 2 * at.product[assets] - tilt * segments.return_slopes[chosen]
+    slope = 2 * at.product[assets] - return_weight * segments.return_slopes[chosen]
     # The budget makes a slope that all share irrelevant, and it would only cost digits.
     common = float(np.median(slope))
     slope = scale * (slope - common)
@@ -139,7 +139,7 @@ def _solve_open(
     used = (sizes > 0) & (np.isfinite(rows.low) | np.isfinite(rows.high))
     values, fill = mandate.values(rows, at.x), segments.fill(at.x)[chosen]
     down, up = segments.start[chosen] - fill, segments.end[chosen] - fill
-    guess = prices.copy()
+    guess = multipliers.copy()
     guess[0] += common
     found = solve_quadratic(
         Quadratic(
@@ -153,7 +153,7 @@ def _solve_open(
         ),
         (guess * sizes / unit)[used],
     )
-    prices = np.zeros(len(used))
-    prices[used] = found.prices * unit / sizes[used]
-    prices[0] -= common
-    return segments.moved(at.x, chosen, found.u * scale, DUST * scale), prices, found.iterations
+    multipliers = np.zeros(len(used))
+    multipliers[used] = found.multipliers * unit / sizes[used]
+    multipliers[0] -= common
+    return segments.moved(at.x, chosen, found.u * scale, DUST * scale), multipliers, found.iterations

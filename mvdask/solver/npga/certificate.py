@@ -19,11 +19,8 @@ class Certificate:
     # A bound on f(x) − f*, in the objective's units.
     excess: float
     # The multipliers λ and ν that prove it.
-    budget_price: float
-    target_price: float
-
-    def reduced_costs(self, gradient: np.ndarray, feasible: Feasible) -> np.ndarray:
-        return gradient - self.budget_price - self.target_price * feasible.mean
+    budget_multiplier: float
+    target_multiplier: float
 
 
 def certify(x: np.ndarray, gradient: np.ndarray, feasible: Feasible) -> Certificate:
@@ -31,16 +28,16 @@ def certify(x: np.ndarray, gradient: np.ndarray, feasible: Feasible) -> Certific
 
     So an inexact search can only overstate the gap.
     """
-    target_price = _target_price(gradient, feasible)
-    cost = gradient - target_price * feasible.mean
-    budget_price = feasible.cheapest(cost)[1]
-    reduced = cost - budget_price
+    target_multiplier = _target_multiplier(gradient, feasible)
+    cost = gradient - target_multiplier * feasible.mean
+    budget_multiplier = feasible.cheapest(cost)[1]
+    reduced = cost - budget_multiplier
     # Every term is at least zero, so nothing cancels.
     excess = float(gains(x, reduced, feasible).sum())
-    excess += abs(budget_price * (x.sum() - feasible.budget))
+    excess += abs(budget_multiplier * (x.sum() - feasible.budget))
     if feasible.target is not None:
-        excess += target_price * abs(feasible.mean @ x - feasible.target)
-    return Certificate(float(excess), budget_price, target_price)
+        excess += target_multiplier * abs(feasible.mean @ x - feasible.target)
+    return Certificate(float(excess), budget_multiplier, target_multiplier)
 
 
 def gains(x: np.ndarray, reduced_costs: np.ndarray, feasible: Feasible) -> np.ndarray:
@@ -57,7 +54,7 @@ def relative_gap(excess: float, variance: float, gross_volatility: float) -> flo
     return float(gap) if gap < 1 else 1.0
 
 
-def _target_price(gradient: np.ndarray, feasible: Feasible) -> float:
+def _target_multiplier(gradient: np.ndarray, feasible: Feasible) -> float:
     """Maximise the concave, piecewise linear dual by intersecting its two supporting lines."""
     if feasible.target is None:
         return 0.0
@@ -70,14 +67,14 @@ def _target_price(gradient: np.ndarray, feasible: Feasible) -> float:
     rising, falling = line(gradient), line(-mean)
     if rising[1] <= 0:
         return 0.0
-    price = 0.0
+    multiplier = 0.0
     for _ in range(SEARCH_STEPS):
         if rising[1] <= falling[1]:
             break
-        price = max((falling[0] - rising[0]) / (rising[1] - falling[1]), 0.0)
-        found = line(gradient - price * mean)
+        multiplier = max((falling[0] - rising[0]) / (rising[1] - falling[1]), 0.0)
+        found = line(gradient - multiplier * mean)
         # By value, not slope: where means are tied, different lines share a slope.
-        if found[0] + price * found[1] >= min(a + price * b for a, b in (rising, falling)):
+        if found[0] + multiplier * found[1] >= min(a + multiplier * b for a, b in (rising, falling)):
             break
         rising, falling = (found, falling) if found[1] > 0 else (rising, found)
-    return price
+    return multiplier

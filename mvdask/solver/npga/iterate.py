@@ -94,7 +94,7 @@ class Iterate:
         seen = self._backend.to_host(self._state[: at.SCALARS + 2 * size]).copy()
         self._host[: at.SCALARS] = seen[: at.SCALARS]
         x, product = seen[at.SCALARS :].reshape(2, size)
-        return self._problem.judge(x, product)
+        return self._problem.evaluate(x, product)
 
     def _advance(self) -> None:
         backend = self._backend

@@ -53,7 +53,7 @@ def minimise(
     if start is None:
         start = 1 / problem.metric if options.diagonal_metric else np.ones(len(problem.metric))
         start = start * (problem.feasible.budget / start.sum())
-    point = problem.judge(iterate.nearest(start))
+    point = problem.evaluate(iterate.nearest(start))
     iterate.start_at(point)
     if report_gap:
         report_gap(point.gap)
@@ -65,7 +65,7 @@ def minimise(
         if not np.isfinite(point.value):
             raise MvdaskError("the solver overflowed: rescale the inputs, or use the default step")
         if not problem.feasible.contains(point.x):
-            point = problem.judge(tidy(problem, point.x))
+            point = problem.evaluate(tidy(problem, point.x))
         if (polished := polisher.attempt(point, is_last=point.gap <= tolerance)) is not None:
             point = polished
             if point.gap > tolerance:
@@ -89,7 +89,7 @@ def minimise(
             "the projection lost its precision, as the means or variances span too wide a range: "
             "drop the extreme assets"
         )
-    point = point if x is point.x else problem.judge(x)
+    point = point if x is point.x else problem.evaluate(x)
     return Solution(point, iterate.accepted, iterate.evaluations, history)
 
 
@@ -121,7 +121,7 @@ class _Polisher:
         x = polish(self._problem, point)
         if x is None:
             return None
-        polished = self._problem.judge(tidy(self._problem, x))
+        polished = self._problem.evaluate(tidy(self._problem, x))
         if is_last:
             return polished if polished.gap <= point.gap else None
         is_lower = polished.value < point.value * (1 - 1e-13)

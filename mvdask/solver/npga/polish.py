@@ -60,8 +60,8 @@ def polish(problem: Problem, point: Point) -> np.ndarray | None:
         )
         if solved is None:
             break
-        step, prices = solved
-        if count == 2 and prices[1] < 0:
+        step, multipliers = solved
+        if count == 2 and multipliers[1] < 0:
             on_target = False
             continue
         weights[moving] = x[free][moving] + scale[moving] * step
@@ -111,14 +111,14 @@ def equality_step(
     except np.linalg.LinAlgError:
         return None
     through = cho_solve(root, basis, check_finite=False)
-    step, prices = np.zeros(len(slope)), np.zeros(len(wanted))
+    step, multipliers = np.zeros(len(slope)), np.zeros(len(wanted))
     for _ in range(REFINEMENTS):
-        plain = cho_solve(root, basis @ prices - slope - hessian @ step, check_finite=False)
+        plain = cho_solve(root, basis @ multipliers - slope - hessian @ step, check_finite=False)
         short = wanted - basis.T @ step
         extra = np.linalg.solve(basis.T @ through, short - basis.T @ plain)
         step += plain + through @ extra
-        prices += extra - short
-    return step, np.linalg.solve(triangle, prices)
+        multipliers += extra - short
+    return step, np.linalg.solve(triangle, multipliers)
 
 
 def tidy(problem: Problem, x: np.ndarray) -> np.ndarray:

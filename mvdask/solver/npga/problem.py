@@ -43,7 +43,7 @@ class Problem:
     def metric(self) -> np.ndarray:
         return stand_in_for_riskless(self.variances)
 
-    def judge(self, x: np.ndarray, product: np.ndarray | None = None) -> Point:
+    def evaluate(self, x: np.ndarray, product: np.ndarray | None = None) -> Point:
         product = times(self.covariance, x) if product is None else product
         risk = product + self.covariance.ridge * x
         value = float(x @ (risk + self.linear)) + self.constant

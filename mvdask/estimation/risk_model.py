@@ -1,0 +1,217 @@
+"""`RiskModel`: all that a method may ask about a window's covariance Σ."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+from dask.delayed import Delayed
+
+from mvdask.backends import backend_for
+from mvdask.backends.interface import Backend
+from mvdask.estimation.first_pass import SampleCovariance, screening_pass
+from mvdask.options.compression import Compression
+from mvdask.risk.covariance import Covariance, DenseCovariance, FactorCovariance
+from mvdask.risk.screening import screening_model
+from mvdask.runtime.runner import Runner
+from mvdask.stream.fold import fold
+from mvdask.stream.gram import GramSums
+from mvdask.stream.product import ProductSums
+from mvdask.stream.sketch import SketchSums
+
+
+class CovarianceTask(NamedTuple):
+    """A covariance that the solving worker builds, as `build(backend, *inputs)`."""
+
+    build: Callable[..., Covariance]
+    inputs: Sequence[Delayed]
+
+
+class RiskModel(ABC):
+    """Vectors cover the window's universe, and figures are per period."""
+
+    runner: Runner
+    # A diagonal that is known to lie under Σ: Σ − diag(it) is still a covariance.
+    diagonal: np.ndarray
+    # The intensity of shrinkage, and whether Ledoit-Wolf's had to be estimated.
+    shrinkage: float = 0.0
+    shrinkage_estimated: bool = False
+    # False if Σ only stands in for the covariance that was asked for, so that nothing is proven.
+    is_exact: bool = True
+
+    @property
+    @abstractmethod
+    def variances(self) -> np.ndarray:
+        """Σ's diagonal."""
+
+    @abstractmethod
+    def times(self, portfolios: np.ndarray, stage: str = "certify") -> np.ndarray:
+        """Σx for each row x."""
+
+    @abstractmethod
+    def sketched(self) -> CovarianceTask:
+        """Σ as a `FactorCovariance`, with the sketch in place of the bars."""
+
+    @abstractmethod
+    def spectrum(self, compression: Compression) -> np.ndarray:
+        """The eigenvalues that a report shows, largest first, before shrinkage."""
+
+
+@dataclass(frozen=True)
+class PanelRisk(RiskModel):
+    """Σ = share·(the sample covariance) + diag(diagonal). Its products and blocks take passes."""
+
+    sample: SampleCovariance
+    share: float
+    diagonal: np.ndarray
+    shrinkage: float = 0.0
+    shrinkage_estimated: bool = False
+
+    @property
+    def runner(self) -> Runner:  # type: ignore[override]
+        return self.sample.runner
+
+    @cached_property
+    def variances(self) -> np.ndarray:
+        return self.share * self.sample.variances + self.diagonal
+
+    @property
+    def divisor(self) -> float:
+        """What turns a Gram matrix into the sample's part of Σ."""
+        return self.sample.source.divisor / self.share if self.share else np.inf
+
+    def times(self, portfolios: np.ndarray, stage: str = "certify") -> np.ndarray:
+        return self.share * self.sample.times(portfolios, stage) + self.diagonal * portfolios
+
+    def product_of(self, sums: ProductSums, portfolios: np.ndarray) -> np.ndarray:
+        """`times`, from a pass that the caller made with `sample.product_pass`."""
+        return self.share * self.sample.product_of(sums) + self.diagonal * portfolios
+
+    def block(self, assets: np.ndarray, strips: Sequence[Delayed]) -> CovarianceTask:
+        """Σ's rows and columns for these assets, from the Gram passes that added them in turn."""
+        return CovarianceTask(partial(_from_strips, self.divisor, self.diagonal[assets]), strips)
+
+    def whole(self) -> CovarianceTask | None:
+        """Σ itself, if the first pass formed it."""
+        if (gram := self.sample.sums.gram) is None:
+            return None
+        columns = self.sample.universe.columns
+        return CovarianceTask(partial(_from_gram, columns, self.divisor, self.diagonal), [gram])
+
+    def approximation(self) -> CovarianceTask | None:
+        """A few factors plus a diagonal, with Σ's variances, if the first pass made a sketch."""
+        sample = self.sample
+        if sample.sums.sketch is None:
+            return None
+        scales = (sample.source.divisor, self.share * sample.variances, self.diagonal)
+        build = partial(_screening, sample.universe.columns, *scales)
+        return CovarianceTask(build, [sample.sums.sketch])
+
+    def sketched(self) -> CovarianceTask:
+        assert self.sample.sums.sketch is not None
+        build = partial(_from_sketch, self.sample.universe.columns, self.divisor, self.diagonal)
+        return CovarianceTask(build, [self.sample.sums.sketch])
+
+    def spectrum(self, compression: Compression) -> np.ndarray:
+        runner, source, found = self.runner, self.sample.source, self.sample.sums
+        sums = found.gram if found.sketch is None else found.sketch
+        if sums is None:
+            sketching = screening_pass(source, compression, runner.workers).reduction
+            sums = fold(runner, "sketch", source, sketching)
+        return _spectrum(runner, self.sample.universe.columns, source.divisor, sums)
+
+
+@dataclass(frozen=True)
+class SketchRisk(RiskModel):
+    """A stored sketch with no panel: its own covariance has to stand in for the sample's."""
+
+    runner: Runner
+    sketch: Delayed
+    columns: np.ndarray
+    divisor: float
+    sample_variances: np.ndarray
+    diagonal: np.ndarray
+    shrinkage: float = 0.0
+    is_exact = False
+
+    @cached_property
+    def variances(self) -> np.ndarray:
+        return (1 - self.shrinkage) * self.sample_variances + self.diagonal
+
+    def times(self, portfolios: np.ndarray, stage: str = "certify") -> np.ndarray:
+        build, inputs = self.sketched()
+        task = self.runner.task("model", partial(_factor_times, build, portfolios), *inputs)
+        return self.runner.fetch(task)
+
+    def sketched(self) -> CovarianceTask:
+        divisor = self.divisor / (1 - self.shrinkage) if self.shrinkage < 1 else np.inf
+        build = partial(_from_sketch, self.columns, divisor, self.diagonal)
+        return CovarianceTask(build, [self.sketch])
+
+    def spectrum(self, compression: Compression) -> np.ndarray:
+        return _spectrum(self.runner, self.columns, self.divisor, self.sketch)
+
+
+def _from_strips(
+    divisor: float, diagonal: np.ndarray, backend: Backend, *strips: GramSums
+) -> DenseCovariance:
+    matrix = np.empty((len(diagonal), len(diagonal)))
+    for strip in strips:
+        stop = strip.cross.shape[1]
+        start = stop - len(strip.cross)
+        matrix[start:stop, :stop] = strip.cross
+        matrix[:start, start:stop] = strip.cross[:, :start].T
+    matrix /= divisor
+    return DenseCovariance(backend.to_device(matrix), backend, diagonal)
+
+
+def _from_gram(
+    columns: np.ndarray, divisor: float, diagonal: np.ndarray, backend: Backend, gram: GramSums
+) -> DenseCovariance:
+    matrix = gram.cross.take(columns, axis=0).take(columns, axis=1) / divisor
+    return DenseCovariance(backend.to_device(matrix), backend, diagonal)
+
+
+def _from_sketch(
+    columns: np.ndarray, divisor: float, diagonal: np.ndarray, backend: Backend, sketch: SketchSums
+) -> FactorCovariance:
+    return FactorCovariance(sketch.factor_rows(columns, divisor, backend), backend, diagonal)
+
+
+def _screening(
+    columns: np.ndarray,
+    divisor: float,
+    variances: np.ndarray,
+    diagonal: np.ndarray,
+    backend: Backend,
+    sketch: SketchSums,
+) -> FactorCovariance:
+    model = screening_model(sketch.factor_rows(columns, divisor, backend), variances, backend)
+    model.ridge += diagonal
+    return model
+
+
+def _factor_times(
+    build: Callable[..., FactorCovariance], portfolios: np.ndarray, sketch: SketchSums
+) -> np.ndarray:
+    model = build(backend_for("cpu"), sketch)
+    return portfolios @ model.rows.T @ model.rows + model.ridge * portfolios
+
+
+def _spectrum(runner: Runner, columns: np.ndarray, divisor: float, sums: Delayed) -> np.ndarray:
+    with runner.stage("spectrum"):
+        task = runner.task("spectrum", partial(_eigenvalues, columns, divisor), sums)
+        return runner.fetch(task, on=runner.solver)
+
+
+def _eigenvalues(columns: np.ndarray, divisor: float, sums: SketchSums | GramSums) -> np.ndarray:
+    if isinstance(sums, GramSums):
+        matrix = sums.cross[np.ix_(columns, columns)] / divisor
+    else:
+        rows = sums.factor_rows(columns, divisor, backend_for("cpu"))
+        matrix = rows @ rows.T if len(rows) < len(columns) else rows.T @ rows
+    return np.maximum(np.linalg.eigvalsh(matrix)[::-1], 0.0)

@@ -1,0 +1,63 @@
+"""`WindowStatistics`: the universe, means and risk model that `Estimates` asks for."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from mvdask.errors import InputError
+from mvdask.estimation.first_pass import FirstSums, SampleCovariance
+from mvdask.estimation.risk_model import RiskModel
+from mvdask.estimation.shrinkage import shrunk
+from mvdask.estimation.universe import Universe, select
+from mvdask.options.mandate import Estimates
+from mvdask.options.settings import Settings
+from mvdask.panel.durations import Duration
+from mvdask.panel.source import Source
+from mvdask.runtime.runner import Runner
+
+# Below this many bars, nearly all the weight is on the last one.
+SHORTEST_HALF_LIFE = 0.5
+
+
+@dataclass(frozen=True)
+class WindowStatistics:
+    times: pd.Index
+    periods_per_year: float
+    universe: Universe
+    # Each asset's mean return per period.
+    mean: np.ndarray
+    risk: RiskModel
+
+
+def window_statistics(
+    runner: Runner,
+    source: Source,
+    sums: FirstSums,
+    settings: Settings,
+    periods_per_year: float,
+    quiet: bool = False,
+) -> WindowStatistics:
+    """From a window's first pass. `quiet` leaves it to the caller to report exclusions."""
+    universe = select(source.times, source.assets, source.offset, sums.moments, settings, quiet)
+    sample = SampleCovariance(runner, source, universe, sums)
+    risk = shrunk(sample, settings.estimates.shrinkage)
+    return WindowStatistics(source.times, periods_per_year, universe, sample.mean, risk)
+
+
+def half_life_bars(estimates: Estimates, times: pd.Index, periods_per_year: float) -> float | None:
+    if estimates.half_life is None:
+        return None
+    half_life = Duration.parse(estimates.half_life, "half_life", whole=False)
+    if (bars := half_life.bars(times, periods_per_year)) < SHORTEST_HALF_LIFE:
+        raise InputError(f"`half_life` is {bars:.2g} bars, too short for a covariance: lengthen it")
+    return bars
+
+
+def decayed(source: Source, half_life: float | None) -> Source:
+    """The source with a weight of 1 on its last bar, halving every `half_life` bars before it."""
+    if half_life is None:
+        return source
+    return replace(source, weights=0.5 ** (np.arange(source.periods)[::-1] / half_life))

@@ -1,0 +1,138 @@
+"""Opens the one window that `optimize` or `frontier` estimates on: a panel's, or a sketch's."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pandas as pd
+
+from mvdask.errors import InputError, MvdaskWarning
+from mvdask.estimation.first_pass import PassPlan, first_pass, sample_variances
+from mvdask.estimation.risk_model import SketchRisk
+from mvdask.estimation.shrinkage import shrinkage_diagonal
+from mvdask.estimation.statistics import (
+    WindowStatistics,
+    decayed,
+    half_life_bars,
+    window_statistics,
+)
+from mvdask.estimation.stored_sketch import StoredSketchInput
+from mvdask.estimation.universe import select
+from mvdask.ingestion.inputs import open_source
+from mvdask.ingestion.options import ReadOptions
+from mvdask.options.mandate import LEDOIT_WOLF
+from mvdask.options.settings import Settings
+from mvdask.panel import calendar
+from mvdask.panel.source import Source
+from mvdask.runtime.runner import Runner
+from mvdask.runtime.workers import Worker
+from mvdask.stream.resident import spread
+from mvdask.stream.sketch import Sketching
+
+# A method's `first_pass`.
+Planner = Callable[[Source, list[Worker], Sketching | None], PassPlan]
+
+
+@dataclass(frozen=True)
+class PanelWindow:
+    settings: Settings
+    source: Source
+    stored: StoredSketchInput | None
+    # The bars from `test_start` on.
+    later: Source | None
+
+    @property
+    def assets(self) -> pd.Index:
+        return self.source.assets
+
+    def estimate(self, runner: Runner, plan: Planner) -> WindowStatistics:
+        settings, times = self.settings, self.source.times
+        periods_per_year = settings.periods_in_year(times)
+        half_life = half_life_bars(settings.estimates, times, periods_per_year)
+        source = spread(runner, decayed(self.source, half_life))
+        if self.stored:
+            sums = self.stored.load(runner, settings, source)
+        else:
+            sums = first_pass(runner, source, plan(source, runner.workers, None))
+        return window_statistics(runner, source, sums, settings, periods_per_year)
+
+
+@dataclass(frozen=True)
+class SketchWindow:
+    """A stored sketch with no panel."""
+
+    settings: Settings
+    stored: StoredSketchInput
+    later = None
+
+    @property
+    def assets(self) -> pd.Index:
+        return self.stored.head.assets
+
+    def estimate(self, runner: Runner, plan: Planner) -> WindowStatistics:
+        settings, head = self.settings, self.stored.head
+        if settings.estimates.shrinkage == LEDOIT_WOLF:
+            raise InputError("this request needs the panel as well as its sketch: give both")
+        sketch = self.stored.load(runner, settings, None).sketch
+        assert sketch is not None
+        warnings.warn(
+            f"with no panel, the figures are those of the model of {head.span}, and uncertified: "
+            "the true variance is likely to be higher",
+            MvdaskWarning,
+            stacklevel=4,
+        )
+        universe = select(head.times, head.assets, head.first_row, head.moments, settings)
+        divisor, shrinkage = len(head.times) - 1.0, float(settings.estimates.shrinkage)
+        variances = sample_variances(head.moments, divisor, universe)
+        diagonal = shrinkage_diagonal(variances, shrinkage)
+        risk = SketchRisk(runner, sketch, universe.columns, divisor, variances, diagonal, shrinkage)
+        mean = head.moments.mean[universe.columns]
+        periods_per_year = settings.periods_in_year(head.times)
+        return WindowStatistics(head.times, periods_per_year, universe, mean, risk)
+
+
+@contextmanager
+def open_window(
+    source: Any, sketch: Any, test_start: Any, settings: Settings, needs_panel: bool
+) -> Iterator[PanelWindow | SketchWindow]:
+    start, end, read = settings.start, settings.end, settings.read
+    stored = StoredSketchInput.given(source, sketch, not needs_panel, settings.storage_options)
+    if stored and stored.is_alone:
+        if needs_panel:
+            raise InputError(
+                f"the {settings.method} method needs the panel as well as its sketch: give both, "
+                'or choose `method="sketch"` or str'
+            )
+        if replace(read, kind=None) != ReadOptions() or read.kind == "prices":
+            raise InputError(f"{stored.name} is a sketch, so no file is read: leave those flags out")
+        if test_start is not None:
+            raise InputError("`test_start` needs the panel as well as its sketch: give both")
+        stored.rows(stored.head.times, stored.head.first_row, start, end)
+        yield SketchWindow(settings, stored)
+        return
+    with open_source(source, read, settings.storage_options) as panel:
+        window, later = _split(panel.rows(*calendar.window_rows(panel.times, start, end)), test_start)
+        if stored:
+            stored, end = stored.placed_in(panel), end if later is None else window.times[-1]
+            window = panel.rows(*stored.rows(panel.times, panel.offset, start, end))
+        yield PanelWindow(settings, window, stored, later)
+
+
+def _split(window: Source, test_start: Any) -> tuple[Source, Source | None]:
+    if test_start is None:
+        return window, None
+    times = window.times
+    try:
+        row = calendar.window_rows(times, test_start)[0]
+    except InputError:
+        row = 0
+    if row < 2:
+        raise InputError(
+            f"`test_start` {test_start} must be a time with two periods or more on each side: give "
+            f"one between {calendar.label_text(times[0])} and {calendar.label_text(times[-1])}"
+        )
+    return window.rows(0, row), window.rows(row, window.periods)

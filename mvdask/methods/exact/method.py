@@ -1,0 +1,62 @@
+"""`exact` for one window: a portfolio, or the points of a frontier."""
+
+from __future__ import annotations
+
+import logging
+
+from mvdask.estimation.first_pass import PassPlan, gram_pass, screening_pass, sketch_pass
+from mvdask.estimation.risk_model import PanelRisk, RiskModel
+from mvdask.methods.exact import screen
+from mvdask.methods.exact.working_set import WorkingSet, certify_all, extend_all
+from mvdask.methods.full import solve_streamed
+from mvdask.methods.interface import Answer, Method, solve_on_worker
+from mvdask.panel.source import Source
+from mvdask.runtime.memory import Need
+from mvdask.runtime.workers import Worker
+from mvdask.solver.objectives import Request
+from mvdask.stream.sketch import Sketching
+
+# Up to this many assets, their whole covariance costs less than screening them.
+ONE_PASS_ASSETS = 1024
+logger = logging.getLogger("mvdask")
+
+
+class ExactMethod(Method):
+    shares_passes = True
+
+    def solve(self, risk: RiskModel, request: Request) -> Answer:
+        assert isinstance(risk, PanelRisk)
+        if whole := risk.whole():
+            return Answer(solve_on_worker(risk.runner, "solve", request, whole))
+        working_set = WorkingSet(risk, *screen.choose_assets(risk, request))
+        while len(working_set.wanted):
+            if not risk.sample.gram_fits(working_set.size):
+                return stream_instead(working_set, request)
+            extend_all([working_set], [request])  # A pass for these assets' covariance.
+            working_set.solve(request)
+            certify_all([working_set])  # A pass for the proof, which may ask for more assets.
+        return Answer(working_set.points)
+
+    def first_pass(
+        self, source: Source, workers: list[Worker], stored: Sketching | None
+    ) -> PassPlan:
+        if stored:
+            return sketch_pass(source, stored)
+        if len(source.assets) <= ONE_PASS_ASSETS and self.compression.size is None:
+            whole = gram_pass(source, len(source.assets))
+            if whole.fits(workers):
+                return whole
+        return screening_pass(source, self.compression, workers)
+
+    def later_passes(self, source: Source, first: PassPlan) -> tuple[int, list[Need]]:
+        if not isinstance(first.reduction, Sketching):
+            return 0, []
+        assets = len(source.assets)
+        takes_all = screen.MOST_OF * assets <= screen.FIRST_SPARE
+        gram = gram_pass(source, min(2 * screen.FIRST_SPARE, assets))
+        return 1 if takes_all else 2, [gram.reading, gram.solving]
+
+
+def stream_instead(working_set: WorkingSet, request: Request) -> Answer:
+    logger.info("too many assets are held to form their covariance: streaming instead")
+    return solve_streamed(working_set.risk, request, start=working_set.latest)
