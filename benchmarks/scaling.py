@@ -21,7 +21,7 @@ from distributed import Client, get_task_stream
 
 import mvdask
 from benchmarks import harness
-from mvdask.methods import working_set
+from mvdask.methods.exact import working_set
 from mvdask.runtime.memory import size_text
 
 LEAST_SPEEDUP = 1.7

@@ -13,10 +13,7 @@ from functools import partial, reduce
 
 import numpy as np
 
-from mvdask.errors import InputError
 from mvdask.estimation.first_pass import FirstSums, PassPlan
-from mvdask.estimation.universe import select
-from mvdask.options.settings import Settings
 from mvdask.panel.source import Source
 from mvdask.runtime.runner import Runner
 from mvdask.stream.infinite import refuse_infinite

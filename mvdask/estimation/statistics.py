@@ -50,7 +50,7 @@ def window_statistics(
 def half_life_bars(estimates: Estimates, times: pd.Index, periods_per_year: float) -> float | None:
     if estimates.half_life is None:
         return None
-    half_life = Duration.parse(estimates.half_life, "half_life", whole=False)
+    half_life = Duration.parse(estimates.half_life, "`half_life`", whole=False)
     if (bars := half_life.bars(times, periods_per_year)) < SHORTEST_HALF_LIFE:
         raise InputError(f"`half_life` is {bars:.2g} bars, too short for a covariance: lengthen it")
     return bars

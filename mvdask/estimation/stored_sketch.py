@@ -5,8 +5,7 @@ from __future__ import annotations
 import logging
 import os
 import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import Any
@@ -15,18 +14,13 @@ import numpy as np
 import pandas as pd
 from dask.delayed import Delayed
 
-from mvdask.backends import backend_for
 from mvdask.errors import InputError, MvdaskWarning
 from mvdask.estimation.first_pass import FirstSums
-from mvdask.estimation.universe import select
 from mvdask.ingestion.discovery.files import EXTENSIONS
-from mvdask.ingestion.inputs import open_source
-from mvdask.ingestion.options import ReadOptions
 from mvdask.options.compression import Compression
 from mvdask.options.settings import Settings
 from mvdask.panel import calendar
 from mvdask.panel.source import Source
-from mvdask.portfolio.result import Portfolio
 from mvdask.runtime.memory import Need
 from mvdask.runtime.runner import Runner
 from mvdask.sketches.file import Matrix, SketchFile
@@ -77,7 +71,7 @@ class StoredSketchInput:
         if end is None and stop > head.stop_row:
             raise InputError(
                 f"{self.name} ends at {head.times[-1]}, {stop - head.stop_row:,} bar(s) before the "
-                f"panel does: run `mvdask sketch --update`, or pass `end=\"{head.times[-1]}\"`"
+                f'panel does: run `mvdask sketch --update`, or pass `end="{head.times[-1]}"`'
             )
         if start is None and first < head.first_row < stop == head.stop_row:
             first = head.first_row
@@ -158,5 +152,3 @@ def _read(
 ) -> SketchSums:
     sums, ones = file.read_matrix(matrix)
     return SketchSums(arranged(sums, columns), ones, moments)
-
-

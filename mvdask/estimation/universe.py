@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from mvdask.errors import InputError, MvdaskWarning
-from mvdask.panel.calendar import first_recent_row
 from mvdask.options.settings import Settings
+from mvdask.panel.calendar import first_recent_row
 from mvdask.stream.moments import MomentSums
 
 logger = logging.getLogger("mvdask")
@@ -37,7 +37,12 @@ class Universe:
 
 
 def select(
-    times: pd.Index, assets: pd.Index, first_row: int, moments: MomentSums, settings: Settings, quiet: bool = False
+    times: pd.Index,
+    assets: pd.Index,
+    first_row: int,
+    moments: MomentSums,
+    settings: Settings,
+    quiet: bool = False,
 ) -> Universe:
     last, min_coverage = moments.last, settings.min_coverage
     unit = "dates" if isinstance(times, pd.DatetimeIndex) else "rows"

@@ -108,14 +108,18 @@ def open_window(
                 'or choose `method="sketch"` or str'
             )
         if replace(read, kind=None) != ReadOptions() or read.kind == "prices":
-            raise InputError(f"{stored.name} is a sketch, so no file is read: leave those flags out")
+            raise InputError(
+                f"{stored.name} is a sketch, so no file is read: leave those flags out"
+            )
         if test_start is not None:
             raise InputError("`test_start` needs the panel as well as its sketch: give both")
         stored.rows(stored.head.times, stored.head.first_row, start, end)
         yield SketchWindow(settings, stored)
         return
     with open_source(source, read, settings.storage_options) as panel:
-        window, later = _split(panel.rows(*calendar.window_rows(panel.times, start, end)), test_start)
+        window, later = _split(
+            panel.rows(*calendar.window_rows(panel.times, start, end)), test_start
+        )
         if stored:
             stored, end = stored.placed_in(panel), end if later is None else window.times[-1]
             window = panel.rows(*stored.rows(panel.times, panel.offset, start, end))

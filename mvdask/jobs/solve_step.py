@@ -10,18 +10,17 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 import mvdask
 from mvdask.errors import InputError, MvdaskWarning
-from mvdask.estimation import first_pass as scan
+from mvdask.estimation.stored_sketch import require_alike
 from mvdask.formatting import by_name
 from mvdask.jobs.marks import digest, file_mark, sketch_mark
 from mvdask.jobs.sketch_step import SketchStep
 from mvdask.jobs.step import Done, Forecast, Site, Step
 from mvdask.jobs.tables import Key, Table, keys_of
-from mvdask.methods.exact import FIRST_SPARE
+from mvdask.methods import method_for
 from mvdask.options.compression import Compression
 from mvdask.options.mandate import Constraints, Estimates
 from mvdask.options.settings import BacktestSettings, FrontierSettings, OptimizeSettings
@@ -31,12 +30,8 @@ from mvdask.panel.location import file_in
 from mvdask.panel.source import Source
 from mvdask.panel.store import Store
 from mvdask.report.destinations import check_outputs, suffix
-from mvdask.runtime.memory import Need
 from mvdask.sketches.file import SketchFile
-from mvdask.sketches.input import require_alike
-from mvdask.stream.fold import fold_need
-from mvdask.stream.gram import Gram
-from mvdask.stream.sketch import DEFAULT_SIZE, Sketching
+from mvdask.stream.sketch import Sketching
 
 VERBS = {"optimize": OptimizeSettings, "frontier": FrontierSettings, "backtest": BacktestSettings}
 # In the order in which they appear: whoever waits for the weights then finds the rest.
@@ -89,7 +84,7 @@ class Solve(Step):
 
     def _check(self) -> None:
         call = self._call
-        VERBS[self._verb](self.site.store.url, **call)
+        self._settings = VERBS[self._verb](self.site.store.url, **call)
         calendar.check_bounds(call.get("start"), call.get("end"))
         if "sketch" in call and call.get("estimates", Estimates()).half_life is not None:
             raise InputError("a stored sketch weighs all bars alike: set sketch = false")
@@ -225,20 +220,10 @@ class Solve(Step):
         if panel is None:
             return Forecast(action)
         window = panel.rows(*self._rows(panel))
-        assets, compression = len(panel.assets), call.get("compression", Compression())
-        sketching = Sketching(compression.size or DEFAULT_SIZE, kind=compression.kind)
-        sketching = self._sketching.sketching if self._sketching else sketching
-        is_small = assets <= scan.ONE_PASS_ASSETS and method == "exact"
-        passes = 1 if is_small else (3 if method == "exact" else 2) - has_sketch
-        gram = Gram(np.arange(assets if is_small else min(2 * FIRST_SPARE, assets)))
-        needs = [
-            fold_need(self.name, "", window, gram),
-            Need(self.name, "", once=scan.gram_model_bytes(len(gram.columns))),
-        ]
-        if has_sketch or not is_small:
-            needs.append(Need(self.name, "", once=sketching.model_bytes(assets)))
-        if not (has_sketch or is_small):
-            needs.append(fold_need(self.name, "", window, sketching))
+        stored = self._sketching.sketching if self._sketching else Sketching()
+        _, passes, needs = method_for(self._settings).plan(
+            window, [], stored if has_sketch else None
+        )
         action += f"; {passes} pass(es) or more over {window.periods:,} bars"
         return Forecast(action, passes * window.nbytes, needs, panel)
 

@@ -18,8 +18,8 @@ from mvdask.mandate.limits import Limits
 from mvdask.mandate.tables import Tables
 from mvdask.options.settings import Settings
 from mvdask.solver.feasible import feasible_set
-from mvdask.solver.mandate import Goal, Mandate
 from mvdask.solver.limits import TURNOVER, Rows
+from mvdask.solver.mandate import Goal, Mandate
 from mvdask.solver.objectives import Request
 
 # Weights whose sum is further than this from 1 are not rounded fractions.
@@ -66,7 +66,9 @@ class AlignedMandate:
     ) -> Request:
         """Raises `InputError`, saying what can be reached, if no portfolio meets the mandate."""
         settings, kept, count = self.settings, window.universe.columns, len(self.assets)
-        infeasibility.refuse_required_exclusions(window.universe, self.assets[self.limits.is_required])
+        infeasibility.refuse_required_exclusions(
+            window.universe, self.assets[self.limits.is_required]
+        )
         mean, periods_per_year = window.mean, window.periods_per_year
         if self._expected is not None:
             mean = self._complete(self._expected, kept, "expected_returns") / periods_per_year
@@ -77,7 +79,9 @@ class AlignedMandate:
             previous, staying = held.weights[kept], np.zeros(count)
             staying[kept] = previous
             sold, selling_cost = held.trade(staying, self.rates)
-            per_period = 1 / (periods_per_year * (settings.constraints.holding_years or holding_years))
+            per_period = 1 / (
+                periods_per_year * (settings.constraints.holding_years or holding_years)
+            )
         limited = [
             each
             for each in self.limits.exposures
@@ -101,7 +105,9 @@ class AlignedMandate:
                 f"groups gives no group for {names}, so no group's limit holds them: add them",
             )
         infeasibility.refuse_conflict(mandate, limited, sold)
-        goal = infeasibility.reachable(mandate, self._goal(mean, periods_per_year), periods_per_year)
+        goal = infeasibility.reachable(
+            mandate, self._goal(mean, periods_per_year), periods_per_year
+        )
         return Request(mandate, [goal], settings.tolerance, settings.solver)
 
     def _goal(self, mean: np.ndarray, periods_per_year: float) -> Goal:

@@ -12,10 +12,10 @@ from mvdask.errors import InputError
 from mvdask.estimation.universe import Universe
 from mvdask.mandate.limits import Exposure
 from mvdask.solver import linear
-from mvdask.solver.feasible import TARGET_SLACK
-from mvdask.solver.mandate import Goal, Mandate
 from mvdask.solver.certificate import Solved
+from mvdask.solver.feasible import TARGET_SLACK
 from mvdask.solver.limits import TURNOVER
+from mvdask.solver.mandate import Goal, Mandate
 
 LIMITS_SHOWN = 6
 
@@ -62,16 +62,18 @@ def reachable(mandate: Mandate, goal: Goal, periods_per_year: float) -> Goal:
     rounding = TARGET_SLACK * float(np.abs(mandate.mean) @ np.abs(best.x))
     if goal.target is None:
         if best.value <= goal.level + rounding:
+            rate, most = goal.level * periods_per_year, best.value * periods_per_year
             raise InputError(
-                f"no portfolio has a return above the risk-free rate of {goal.level * periods_per_year:.2%} "
+                f"no portfolio has a return above the risk-free rate of {rate:.2%} "
                 f"a year, so none has a positive Sharpe ratio: these limits allow at most "
-                f"{best.value * periods_per_year:.2%}{net}; lower the rate, or choose another objective"
+                f"{most:.2%}{net}; lower the rate, or choose another objective"
             )
         return goal
     if goal.target > best.value + rounding:
-        asked, most = _percentages(periods_per_year * goal.target, periods_per_year * best.value)
+        asked, highest = _percentages(periods_per_year * goal.target, periods_per_year * best.value)
         raise InputError(
-            f"target return {asked} a year is out of reach: these limits allow at most {most}{net}"
+            f"target return {asked} a year is out of reach: these limits allow at most "
+            f"{highest}{net}"
         )
     return replace(goal, target=min(goal.target, best.value))
 

@@ -27,7 +27,7 @@ class Exposure:
     name: str
     low: float
     high: float
-    # The panel's columns that count, and their coefficients; or else which total it is (GROSS, ...).
+    # The panel's columns that count, and their coefficients; or else which total it is.
     columns: np.ndarray | None = None
     coefficients: np.ndarray | float = 1.0
     total: int | None = None

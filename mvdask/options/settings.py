@@ -125,10 +125,6 @@ class Settings(ProblemOptions):
         return self.target_return is not None or self.target_quantile is not None
 
     @property
-    def must_certify(self) -> bool:
-        return self.method in ("exact", "full") and self.solver.stop == "gap"
-
-    @property
     def objective_text(self) -> str:
         objective = self.objective
         risk = "variance" if objective.benchmark is None else "tracking error"
@@ -141,7 +137,7 @@ class Settings(ProblemOptions):
             return f"maximum return, with {risk} at most {objective.target_volatility:.2%}"
         return f"minimum {risk}" + (" for a target return" if self.has_target else "")
 
-    def yearly(self, times: pd.Index) -> float:
+    def periods_in_year(self, times: pd.Index) -> float:
         """`periods_per_year` if it is given, and otherwise what the timestamps imply."""
         import pandas as pd
 
@@ -210,6 +206,6 @@ class EstimatorParameters(TargetOptions, ProblemOptions):
 
 
 def _check_duration(value: Any, name: str, whole: bool = True) -> None:
-    from mvdask.panel.durations import Span
+    from mvdask.panel.durations import Duration
 
-    Span.parse(value, name, whole=whole)
+    Duration.parse(value, name, whole=whole)

@@ -36,8 +36,8 @@ class Duration:
             count = math.nan
         if not 0 < count < 1e12 or (whole and not count.is_integer()):
             raise InputError(
-                f"`{option}` {value!r} is not a length of time: give a number of bars, or a span such "
-                "as 20d, 4w, 6mo or 2y"
+                f"{option} {value!r} is not a length of time: give a number of bars, or a span "
+                "such as 20d, 4w, 6mo or 2y"
             )
         return cls(count, match[2], option)
 
@@ -82,7 +82,5 @@ class Duration:
 
     def _days(self, times: pd.Index) -> np.ndarray:
         if not isinstance(times, pd.DatetimeIndex):
-            raise InputError(f"the panel has no dates, so give `{self.option}` as a number of bars")
+            raise InputError(f"the panel has no dates, so give {self.option} as a number of bars")
         return np.maximum.accumulate(wall_clock(times)) // DAY
-
-

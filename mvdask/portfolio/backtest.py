@@ -9,16 +9,19 @@ import pandas as pd
 
 from mvdask.errors import NotCertifiedError
 from mvdask.ingestion.inputs import open_source
-from mvdask.mandate.aligned import Terms
+from mvdask.mandate.aligned import AlignedMandate
+from mvdask.methods import method_for
 from mvdask.options.declaration import takes
 from mvdask.options.settings import BacktestSettings
 from mvdask.panel import calendar
 from mvdask.panel.calendar import label_text
-from mvdask.panel.durations import Span, schedule
-from mvdask.portfolio.performance import STRATEGIES, Backtest
+from mvdask.panel.durations import Duration
+from mvdask.portfolio.performance import Backtest
+from mvdask.runtime.runner import Runner
 from mvdask.stream.resident import spread
-from mvdask.walkforward.holdings import Ledger
-from mvdask.walkforward.walk import CountingRunner, Walk
+from mvdask.walkforward.holdings import STRATEGIES
+from mvdask.walkforward.schedule import schedule
+from mvdask.walkforward.walk import Walk
 
 
 @takes(BacktestSettings)
@@ -60,35 +63,37 @@ def backtest(settings: BacktestSettings) -> Backtest:
     (4, 4)
     """
     started = time.perf_counter()
-    spans = Span.parse(settings.window, "`window`"), Span.parse(settings.every, "`every`")
-    runner = CountingRunner(settings.device)
+    durations = (
+        Duration.parse(settings.window, "`window`"),
+        Duration.parse(settings.every, "`every`"),
+    )
+    runner = Runner(settings.device)
     with (
         open_source(settings.source, settings.read, settings.storage_options) as whole,
         runner,
     ):
         panel = whole.rows(*calendar.window_rows(whole.times, settings.start, settings.end))
-        steps, yearly = (
-            schedule(panel.times, *spans, settings.expanding),
-            settings.yearly(panel.times),
+        planned, periods_per_year = (
+            schedule(panel.times, *durations, settings.expanding),
+            settings.periods_in_year(panel.times),
         )
-        terms = Terms(panel.assets, settings)
-        ledger = Ledger(terms)
-        Walk(runner, spread(runner, panel), terms, ledger, spans[1]).through(steps)
-    dates = panel.times[[step.stop - 1 for step in steps]]
-    rebalances = pd.DataFrame(ledger.rebalances, dates)
+        mandate = AlignedMandate(panel.assets, settings)
+        accounts = Walk(runner, spread(runner, panel), mandate, durations[1]).through(planned)
+    dates = panel.times[[each.stop - 1 for each in planned]]
+    rebalances = pd.DataFrame(accounts.rebalances, dates)
     gap = float(rebalances["gap"].max())
-    weights, previous_weights = ledger.tables(dates)
+    weights, previous_weights = accounts.tables(dates)
     result = Backtest(
         returns=pd.DataFrame(
-            np.concatenate(ledger.returns), panel.times[steps[0].stop :], STRATEGIES
+            np.concatenate(accounts.returns), panel.times[planned[0].stop :], STRATEGIES
         ),
-        periods_per_year=yearly,
+        periods_per_year=periods_per_year,
         risk_free_rate=settings.objective.risk_free_rate,
         weights=weights,
         previous_weights=previous_weights,
         rebalances=rebalances,
-        from_cash=terms.held is None or not terms.held.weights.any(),
-        excluded=ledger.excluded,
+        from_cash=mandate.held is None or not mandate.held.weights.any(),
+        excluded=accounts.excluded,
         objective=settings.objective_text,
         gap=gap,
         certified=gap <= settings.tolerance,
@@ -97,7 +102,7 @@ def backtest(settings: BacktestSettings) -> Backtest:
         device=runner.solver.device,
         seconds=runner.seconds | {"total": time.perf_counter() - started},
     )
-    if settings.must_certify and not result.certified:
+    if method_for(settings).must_certify and not result.certified:
         raise NotCertifiedError(
             f"not certified: the gap is {gap:.2g} at {label_text(rebalances['gap'].idxmax())}, "
             f"above the tolerance of {settings.tolerance:g}; raise `max_iterations` or `tolerance`",

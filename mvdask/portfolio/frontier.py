@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from mvdask.errors import NotCertifiedError
+from mvdask.methods import method_for
 from mvdask.options.declaration import takes
 from mvdask.options.settings import FrontierSettings
 from mvdask.portfolio.result import Frontier
-from mvdask.portfolio.window import study
+from mvdask.portfolio.window import solve_window
 
 
 @takes(FrontierSettings)
@@ -42,7 +43,7 @@ def frontier(settings: FrontierSettings) -> Frontier:
     >>> len(frontier.portfolios), frontier.certified
     (5, True)
     """
-    found = study(
+    found = solve_window(
         settings.source, settings, settings.sketch, int(settings.points), None, settings.spectrum
     )
     first = found.portfolios[0]
@@ -56,7 +57,7 @@ def frontier(settings: FrontierSettings) -> Frontier:
         seconds=first.seconds,
         spectrum=first.spectrum,
     )
-    if settings.must_certify and not result.certified:
+    if method_for(settings).must_certify and not result.certified:
         failed = sum(not point.certified for point in result.portfolios)
         raise NotCertifiedError(
             f"not certified: {failed} of {settings.points} points have a gap above the tolerance "

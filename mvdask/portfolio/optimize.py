@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+from mvdask.methods import method_for
 from mvdask.options.declaration import takes
 from mvdask.options.settings import OptimizeSettings
 from mvdask.portfolio.result import Portfolio, require_certified
-from mvdask.portfolio.window import study
+from mvdask.portfolio.window import solve_window
 
 
 @takes(OptimizeSettings)
@@ -83,9 +84,9 @@ def optimize(settings: OptimizeSettings) -> Portfolio:
     >>> print(f"{portfolio.weights.max():.2f}", portfolio.certified)
     0.50 True
     """
-    portfolio = study(
+    portfolio = solve_window(
         settings.source, settings, settings.sketch, 1, settings.test_start, settings.spectrum
     ).portfolios[0]
-    if settings.must_certify:
+    if method_for(settings).must_certify:
         require_certified(portfolio, settings.tolerance)
     return portfolio

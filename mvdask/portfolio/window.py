@@ -86,14 +86,16 @@ def _aligned(assets: pd.Index, settings: Settings, points: int) -> AlignedMandat
     has_costs = bool(np.nan_to_num(aligned.rates).any())
     if aligned.held is None and (has_costs or settings.constraints.max_turnover is not None):
         option = "`trading_cost`" if has_costs else "`max_turnover`"
-        raise InputError(f"{option} needs `previous_weights`, which may be empty for cash: give them")
+        raise InputError(
+            f"{option} needs `previous_weights`, which may be empty for cash: give them"
+        )
     if has_costs and not (points > 1 or settings.has_target or settings.objective.seeks_return):
         logger.info("costs lower the return, which the least risk ignores: they are only reported")
     return aligned
 
 
 def _remark_on_target_volatility(answer: Answer, periods_per_year: float) -> None:
-    """Say if the target does not bind, or if a compressed model met it and the true risk does not."""
+    """Say if the target does not bind, or if a compressed model alone meets it."""
     true, solved = answer.points[0], (answer.modelled or answer.points)[0]
     if true.goal.kind != "return":
         return
@@ -147,7 +149,9 @@ def _portfolio(
         excluded=universe.excluded,
         model=model,
         objective=objective,
-        risk_contributions=pd.Series(parts / (variance or np.inf) + 0.0, universe.assets, name="risk"),
+        risk_contributions=pd.Series(
+            parts / (variance or np.inf) + 0.0, universe.assets, name="risk"
+        ),
         exposures=aligned.limits.table(wide, turnover),
         previous_weights=aligned.previous,
         turnover=turnover,

@@ -13,7 +13,7 @@ import pandas as pd
 from mvdask.errors import InputError
 from mvdask.options.compression import Compression
 from mvdask.panel import calendar
-from mvdask.panel.durations import Span
+from mvdask.panel.durations import Duration
 from mvdask.panel.folders import writing
 from mvdask.panel.source import Source
 from mvdask.runtime.runner import Runner
@@ -145,7 +145,7 @@ class SketchBuild:
 def _normalised_window(window: int | str | None) -> int | str | None:
     if window is None:
         return None
-    span = Span.parse(window, "--window")
+    span = Duration.parse(window, "`window`")
     return f"{int(span.count)}{span.unit}" if span.unit else int(span.count)
 
 
@@ -155,7 +155,7 @@ def _first_row(times: pd.Index, window: int | str) -> int:
     if isinstance(times, pd.DatetimeIndex):
         clock = calendar.wall_clock(times)
         times = pd.DatetimeIndex(np.append(clock, clock[-1] + calendar.DAY))
-    return max(int(Span.parse(window, "--window").starts(times, np.array([stop]))[0]), 0)
+    return max(int(Duration.parse(window, "`window`").starts(times, np.array([stop]))[0]), 0)
 
 
 def _is_same(stored: Head, head: Head) -> bool:

@@ -8,16 +8,16 @@ import numpy as np
 
 # A row may miss its limit by this share of its largest coefficient.
 ROW_TOLERANCE = 1e-9
-# The columns of `Rows.total_weights`, which multiply Σ|x|, Σ|x − previous| and costs'|x − previous|.
+# The columns of `Rows.on_totals`, which multiply Σ|x|, Σ|x − previous| and costs'|x − previous|.
 GROSS, TURNOVER, COST = range(3)
 
 
 @dataclass(frozen=True)
 class Rows:
-    """low ≤ linear·x + total_weights·totals ≤ high. To stay convex, a row with a total has no `low`."""
+    """low ≤ linear·x + on_totals·totals ≤ high. To stay convex, a row with a total has no `low`."""
 
     linear: np.ndarray
-    total_weights: np.ndarray
+    on_totals: np.ndarray
     low: np.ndarray
     high: np.ndarray
 
@@ -27,8 +27,8 @@ class Rows:
 
     @classmethod
     def one(cls, linear: np.ndarray, low: float, high: float, total: int | None = None) -> Rows:
-        total_weights = 1.0 * (np.arange(3) == total)
-        return cls(linear[None], total_weights[None], np.array([low], float), np.array([high], float))
+        on_totals = 1.0 * (np.arange(3) == total)
+        return cls(linear[None], on_totals[None], np.array([low], float), np.array([high], float))
 
     @classmethod
     def joined(cls, parts: list[Rows]) -> Rows:
@@ -37,8 +37,6 @@ class Rows:
 
     def take(self, chosen: np.ndarray) -> Rows:
         return Rows(*(column[chosen] for column in vars(self).values()))
-
-
 
 
 @dataclass(frozen=True)
@@ -64,12 +62,12 @@ class MandateArrays:
         return float(np.median(self.mean))
 
     def totals(self, x: np.ndarray) -> np.ndarray:
-        """What the rows' total_weights multiply: gross exposure, turnover and cost."""
+        """What the rows' on_totals multiply: gross exposure, turnover and cost."""
         traded = np.abs(x - self.previous)
         return np.array([np.abs(x).sum(), traded.sum(), self.costs @ traded])
 
     def values(self, rows: Rows, x: np.ndarray) -> np.ndarray:
-        return rows.linear @ x + rows.total_weights @ self.totals(x)
+        return rows.linear @ x + rows.on_totals @ self.totals(x)
 
     def net_return(self, x: np.ndarray) -> float:
         return float(self.mean @ x - self.totals(x)[COST] + self.base_return)
@@ -86,7 +84,7 @@ class MandateArrays:
 
     def sizes(self, rows: Rows) -> np.ndarray:
         """Each row's largest coefficient, or 1 if it has none."""
-        sizes = np.abs(rows.linear).max(axis=1) + rows.total_weights @ [1.0, 1.0, self.costs.max()]
+        sizes = np.abs(rows.linear).max(axis=1) + rows.on_totals @ [1.0, 1.0, self.costs.max()]
         return np.where(sizes > 0, sizes, 1.0)
 
     def allows(
@@ -96,4 +94,3 @@ class MandateArrays:
         values = self.values(rows, x)
         missed = np.maximum(rows.low - values, values - rows.high) / self.sizes(rows)
         return bool(missed.max() <= tolerance and ((x >= self.lower) & (x <= self.upper)).all())
-

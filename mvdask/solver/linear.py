@@ -89,7 +89,9 @@ def conflict(mandate: MandateArrays) -> ConflictingLimits:
         nearest = mandate.values(rows, _cheapest(segments, -slopes)[0])[last]
     ordered = [*(member for member in members if member != last), last]
     is_enough = len(others) == len(everything) - 1
-    return ConflictingLimits([member - 1 for member in ordered], is_floor, float(nearest), is_enough)
+    return ConflictingLimits(
+        [member - 1 for member in ordered], is_floor, float(nearest), is_enough
+    )
 
 
 def _cheapest(segments: Segments, cost: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -69,7 +69,12 @@ class Mandate(MandateArrays):
             self.lower[indices],
             self.upper[indices],
             self.mean[indices],
-            Rows(limits.linear[:, indices], limits.total_weights, limits.low - used, limits.high - used),
+            Rows(
+                limits.linear[:, indices],
+                limits.on_totals,
+                limits.low - used,
+                limits.high - used,
+            ),
             self.previous[indices],
             self.costs[indices],
             self.benchmark[indices],

@@ -8,12 +8,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mvdask.errors import InputError
+from mvdask.solver.certificate import Multipliers, Solved, proven_gap
 from mvdask.solver.interior_point.minimise import minimise_general
 from mvdask.solver.mandate import Goal, Mandate
 from mvdask.solver.npga.certificate import relative_gap
 from mvdask.solver.npga.minimise import Check, minimise
 from mvdask.solver.npga.problem import Problem
-from mvdask.solver.certificate import Multipliers, Solved, proven_gap
 from mvdask.solver.options import SolverOptions
 from mvdask.solver.tracking import RiskEvaluation, RiskFunction
 
@@ -39,7 +39,7 @@ def solve_objectives(
     return_weight: float = 0.0,
     report_gap: Callable[[float], None] | None = None,
 ) -> list[Solved]:
-    """The goals in order, each starting from the last. `return_weight` is a guess, where one is sought."""
+    """The goals in order, each starting from the last. `return_weight` is a first guess."""
     mandate, found = request.mandate, list[Solved]()
     for goal in request.goals:
         if goal.share is not None:
@@ -117,7 +117,9 @@ class _GoalSolver:
                     "the Sharpe ratio has no maximum, as a portfolio with no variance beats the "
                     "risk-free rate: use a longer window, `shrinkage` or tighter limits"
                 )
-            solved = self._solve(last.return_weight / STRIDE if is_high else last.return_weight * STRIDE)
+            solved = self._solve(
+                last.return_weight / STRIDE if is_high else last.return_weight * STRIDE
+            )
             if (surplus(solved) >= 0) != is_high:
                 low, high = (solved, last) if is_high else (last, solved)
                 return self._root(surplus, low, high, power=1)
@@ -130,7 +132,9 @@ class _GoalSolver:
         """A secant search in τ^power, kept within its bracket, until the goal is proven."""
         tried = [low, high]
         for trial in range(MOST_TRIALS):
-            if any(each.return_weight and each.gap <= self._request.tolerance for each in tried[-2:]):
+            if any(
+                each.return_weight and each.gap <= self._request.tolerance for each in tried[-2:]
+            ):
                 break
             left, right = low.return_weight**power, high.return_weight**power
             if right - left <= 1e-15 * right:
@@ -138,12 +142,17 @@ class _GoalSolver:
             place = (left + right) / 2
             for a, b in ((low, high), tried[-2:]) if trial % 4 < 3 else ():
                 if rise := surplus(b) - surplus(a):
-                    secant = b.return_weight**power - surplus(b) * (b.return_weight**power - a.return_weight**power) / rise
+                    secant = (
+                        b.return_weight**power
+                        - surplus(b) * (b.return_weight**power - a.return_weight**power) / rise
+                    )
                     place = secant if left < secant < right else place
             solved = self._solve(place ** (1 / power))
             low, high = (low, solved) if surplus(solved) >= 0 else (solved, high)
             tried.append(solved)
-        return min((each for each in reversed(tried) if each.return_weight), key=lambda each: each.gap)
+        return min(
+            (each for each in reversed(tried) if each.return_weight), key=lambda each: each.gap
+        )
 
     def _return_scale(self, least: Solved) -> float:
         mean = self._mandate.mean
@@ -220,5 +229,7 @@ class _GoalSolver:
         proof, rows = solution.point.certificate, mandate.rows(self._goal.target)
         # NPGA's target is in means scaled to 1, and the mandate's row is not.
         spread = float(np.abs(mandate.whole.mean - mandate.typical_mean).max()) or 1.0
-        multipliers = np.array([-proof.budget_multiplier, proof.target_multiplier / spread])[: len(rows.low)]
+        multipliers = np.array([-proof.budget_multiplier, proof.target_multiplier / spread])[
+            : len(rows.low)
+        ]
         return risk.measure(x, centre, solution.point.product), multipliers

@@ -19,14 +19,17 @@ class Segments:
         self.mandate, self.rows = mandate, rows
         lower, upper = mandate.lower, mandate.upper
         breakpoints = [lower, upper]
-        if rows.total_weights[:, GROSS].any():
+        if rows.on_totals[:, GROSS].any():
             breakpoints.append(np.clip(0.0, lower, upper))
-        self._has_trades = rows.total_weights[:, TURNOVER].any() or mandate.costs.any()
+        self._has_trades = rows.on_totals[:, TURNOVER].any() or mandate.costs.any()
         if self._has_trades:
             breakpoints.append(np.clip(mandate.previous, lower, upper))
         self.breakpoints = np.sort(np.stack(breakpoints, axis=1), axis=1)
         self.asset, place = np.nonzero(np.diff(self.breakpoints, axis=1) > 0)
-        self.start, self.end = self.breakpoints[self.asset, place], self.breakpoints[self.asset, place + 1]
+        self.start, self.end = (
+            self.breakpoints[self.asset, place],
+            self.breakpoints[self.asset, place + 1],
+        )
         buying = np.where(self.start >= mandate.previous[self.asset], 1.0, -1.0)
         # How the three totals change along each segment.
         self._total_slopes = np.stack(
@@ -40,12 +43,12 @@ class Segments:
 
     def kinds(self, x: np.ndarray) -> np.ndarray:
         """A code for each segment: whether it is full, and its side of each total that matters."""
-        matters = np.array([self.rows.total_weights[:, GROSS].any(), self._has_trades])
+        matters = np.array([self.rows.on_totals[:, GROSS].any(), self._has_trades])
         return (self.fill(x) == self.end) + (matters * [2, 4]) @ (self._total_slopes[:COST] > 0)
 
     def row_slopes(self, chosen: np.ndarray | slice = slice(None)) -> np.ndarray:
         rows = self.rows
-        return rows.linear[:, self.asset[chosen]] + rows.total_weights @ self._total_slopes[:, chosen]
+        return rows.linear[:, self.asset[chosen]] + rows.on_totals @ self._total_slopes[:, chosen]
 
     def moved(
         self, x: np.ndarray, chosen: np.ndarray | slice, steps: np.ndarray, dust: np.ndarray | float
@@ -59,11 +62,17 @@ class Segments:
             x = np.where(np.abs(x - point) <= noise, point, x)
         return np.clip(x, self.mandate.lower, self.mandate.upper)
 
-    def reduced_costs(self, gradient: np.ndarray, return_weight: float, multipliers: np.ndarray) -> np.ndarray:
-        """The Lagrangian's slope along each segment, for the objective risk − return_weight·return."""
+    def reduced_costs(
+        self, gradient: np.ndarray, return_weight: float, multipliers: np.ndarray
+    ) -> np.ndarray:
+        """The Lagrangian's slope along each segment, for risk − return_weight·return."""
         rows, multipliers = self.rows, self._usable(multipliers)
         smooth = (gradient + multipliers @ rows.linear)[self.asset]
-        return smooth - return_weight * self.return_slopes + (multipliers @ rows.total_weights) @ self._total_slopes
+        return (
+            smooth
+            - return_weight * self.return_slopes
+            + (multipliers @ rows.on_totals) @ self._total_slopes
+        )
 
     def move_costs(self, x: np.ndarray, reduced: np.ndarray) -> np.ndarray:
         """What the cheaper move along each segment costs a unit; negative where it would gain."""
@@ -71,13 +80,15 @@ class Segments:
         up, down = fill < self.end, fill > self.start
         return np.minimum(np.where(up, reduced, np.inf), np.where(down, -reduced, np.inf))
 
-    def excess(self, x: np.ndarray, gradient: np.ndarray, return_weight: float, multipliers: np.ndarray) -> float:
-        """A bound on how far below x's the linearised objective can go. Any multipliers give one."""
+    def excess(
+        self, x: np.ndarray, gradient: np.ndarray, return_weight: float, multipliers: np.ndarray
+    ) -> float:
+        """A bound on how far below x's the linearised objective can go. Any multipliers do."""
         rows, multipliers = self.rows, self._usable(multipliers)
         reduced = self.reduced_costs(gradient, return_weight, multipliers)
         fill = self.fill(x)
         if len(fill):
-            # The best multiplier for the budget, the first row: that of the last segment it would fill.
+            # The best multiplier for the budget, the first row, is that of the last segment filled.
             # Else the rounding in every free weight's slope would count over its whole range.
             order = np.argsort(reduced)
             filled = np.cumsum((self.end - self.start)[order])

@@ -9,7 +9,7 @@ import pandas as pd
 
 from mvdask.errors import InputError
 from mvdask.estimation.statistics import WindowStatistics
-from mvdask.mandate.aligned import Holdings, AlignedMandate
+from mvdask.mandate.aligned import AlignedMandate, Holdings
 from mvdask.panel.calendar import label_text
 from mvdask.stream.drift import Drift
 
@@ -45,7 +45,12 @@ class Accounts:
         return drifted(self._last[0][strategy], self._last[1], window)
 
     def record(
-        self, window: WindowStatistics, weights: np.ndarray, drift: Drift, bars: pd.Index, facts: dict[str, Any]
+        self,
+        window: WindowStatistics,
+        weights: np.ndarray,
+        drift: Drift,
+        bars: pd.Index,
+        facts: dict[str, Any],
     ) -> None:
         """A rebalance to `weights`, and the `bars` for which they were held."""
         cash = Holdings(np.zeros(weights.shape[1]))

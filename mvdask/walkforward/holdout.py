@@ -2,24 +2,19 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
-from mvdask.errors import InputError
 from mvdask.estimation.universe import Universe
-from mvdask.panel import calendar
-from mvdask.panel.calendar import label_text
 from mvdask.panel.source import Source
 from mvdask.runtime.runner import Runner
-from mvdask.walkforward.holdings import STRATEGIES
 from mvdask.stream.fold import fold
 from mvdask.stream.infinite import refuse_infinite
 from mvdask.stream.moments import Moments
 from mvdask.stream.product import Product
 from mvdask.stream.reduction import Combined
 from mvdask.stream.resident import spread
+from mvdask.walkforward.holdings import STRATEGIES
 
 
 def hold_out(runner: Runner, universe: Universe, later: Source, x: np.ndarray) -> pd.DataFrame:

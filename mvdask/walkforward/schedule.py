@@ -19,7 +19,9 @@ class Rebalance(NamedTuple):
     until: int
 
 
-def schedule(times: pd.Index, window: Duration, every: Duration, expanding: bool) -> list[Rebalance]:
+def schedule(
+    times: pd.Index, window: Duration, every: Duration, expanding: bool
+) -> list[Rebalance]:
     """Rebalance when a unit of `every` ends, from the first such time with a whole window."""
     ticks = every.ticks(times)
     stops = np.flatnonzero(np.diff(ticks) > 0) + 1

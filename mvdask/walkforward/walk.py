@@ -119,7 +119,9 @@ class Walk:
             if earlier is not None:
                 bought = windows[place - 1].universe.widened(earlier[None])[0]
                 held = drifted(bought, growth[place - 1], window)
-            years = self._every.bars(window.times, window.periods_per_year) / window.periods_per_year
+            years = (
+                self._every.bars(window.times, window.periods_per_year) / window.periods_per_year
+            )
             built[place] = earlier, self._mandate.build_request(window, held, years)
             return built[place][1]
 

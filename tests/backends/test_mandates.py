@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import mvdask
-from mvdask.estimation import first_pass as scan
+from mvdask.methods.exact import method as exact
 from mvdask.options.mandate import Constraints, Estimates, Objective
 from tests.oracles import random_returns
 
@@ -26,7 +26,7 @@ def on_both(verb, **asked):
 
 @pytest.mark.parametrize("one_pass_assets", [10, 1000], ids=["screened", "in one pass"])
 def test_each_verb_gives_the_cpus_weights(cuda, monkeypatch, one_pass_assets):
-    monkeypatch.setattr(scan, "ONE_PASS_ASSETS", one_pass_assets)
+    monkeypatch.setattr(exact, "ONE_PASS_ASSETS", one_pass_assets)
     runs = [(mvdask.optimize, asked) for asked in MANDATES]
     runs += [(mvdask.frontier, {"points": 3}), (mvdask.backtest, {"window": 120, "every": 30})]
     for verb, asked in runs:

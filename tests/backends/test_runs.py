@@ -11,7 +11,7 @@ import pytest
 import mvdask
 from mvdask.backends import backend_for
 from mvdask.errors import InputError
-from mvdask.estimation import first_pass as scan
+from mvdask.methods.exact import method as exact
 from mvdask.options.compression import Compression
 from mvdask.panel import arrays
 from mvdask.risk.covariance import DenseCovariance, FactorCovariance
@@ -53,8 +53,8 @@ def source_of(values):
 def test_exact_and_full_reach_clarabels_optimum(cuda, optimum, monkeypatch):
     runs = [mvdask.optimize(RETURNS, method=name, **ASKED) for name in ("exact", "full")]
     # As for a wide panel: a screen, a working set and a certifying pass.
-    monkeypatch.setattr(scan, "ONE_PASS_ASSETS", 10)
-    monkeypatch.setattr("mvdask.methods.exact.FIRST_SPARE", 3)
+    monkeypatch.setattr(exact, "ONE_PASS_ASSETS", 10)
+    monkeypatch.setattr("mvdask.methods.exact.screen.FIRST_SPARE", 3)
     runs.append(mvdask.optimize(RETURNS, **ASKED))
     assert runs[-1].passes >= 3
     for best in runs:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mvdask import Compression, Constraints, Estimates, Objective
-from mvdask.methods import exact
+from mvdask.methods.exact import screen
 from mvdask.solver.interior_point import minimise as general
 from mvdask.solver.interior_point import quadratic
 from tests.oracles import random_returns
@@ -196,7 +196,7 @@ def named_returns(seed, periods, assets):
 def force_rounds(monkeypatch):
     """The arguments that screen a small panel, into working sets too small at first."""
     for name, value in {"FIRST_SPARE": 0, "LATER_SPARE": 2, "MOST_OF": 1.0}.items():
-        monkeypatch.setattr(exact, name, value)
+        monkeypatch.setattr(screen, name, value)
     monkeypatch.setattr(general, "LEAST_ADDED", 6)
     monkeypatch.setattr(quadratic, "WORTH_A_GUESS", 20)
     return {"compression": Compression(size=20)}

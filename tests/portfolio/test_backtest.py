@@ -7,11 +7,12 @@ import pytest
 
 import mvdask
 from mvdask import Compression, Constraints, Estimates, Objective
-from mvdask.methods import exact
+from mvdask.methods.exact import windows, working_set
 from mvdask.panel.chunks import ChunkReader
-from mvdask.panel.durations import Span, schedule
+from mvdask.panel.durations import Duration
 from mvdask.runtime.runner import Runner
 from mvdask.walkforward import walk
+from mvdask.walkforward.schedule import schedule
 from tests.oracles import centred_factor, least_variance
 from tests.portfolio.mandates import force_rounds, named_returns
 
@@ -106,7 +107,7 @@ def test_each_rebalance_starts_from_the_drifted_weights(batch, monkeypatch):
     if batch == "three":
         monkeypatch.setattr(walk, "MOST_WINDOWS", 3)
     if batch == "no memory":
-        monkeypatch.setattr(exact, "_fit_together", lambda sets: len(sets) < 3)
+        monkeypatch.setattr(windows, "_fit_together", lambda sets: len(sets) < 3)
     if batch == "ledoit-wolf":
         options["estimates"] = Estimates(shrinkage=batch)
 
@@ -148,7 +149,7 @@ def test_windows_share_their_passes_on_a_cluster(market_store, client):
 
 
 def test_overlapping_windows_share_one_gram_pass(monkeypatch):
-    monkeypatch.setattr(exact, "fold_windows", None)
+    monkeypatch.setattr(working_set, "fold_windows", None)
     frame, options = named_returns(6, 160, 12), {"estimates": Estimates(half_life=20)}
     found = mvdask.backtest(frame + 1e-3, window=100, every=7, **options).weights
     monkeypatch.undo()
@@ -185,7 +186,7 @@ def test_an_array_on_a_cluster_with_rows_between_its_windows(client):
     ],
 )
 def test_the_calendar_of_rebalances(times, window, every, first, dates):
-    steps = schedule(times, Span.parse(window, ""), Span.parse(every, ""), expanding=False)
+    steps = schedule(times, Duration.parse(window, ""), Duration.parse(every, ""), expanding=False)
     assert times[steps[0].first] == pd.Timestamp(first)
     assert [times[step.stop - 1] for step in steps[: len(dates)]] == list(pd.to_datetime(dates))
 

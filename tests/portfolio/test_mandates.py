@@ -7,7 +7,7 @@ import pytest
 
 import mvdask
 from mvdask import Compression, Constraints, Estimates, Objective
-from mvdask.estimation.first_pass import Scan
+from mvdask.estimation.first_pass import SampleCovariance
 from mvdask.methods import full
 from mvdask.solver.interior_point import minimise as general
 from tests.needs import shared_data
@@ -200,8 +200,8 @@ def test_the_figure_that_a_refusal_gives_can_be_reached(features):
         (Objective, {"risk_aversion": 0}, "above 0"),
         (Objective, {"benchmark": {"a": 60, "b": 40}}, "add up to 100"),
         (Objective, {"benchmark": {"a": 0.5, "x": 0.5}}, "names 'x', not among"),
-        (Constraints, {"max_turnover": 0.1}, "needs --previous-weights"),
-        (Constraints, {"trading_cost": 0.1}, "needs --previous-weights"),
+        (Constraints, {"max_turnover": 0.1}, "needs `previous_weights`"),
+        (Constraints, {"trading_cost": 0.1}, "needs `previous_weights`"),
         (Constraints, {"previous_weights": {"a": 100}}, "add up to 100"),
         (Constraints, {"previous_weights": {"x": 1}}, "names 'x', not among"),
         (Constraints, {"previous_weights": np.ones(4) / 4}, "no asset names"),
@@ -252,8 +252,8 @@ def test_ledoit_wolf_is_estimated_where_the_covariance_cannot_be_formed(monkeypa
     from sklearn.covariance import ledoit_wolf_shrinkage
 
     returns = named_returns(1, 300, 400)
-    monkeypatch.setattr(Scan, "gram_fits", lambda self, size: size < 400)
-    monkeypatch.setattr(mvdask.methods.exact, "FIRST_SPARE", 50)
+    monkeypatch.setattr(SampleCovariance, "gram_fits", lambda self, size: size < 400)
+    monkeypatch.setattr(mvdask.methods.exact.screen, "FIRST_SPARE", 50)
     estimates = Estimates(shrinkage="ledoit-wolf")
     with caplog.at_level("INFO", "mvdask"):
         best = mvdask.optimize(returns, estimates=estimates, compression=Compression(size=100))

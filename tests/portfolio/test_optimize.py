@@ -4,8 +4,10 @@ import pytest
 
 import mvdask
 from mvdask import Compression
-from mvdask.estimation.first_pass import Scan
-from mvdask.methods import exact, full
+from mvdask.estimation import risk_model
+from mvdask.estimation.first_pass import SampleCovariance
+from mvdask.methods import full
+from mvdask.methods.exact import screen
 from mvdask.risk.covariance import FactorCovariance
 from mvdask.solver.npga.polish import free_assets
 from tests.oracles import centred_factor, least_variance, random_returns
@@ -18,9 +20,9 @@ SCREENED = {"target_quantile": 0.6, "compression": Compression(size=60)}
 
 @pytest.fixture
 def small_working_set(monkeypatch):
-    monkeypatch.setattr(exact, "FIRST_SPARE", 0)
-    monkeypatch.setattr(exact, "LATER_SPARE", 2)
-    monkeypatch.setattr(exact, "MOST_OF", 1.0)
+    monkeypatch.setattr(screen, "FIRST_SPARE", 0)
+    monkeypatch.setattr(screen, "LATER_SPARE", 2)
+    monkeypatch.setattr(screen, "MOST_OF", 1.0)
 
 
 def assert_optimal(best, lower=0.0, upper=1.0):
@@ -47,8 +49,8 @@ def test_a_poor_screen_costs_passes_and_not_the_answer(bounds, small_working_set
     def misleading(rows, variances, backend):
         return FactorCovariance(rows[:1] * 30, backend, ridge=variances[::-1] ** 3 * 1e6)
 
-    monkeypatch.setattr(exact, "screening_model", misleading)
-    monkeypatch.setattr(exact, "free_assets", lambda x, limits: free_assets(x, limits)[:20])
+    monkeypatch.setattr(risk_model, "screening_model", misleading)
+    monkeypatch.setattr(screen, "free_assets", lambda x, limits: free_assets(x, limits)[:20])
     best = mvdask.optimize(RETURNS, min_weight=bounds[0], max_weight=bounds[1], **SCREENED)
     assert best.passes > 3
     assert_optimal(best, *bounds)
@@ -59,7 +61,7 @@ def test_few_assets_take_one_pass():
 
 
 def test_a_covariance_that_cannot_fit_is_streamed(monkeypatch):
-    monkeypatch.setattr(Scan, "gram_fits", lambda self, size: False)
+    monkeypatch.setattr(SampleCovariance, "gram_fits", lambda self, size: False)
     best = mvdask.optimize(RETURNS, min_weight=-1, **SCREENED)
     assert best.passes > 20
     assert_optimal(best, -1)
@@ -122,7 +124,7 @@ def test_the_exclusion_rules():
     right = least_variance(centred_factor(frame.drop(columns=list(best.excluded)))[0])[1]
     assert best.variance == pytest.approx(right, rel=1e-7, abs=0)
     assert "late" in mvdask.optimize(frame, start="2024-01-10").weights
-    with pytest.warns(mvdask.MvdaskWarning, match="--min-coverage"):
+    with pytest.warns(mvdask.MvdaskWarning, match="`min_coverage`"):
         mvdask.optimize(frame[["a", "late", "gone"]])
 
 
@@ -160,8 +162,8 @@ CLEAN = changed(0, 0, 0.0)
     ("panel", "options", "message"),
     [
         (CLEAN, {"target_return": 9}, r"900.0+% a year is out of reach.*at most \d"),
-        (CLEAN, {"max_weight": 0.3}, "add up to 0.9; raise --max-weight to 0.333"),
-        (CLEAN, {"min_weight": 0.4}, "add up to 1.2; lower --min-weight"),
+        (CLEAN, {"max_weight": 0.3}, "add up to 0.9; raise `max_weight` to 0.333"),
+        (CLEAN, {"min_weight": 0.4}, "add up to 1.2; lower `min_weight`"),
         (CLEAN, {"min_weight": -np.inf, "max_weight": np.inf}, "unbounded"),
         (CLEAN, {"max_weight": {"x": 0.5}}, "names 'x', not among the assets"),
         (CLEAN, {"max_weight": [1, 1]}, "shape"),

@@ -4,7 +4,7 @@ import pytest
 
 import mvdask
 from mvdask import Compression, InputError, MvdaskWarning, ReadOptions
-from mvdask.sketches import input as stored_module
+from mvdask.estimation import statistics as stored_module
 from tests.oracles import centred_factor, least_variance, random_returns
 
 RETURNS = ReadOptions(kind="returns", percent=False)

@@ -51,7 +51,9 @@ def minimise_general(
         return Candidate(at, multipliers, 0)
     volatility = np.sqrt(risk.metric)[segments.asset]
     # A first guess at the budget's multiplier: the slope of the assets held.
-    multipliers[0] = -np.average(2 * at.product - return_weight * mandate.mean, weights=np.abs(at.x) + 1e-300)
+    multipliers[0] = -np.average(
+        2 * at.product - return_weight * mandate.mean, weights=np.abs(at.x) + 1e-300
+    )
     is_open = np.zeros(len(segments.asset), bool)
     best, least_excess = Candidate(at, multipliers, 0), np.inf
     iterations, idle, moved, has_gained = 0, 0, 0, True
@@ -60,7 +62,9 @@ def minimise_general(
         inside = (fill > segments.start) & (fill < segments.end)
         # Nothing leaves unless the objective fell, so the rounds cannot cycle.
         kept = inside if has_gained else is_open | inside
-        costs = segments.move_costs(at.x, segments.reduced_costs(2 * at.product, return_weight, multipliers))
+        costs = segments.move_costs(
+            at.x, segments.reduced_costs(2 * at.product, return_weight, multipliers)
+        )
         costs = np.where(kept, np.inf, costs / volatility)
         # Rounds grow with what is in play and what the last one moved, and as they drag on.
         extra = min(max(int(kept.sum()) // 2, moved), int((costs < 0).sum()))
@@ -68,7 +72,9 @@ def minimise_general(
         is_open = kept | _cheapest(costs, segments.kinds(at.x), extra)
         if is_open.sum() > risk.largest_block and iterations:
             break
-        x, multipliers, steps = _solve_open(risk, segments, np.flatnonzero(is_open), at, return_weight, multipliers)
+        x, multipliers, steps = _solve_open(
+            risk, segments, np.flatnonzero(is_open), at, return_weight, multipliers
+        )
         iterations += max(steps, 1)
         if not (np.isfinite(multipliers).all() and mandate.allows(x, target)):
             x, multipliers = at.x, np.nan_to_num(multipliers, posinf=0.0, neginf=0.0)
@@ -78,12 +84,16 @@ def minimise_general(
         look(iterations, at, excess)
         gain = before.variance - at.variance
         gain += return_weight * (mandate.net_return(at.x) - mandate.net_return(before.x))
-        has_gained = gain > NO_GAIN * (at.variance + return_weight * np.abs(mandate.mean) @ np.abs(at.x))
+        has_gained = gain > NO_GAIN * (
+            at.variance + return_weight * np.abs(mandate.mean) @ np.abs(at.x)
+        )
         if has_gained or excess < least_excess:
             best, least_excess = Candidate(at, multipliers, 0), excess
         idle = 0 if has_gained or costs.min() < 0 else idle + 1
         floor = at.rounding + 1e-14 * return_weight * np.abs(mandate.mean).max()
-        is_done = excess <= max(tolerance * at.variance, floor) or (at.is_riskless and not return_weight)
+        is_done = excess <= max(tolerance * at.variance, floor) or (
+            at.is_riskless and not return_weight
+        )
         if is_done:
             return Candidate(at, multipliers, iterations)
         if idle >= PATIENCE:
@@ -156,4 +166,8 @@ def _solve_open(
     multipliers = np.zeros(len(used))
     multipliers[used] = found.multipliers * unit / sizes[used]
     multipliers[0] -= common
-    return segments.moved(at.x, chosen, found.u * scale, DUST * scale), multipliers, found.iterations
+    return (
+        segments.moved(at.x, chosen, found.u * scale, DUST * scale),
+        multipliers,
+        found.iterations,
+    )

@@ -94,7 +94,9 @@ def _interior_point(program: Quadratic) -> Optimum:
     return Optimum(u, multipliers, sides, row_sides, found.info.iter)
 
 
-def _sides(values: np.ndarray, multipliers: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+def _sides(
+    values: np.ndarray, multipliers: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> np.ndarray:
     """A limit binds if its multiplier is larger than the room left."""
     on_high = (multipliers > 0) & (multipliers > high - values)
     on_low = (multipliers < 0) & (-multipliers > values - low)
@@ -139,7 +141,11 @@ def _finish(program: Quadratic, rough: Optimum) -> tuple[Optimum | None, bool]:
 
 
 def _settle(
-    program: Quadratic, u: np.ndarray, multipliers: np.ndarray, free: np.ndarray, row_sides: np.ndarray
+    program: Quadratic,
+    u: np.ndarray,
+    multipliers: np.ndarray,
+    free: np.ndarray,
+    row_sides: np.ndarray,
 ) -> bool:
     """Move the free variables, and the binding rows' multipliers, to their stationary point."""
     binding = np.flatnonzero(row_sides)

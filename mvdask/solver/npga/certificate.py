@@ -74,7 +74,9 @@ def _target_multiplier(gradient: np.ndarray, feasible: Feasible) -> float:
         multiplier = max((falling[0] - rising[0]) / (rising[1] - falling[1]), 0.0)
         found = line(gradient - multiplier * mean)
         # By value, not slope: where means are tied, different lines share a slope.
-        if found[0] + multiplier * found[1] >= min(a + multiplier * b for a, b in (rising, falling)):
+        if found[0] + multiplier * found[1] >= min(
+            a + multiplier * b for a, b in (rising, falling)
+        ):
             break
         rising, falling = (found, falling) if found[1] > 0 else (rising, found)
     return multiplier
