@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from mvdask.cli.options import Command, together
-from mvdask.ingestion.options import CHOICES, ReadOptions, flag
+from mvdask.ingestion.options import CHOICES, ReadOptions
 
 # Each option's placeholder and help.
 _TEXTS = {
@@ -44,7 +44,7 @@ def _option(name: str) -> Any:
         return click.option(f"--{name}/--no-{name}", default=None, help=text)
     kinds: dict[str, Any] = {"max_move": float, "skip_rows": int}
     kind = click.Choice(CHOICES[name]) if name in CHOICES else kinds.get(name, str)
-    return click.option(flag(name), type=kind, metavar=placeholder, help=text)
+    return click.option("--" + name.replace("_", "-"), type=kind, metavar=placeholder, help=text)
 
 
 def read_options(command: Command) -> Command:

@@ -7,7 +7,7 @@ import os
 import tempfile
 from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -17,33 +17,31 @@ import pandas as pd
 from mvdask.errors import InputError
 from mvdask.ingestion.formats.arrays import FramePart
 from mvdask.ingestion.formats.parts import Part
-from mvdask.ingestion.notes import Notes, Reading, describe_notes
-from mvdask.ingestion.options import ReadOptions
+from mvdask.ingestion.notes import LARGE_MOVES, Notes, ReadContext, describe_notes
+from mvdask.ingestion.options import ReadOptions, argument
 from mvdask.ingestion.parsing.bars import (
+    BarMatrix,
     Bars,
-    Conflict,
-    Grid,
+    ConflictingValues,
     combine,
     show_time,
     time_index,
     union,
 )
 from mvdask.ingestion.parsing.times import UNDATED
-from mvdask.ingestion.pipeline.kind import looks_like_gross_returns, looks_like_prices
-from mvdask.ingestion.pipeline.rules import (
-    LARGE_MOVES,
-    Rules,
-    busiest_of_day,
-    kept_bars,
-    settle_rules,
-    to_returns,
+from mvdask.ingestion.pipeline.kind import (
+    STATE_THE_KIND,
+    looks_like_gross_returns,
+    looks_like_prices,
 )
+from mvdask.ingestion.pipeline.returns import busiest_of_day, kept_bars, to_returns
+from mvdask.ingestion.pipeline.rules import DataRules, detect_rules
 from mvdask.ingestion.pipeline.sources import (
     asset_order,
-    explain,
+    conflict_error,
     find_parts,
-    nothing_in,
-    persevering,
+    no_data_error,
+    read_with_retries,
 )
 from mvdask.panel.arrays import array_source
 from mvdask.panel.layout import ATTRIBUTE
@@ -67,13 +65,11 @@ def open_source(
     opened = _opened(data, read, storage_options)
     if isinstance(opened, Source):
         # Only ingestion applies these, and to ignore one would be a silent wrong answer.
-        asked = [
-            name for name, value in vars(read).items() if value != getattr(ReadOptions(), name)
-        ]
+        asked = [name for name, value in vars(read).items() if value is not None]
         if unused := [name for name in asked if name != "kind" or read.kind != "returns"]:
-            flags = ", ".join("--" + name.replace("_", "-") for name in unused)
+            names = ", ".join(map(argument, unused))
             raise InputError(
-                f"this panel already holds returns, and {flags} applies when files or prices are "
+                f"this panel already holds returns, and {names} applies when files or prices are "
                 "read: leave it out, or give it to `mvdask ingest`"
             )
         yield opened
@@ -83,6 +79,7 @@ def open_source(
 
 
 def _opened(data: Any, read: ReadOptions, storage_options: Mapping[str, Any] | None) -> Any:
+    """A `Source` if the data can be read in place, or else what `load` should read."""
     if isinstance(data, pd.Series):
         return data.to_frame()
     if isinstance(data, pd.DataFrame):
@@ -148,23 +145,21 @@ def _is_zarr_2(location: Location) -> bool:
 def _from_array(panel: xr.DataArray, read: ReadOptions) -> Source | xr.DataArray:
     from mvdask.panel.foreign import foreign_source
 
-    if read.kind is None:
-        is_prices = _holds_prices(panel[-SAMPLE_ROWS:, :SAMPLE_ROWS].values, read)
-        return panel if is_prices else foreign_source(panel)
-    return panel if read.kind == "prices" else foreign_source(panel)
+    is_prices = _holds_prices(panel[-SAMPLE_ROWS:, :SAMPLE_ROWS], read)
+    return panel if is_prices else foreign_source(panel)
 
 
-def _holds_prices(sample: np.ndarray, read: ReadOptions) -> bool:
-    if read.kind is None and looks_like_gross_returns(sample):
-        raise InputError(
-            "cannot tell whether the array holds prices or returns: pass --kind prices or --kind "
-            "returns (returns are such as 0.01, not 1.01)"
-        )
-    return read.kind == "prices" or (read.kind is None and looks_like_prices(sample))
+def _holds_prices(sample: Any, read: ReadOptions) -> bool:
+    if read.kind:
+        return read.kind == "prices"
+    sample = np.asarray(sample)
+    if looks_like_gross_returns(sample):
+        raise InputError("cannot tell whether the array holds prices or returns: " + STATE_THE_KIND)
+    return looks_like_prices(sample)
 
 
 class _TooLarge(Exception):
-    pass
+    """The input turned out too large for memory, so it goes through a store."""
 
 
 @contextmanager
@@ -175,25 +170,21 @@ def load(
 
     Large input goes through a temporary store, which lasts as long as the context.
     """
-    reading = Reading(options)
-    parts = find_parts(source, options, storage_options, reading.notes)
-    held = len(parts) == 1 and isinstance(parts[0], FramePart)
+    context = ReadContext(options)
+    parts = find_parts(source, options, storage_options, context.notes)
+    is_frame = len(parts) == 1 and isinstance(parts[0], FramePart)
     panel = None
-    if held or sum(part.weight for part in parts) <= IN_MEMORY_BYTES:
-        try:
-            panel = persevering(partial(_in_memory, bounded=not held), parts, reading)
-        except _TooLarge:
-            panel = None
+    if is_frame or sum(part.text_bytes for part in parts) <= IN_MEMORY_BYTES:
+        with suppress(_TooLarge):
+            panel = read_with_retries(partial(_in_memory, bounded=not is_frame), parts, context)
     if panel is not None:
-        _log(reading.notes)
+        _log(context.notes)
         yield panel
         return
 
     import dask
 
     from mvdask.ingestion.pipeline.build import build
-    from mvdask.panel.location import Location
-    from mvdask.panel.store import Store
     from mvdask.panel.writer import new_store
 
     scratch = dask.config.get("temporary-directory", None)
@@ -202,8 +193,8 @@ def load(
     ) as folder:
         path = os.path.join(folder, "panel.zarr")
         with new_store(Location(path)) as location:
-            build(parts, reading, location, None, spare=False)
-        _log(reading.notes)
+            build(parts, context, location, None, spare=False)
+        _log(context.notes)
         yield Store.open(path).source()
 
 
@@ -212,55 +203,52 @@ def _log(notes: Notes) -> None:
         logging.getLogger("mvdask").info(line)
 
 
-def _in_memory(parts: list[Part], reading: Reading, bounded: bool) -> Source:
-    options, notes = reading.options, reading.notes
-    pieces = _read_all(parts, reading, bounded)
+def _in_memory(parts: list[Part], context: ReadContext, bounded: bool) -> Source:
+    options, notes = context.options, context.notes
+    pieces = _read_all(parts, context, bounded)
     if not pieces:
-        raise nothing_in(parts, notes)
-    rules = settle_rules(pieces, options, notes)
+        raise no_data_error(parts, notes)
+    rules = detect_rules(pieces, options, notes)
     if len(parts) == 1 and options.duplicates not in ("first", "last") and not options.every:
         _require_distinct_rows(pieces, rules)
     try:
         pieces = [rules.apply(bars, notes) for bars in pieces]
         bars = combine(pieces, options.duplicates, notes)
-    except Conflict as conflict:
-        raise explain(conflict, parts, rules, reading) from None
+    except ConflictingValues as conflict:
+        raise conflict_error(conflict, parts, rules, context) from None
     assets = asset_order(bars.assets, bars.ordered)
     times, values = bars.times, bars.values
     if bars.codes is not None or assets != list(bars.assets):
         times = union([times])
         if bounded and 8 * len(times) * len(assets) > 2 * IN_MEMORY_BYTES:
             raise _TooLarge
-        grid = Grid(times, len(assets), None, notes)
+        grid = BarMatrix(times, len(assets), None, notes)
         grid.place(bars, pd.Index(assets).get_indexer(bars.assets))
         values = grid.values
 
     counts = len(assets) - np.count_nonzero(np.isnan(values), axis=1)
     kept = kept_bars(counts, busiest_of_day(times, counts, rules.zone), rules.kind, notes)
     if not kept.any():
-        raise nothing_in(parts, notes)
+        raise no_data_error(parts, notes)
     if not kept.all():
         times, values = times[kept], values[kept]
-    if rules.kind == "prices":
-        times, values = times[1:], to_returns(values[1:], values[0].copy())
-    if options.max_move:
-        large = np.abs(values) > options.max_move
-        notes.drop(LARGE_MOVES, large.sum())
-        values = np.where(large, np.nan, values)
-    index, columns = (
-        time_index(times, rules.zone),
-        pd.Index(assets, name="asset", tupleize_cols=False),
-    )
+    # The first prices have no return.
+    first = int(rules.kind == "prices")
+    times = times[first:]
+    values, cuts = to_returns(values[first:], times, values[0].copy(), rules)
+    notes.drop(LARGE_MOVES, len(cuts))
+    index = time_index(times, rules.zone)
+    columns = pd.Index(assets, name="asset", tupleize_cols=False)
     if isinstance(frame := parts[0], FramePart) and rules.zone == UNDATED:
         index = frame.frame.index[times]
     return array_source(np.ascontiguousarray(values), index, columns)
 
 
-def _read_all(parts: list[Part], reading: Reading, bounded: bool) -> list[Bars]:
+def _read_all(parts: list[Part], context: ReadContext, bounded: bool) -> list[Bars]:
     sizes: list[int] = []
 
     def read(part: Part) -> tuple[list[Bars], Notes]:
-        own, pieces = reading.fresh(), []
+        own, pieces = context.fresh(), []
         for bars in part.read(own):
             pieces.append(bars)
             sizes.append(bars.values.nbytes)
@@ -275,18 +263,18 @@ def _read_all(parts: list[Part], reading: Reading, bounded: bool) -> list[Bars]:
         with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
             results = list(pool.map(read, parts))
     for _, notes in results:
-        reading.notes.absorb(notes)
+        context.notes.absorb(notes)
     return [bars for pieces, _ in results for bars in pieces]
 
 
-def _require_distinct_rows(pieces: list[Bars], rules: Rules) -> None:
+def _require_distinct_rows(pieces: list[Bars], rules: DataRules) -> None:
     """A single wide table has a row for each time."""
     if len({bars.label for bars in pieces}) > 1 or not pieces[0].ordered:
         return
-    times = pd.Index(np.concatenate([rules.on_clock(bars).times for bars in pieces]))
+    times = pd.Index(np.concatenate([rules.in_panel_zone(bars).times for bars in pieces]))
     if times.has_duplicates:
         time = show_time(int(times[times.duplicated()][0]), rules.zone)
         raise InputError(
-            f"{pieces[0].label}: timestamp {time} is repeated: keep one row, or pass "
-            "--duplicates first or last, or the --asset-column of a long table"
+            f"{pieces[0].label}: timestamp {time} is repeated: keep one row, set "
+            "`duplicates` to first or last, or give the `asset_column` of a long table"
         )

@@ -2,22 +2,29 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any, SupportsInt
 
 import pandas as pd
 
-from mvdask.ingestion.options import ReadOptions
+from mvdask.ingestion.options import ReadOptions, argument
 from mvdask.panel.calendar import periods_per_year
 
+# These are keys of `dropped` in stored summaries, so they keep their flags until they are shown.
+CONFLICTS = "conflicting values that lost to another (--duplicates)"
+LATE_TICKS = "rows in a step of --every that was stored before they came"
+LARGE_MOVES = "returns larger than --max-move"
 _MOST_GUESSES = 40
 MOVES_SHOWN = 5
 
 
 @dataclass
 class Notes:
+    """What was detected and dropped so far. Each task keeps its own, and they are merged."""
+
     files: int = 0
     # An ordered set of sentences, each with the option that overrides it.
     guesses: dict[str, None] = field(default_factory=dict)
@@ -45,18 +52,21 @@ class Notes:
 
 
 @dataclass
-class Reading:
+class ReadContext:
+    """What every reader is given: the user's options, and the notes to add to."""
+
     options: ReadOptions
     # For dates that do not settle their own order: the order that others proved.
     date_order: str | None = None
     notes: Notes = field(default_factory=Notes)
 
-    def fresh(self) -> Reading:
-        return Reading(self.options, self.date_order)
+    def fresh(self) -> ReadContext:
+        """The same settings with empty notes."""
+        return ReadContext(self.options, self.date_order)
 
 
 class BadCell(Exception):
-    """A cell that cannot be read. Whoever knows the file turns the row into a place."""
+    """A cell that cannot be read. The caller that knows the file reports it, with the line."""
 
     def __init__(self, row: int, problem: str) -> None:
         super().__init__(row, problem)
@@ -80,7 +90,8 @@ def summarize(
     """The whole store's summary. `before` is the one that an append started from."""
     whole = Notes()
     if before:
-        whole = Notes(before["files"], dict.fromkeys(before["guesses"]), Counter(before["dropped"]))
+        guesses = dict.fromkeys(map(with_arguments, before["guesses"]))
+        whole = Notes(before["files"], guesses, Counter(before["dropped"]))
         moves = before["largest_moves"] + moves
     whole.absorb(notes)
     dated = isinstance(times, pd.DatetimeIndex) and len(times) > 0
@@ -122,6 +133,13 @@ def describe(summary: Mapping[str, Any]) -> list[str]:
 
 
 def describe_notes(guesses: Sequence[str], dropped: Mapping[str, int]) -> list[str]:
-    return [f"detected: {guess}" for guess in guesses] + [
-        f"dropped: {what}: {count:,}" for what, count in dropped.items()
-    ]
+    lines = [f"detected: {guess}" for guess in guesses]
+    lines += [f"dropped: {what}: {count:,}" for what, count in dropped.items()]
+    return list(map(with_arguments, lines))
+
+
+def with_arguments(note: str) -> str:
+    """Rewrite the flags in a stored note as Python arguments. Release 0.1.0 stored flags."""
+    note = note.replace("--no-percent", argument("percent", False))
+    flags = {"--" + f.name.replace("_", "-"): argument(f.name) for f in fields(ReadOptions)}
+    return re.sub(r"--[a-z-]+", lambda match: flags.get(match[0], match[0]), note)

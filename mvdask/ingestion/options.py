@@ -29,25 +29,57 @@ class ReadOptions:
 
     A column is given by its name, or by its number counting from 1.
 
-    kind: "prices" or "returns".
-    percent: whether returns are in percent.
-    layout: "wide" (a column for each asset) or "long" (one column of values).
-    time_column: the time; "DATE,TIME" for two columns; "none" for undated rows.
-    asset_column: the asset's name; "none" to take it from the file's name.
-    value_column: the price or return; under a two-row header, the field to take.
-    asset_pattern: a regular expression whose first group finds the asset in a file's path.
-    header: whether the table has a header.
-    skip_rows: lines to pass over at the top of each file.
-    delimiter, decimal, encoding, sheet: the file's dialect.
-    missing: further markers of a missing value, separated by commas.
-    date_order: "dmy", "mdy" or "ymd", for dates such as 01/02/24.
-    time_format: a strptime pattern, an epoch unit ("s", "ms", "us", "ns") or "excel".
-    timezone: the panel's time zone, such as "America/New_York".
-    file_timezone: the zone of times that state none, if it is not `timezone`.
-    session: the hours to keep, such as "09:30-16:00" or "09:30-11:30,13:00-15:00".
-    every: a coarser grid, such as "5min", "1h", "1d", "1w" or "1mo", taken by last price.
-    duplicates: which of two conflicting rows wins: "first", "last" or "error".
-    max_move: returns larger than this in size become missing (0.5 is 50%).
+    Parameters
+    ----------
+    kind : {"prices", "returns"}
+        What the values are. Returns are simple returns, such as 0.01 for 1%.
+    percent : bool
+        Whether returns are in percent.
+    layout : {"wide", "long"}
+        A column for each asset, or one column of values.
+    time_column : str
+        The column of times; "DATE,TIME" for two columns; "none" for undated rows.
+    asset_column : str
+        The column of assets' names; "none" to take the name from the file's.
+    value_column : str
+        The column of prices or returns. Under a two-row header, the field to take.
+    asset_pattern : str
+        A regular expression whose first group finds the asset in a file's path.
+    header : bool
+        Whether the table has a header.
+    skip_rows : int
+        Lines to skip at the top of each file.
+    delimiter, decimal, encoding, sheet : str
+        The separator, the decimal mark, the text's encoding, and the worksheet's name or number.
+    missing : str
+        Further markers of a missing value, separated by commas.
+    date_order : {"dmy", "mdy", "ymd"}
+        How to read dates such as 01/02/24.
+    time_format : str
+        A strptime pattern, an epoch unit ("s", "ms", "us", "ns") or "excel".
+    timezone : str
+        The panel's time zone, such as "America/New_York".
+    file_timezone : str
+        The zone of times that state none, if it is not `timezone`.
+    session : str
+        The hours to keep, such as "09:30-16:00" or "09:30-11:30,13:00-15:00".
+    every : str
+        Resample to the last price of each step, such as "5min", "1h", "1d", "1w" or "1mo".
+    duplicates : {"error", "first", "last"}
+        Which of two conflicting rows wins. By default they are an error.
+    max_move : float
+        Returns larger than this in size become missing. A fraction: 0.5 is 50%.
+
+    Examples
+    --------
+    Keep each day's last price from three days of hourly prices.
+
+    >>> import pandas as pd
+    >>> hours = pd.date_range("2024-01-02", periods=72, freq="h")
+    >>> prices = pd.DataFrame({"A": range(100, 172), "B": range(200, 272)}, hours)
+    >>> options = mvdask.ReadOptions(kind="prices", every="1d")
+    >>> mvdask.ingest(prices, "daily.zarr", options=options)["periods"]
+    2
     """
 
     kind: str | None = None
@@ -80,8 +112,11 @@ class ReadOptions:
                 _check(field.name, value)
 
 
-def flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
+def argument(name: str, value: object = None) -> str:
+    """A field of `ReadOptions` as messages name it. A backtest has an `every` of its own."""
+    name = "ReadOptions.every" if name == "every" else name
+    shown = f'"{value}"' if isinstance(value, str) else value
+    return f"`{name}`" if value is None else f"`{name}={shown}`"
 
 
 def session_spans(session: str) -> list[tuple[int, int]]:
@@ -128,7 +163,7 @@ def _check(name: str, value: object) -> None:
         elif name == "skip_rows" and value < 0:  # type: ignore[operator]
             raise ValueError("give a number of lines")
     except (ValueError, re.error) as error:
-        raise InputError(f"{flag(name)} cannot be {value!r}: {error}") from None
+        raise InputError(f"{argument(name)} cannot be {value!r}: {error}") from None
 
 
 def _check_text(name: str, value: str) -> None:

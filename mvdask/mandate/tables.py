@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import csv
 import os
 import re
+import unicodedata
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
@@ -13,11 +13,17 @@ import numpy as np
 import pandas as pd
 
 from mvdask.errors import InputError
+from mvdask.ingestion.formats.tables import read_cells
 from mvdask.ingestion.notes import BadCell
-from mvdask.ingestion.parsing.cells import decimal_marks, is_missing, parse_numbers
-from mvdask.ingestion.parsing.vocabulary import role_of
+from mvdask.ingestion.parsing.cells import (
+    decimal_marks,
+    from_cell,
+    is_missing,
+    is_number,
+    parse_numbers,
+)
+from mvdask.ingestion.parsing.vocabulary import is_saved_index, role_of
 from mvdask.mandate.labels import labelled, some
-from mvdask.mandate.table_files import parse_table
 from mvdask.panel.location import Location
 
 LIMITS = ["min", "max"]
@@ -25,6 +31,8 @@ _SYNONYMS = {"min_weight": "min", "lower": "min", "max_weight": "max", "upper": 
 
 
 class Tables:
+    """Reads the tables of one mandate. The panel's assets show which column holds the names."""
+
     def __init__(self, assets: pd.Index, storage_options: Mapping[str, Any] | None) -> None:
         self.assets = assets.map(str)
         self._storage_options = storage_options
@@ -111,12 +119,19 @@ class Tables:
         folder, _, name = location.url.rpartition("/")
         try:
             data = Location(folder or "/", self._storage_options).read(name)
-            return parse_table(data, location.name, self.assets)
+            table = read_cells(data, location.name)
+            if isinstance(table, list):
+                return _from_rows(_table_rows(table, self.assets), self.assets)
+            # A result that mvdask saved as JSON.
+            is_result = isinstance(table, dict) and isinstance(table.get("weights"), dict)
+            return table["weights"] if is_result else table
+        except BadCell as bad:
+            raise InputError(f"{what}: {location.name}, line {bad.row}: {bad.problem}") from None
         except FileNotFoundError:
             is_figure = re.fullmatch(r"[\d.,]+ ?(%|bps?)?", str(path))
             cure = ": write a number as a plain fraction, such as 0.001" if is_figure else ""
             raise InputError(f"{what}: {location.name} does not exist{cure}") from None
-        except (OSError, ValueError, csv.Error) as error:
+        except (OSError, ValueError) as error:
             cause = " ".join(str(error).split())
             raise InputError(f"{what}: cannot read {location.name}: {cause}") from None
 
@@ -140,7 +155,7 @@ def numeric(frame: pd.DataFrame, what: str) -> pd.DataFrame:
 
 
 def _number(cell: Any, proven: set[str]) -> float:
-    """`proven` has the decimal marks that the table's cells prove."""
+    """A cell as a float. `proven` holds the decimal marks that the table clearly uses."""
     if not isinstance(cell, str):
         return np.nan if cell is None or cell is pd.NA else float(cell)
     if proven != {","} or not cell:
@@ -161,3 +176,60 @@ def _row(row: Any, columns: list[str] | None, what: str) -> dict[Any, Any]:
     if columns and len(cells) != len(columns):
         raise InputError(f"{what} has {row!r} where it needs a pair: give [min, max]")
     return dict(zip(columns or range(len(cells)), cells, strict=True))
+
+
+def _table_rows(lines: list[tuple[int, list[str]]], assets: pd.Index) -> list[list[str]]:
+    """Rows of one length, less titles, comments, and empty rows and columns."""
+    rows: list[list[str]] = []
+    for number, cells in lines:
+        row = [_name(cell, assets) for cell in cells]
+        if not any(row):
+            continue
+        is_title = not rows and not any(row[1:])
+        if (is_title or row[0].startswith("# ")) and row[0] not in assets:
+            continue
+        width = len(rows[0] if rows else row)
+        if any(row[width:]):
+            raise ValueError(f"line {number} has more cells than the first")
+        rows.append((row + [""] * width)[:width])
+    columns = [column for column in zip(*rows, strict=True) if any(column)]
+    if len(columns) < 2:
+        raise ValueError("it needs a column of names, and one or more of values")
+    return [list(row) for row in zip(*columns, strict=True)]
+
+
+def _from_rows(rows: list[list[str]], assets: pd.Index) -> pd.DataFrame:
+    """The rows as a table indexed by name, with or without a header."""
+    first = rows[0]
+    names_asset = first[0] in assets and first != ["asset", "weight"]
+    if names_asset or (len(first) == 2 and first[0] and is_number(first[1])):
+        header = [str(place) for place in range(len(first))]
+    else:
+        header, rows = first, rows[1:]
+    table = pd.DataFrame(rows, columns=header, dtype=object)
+    if len(header) > 2 and _is_row_counter(table, assets):
+        table = table.iloc[:, 1:]
+    named = [0] + [
+        place
+        for place, name in enumerate(table.columns)
+        if role_of(name) == "asset" and name not in assets
+    ]
+    key = max(named, key=lambda place: table.iloc[:, place].isin(assets).sum())
+    others = [place for place in range(table.shape[1]) if place != key]
+    return table.iloc[:, others].set_axis(pd.Index(table.iloc[:, key], object, name="name"))
+
+
+def _is_row_counter(table: pd.DataFrame, assets: pd.Index) -> bool:
+    """The index that pandas saves unless told not to."""
+    cells, following = table.iloc[:, 0], table.columns[1]
+    if not is_saved_index(table.columns[0]) or not all(map(str.isdigit, cells)):
+        return False
+    return following.lower() in ("asset", "group", "name") or (
+        role_of(following) == "asset" and not cells.isin(assets).all()
+    )
+
+
+def _name(cell: str, assets: pd.Index) -> str:
+    """A cell as an asset's name: as written if the panel has it so, or else trimmed."""
+    known = (name for name in (from_cell(cell), cell) if name in assets)
+    return next(known, from_cell(unicodedata.normalize("NFC", cell.strip())))

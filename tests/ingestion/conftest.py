@@ -12,5 +12,5 @@ def tiny_chunks(monkeypatch):
     monkeypatch.setattr(staging, "_LEAST_TASK_BYTES", 1000)
     monkeypatch.setattr(staging, "RUN_CELLS", 100)
     monkeypatch.setattr(staging, "BAND_BYTES", 1500)
-    monkeypatch.setattr(staging, "_POSTS", 4)
+    monkeypatch.setattr(staging, "_INDEX_ENTRIES", 4)
     monkeypatch.setattr(build, "rows_per_block", lambda columns: 8)

@@ -7,6 +7,7 @@ import xarray as xr
 
 import mvdask
 from mvdask.errors import InputError, MvdaskWarning
+from mvdask.ingestion.notes import Notes, summarize
 from mvdask.ingestion.options import ReadOptions
 from mvdask.panel.store import Store
 from tests.ingestion.helpers import (
@@ -156,7 +157,7 @@ def test_options_and_the_date_order_carry_over(store, add):
     prices = make_prices(start="2024-03-28")
     pattern, zone = "%d/%m/%Y %H:%M", "Europe/Berlin"
     add(prices[:12], date_format=pattern, session="09:40-09:55", timezone=zone)
-    with pytest.raises(InputError, match="made with --session 09:40-09:55"):
+    with pytest.raises(InputError, match='made with `session="09:40-09:55"`'):
         add(prices[12:], session="09:00-16:00")
     add(prices[12:], date_format=pattern)
     expected = returns_by_the_rules(prices.between_time("09:40", "09:55"))
@@ -182,3 +183,11 @@ def test_a_simulated_store_takes_returns(tmp_path, store):
     assert_same(stored(store), pd.concat([old, new]))
     with pytest.raises(InputError, match="but the store has"):
         mvdask.ingest(new * 1.01, store, append=True)
+
+
+def test_a_guess_that_an_older_store_wrote_with_a_flag_is_listed_once():
+    before = {"files": 1, "dropped": {}, "largest_moves": []}
+    before["guesses"] = ["the values are returns (--kind)", "in percent (--no-percent)"]
+    guesses = ["the values are returns (`kind`)", "in percent (`percent=False`)"]
+    notes = Notes(guesses=dict.fromkeys(guesses))
+    assert summarize(pd.RangeIndex(3), 1, 3, [], notes, before)["guesses"] == guesses

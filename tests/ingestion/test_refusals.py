@@ -28,17 +28,17 @@ LONG = as_long(PRICES)
 @pytest.mark.parametrize(
     ("text", "message", "option"),
     [
-        (PRICES.to_csv(date_format="%d/%m/%Y %H:%M"), "--date-order", {"date_order": "dmy"}),
-        (PRICES.to_csv(date_format="%y-%m-%d %H:%M"), "--date-order", {"date_order": "ymd"}),
-        (PRICES.to_csv(date_format="%Yd%j/%Hh%M"), "--time-format", {"time_format": "%Yd%j/%Hh%M"}),
+        (PRICES.to_csv(date_format="%d/%m/%Y %H:%M"), "`date_order`", {"date_order": "dmy"}),
+        (PRICES.to_csv(date_format="%y-%m-%d %H:%M"), "`date_order`", {"date_order": "ymd"}),
+        (PRICES.to_csv(date_format="%Yd%j/%Hh%M"), "`time_format`", {"time_format": "%Yd%j/%Hh%M"}),
         (
             LONG.assign(price=1.5).to_csv(),
-            '"close", "price".*--value-column',
+            '"close", "price".*`value_column`',
             {"value_column": "close"},
         ),
         (
             LONG.rename(columns={"close": "x"}).assign(y=1.5).to_csv(index=False),
-            "--value-column",
+            "`value_column`",
             {"value_column": "3"},
         ),
     ],
@@ -53,13 +53,13 @@ def test_an_ambiguity_names_the_option_that_settles_it(tmp_path, text, message, 
 
 def test_a_comma_that_could_mark_thousands(tmp_path):
     path = write(tmp_path / "p.tsv", "date\tA\n2024-01-02\t999\n2024-01-03\t1,998\n")
-    with pytest.raises(InputError, match="--decimal"):
+    with pytest.raises(InputError, match="`decimal`"):
         read(path)
     assert read(path, decimal=".").iloc[0, 0] == 1
 
 
 def test_gross_returns_are_not_taken_for_prices(tmp_path):
-    with pytest.raises(InputError, match="--kind"):
+    with pytest.raises(InputError, match="`kind"):
         read(write(tmp_path / "p.csv", (1 + RETURNS).to_csv()))
 
 
@@ -67,7 +67,7 @@ def test_zoned_and_unzoned_files(tmp_path):
     zone = "America/New_York"
     write(tmp_path / "a.csv", PRICES[:9].to_csv())
     write(tmp_path / "b.csv", PRICES[9:].tz_localize(zone).tz_convert("UTC").to_csv())
-    with pytest.raises(InputError, match=r"b\.csv has zoned.*--timezone"):
+    with pytest.raises(InputError, match=r"b\.csv has zoned.*`timezone`"):
         read(tmp_path)
     assert_same(read(tmp_path, timezone=zone), RETURNS.tz_localize(zone))
 
@@ -75,7 +75,7 @@ def test_zoned_and_unzoned_files(tmp_path):
 def test_prices_and_returns_together(tmp_path):
     write(tmp_path / "a.csv", PRICES.to_csv())
     write(tmp_path / "b.csv", RETURNS.add_prefix("x").to_csv())
-    with pytest.raises(InputError, match="--kind"):
+    with pytest.raises(InputError, match="`kind"):
         read(tmp_path)
 
 
@@ -131,7 +131,7 @@ def test_repeated_labels_and_infinities_in_a_wide_table(tmp_path, in_file):
         ("cut.parquet", PRICES.to_parquet()[:-30], "cannot read"),
         ("old.xls", b"\xd0\xcf\x11\xe0" + bytes(600), "save it as"),
         ("across.csv", PRICES.add_prefix("S").T.to_csv().encode(), "transpose"),
-        ("quotes.csv", b"time,bid,ask\n2024-01-02,1,2\n", "--value-column"),
+        ("quotes.csv", b"time,bid,ask\n2024-01-02,1,2\n", "`value_column`"),
         ("prose.txt", b"no table here\n" * 20, "found no rows"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

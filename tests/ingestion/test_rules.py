@@ -77,7 +77,7 @@ def test_a_large_file_with_a_second_table_is_read_by_one_task(tmp_path, path_tak
 def test_session_in_the_markets_zone(tmp_path, path_taken):
     prices = make_prices().tz_localize(NEW_YORK)
     path = write(tmp_path / "p.csv", prices.tz_convert("UTC").to_csv())
-    with pytest.raises(InputError, match="--timezone"):
+    with pytest.raises(InputError, match="`timezone`"):
         read(path, session="09:40-09:55")
     expected = returns_by_the_rules(prices.between_time("09:40", "09:55"))
     assert_same(read(path, session="09:40-09:55", timezone=NEW_YORK), expected)
@@ -116,7 +116,7 @@ def test_repeats_collapse_and_conflicts_are_named(tmp_path, path_taken, apart):
     assert_same(read(tmp_path), returns_by_the_rules(prices))
     save(rows[8:9].assign(close=7.0))
     files = r"a\.csv and .*b\.csv" if apart else r"a\.csv"
-    with pytest.raises(InputError, match=f'{files}: "NA" at 2024-03-07 09:40:00 .*--duplicates'):
+    with pytest.raises(InputError, match=f'{files}: "NA" at 2024-03-07 09:40:00 .*`duplicates`'):
         read(tmp_path)
     assert_same(read(tmp_path, duplicates="first"), returns_by_the_rules(prices))
     prices.iloc[1, 3] = 7.0

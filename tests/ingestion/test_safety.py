@@ -131,7 +131,7 @@ def test_only_a_store_is_replaced_and_only_when_asked(tmp_path, source, old):
     xr.Dataset({"returns": ("x", [1.0])}).to_zarr(tmp_path / "theirs.zarr", consolidated=False)
     bad = write(tmp_path / "bad.csv", "date,close\n2024-01-02,1\n2024-01-03,x\n")
     before = files_of(tmp_path)
-    with pytest.raises(InputError, match="--overwrite"):
+    with pytest.raises(InputError, match="`overwrite=True`"):
         mvdask.ingest(source, old)
     with pytest.raises(InputError, match="line 3"):
         mvdask.ingest(bad, old, overwrite=True)

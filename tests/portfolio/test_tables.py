@@ -1,3 +1,4 @@
+import gzip
 import io
 
 import pandas as pd
@@ -30,6 +31,7 @@ FORMS = {
     "saved index": FRAME.to_csv().encode(),
     "names last": FRAME[["weight", "asset"]].to_csv(index=False).encode(),
     "records": FRAME.to_json(orient="records").encode(),
+    "gzip": gzip.compress(CLEAN.encode()),
     "xlsx": workbook(),
 }
 

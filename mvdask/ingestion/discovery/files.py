@@ -41,6 +41,7 @@ class File:
 
 
 def secrets_of(url: str, storage_options: Mapping[str, Any] | None) -> tuple[str, ...]:
+    """The passwords and tokens in a URL and its options, which messages must not show."""
     found = re.findall(r"://[^/:]*:([^/]*)@", url) + re.findall(r"[?&][^=&]+=([^&]+)", url)
     pending: list[Any] = [storage_options or {}]
     while pending:
@@ -54,7 +55,7 @@ def secrets_of(url: str, storage_options: Mapping[str, Any] | None) -> tuple[str
 
 @contextmanager
 def explained(label: str, secrets: tuple[str, ...]) -> Iterator[None]:
-    """Turn what file systems and decoders raise into one line without credentials."""
+    """Turn errors from file systems and decoders into one `InputError` without credentials."""
     try:
         yield
     except Exception as error:
@@ -102,6 +103,7 @@ def find_files(
 
 
 def _tables(root: str, paths: Iterable[str], notes: Notes) -> list[str]:
+    """The paths under `root` that are tables and lie outside any Zarr store."""
     paths = sorted(paths)
     stores = tuple(p.removesuffix(ROOT_DOCUMENT) for p in paths if p.endswith("/" + ROOT_DOCUMENT))
     if root.rstrip("/") + "/" in stores:
@@ -130,7 +132,7 @@ def _local(source: str, notes: Notes) -> list[File]:
 
 
 def _wanted(pattern: str, match: str, notes: Notes) -> bool:
-    """A glob that ends in * stands for a folder; any other names its files outright."""
+    """Whether to read a glob's match. A glob that ends in * takes only tables, as a folder does."""
     return not pattern.endswith("*") or bool(_tables(os.path.dirname(match), [match], notes))
 
 
@@ -169,13 +171,5 @@ def _remote(
         found = filesystem.find(folder, detail=True)
         entries |= found
         names += _tables(folder, found, notes)
-    return [
-        File(
-            name,
-            shown(filesystem.unstrip_protocol(name)),
-            entries[name].get("size") or 0,
-            filesystem,
-            secrets,
-        )
-        for name in names
-    ]
+    labels = {name: shown(filesystem.unstrip_protocol(name)) for name in names}
+    return [File(n, labels[n], entries[n].get("size") or 0, filesystem, secrets) for n in names]

@@ -49,7 +49,7 @@ def asset_in(path: str, label: str, times: np.ndarray, pattern: str | None) -> s
     if pattern:
         matches = [match for match in re.finditer(pattern, path) if match[1]]
         if not matches:
-            raise InputError(f"--asset-pattern finds no asset in the path {label}")
+            raise InputError(f"`asset_pattern` finds no asset in the path {label}")
         return matches[-1][1]
     *folders, name = path.replace("\\", "/").split("/")
     stem = EXTENSIONS.sub("", name).removesuffix(".snappy")
@@ -67,7 +67,7 @@ def asset_in(path: str, label: str, times: np.ndarray, pattern: str | None) -> s
 
 
 def _unless_code(match: re.Match[str], times: np.ndarray) -> str:
-    """200012 is a month only if the file's bars are of that time; otherwise it is a code."""
+    """Blank out digits such as 200012 if they date the file's bars. Otherwise they are a ticker."""
     if not match[0].isdigit():
         return "\0"
     if not len(times):

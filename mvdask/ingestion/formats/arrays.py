@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mvdask.errors import InputError
-from mvdask.ingestion.notes import BadCell, Reading, quoted
+from mvdask.ingestion.notes import BadCell, ReadContext, quoted
 from mvdask.ingestion.parsing.bars import Bars
 from mvdask.ingestion.parsing.times import NAIVE, UNDATED, is_time, parse_times
 from mvdask.ingestion.parsing.vocabulary import role_of
@@ -25,24 +25,26 @@ class FramePart:
     label: str = "the DataFrame"
 
     @property
-    def weight(self) -> int:
+    def text_bytes(self) -> int:
         return 8 * self.frame.size
 
-    def read(self, reading: Reading) -> Iterator[Bars]:
+    def read(self, context: ReadContext) -> Iterator[Bars]:
         frame = self.frame
-        if not is_matrix(frame, reading):
-            yield from self._as_table(reading)
+        if not is_matrix(frame, context):
+            yield from self._as_table(context)
             return
         index = frame.index
-        if reading.options.duplicates in ("first", "last"):
+        if context.options.duplicates in ("first", "last"):
             index = index[:0]
         check_labels(index, frame.columns)
-        times, zone = self._times(reading)
+        times, zone = self._times(context)
         values = frame.to_numpy(np.float64, na_value=np.nan)
         assets = list(frame.columns)
-        yield Bars(times, assets, values, zone=zone, label=self.label, ordered=True, literal=True)
+        yield Bars(
+            times, assets, values, zone=zone, label=self.label, ordered=True, from_python=True
+        )
 
-    def _times(self, reading: Reading) -> tuple[np.ndarray, str]:
+    def _times(self, context: ReadContext) -> tuple[np.ndarray, str]:
         index = self.frame.index
         if isinstance(index, pd.PeriodIndex):
             index = index.to_timestamp()
@@ -57,11 +59,11 @@ class FramePart:
 
         try:
             cells = pa.array([str(label) for label in index], pa.string())
-            return parse_times(cells, None, reading, self.label)
+            return parse_times(cells, None, context, self.label)
         except BadCell as bad:
             raise InputError(f"{self.label}, row {bad.row + 1}: {bad.problem}") from None
 
-    def _as_table(self, reading: Reading) -> Iterator[Bars]:
+    def _as_table(self, context: ReadContext) -> Iterator[Bars]:
         import pyarrow as pa
 
         from mvdask.ingestion.formats.typed import read_batches
@@ -77,14 +79,16 @@ class FramePart:
                 cells = cells.astype(str).where(~cells.isna(), None)
             arrays.append(pa.array(cells, from_pandas=True))
         table = pa.Table.from_arrays(arrays, [name for name, _ in columns]).combine_chunks()
-        for bars in read_batches(table.to_batches(), "", self.label, reading):
+        for bars in read_batches(table.to_batches(), "", self.label, context):
             unnamed = bars.assets == [""]
-            yield replace(bars, literal=True, assets=[columns[-1][0]] if unnamed else bars.assets)
+            yield replace(
+                bars, from_python=True, assets=[columns[-1][0]] if unnamed else bars.assets
+            )
 
 
-def is_matrix(frame: pd.DataFrame, reading: Reading) -> bool:
+def is_matrix(frame: pd.DataFrame, context: ReadContext) -> bool:
     """Whether every column is an asset, and the index the time."""
-    options = reading.options
+    options = context.options
     if frame.index.nlevels > 1 or options.value_column or options.time_column:
         return False
     if frame.columns.nlevels > 1:
@@ -108,10 +112,10 @@ class SlabPart:
     label: str = "the array"
 
     @property
-    def weight(self) -> int:
+    def text_bytes(self) -> int:
         return 8 * self.variable.size
 
-    def read(self, reading: Reading) -> Iterator[Bars]:
+    def read(self, context: ReadContext) -> Iterator[Bars]:
         values = np.asarray(self.variable.compute(scheduler="synchronous").values, np.float64)
         yield Bars(
             self.times,
@@ -120,7 +124,7 @@ class SlabPart:
             zone=self.zone,
             label=self.label,
             ordered=True,
-            literal=True,
+            from_python=True,
         )
 
 

@@ -1,10 +1,11 @@
-"""All that the top of a text file says about how to read the rest."""
+"""Detects a text file's dialect from its first lines: delimiter, header, columns and types."""
 
 from __future__ import annotations
 
 import re
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import islice
 from typing import Any
 
 import pyarrow as pa
@@ -15,8 +16,8 @@ from mvdask.ingestion.discovery.paths import day_in
 from mvdask.ingestion.options import ReadOptions
 from mvdask.ingestion.parsing.cells import is_missing
 from mvdask.ingestion.parsing.columns import plan_columns
-from mvdask.ingestion.parsing.plan import Plan, Sample
-from mvdask.ingestion.parsing.sniff import Outline, outline, split
+from mvdask.ingestion.parsing.plan import ColumnPlan, TableSample
+from mvdask.ingestion.parsing.sniff import TableOutline, outline, split
 
 _SAMPLE_ROWS = 40
 # A line, with any short quoted cell that runs over into the next ones.
@@ -30,8 +31,8 @@ _known: dict[Any, Dialect] = {}
 
 @dataclass(frozen=True)
 class Dialect:
-    outline: Outline
-    plan: Plan
+    outline: TableOutline
+    plan: ColumnPlan
     # The byte at which the rows of data begin.
     start: int
     first_row: list[str]
@@ -58,29 +59,26 @@ class Dialect:
 
     @cached_property
     def least_cells(self) -> int:
-        """A shorter row was cut off, unless the first row is short too and so all may be."""
+        """The fewest cells that a whole row has. It is 1 if even the first row is short."""
         names = self.outline.names or self.first_row
         named = max(column for column, name in enumerate(names) if name) + 1
         return named if len(self.first_row) >= named else 1
 
     @property
     def regular(self) -> bool:
-        """Whether Arrow can tell rows from other lines, which takes a time or an asset."""
+        """Whether Arrow may parse whole blocks. A time or an asset must mark rows of data."""
         labelled = self.plan.time is not None or self.plan.labels is None
         return labelled and self.outline.delimiter != " "
 
 
 def find_dialect(block: bytes, options: ReadOptions, path: str, label: str) -> Dialect | None:
-    """None if the file has no rows of data."""
+    """The dialect of the file that starts with `block`. None if it has no rows of data."""
     header, _, row = block[:2000].partition(b"\n")
-    key = (
-        options,
-        header,
-        re.sub(rb"\d+", b"0", re.sub(rb"[A-Za-z]+", b"a", row.partition(b"\n")[0])),
-    )
+    shape = re.sub(rb"\d+", b"0", re.sub(rb"[A-Za-z]+", b"a", row.partition(b"\n")[0]))
+    key = options, header, shape
     if dialect := _known.get(key):
         return dialect
-    dialect = _study(block, options, path, label)
+    dialect = _detect_dialect(block, options, path, label)
     if dialect and dialect.plan.by_name and dialect.start == len(header) + 1:
         plain = dialect.outline.delimiter == "," or dialect.plan.decimal == "."
         if dialect.outline.names and plain and b'"' not in row and len(_known) < 1000:
@@ -88,12 +86,10 @@ def find_dialect(block: bytes, options: ReadOptions, path: str, label: str) -> D
     return dialect
 
 
-def _study(block: bytes, options: ReadOptions, path: str, label: str) -> Dialect | None:
+def _detect_dialect(block: bytes, options: ReadOptions, path: str, label: str) -> Dialect | None:
     skip = options.skip_rows or 0
     for count in (_SAMPLE_ROWS, limits.PREAMBLE_LINES + _SAMPLE_ROWS):
-        raw = [
-            match[0] for _, match in zip(range(skip + count), _LINE.finditer(block), strict=False)
-        ]
+        raw = [match[0] for match in islice(_LINE.finditer(block), skip + count)]
         lines = list(map(_decoded, raw))
         found = outline(lines, options, label)
         if len(lines) < skip + count or (found and found.start < len(lines) - 10):
@@ -105,7 +101,7 @@ def _study(block: bytes, options: ReadOptions, path: str, label: str) -> Dialect
     rows = _sample_rows(block, start, found)
     if not rows:
         return None
-    sample = Sample(
+    sample = TableSample(
         label,
         found.width,
         found.names,
@@ -125,10 +121,10 @@ def _study(block: bytes, options: ReadOptions, path: str, label: str) -> Dialect
     return Dialect(found, plan, start, rows[0], time_type)
 
 
-def _sample_rows(block: bytes, start: int, found: Outline) -> list[list[str]]:
+def _sample_rows(block: bytes, start: int, found: TableOutline) -> list[list[str]]:
     """The first rows, some from further down, and any that share the first row's date."""
     count = max(min(_SAMPLE_ROWS, 100_000 // found.width), 5)
-    lines = [m[0] for _, m in zip(range(count), _LINE.finditer(block, start), strict=False)]
+    lines = [match[0] for match in islice(_LINE.finditer(block, start), count)]
     end = start + sum(map(len, lines))
     places = list(range(end, len(block), max((len(block) - end) // 8, 1)))
     cells = split(_decoded(lines[0]), found.delimiter) if lines else []
@@ -163,7 +159,7 @@ def _holds_nothing(line: str) -> bool:
 
 
 def _require_empty(lines: list[str], block: bytes, label: str) -> None:
-    """A header, a title or "no data" is an empty file; anything longer is a mystery."""
+    """Raise unless a file with no data is plainly empty: a header, a title or a short notice."""
     if b"\0" in block[:4096] or block.startswith((b"\xd0\xcf", b"%PDF", b"{", b"[", b"<!", b"<h")):
         raise InputError(f"{label} is not a CSV, TSV, Parquet or xlsx file: save it as one")
     filled = [line for line in lines if line.strip(' \t,;|"')]
@@ -175,5 +171,5 @@ def _require_empty(lines: list[str], block: bytes, label: str) -> None:
     ):
         raise InputError(
             f"{label}: found no rows with a time and a number in the first "
-            f"{limits.PREAMBLE_LINES:,} lines: pass --delimiter, --time-format or --skip-rows"
+            f"{limits.PREAMBLE_LINES:,} lines: pass `delimiter`, `time_format` or `skip_rows`"
         )

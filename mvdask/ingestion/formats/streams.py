@@ -10,7 +10,7 @@ from typing import IO, Any
 
 from mvdask.errors import InputError
 from mvdask.ingestion import limits
-from mvdask.ingestion.notes import Reading
+from mvdask.ingestion.notes import ReadContext
 from mvdask.ingestion.parsing.vocabulary import role_of
 
 BLOCK_BYTES = 8 * 2**20
@@ -38,7 +38,7 @@ def check_expansion(label: str, packed: int, unpacked: int) -> None:
         )
 
 
-class Unpacked(io.RawIOBase):
+class Decompressed(io.RawIOBase):
     """A decompressing stream that stops at the limit on expansion."""
 
     def __init__(self, raw: IO[bytes], codec: str, label: str, packed: int) -> None:
@@ -85,21 +85,21 @@ def wide_encoding(head: bytes) -> str | None:
 
 
 def line_blocks(
-    stream: Any, label: str, reading: Reading, size: int | None = None
+    stream: Any, label: str, context: ReadContext, size: int | None = None
 ) -> Iterator[bytes]:
     """The next `size` bytes, or all, in blocks that end where lines do."""
-    encoding = reading.options.encoding
+    encoding = context.options.encoding
     try:
         for block in _whole_lines(_pieces(stream, encoding, size), label):
             if b"\r" in block and (b"\n" not in block[:65536] or b"\r\r\n" in block[:65536]):
                 block = block.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n")
                 block = block.replace(b"\r", b"\n")
             if not block.isascii():
-                block, encoding = _in_utf8(block.removeprefix(codecs.BOM_UTF8), encoding, reading)
+                block, encoding = _in_utf8(block.removeprefix(codecs.BOM_UTF8), encoding, context)
             yield block
     except UnicodeError as error:
         name = getattr(error, "encoding", encoding)
-        raise InputError(f"{label} is not {name} text: name its --encoding") from None
+        raise InputError(f"{label} is not {name} text: name its `encoding`") from None
 
 
 def _pieces(stream: Any, encoding: str | None, size: int | None) -> Iterator[bytes]:
@@ -147,7 +147,7 @@ def _before_open_quote(data: bytes, end: int) -> int:
     return end
 
 
-def _in_utf8(block: bytes, encoding: str | None, reading: Reading) -> tuple[bytes, str | None]:
+def _in_utf8(block: bytes, encoding: str | None, context: ReadContext) -> tuple[bytes, str | None]:
     try:
         block.decode()
     except UnicodeDecodeError:
@@ -160,7 +160,7 @@ def _in_utf8(block: bytes, encoding: str | None, reading: Reading) -> tuple[byte
                 "[\udc80-\udcff]", lambda m: chr(ord(m[0]) & 0xFF), escaped
             ).encode(), None
         encoding = encoding or _code_page(block)
-        reading.notes.guess(f"the encoding is {encoding} (--encoding)")
+        context.notes.guess(f"the encoding is {encoding} (`encoding`)")
         return block.decode(encoding, errors="replace").encode(), encoding
     return block, encoding
 

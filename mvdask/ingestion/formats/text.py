@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import csv
-import io
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -15,19 +13,19 @@ from pyarrow import csv as arrow_csv
 
 from mvdask.errors import InputError
 from mvdask.ingestion.formats.dialect import Dialect
-from mvdask.ingestion.notes import BadCell, Reading, quoted
+from mvdask.ingestion.notes import BadCell, ReadContext, quoted
 from mvdask.ingestion.parsing.bars import Bars
 from mvdask.ingestion.parsing.cells import MISSING, is_missing, is_number
-from mvdask.ingestion.parsing.converter import Converter
-from mvdask.ingestion.parsing.sniff import split, unwrap
+from mvdask.ingestion.parsing.converter import BarConverter
+from mvdask.ingestion.parsing.sniff import csv_rows
 from mvdask.ingestion.parsing.times import is_time
 
 _TAIL_LINES = 12
 _SUMMARY = re.compile(r"(?i)(grand )?totals?|sum|summe|average|mean|count|rows|合计|总计")
 
 
-class Indivisible(Exception):
-    """A file that was shared among tasks has text in its midst, so one task must read it."""
+class CannotSplit(Exception):
+    """A file that was split among tasks has text between its rows, so one task must read it."""
 
 
 @dataclass
@@ -40,18 +38,20 @@ class _Line:
 
 
 class TextTable:
+    """Reads the rows of one delimited table, and tells them from footers and repeated headers."""
+
     def __init__(
         self,
         dialect: Dialect,
-        reading: Reading,
+        context: ReadContext,
         path: str,
         label: str,
         lines_before: Callable[[int], int],
     ) -> None:
         """`lines_before` counts the lines above an offset into the blocks, for messages."""
         self._dialect, self._plan, self._label = dialect, dialect.plan, label
-        self._converter = Converter(dialect.plan, reading, path, label)
-        self._notes, self._lines_before = reading.notes, lines_before
+        self._converter = BarConverter(dialect.plan, context, path, label)
+        self._notes, self._lines_before = context.notes, lines_before
         self._aside: list[_Line] = []
         self._gap = False
         self.ended_early = False
@@ -63,7 +63,7 @@ class TextTable:
             yield from filter(None, self._block(block, offset))
             offset += len(block)
             if self.ended_early:
-                self._notes.guess("of several stacked tables, the first is read (--skip-rows)")
+                self._notes.guess("of several stacked tables, the first is read (`skip_rows`)")
                 return
         self._notes.drop("lines of text below a table", len(self._aside))
 
@@ -124,7 +124,7 @@ class TextTable:
                     break
                 if len(cells) < self._dialect.least_cells or any(cells[width:]):
                     problem = f"there are {len(cells)} cells where the table has {width}"
-                    raise self._fault(offset, number, problem)
+                    raise self._error(offset, number, problem)
                 cells += [""] * (width - len(cells))
                 rows.append([cells[column] for column in used])
                 numbers.append(number)
@@ -135,22 +135,14 @@ class TextTable:
         try:
             return self._converter.convert(dict(zip(used, columns, strict=True)))
         except BadCell as bad:
-            raise self._fault(offset, numbers[bad.row], bad.problem) from None
+            raise self._error(offset, numbers[bad.row], bad.problem) from None
 
     def _rows(self, block: bytes, offset: int) -> Iterator[tuple[int, list[str]]]:
-        delimiter = self._dialect.outline.delimiter
-        lines = io.StringIO(block.decode(errors="replace").rstrip("\x1a\0"), newline=None)
-        if delimiter == " " or b'"' not in block:
-            yield from enumerate((split(line, delimiter) for line in lines), 1)
-            return
-        reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-        number = 1
+        text = block.decode(errors="replace").rstrip("\x1a\0")
         try:
-            for cells in reader:
-                yield number, [unwrap(cell.strip()) for cell in cells]
-                number = reader.line_num + 1
-        except csv.Error:
-            raise self._fault(offset, number, "a quote is never closed") from None
+            yield from csv_rows(text, self._dialect.outline.delimiter)
+        except BadCell as bad:
+            raise self._error(offset, bad.row, bad.problem) from None
 
     def _is_data(self, cells: list[str]) -> bool:
         plan = self._plan
@@ -179,7 +171,7 @@ class TextTable:
             self._aside.append(line)
 
     def _goes_on(self, cells: list[str]) -> bool:
-        """A bare header over other times is the seam of two joined files, not a second table."""
+        """Whether the table continues after a repeated header, as where two files were joined."""
         plan, first = self._plan, self._dialect.first_row
         keys = [c for c in (plan.time, plan.clock, plan.labels, plan.asset) if c is not None]
         restarts = all(cells[c : c + 1] == first[c : c + 1] for c in keys)
@@ -190,7 +182,7 @@ class TextTable:
         return True
 
     def _require_second_table(self) -> None:
-        """Data after text is a second table if that text ends in a header, or else a fault."""
+        """Raise unless the text between rows of data ends in the header of a second table."""
         last = self._aside[-1]
         named = sum(not is_missing(cell) for cell in last.cells) > 1
         if not (
@@ -199,9 +191,9 @@ class TextTable:
         ):
             line = self._aside[0]
             text = quoted(self._dialect.outline.delimiter.join(line.cells))
-            raise self._fault(line.offset, line.number, f"{text} is not a row of the table")
+            raise self._error(line.offset, line.number, f"{text} is not a row of the table")
 
-    def _fault(self, offset: int, number: int, problem: str) -> InputError:
+    def _error(self, offset: int, number: int, problem: str) -> InputError:
         return InputError(f"{self._label}, line {self._lines_before(offset) + number}: {problem}")
 
 

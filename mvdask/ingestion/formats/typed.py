@@ -17,11 +17,11 @@ from mvdask.errors import InputError
 from mvdask.ingestion import limits
 from mvdask.ingestion.discovery.paths import day_in, partitions
 from mvdask.ingestion.formats.streams import check_expansion
-from mvdask.ingestion.notes import BadCell, Reading, quoted
+from mvdask.ingestion.notes import BadCell, ReadContext, quoted
 from mvdask.ingestion.parsing.bars import Bars
 from mvdask.ingestion.parsing.columns import plan_columns
-from mvdask.ingestion.parsing.converter import Converter
-from mvdask.ingestion.parsing.plan import Plan, Sample
+from mvdask.ingestion.parsing.converter import BarConverter
+from mvdask.ingestion.parsing.plan import ColumnPlan, TableSample
 from mvdask.ingestion.parsing.vocabulary import role_of
 
 _BATCH_CELLS = 12_000_000
@@ -30,7 +30,7 @@ _SAMPLE_ROWS = 40
 
 
 def read_parquet(
-    handle: IO[bytes], path: str, label: str, reading: Reading, groups: range | None = None
+    handle: IO[bytes], path: str, label: str, context: ReadContext, groups: range | None = None
 ) -> Iterator[Bars]:
     from pyarrow import parquet
 
@@ -61,7 +61,7 @@ def read_parquet(
     # Every task plans from the top of the file, so that all agree.
     head = next(batches(None)) if groups and groups.start else None
     yield from read_batches(
-        batches(groups), path, label, reading, keys=keys, head=head, first=first
+        batches(groups), path, label, context, keys=keys, head=head, first=first
     )
 
 
@@ -69,7 +69,7 @@ def read_batches(
     batches: Iterable[Any],
     path: str,
     label: str,
-    reading: Reading,
+    context: ReadContext,
     *,
     keys: dict[str, str] | None = None,
     head: Any = None,
@@ -86,8 +86,8 @@ def read_batches(
         arrays = columns(batch)
         if converter is None:
             top = arrays if head is None else columns(head)
-            plan = _plan(batch.schema.names + list(keys), top, path, label, reading)
-            converter = Converter(plan, reading, path, label, rows=first)
+            plan = _plan(batch.schema.names + list(keys), top, path, label, context)
+            converter = BarConverter(plan, context, path, label, rows=first)
         try:
             if bars := converter.convert(dict(enumerate(arrays))):
                 yield bars
@@ -96,7 +96,9 @@ def read_batches(
         first += len(batch)
 
 
-def _plan(names: list[str], arrays: list[Any], path: str, label: str, reading: Reading) -> Plan:
+def _plan(
+    names: list[str], arrays: list[Any], path: str, label: str, context: ReadContext
+) -> ColumnPlan:
     types = [array.type for array in arrays]
     rows = list(range(min(len(arrays[0]), _SAMPLE_ROWS)))
     timed = (
@@ -121,8 +123,8 @@ def _plan(names: list[str], arrays: list[Any], path: str, label: str, reading: R
         fields, names = pairs
     floats = frozenset(c for c, kind in enumerate(types) if pa.types.is_floating(kind))
     stripped = [name.strip() for name in names]
-    sample = Sample(label, len(names), stripped, fields, cells, floats, day=day_in(path))
-    return plan_columns(sample, reading.options)
+    sample = TableSample(label, len(names), stripped, fields, cells, floats, day=day_in(path))
+    return plan_columns(sample, context.options)
 
 
 def _pairs(names: list[str]) -> tuple[list[str], list[str]] | None:
@@ -156,7 +158,7 @@ def sheets(handle: IO[bytes], label: str, wanted: str | None) -> Iterator[tuple[
     if not chosen and wanted:
         if not (wanted.isdigit() and 1 <= int(wanted) <= len(book.worksheets)):
             have = ", ".join(map(quoted, book.sheetnames))
-            raise InputError(f"{label} has no --sheet {quoted(wanted)}: it has {have}")
+            raise InputError(f"{label} has no `sheet` {quoted(wanted)}: it has {have}")
         chosen = [book.worksheets[int(wanted) - 1]]
     for sheet in chosen:
         # The size that a sheet declares is often wrong.

@@ -1,4 +1,4 @@
-"""Values by time and asset, and how they merge: repeats collapse and conflicts are found."""
+"""`Bars`, the values that every reader yields, and how they are sorted and merged."""
 
 from __future__ import annotations
 
@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mvdask.ingestion.notes import Notes
+from mvdask.ingestion.notes import CONFLICTS, Notes
+from mvdask.ingestion.options import DAY
 from mvdask.ingestion.parsing.times import NAIVE, UNDATED
 
 REPEATS = "repeated values"
-CONFLICTS = "conflicting values that lost to another (--duplicates)"
 # A matrix is worth holding if it has at most this many cells for each value.
 _SPARSEST = 4
 
@@ -39,7 +39,7 @@ class Bars:
     # The assets are a table's columns, whose order is worth keeping.
     ordered: bool = False
     # Fed from Python, where -99.99 is just a number and returns are never in percent.
-    literal: bool = False
+    from_python: bool = False
 
     def take(self, rows: Any) -> Bars:
         return replace(
@@ -51,7 +51,7 @@ class Bars:
         )
 
     def long(self) -> Bars:
-        """Without missing values."""
+        """The same bars in long form, without missing values."""
         present = ~np.isnan(self.values)
         if self.codes is not None:
             return self if present.all() else self.take(present)
@@ -69,8 +69,8 @@ class Bars:
         return self.assets[column], int(self.times[row])
 
 
-class Conflict(Exception):
-    """Two values for one asset and time. Whoever catches it finds their files."""
+class ConflictingValues(Exception):
+    """Two different values for one asset and time. The caller finds their files for the message."""
 
     def __init__(self, asset: Any, time: int, first: float, second: float) -> None:
         super().__init__(asset, time, first, second)
@@ -85,9 +85,15 @@ def time_index(times: np.ndarray, zone: str) -> pd.Index:
 
 
 def wall_clock(times: np.ndarray, zone: str) -> np.ndarray:
+    """The times as the zone's own clock shows them, in nanoseconds."""
     if zone in (NAIVE, UNDATED, "UTC"):
         return times
     return time_index(times, zone).tz_localize(None).asi8
+
+
+def local_days(times: np.ndarray, zone: str) -> np.ndarray:
+    """The local date of each time, in days since 1970."""
+    return wall_clock(times, zone) // DAY
 
 
 def show_time(time: int, zone: str) -> str:
@@ -105,7 +111,8 @@ def union(times: Sequence[np.ndarray]) -> np.ndarray:
     return joined if (joined[1:] > joined[:-1]).all() else np.sort(pd.unique(joined))
 
 
-def tidy(bars: Bars, policy: str | None, notes: Notes) -> Bars:
+def tidy(bars: Bars, duplicates: str | None, notes: Notes) -> Bars:
+    """Sort by time and keep one value for each time and asset. `duplicates` settles conflicts."""
     if bars.codes is None and bars.seen is None:
         if (bars.times[1:] > bars.times[:-1]).all():
             return bars
@@ -121,7 +128,7 @@ def tidy(bars: Bars, policy: str | None, notes: Notes) -> Bars:
         matrix = _scatter(bars.values, cells, (len(times), len(bars.assets)), np.nan)
         if matrix.size - np.count_nonzero(np.isnan(matrix)) == len(cells):
             return replace(bars, times=times, values=matrix, codes=None)
-    winners = _winners(bars, cells, policy, notes)
+    winners = _winning_rows(bars, cells, duplicates, notes)
     bars, cells = bars.take(winners), cells[winners]
     if not dense:
         return bars
@@ -139,20 +146,24 @@ def _scatter(
     return matrix
 
 
-def _winners(bars: Bars, cells: np.ndarray, policy: str | None, notes: Notes) -> np.ndarray:
-    """The row that stands for each cell, in the cells' order."""
+def _winning_rows(
+    bars: Bars, cells: np.ndarray, duplicates: str | None, notes: Notes
+) -> np.ndarray:
+    """The row whose value is kept for each time and asset, in the order of `cells`."""
     seen = bars.times if bars.seen is None else bars.seen
     order = np.argsort(cells, kind="stable") if bars.seen is None else np.lexsort((seen, cells))
     if not len(order):
         return order
     again = (np.diff(cells[order]) == 0) & (np.diff(seen[order]) == 0)
     differs = again & ~_same(bars.values[order[1:]], bars.values[order[:-1]])
-    if differs.any() and policy not in ("first", "last"):
+    if differs.any() and duplicates not in ("first", "last"):
         first, second = order[differs.argmax() :][:2]
-        raise Conflict(bars.cell(first)[0], int(seen[first]), *bars.values[[first, second]])
+        raise ConflictingValues(
+            bars.cell(first)[0], int(seen[first]), *bars.values[[first, second]]
+        )
     notes.drop(REPEATS, again.sum() - differs.sum())
     notes.drop(CONFLICTS, differs.sum())
-    order = order[np.append(~again, True) if policy == "last" else np.append(True, ~again)]
+    order = order[np.append(~again, True) if duplicates == "last" else np.append(True, ~again)]
     return order[np.append(np.diff(cells[order]) != 0, True)]
 
 
@@ -161,23 +172,23 @@ def _same(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.abs(first - second) <= 1e-14 * np.abs(first)
 
 
-class Grid:
-    """A matrix that tidy bars are laid on, in the order that they were read."""
+class BarMatrix:
+    """A (time, asset) matrix that is filled from tidy bars, in the order that they were read."""
 
     def __init__(
         self,
         times: np.ndarray,
         width: int,
-        policy: str | None,
+        duplicates: str | None,
         notes: Notes,
         by_column: bool = False,
     ) -> None:
-        self.times, self._policy, self._notes = times, policy, notes
+        self.times, self._duplicates, self._notes = times, duplicates, notes
         self.values = np.full((len(times), width), np.nan, order="F" if by_column else "C")
         self.seen: np.ndarray | None = None
 
     def place(self, bars: Bars, columns: np.ndarray) -> None:
-        """`columns` places each of the assets. Every time must be one of the grid's."""
+        """Write bars in. `columns` has each asset's column. Every time must have a row."""
         if not bars.values.size:
             return
         same = bars.codes is None and np.array_equal(bars.times, self.times)
@@ -201,6 +212,7 @@ class Grid:
             self.seen[where] = seen
 
     def _stays(self, bars: Bars, old: np.ndarray, old_seen: np.ndarray | None) -> np.ndarray:
+        """Where the value already in the matrix is kept in place of the new one."""
         absent = np.isnan(bars.values)
         both = ~np.isnan(old) & ~absent
         stays = absent
@@ -208,18 +220,18 @@ class Grid:
             stays = absent | (both & (old_seen > bars.seen))
             both &= old_seen == bars.seen
         differs = both & ~_same(old, bars.values)
-        if differs.any() and self._policy not in ("first", "last"):
+        if differs.any() and self._duplicates not in ("first", "last"):
             flat = int(differs.argmax())
             asset, time = bars.cell(flat)
             time = time if bars.seen is None else int(bars.seen.flat[flat])
-            raise Conflict(asset, time, old.flat[flat], bars.values.flat[flat])
+            raise ConflictingValues(asset, time, old.flat[flat], bars.values.flat[flat])
         self._notes.drop(REPEATS, both.sum() - differs.sum())
         self._notes.drop(CONFLICTS, differs.sum())
-        return stays if self._policy == "last" else stays | both
+        return stays if self._duplicates == "last" else stays | both
 
 
-def combine(pieces: Sequence[Bars], policy: str | None, notes: Notes) -> Bars:
-    """Tidy pieces as one, with the assets in the order met."""
+def combine(pieces: Sequence[Bars], duplicates: str | None, notes: Notes) -> Bars:
+    """Merge tidy bars into one tidy whole, with the assets in the order first seen."""
     if len(pieces) == 1:
         return pieces[0]
     places: dict[Any, int] = {}
@@ -230,7 +242,9 @@ def combine(pieces: Sequence[Bars], policy: str | None, notes: Notes) -> Bars:
     whole = replace(pieces[0], assets=list(places), ordered=all(p.ordered for p in pieces))
     times = union([piece.times for piece in pieces])
     if len(times) * len(places) <= _SPARSEST * sum(piece.values.size for piece in pieces):
-        grid = Grid(times, len(places), policy, notes, by_column=len(pieces[0].assets) == 1)
+        grid = BarMatrix(
+            times, len(places), duplicates, notes, by_column=len(pieces[0].assets) == 1
+        )
         for piece, where in zip(pieces, columns, strict=True):
             grid.place(piece, where)
         return replace(whole, times=times, values=grid.values, codes=None, seen=grid.seen)
@@ -242,4 +256,4 @@ def combine(pieces: Sequence[Bars], policy: str | None, notes: Notes) -> Bars:
         codes=np.concatenate([where[p.codes] for p, where in zip(longs, columns, strict=True)]),
         seen=None if whole.seen is None else np.concatenate([piece.seen for piece in longs]),
     )
-    return tidy(whole, policy, notes)
+    return tidy(whole, duplicates, notes)

@@ -75,7 +75,7 @@ def parse_numbers(cells: Any, decimal: str, missing: tuple[str, ...]) -> tuple[n
     row = pc.index(pc.match_substring_regex(text, form), False).as_py()
     if row >= 0:
         cell = cells[row].as_py().strip()
-        cure = f' with "{decimal}" as the --decimal mark' if is_number(cell) else ""
+        cure = f' with "{decimal}" as the `decimal` mark' if is_number(cell) else ""
         raise BadCell(row, f"{quoted(cell)} in column {{column}} is not a number{cure}")
     values = _floats(pc.replace_substring(pc.replace_substring_regex(text, group, ""), ",", "."))
     return np.where(percent, values / 100, values), bool(percent.any())
@@ -86,9 +86,11 @@ def _floats(text: Any) -> np.ndarray:
 
 
 def to_cell(name: object) -> str:
+    """A name as a CSV cell, with an apostrophe in front if a spreadsheet would run it."""
     text = str(name)
     return f"'{text}" if _FORMULA.match(text) else text
 
 
 def from_cell(cell: str) -> str:
+    """Undo `to_cell`."""
     return cell[1:] if cell.startswith("'") and _FORMULA.match(cell, 1) else cell

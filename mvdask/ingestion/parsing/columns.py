@@ -11,7 +11,7 @@ from mvdask.ingestion.notes import quoted
 from mvdask.ingestion.options import ReadOptions
 from mvdask.ingestion.parsing import vocabulary
 from mvdask.ingestion.parsing.cells import decimal_marks, is_number
-from mvdask.ingestion.parsing.plan import Plan, Sample, given, listed
+from mvdask.ingestion.parsing.plan import ColumnPlan, TableSample, find_column, list_columns
 from mvdask.ingestion.parsing.time_columns import find_time
 from mvdask.ingestion.parsing.vocabulary import VALUES, is_saved_index, plain, rank_of, role_of
 
@@ -21,10 +21,11 @@ _FIELD = r"(?P<field>(?i:adj[a-z]*[._ ]?close|adjusted|open|high|low|close|volum
 _JOINED = (re.compile(rf"(?P<asset>.+?)[._ ]{_FIELD}"), re.compile(rf"{_FIELD}[._ ](?P<asset>.+)"))
 
 
-def plan_columns(sample: Sample, options: ReadOptions) -> Plan:
+def plan_columns(sample: TableSample, options: ReadOptions) -> ColumnPlan:
+    """Decide which columns hold the time, the asset and the values."""
     if sample.names and {"o", "h", "l", "c"} <= set(sample.names) and sample.width <= 12:
         sample.names = [vocabulary.LETTERS.get(name, name) for name in sample.names]
-    plan = Plan()
+    plan = ColumnPlan()
     spent = find_time(sample, options, plan)
     rest = [c for c in range(sample.width) if c not in spent and not _is_filler(sample, c, plan)]
     if plan.time is None and not plan.day and len(rest) > 1:
@@ -46,7 +47,7 @@ def plan_columns(sample: Sample, options: ReadOptions) -> Plan:
     return plan
 
 
-def _is_filler(sample: Sample, column: int, plan: Plan) -> bool:
+def _is_filler(sample: TableSample, column: int, plan: ColumnPlan) -> bool:
     """A saved index, or the empty column that a trailing separator makes."""
     if sample.names:
         name = sample.name(column)
@@ -58,7 +59,7 @@ def _is_filler(sample: Sample, column: int, plan: Plan) -> bool:
     return column == sample.width - 1 and not cells
 
 
-def _counts_rows(sample: Sample, column: int) -> bool:
+def _counts_rows(sample: TableSample, column: int) -> bool:
     """A named index of an undated frame, which pandas saves first in CSV and last in Parquet."""
     cells = sample.cells(column)
     if len(cells) < 10 or not all(cell.isascii() and cell.isdigit() for cell in cells):
@@ -67,7 +68,7 @@ def _counts_rows(sample: Sample, column: int) -> bool:
     return len(steps) == 1 and min(steps) > 0
 
 
-def _split_names(sample: Sample, rest: list[int]) -> None:
+def _split_names(sample: TableSample, rest: list[int]) -> None:
     """AAPL.Close beside AAPL.Volume, or close_AAPL, is a two-row header on one line."""
     names = [sample.name(column) for column in rest]
     if len(names) < 2 or any(role_of(name) for name in names[:_MOST_FIELDS]):
@@ -81,13 +82,15 @@ def _split_names(sample: Sample, rest: list[int]) -> None:
             return
 
 
-def _two_level(sample: Sample, options: ReadOptions, plan: Plan, rest: list[int]) -> None:
+def _two_level(
+    sample: TableSample, options: ReadOptions, plan: ColumnPlan, rest: list[int]
+) -> None:
     assert sample.fields
     kinds = list(dict.fromkeys(sample.fields[column] for column in rest))
-    fields = Sample(sample.label, len(kinds), kinds, None, lambda _: [])
+    fields = TableSample(sample.label, len(kinds), kinds, None, lambda _: [])
     chosen = _value_column(fields, options, plan, list(range(len(kinds))))
     if chosen is None:
-        raise _which_value(fields, list(range(len(kinds))))
+        raise _value_column_error(fields, list(range(len(kinds))))
     _wide(sample, plan, [column for column in rest if sample.fields[column] == kinds[chosen]])
 
 
@@ -95,16 +98,17 @@ def _starts_as_number(cell: str) -> bool:
     return re.match(r"[-+]?\d", cell) is not None
 
 
-def _wide(sample: Sample, plan: Plan, rest: list[int]) -> None:
+def _wide(sample: TableSample, plan: ColumnPlan, rest: list[int]) -> None:
+    """Plan for one column of values for each asset."""
     plan.by_name = False
     # 9.5x is a number gone wrong, not text.
     text = [c for c in rest if sample.is_text(c) and not sample.mostly(c, _starts_as_number)]
     plan.values = sorted(set(rest) - set(text))
     if not plan.values:
-        raise InputError(f"{sample.label} has no column of numbers: check the --delimiter")
+        raise InputError(f"{sample.label} has no column of numbers: check the `delimiter`")
     if text:
         plan.guesses.append(
-            f"columns of text are no assets: {listed(sample, text)} (--asset-column)"
+            f"columns of text are no assets: {list_columns(sample, text)} (`asset_column`)"
         )
     if sample.names:
         if unnamed := [column for column in plan.values if not sample.name(column)]:
@@ -112,7 +116,7 @@ def _wide(sample: Sample, plan: Plan, rest: list[int]) -> None:
         plan.assets = [sample.name(column) for column in plan.values]
     else:
         plan.assets = [str(number + 1) for number in range(len(plan.values))]
-        plan.guesses.append("there is no header, so assets are numbered (--header, --value-column)")
+        plan.guesses.append("there is no header, so assets are numbered (`header`, `value_column`)")
     name, count = Counter(plan.assets).most_common(1)[0]
     if count > 1:
         raise InputError(
@@ -120,8 +124,8 @@ def _wide(sample: Sample, plan: Plan, rest: list[int]) -> None:
         )
 
 
-def _long(sample: Sample, options: ReadOptions, plan: Plan, rest: list[int]) -> bool:
-    """Plan for one column of values, unless the table is wide."""
+def _long(sample: TableSample, options: ReadOptions, plan: ColumnPlan, rest: list[int]) -> bool:
+    """Plan for a single column of values. Returns False if the table is wide."""
     forced = bool(options.layout or options.value_column or options.asset_column)
     if (
         len(rest) > _MOST_FIELDS
@@ -150,26 +154,26 @@ def _long(sample: Sample, options: ReadOptions, plan: Plan, rest: list[int]) -> 
     if value is None and not (fields or forced or plan.asset is not None):
         return False
     if value is None and (len(numbers) != 1 or roles[numbers[0]] == "bar"):
-        raise _which_value(sample, numbers or rest)
+        raise _value_column_error(sample, numbers or rest)
     plan.values = [numbers[0] if value is None else value]
     if not options.value_column and (value is None or not sample.names):
         plan.by_name = False
         plan.guesses.append(
-            f"the values are in column {sample.title(plan.values[0])} (--value-column)"
+            f"the values are in column {sample.title(plan.values[0])} (`value_column`)"
         )
     if plan.asset is None and not options.asset_pattern:
         plan.guesses.append(
-            "each file is one asset, named by its path (--asset-column, --asset-pattern)"
+            "each file is one asset, named by its path (`asset_column`, `asset_pattern`)"
         )
     return True
 
 
 def _asset_column(
-    sample: Sample, options: ReadOptions, plan: Plan, rest: list[int], fields: bool
+    sample: TableSample, options: ReadOptions, plan: ColumnPlan, rest: list[int], fields: bool
 ) -> int | None:
     if options.asset_column or options.asset_pattern:
         wanted = options.asset_column or "none"
-        return None if wanted.lower() == "none" else given(sample, "asset_column", wanted)
+        return None if wanted.lower() == "none" else find_column(sample, "asset_column", wanted)
     times = list(
         zip(*(sample.cells(c) for c in (plan.time, plan.clock) if c is not None), strict=True)
     )
@@ -206,13 +210,15 @@ def _asset_column(
             None,
         )
     if chosen is not None and len(named) != 1:
-        plan.guesses.append(f"the asset is in column {sample.title(chosen)} (--asset-column)")
+        plan.guesses.append(f"the asset is in column {sample.title(chosen)} (`asset_column`)")
     return chosen
 
 
-def _value_column(sample: Sample, options: ReadOptions, plan: Plan, rest: list[int]) -> int | None:
+def _value_column(
+    sample: TableSample, options: ReadOptions, plan: ColumnPlan, rest: list[int]
+) -> int | None:
     if options.value_column:
-        chosen = given(sample, "value_column", options.value_column)
+        chosen = find_column(sample, "value_column", options.value_column)
     else:
         order = list(VALUES)
         crsp = {plain(sample.name(column)) for column in rest} & set(vocabulary.CRSP_PRICES)
@@ -228,9 +234,9 @@ def _value_column(sample: Sample, options: ReadOptions, plan: Plan, rest: list[i
         if not best:
             return None
         if len(best) > 1:
-            raise _which_value(sample, best)
+            raise _value_column_error(sample, best)
         chosen = best[0]
-        plan.guesses.append(f"the values are in column {sample.title(chosen)} (--value-column)")
+        plan.guesses.append(f"the values are in column {sample.title(chosen)} (`value_column`)")
     name = sample.name(chosen)
     plan.kind = {"price": "prices", "return": "returns", "percent": "returns"}.get(
         role_of(name) or ""
@@ -241,14 +247,14 @@ def _value_column(sample: Sample, options: ReadOptions, plan: Plan, rest: list[i
     return chosen
 
 
-def _which_value(sample: Sample, columns: list[int]) -> InputError:
+def _value_column_error(sample: TableSample, columns: list[int]) -> InputError:
     return InputError(
         f"{sample.label}: cannot tell which column holds the price or return: choose among "
-        f"{listed(sample, columns)} with --value-column"
+        f"{list_columns(sample, columns)} with `value_column`"
     )
 
 
-def _headerless_value(sample: Sample, numbers: list[int]) -> int | None:
+def _headerless_value(sample: TableSample, numbers: list[int]) -> int | None:
     """The only column of numbers, or the close of four that behave as a bar does."""
     if len(numbers) < 4:
         return numbers[0] if len(numbers) == 1 else None
@@ -266,7 +272,9 @@ def _headerless_value(sample: Sample, numbers: list[int]) -> int | None:
     return None
 
 
-def _find_decimal(sample: Sample, options: ReadOptions, plan: Plan, rest: list[int]) -> None:
+def _find_decimal(
+    sample: TableSample, options: ReadOptions, plan: ColumnPlan, rest: list[int]
+) -> None:
     if options.decimal:
         plan.decimal = options.decimal
         return
@@ -284,15 +292,15 @@ def _find_decimal(sample: Sample, options: ReadOptions, plan: Plan, rest: list[i
             example = next(cell for cell in cells if "," in cell)
             raise InputError(
                 f"{sample.label}: the comma in {quoted(example)} could mark decimals or "
-                "thousands: pass --decimal , or --decimal ."
+                'thousands: pass `decimal=","` or `decimal="."`'
             )
         proven = {","}
     if not proven and unclear == {".", ""} and sample.delimiter == ";":
         example = next(cell for cell in cells if "." in cell)
         raise InputError(
             f"{sample.label}: the point in {quoted(example)} could mark decimals or thousands: "
-            "pass --decimal . or --decimal ,"
+            'pass `decimal="."` or `decimal=","`'
         )
     if proven == {","}:
         plan.decimal = ","
-        plan.guesses.append("numbers have decimal commas (--decimal)")
+        plan.guesses.append("numbers have decimal commas (`decimal`)")

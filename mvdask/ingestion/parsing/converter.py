@@ -12,23 +12,23 @@ import numpy as np
 import pyarrow as pa
 
 from mvdask.ingestion.discovery.paths import asset_in
-from mvdask.ingestion.notes import BadCell, Reading, quoted
+from mvdask.ingestion.notes import BadCell, ReadContext, quoted
 from mvdask.ingestion.parsing.bars import Bars
 from mvdask.ingestion.parsing.cells import parse_numbers
-from mvdask.ingestion.parsing.plan import Plan
+from mvdask.ingestion.parsing.plan import ColumnPlan
 from mvdask.ingestion.parsing.sniff import unwrap
 from mvdask.ingestion.parsing.times import UNDATED, parse_times
+from mvdask.ingestion.parsing.vocabulary import CRSP_CODES
 
-_CRSP_CODES = (-66.0, -77.0, -88.0, -99.0)
 _CRSP_LETTERS = (*string.ascii_uppercase, *("." + letter for letter in string.ascii_uppercase))
 
 
 @dataclass
-class Converter:
+class BarConverter:
     """Converts one table, a block of rows at a time."""
 
-    plan: Plan
-    reading: Reading
+    plan: ColumnPlan
+    context: ReadContext
     path: str
     label: str
     rows: int = 0
@@ -36,8 +36,8 @@ class Converter:
 
     def __post_init__(self) -> None:
         for guess in self.plan.guesses:
-            self.reading.notes.guess(guess)
-        extra = self.reading.options.missing
+            self.context.notes.guess(guess)
+        extra = self.context.options.missing
         self.missing = tuple(marker.strip() for marker in extra.split(",")) if extra else ()
 
     def convert(self, columns: dict[int, Any]) -> Bars | None:
@@ -64,7 +64,7 @@ class Converter:
             assets, codes = _encode(labels[plan.asset])
             values, codes = (values, None) if len(assets) == 1 else (values[:, 0], codes)
         elif assets is None:
-            pattern = self.reading.options.asset_pattern
+            pattern = self.context.options.asset_pattern
             self.asset = self.asset or asset_in(self.path, self.label, times, pattern)
             assets = [self.asset]
         return Bars(
@@ -90,7 +90,7 @@ class Converter:
             parts = [labels[column].cast(pa.string()) for column in plan.calendar]
             dates = pc.binary_join_element_wise(dates.cast(pa.string()), *parts, "-")
         clocks = None if plan.clock is None else labels[plan.clock]
-        return parse_times(dates, clocks, self.reading, self.label)
+        return parse_times(dates, clocks, self.context, self.label)
 
     def _values(self, arrays: list[Any]) -> tuple[np.ndarray, bool]:
         plan, rows = self.plan, len(arrays[0])
@@ -120,8 +120,8 @@ class Converter:
         if plan.crsp and plan.kind == "prices":
             np.abs(values, out=values)
         elif plan.crsp:
-            coded = np.isin(values, _CRSP_CODES)
-            self.reading.notes.drop("codes for a missing return", coded.sum())
+            coded = np.isin(values, CRSP_CODES)
+            self.context.notes.drop("codes for a missing return", coded.sum())
             values[coded] = np.nan
         return _by_row(values), signed
 
@@ -151,13 +151,8 @@ def _by_row(columns: np.ndarray) -> np.ndarray:
 
 
 def is_numeric(kind: Any) -> bool:
-    types = pa.types
-    return (
-        types.is_floating(kind)
-        or types.is_integer(kind)
-        or types.is_decimal(kind)
-        or types.is_null(kind)
-    )
+    tests = pa.types.is_floating, pa.types.is_integer, pa.types.is_decimal, pa.types.is_null
+    return any(test(kind) for test in tests)
 
 
 def _simple(cells: Any) -> Any:

@@ -1,4 +1,4 @@
-"""The top of a table, and the plan for reading it that comes of looking there."""
+"""A sample of a table's first rows, and the plan of its columns that is made from it."""
 
 from __future__ import annotations
 
@@ -7,13 +7,13 @@ from dataclasses import dataclass, field
 
 from mvdask.errors import InputError
 from mvdask.ingestion.notes import quoted
-from mvdask.ingestion.options import flag
+from mvdask.ingestion.options import argument
 from mvdask.ingestion.parsing.cells import is_missing, is_number
 from mvdask.ingestion.parsing.vocabulary import plain
 
 
 @dataclass
-class Sample:
+class TableSample:
     """The top of a table, as text."""
 
     label: str
@@ -55,7 +55,7 @@ class Sample:
 
 
 @dataclass
-class Plan:
+class ColumnPlan:
     """How to read a table. With no `time` and no `day`, its rows are undated."""
 
     time: int | None = None
@@ -84,7 +84,8 @@ class Plan:
         return list(dict.fromkeys([c for c in labels if c is not None] + self.values))
 
 
-def given(sample: Sample, option: str, wanted: str) -> int:
+def find_column(sample: TableSample, option: str, wanted: str) -> int:
+    """The column that an option names, by its header or its number."""
     names = sample.names or []
     for same in (str.strip, lambda name: name.strip().lower(), plain):
         matches = [c for c, name in enumerate(names) if same(name) == same(wanted) != ""]
@@ -93,12 +94,12 @@ def given(sample: Sample, option: str, wanted: str) -> int:
     if wanted.strip().isdigit() and 1 <= int(wanted) <= sample.width:
         return int(wanted) - 1
     raise InputError(
-        f"{sample.label}: {flag(option)} {quoted(wanted)} is not one of its columns: give a "
+        f"{sample.label}: {argument(option)} {quoted(wanted)} is not one of its columns: give a "
         f"number from 1 to {sample.width}"
-        + (f", or one of {listed(sample, range(sample.width))}" if names else "")
+        + (f", or one of {list_columns(sample, range(sample.width))}" if names else "")
     )
 
 
-def listed(sample: Sample, columns: range | list[int]) -> str:
+def list_columns(sample: TableSample, columns: range | list[int]) -> str:
     shown = ", ".join(quoted(sample.title(column)) for column in columns[:8])
     return shown + (", ..." if len(columns) > 8 else "")

@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 import csv
+import io
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from mvdask.errors import InputError
 from mvdask.ingestion import limits
+from mvdask.ingestion.notes import BadCell
 from mvdask.ingestion.options import ReadOptions, separator
 from mvdask.ingestion.parsing.cells import is_missing, is_number
 from mvdask.ingestion.parsing.times import is_clock, is_time
 from mvdask.ingestion.parsing.vocabulary import role_of
 
+# In order of preference: a comma beside a semicolon is a decimal mark.
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _FIELDS = ("price", "return", "bar", "other", "value", "percent")
 # Unnamed times are looked for among this many columns at each end.
@@ -21,7 +25,7 @@ Row = list[str]
 
 
 @dataclass(frozen=True)
-class Outline:
+class TableOutline:
     delimiter: str
     # The number of lines above the first row of data.
     start: int
@@ -45,13 +49,33 @@ def split(line: str, delimiter: str) -> Row:
     return [unwrap(cell.strip()) for cell in cells]
 
 
+def csv_rows(text: str, delimiter: str, verbatim: bool = False) -> Iterator[tuple[int, Row]]:
+    """Each row's line number and cells. They lose padding and ="..." unless `verbatim`."""
+    lines = io.StringIO(text, newline="" if verbatim else None)
+    if not verbatim and (delimiter == " " or '"' not in text):
+        yield from enumerate((split(line, delimiter) for line in lines), 1)
+        return
+    reader, number = csv.reader(lines, delimiter=delimiter, skipinitialspace=not verbatim), 1
+    try:
+        for cells in reader:
+            yield number, cells if verbatim else [unwrap(cell.strip()) for cell in cells]
+            number = reader.line_num + 1
+    except csv.Error:
+        raise BadCell(number, "a quote is never closed") from None
+
+
+def commonest_delimiter(lines: list[str]) -> str:
+    """The delimiter on the most lines, for tables that may have no times or numbers to go by."""
+    return max(_DELIMITERS[:-1], key=lambda mark: sum(mark in line for line in lines))
+
+
 def unwrap(cell: str) -> str:
     """Exports write ="000001" to keep a code's zeros in Excel."""
     return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell
 
 
-def outline(lines: list[str], options: ReadOptions, label: str) -> Outline | None:
-    """None if there are no rows of data."""
+def outline(lines: list[str], options: ReadOptions, label: str) -> TableOutline | None:
+    """Find the delimiter, the first row of data and the header. None if there is no data."""
     skip = options.skip_rows or 0
     lines = [""] * skip + lines[skip:]
     delimiters = [separator(options.delimiter)] if options.delimiter else list(_DELIMITERS)
@@ -156,12 +180,12 @@ def _undated_start(rows: _Rows, options: ReadOptions) -> tuple[int, bool] | None
 
 
 def _codes_above(row: Row, following: Row) -> bool:
-    """A header of numbers, such as 0,1,2 or 600004,600005."""
+    """Whether the row is a header of whole numbers, such as 0,1,2 or 600004,600005."""
     whole = all(cell.isdigit() for cell in row[1:])
     return whole and not all(cell.isdigit() for cell in following[1:])
 
 
-def _with_header(rows: _Rows, start: int, options: ReadOptions, label: str) -> Outline:
+def _with_header(rows: _Rows, start: int, options: ReadOptions, label: str) -> TableOutline:
     first = rows[start]
     width = len(first)
     start = _damaged_start(rows, start)
@@ -176,25 +200,25 @@ def _with_header(rows: _Rows, start: int, options: ReadOptions, label: str) -> O
             break
     if options.header and not above:
         if start == (options.skip_rows or 0):
-            return Outline(rows.delimiter, start + 1, width, first, None, (first,))
+            return TableOutline(rows.delimiter, start + 1, width, first, None, (first,))
         raise InputError(f"{label}: no line above line {start + 1} has its {width} columns")
     if options.header is False or not above:
         previous = rows[start - 1] if start else []
         if options.header is None and sum(map(bool, previous)) > 2 and role_of(previous[0]):
             raise InputError(
                 f"{label}, line {start + 1}: there are {width} cells under a header of "
-                f"{len(previous)}: check the --delimiter and --decimal mark"
+                f"{len(previous)}: check the `delimiter` and `decimal` mark"
             )
-        return Outline(rows.delimiter, start, width, None, None)
+        return TableOutline(rows.delimiter, start, width, None, None)
     names, fields = _levels(above)
     if sum(map(bool, names)) < 2 < sum(map(bool, first)) and not role_of(names[0]):
         # A title that a spreadsheet padded to the table's width.
-        return Outline(rows.delimiter, start, width, None, None)
-    return Outline(rows.delimiter, start, len(names), names, fields, tuple(above))
+        return TableOutline(rows.delimiter, start, width, None, None)
+    return TableOutline(rows.delimiter, start, len(names), names, fields, tuple(above))
 
 
 def _damaged_start(rows: _Rows, start: int) -> int:
-    """Rows of numbers between a header and the first sound row are data, to be refused as such."""
+    """Move the start up over damaged rows of numbers, so that they are reported and not skipped."""
     width = len(rows[start])
     for index in range(start - 1, max(start - 20, -1), -1):
         row = rows[index]

@@ -10,12 +10,12 @@ from mvdask.errors import InputError
 from mvdask.ingestion.notes import quoted
 from mvdask.ingestion.options import ReadOptions
 from mvdask.ingestion.parsing.cells import is_number
-from mvdask.ingestion.parsing.plan import Plan, Sample, given
+from mvdask.ingestion.parsing.plan import ColumnPlan, TableSample, find_column
 from mvdask.ingestion.parsing.times import has_clock, is_clock, is_time
 from mvdask.ingestion.parsing.vocabulary import VALUES, is_saved_index, plain, rank_of, role_of
 
 
-def find_time(sample: Sample, options: ReadOptions, plan: Plan) -> set[int]:
+def find_time(sample: TableSample, options: ReadOptions, plan: ColumnPlan) -> set[int]:
     """Fill in the plan's time, and return every column that holds times or row labels."""
     wanted = options.time_column
     columns = [
@@ -46,7 +46,7 @@ def find_time(sample: Sample, options: ReadOptions, plan: Plan) -> set[int]:
     dates = [c for c in dates if c not in clocks]
     if wanted and wanted.lower() != "none":
         parts = [wanted] if wanted in (sample.names or []) else wanted.split(",", 1)
-        plan.time, plan.clock, *_ = [*(given(sample, "time_column", p) for p in parts), None]  # type: ignore[assignment]
+        plan.time, plan.clock, *_ = [*(find_column(sample, "time_column", p) for p in parts), None]  # type: ignore[assignment]
     elif not wanted and (calendar := _calendar(sample, dates)):
         plan.time, plan.calendar, plan.clock = calendar[0], calendar[1:], next(iter(clocks), None)
     elif dates and not wanted:
@@ -56,16 +56,16 @@ def find_time(sample: Sample, options: ReadOptions, plan: Plan) -> set[int]:
         plan.clock = clocks[0] if clocks and not full else None
         if len(dates) > 1 or not role_of(sample.name(plan.time)) or plan.clock is not None:
             both = [sample.title(c) for c in (plan.time, plan.clock) if c is not None]
-            plan.guesses.append(f"the time is in column {' and '.join(both)} (--time-column)")
+            plan.guesses.append(f"the time is in column {' and '.join(both)} (`time_column`)")
     elif sample.day and not wanted and (clocks or _one_day(sample)):
         plan.day, plan.clock, plan.by_name = sample.day, next(iter(clocks), None), False
-        plan.guesses.append("each file's date is in its path (--time-column)")
+        plan.guesses.append("each file's date is in its path (`time_column`)")
     else:
         return _undated(sample, plan, asked=bool(wanted))
     return {*dates, *clocks, *plan.calendar} | {c for c in (plan.time, plan.clock) if c is not None}
 
 
-def _calendar(sample: Sample, dates: list[int]) -> tuple[int, ...]:
+def _calendar(sample: TableSample, dates: list[int]) -> tuple[int, ...]:
     """Columns of year, month and perhaps day, if nothing else gives the date."""
     names = [plain(name) for name in (sample.names or [])[:12]]
     found = tuple(names.index(part) for part in ("year", "month", "day") if part in names)
@@ -86,12 +86,12 @@ def _midnight(cell: str) -> bool:
     return bool(re.search(r"[ T]0?0:00(:00(\.0+)?)?$", cell))
 
 
-def _one_day(sample: Sample) -> bool:
+def _one_day(sample: TableSample) -> bool:
     roles = {role_of(name) for name in sample.names or []}
     return "asset" in roles and bool(roles & set(VALUES))
 
 
-def _is_clock(sample: Sample, column: int, dates: list[int]) -> bool:
+def _is_clock(sample: TableSample, column: int, dates: list[int]) -> bool:
     if column not in sample.floats and sample.mostly(column, is_clock):
         return True
     name = sample.name(column)
@@ -106,7 +106,7 @@ def _is_clock(sample: Sample, column: int, dates: list[int]) -> bool:
     return digits and len(set(days)) < len(days) and sample.width - column > 4
 
 
-def _undated(sample: Sample, plan: Plan, asked: bool) -> set[int]:
+def _undated(sample: TableSample, plan: ColumnPlan, asked: bool) -> set[int]:
     plan.by_name = False
     cells = sample.present(0) if 0 not in sample.floats else []
     counted = bool(cells) and all(cell.isdigit() for cell in cells)
@@ -127,10 +127,10 @@ def _undated(sample: Sample, plan: Plan, asked: bool) -> set[int]:
             if (timed or (column == 0 and labelled)) and not plain_label:
                 raise InputError(
                     f"{sample.label}: {quoted(cell)} in column {sample.title(column)} is not a "
-                    "time that mvdask knows: pass --time-format or --time-column (none, if the "
+                    "time that mvdask knows: pass `time_format` or `time_column` (none, if the "
                     "rows are undated)"
                 )
-        plan.guesses.append("the rows are undated, oldest first (--time-column)")
+        plan.guesses.append("the rows are undated, oldest first (`time_column`)")
     steps = counted and [int(c) - int(cells[0]) for c in cells[:5]] == list(range(len(cells[:5])))
     if (
         labelled

@@ -14,7 +14,7 @@ import pandas as pd
 import pyarrow as pa
 
 from mvdask.errors import InputError
-from mvdask.ingestion.notes import BadCell, Reading, quoted
+from mvdask.ingestion.notes import BadCell, ReadContext, quoted
 from mvdask.ingestion.options import DAY, SECOND
 
 NAIVE, UNDATED = "naive", "undated"
@@ -48,8 +48,8 @@ _MARKETS = (
 )
 
 
-class UnsettledDates(InputError):
-    """Day and month could be either way round, unless some other date settles it."""
+class AmbiguousDates(InputError):
+    """No date in this table shows whether the day or the month is first. Another file may."""
 
 
 def is_time(cell: str, named: bool) -> bool:
@@ -67,12 +67,14 @@ def has_clock(cell: str) -> bool:
     return ":" in cell or bool(re.fullmatch(r"\d{10,}(\.\d*)?|\d{8}[ T_]\d+Z?", cell))
 
 
-def parse_times(cells: Any, clocks: Any, reading: Reading, place: str) -> tuple[np.ndarray, str]:
+def parse_times(
+    cells: Any, clocks: Any, context: ReadContext, place: str
+) -> tuple[np.ndarray, str]:
     """Nanoseconds and their zone, from Arrow arrays of dates and, perhaps, of times of day.
 
     Zoned times count from 1970 in UTC, and naive ones on their own wall clock.
     """
-    times, offsets, zone = _instants(cells, reading, place)
+    times, offsets, zone = _instants(cells, context, place)
     if clocks is not None:
         if zone != NAIVE and offsets is None:
             wall = pd.DatetimeIndex(times.view("M8[ns]"), tz="UTC").tz_convert(zone)
@@ -83,14 +85,14 @@ def parse_times(cells: Any, clocks: Any, reading: Reading, place: str) -> tuple[
     if offsets is None:
         return times, zone
     zone = _zone_of(times - offsets, offsets)
-    if zone != "UTC" and not reading.options.timezone:
-        reading.notes.guess(f"the offsets are those of {zone} (--timezone)")
+    if zone != "UTC" and not context.options.timezone:
+        context.notes.guess(f"the offsets are those of {zone} (`timezone`)")
     return times - offsets, zone
 
 
-def _instants(cells: Any, reading: Reading, place: str) -> tuple[np.ndarray, Any, str]:
+def _instants(cells: Any, context: ReadContext, place: str) -> tuple[np.ndarray, Any, str]:
     """Wall-clock times with their offsets, or times with their zone."""
-    pattern = reading.options.time_format
+    pattern = context.options.time_format
     if pa.types.is_temporal(cells.type):
         zone = getattr(cells.type, "tz", None)
         try:
@@ -101,7 +103,7 @@ def _instants(cells: Any, reading: Reading, place: str) -> tuple[np.ndarray, Any
     if pattern and "%" in pattern:
         return _by_pattern(cells.cast(pa.string()), pattern)
     if not pa.types.is_string(cells.type):
-        return _from_counts(cells.to_numpy(zero_copy_only=False), reading)
+        return _from_counts(cells.to_numpy(zero_copy_only=False), context)
     import pyarrow.compute as pc
 
     cells = pc.utf8_trim_whitespace(cells)
@@ -113,10 +115,10 @@ def _instants(cells: Any, reading: Reading, place: str) -> tuple[np.ndarray, Any
             counts = cells.cast(pa.int64())
         except pa.ArrowInvalid:
             counts = pc.replace_substring(cells, ",", ".").cast(pa.float64())
-        return _from_counts(counts.to_numpy(zero_copy_only=False), reading)
+        return _from_counts(counts.to_numpy(zero_copy_only=False), context)
     # Dates and times of day each repeat, so Python need only see the distinct ones.
     parts = pc.extract_regex(pc.replace_substring_regex(cells, r"[\s\x{a0}\x{202f}]+", " "), _PARTS)
-    order = _order(parts.field("date"), reading, place)
+    order = _order(parts.field("date"), context, place)
     times = _each(parts.field("date"), lambda text: _day(text, order), cells)
     times += _each(parts.field("clock"), _time_of_day, cells)
     zones = parts.field("zone").unique().to_pylist()
@@ -130,10 +132,11 @@ def _instants(cells: Any, reading: Reading, place: str) -> tuple[np.ndarray, Any
 
 
 def _no_time(row: int, cell: object) -> BadCell:
-    return BadCell(row, f"{quoted(cell)} is not a time: correct it, or give a --time-format")
+    return BadCell(row, f"{quoted(cell)} is not a time: correct it, or give a `time_format`")
 
 
 def _each(text: Any, parse: Callable[[str], int], cells: Any) -> np.ndarray:
+    """Parse each distinct text once. `cells` are the original cells, for the error message."""
     encoded = text.dictionary_encode()
     codes = encoded.indices.to_numpy()
     values = np.empty(len(encoded.dictionary), np.int64)
@@ -146,9 +149,9 @@ def _each(text: Any, parse: Callable[[str], int], cells: Any) -> np.ndarray:
     return values[codes]
 
 
-def _order(dates: Any, reading: Reading, place: str) -> str | None:
-    if reading.options.date_order:
-        return reading.options.date_order
+def _order(dates: Any, context: ReadContext, place: str) -> str | None:
+    if context.options.date_order:
+        return context.options.date_order
     proofs: dict[str, str] = {}
     unclear = None
     for text in dates.unique().to_pylist():
@@ -162,26 +165,26 @@ def _order(dates: Any, reading: Reading, place: str) -> str | None:
                 unclear = unclear or text
             if match[2] == "-" and len(match[4]) == 2:
                 raise InputError(
-                    f"{place}: any part of {quoted(text)} could be the year: pass --date-order "
+                    f"{place}: any part of {quoted(text)} could be the year: set `date_order` to "
                     "dmy, mdy or ymd"
                 )
     if len(proofs) > 1:
         raise InputError(
             f"{place} has both {quoted(proofs['dmy'])} and {quoted(proofs['mdy'])}: correct "
-            "one, or pass --date-order dmy or mdy to find the lines"
+            "one, or set `date_order` to dmy or mdy to find the lines"
         )
-    reading.notes.date_orders.update(proofs)
-    order = next(iter(proofs), reading.date_order if unclear else None)
+    context.notes.date_orders.update(proofs)
+    order = next(iter(proofs), context.date_order if unclear else None)
     if unclear and not order:
-        raise UnsettledDates(
+        raise AmbiguousDates(
             f"{place}: no date settles whether {quoted(unclear)} has the day or the month first: "
-            "pass --date-order dmy or mdy"
+            "set `date_order` to dmy or mdy"
         )
     if unclear and not proofs:
-        reading.notes.borrowed_order = f"{place}: {quoted(unclear)}"
+        context.notes.borrowed_order = f"{place}: {quoted(unclear)}"
     if order:
         first_part = "day" if order == "dmy" else "month"
-        reading.notes.guess(f"dates have the {first_part} first (--date-order)")
+        context.notes.guess(f"dates have the {first_part} first (`date_order`)")
     return order
 
 
@@ -219,12 +222,7 @@ def _time_of_day(text: str) -> int:
     if not match:
         raise ValueError(text)
     hour, minute, second = (int(part or 0) for part in match.groups()[:3])
-    if (
-        minute > 59
-        or second > 59
-        or (hour, minute, second) > (24, 0, 0)
-        or (match[5] and hour > 12)
-    ):
+    if max(minute, second) > 59 or (hour, minute, second) > (24, 0, 0) or (match[5] and hour > 12):
         raise ValueError(text)
     if match[5]:
         hour = hour % 12 + 12 * (match[5] == "p")
@@ -269,11 +267,9 @@ def _offset(zone: str) -> int:
     if zone == "CST" or "/" in zone:  # CST is Chicago or China.
         raise ValueError(zone)
     match = re.search(r"([-+])(\d\d):?(\d\d)?", zone)
-    return (
-        int(match[1] + "1") * (int(match[2]) * 60 + int(match[3] or 0)) * 60 * SECOND
-        if match
-        else 0
-    )
+    if not match:
+        return 0
+    return int(match[1] + "1") * (int(match[2]) * 60 + int(match[3] or 0)) * 60 * SECOND
 
 
 def _zone_of(times: np.ndarray, offsets: np.ndarray) -> str:
@@ -291,21 +287,21 @@ def _by_pattern(cells: Any, pattern: str) -> tuple[np.ndarray, None, str]:
         times = pd.to_datetime(text, format=pattern, errors="coerce", utc="%z" in pattern)
         times = times.as_unit("ns")
     except ValueError as error:
-        raise InputError(f"--time-format {pattern} cannot be used: {error}") from None
+        raise InputError(f"`time_format` {pattern} cannot be used: {error}") from None
     if times.hasnans:
         row = int(times.isna().argmax())
-        raise BadCell(row, f"{quoted(text[row])} does not match --time-format {pattern}")
+        raise BadCell(row, f"{quoted(text[row])} does not match `time_format` {pattern}")
     return times.asi8, None, "UTC" if times.tz else NAIVE
 
 
-def _from_counts(counts: np.ndarray, reading: Reading) -> tuple[np.ndarray, None, str]:
+def _from_counts(counts: np.ndarray, context: ReadContext) -> tuple[np.ndarray, None, str]:
     """Times written as numbers: 20240311 and its kin, Excel's days, or a count since 1970."""
-    unit = reading.options.time_format
+    unit = context.options.time_format
     digits = len(str(abs(int(np.nan_to_num(counts[0])))))
     if unit == "excel" or (not unit and digits == 5):
         _require((counts > 0) & (counts < 100_000), counts)
         if not unit:
-            reading.notes.guess("times are Excel's day numbers (--time-format)")
+            context.notes.guess("times are Excel's day numbers (`time_format`)")
         return np.round((counts - _EXCEL_EPOCH) * 86_400).astype(np.int64) * SECOND, None, NAIVE
     if not unit and digits in (4, 6, 8, 10, 12, 14, 17):
         times, valid = _compact(counts.astype(np.int64), digits)
@@ -320,7 +316,7 @@ def _from_counts(counts: np.ndarray, reading: Reading) -> tuple[np.ndarray, None
         scale = 1000 ** (3 - np.searchsorted([10**11, 10**14, 10**17], size))
         _require((size > 1e17 / scale) | (counts < 0), counts)
         name = next(name for name, step in _UNITS.items() if step == scale[0])
-        reading.notes.guess(f"times count {name} since 1970, in UTC (--time-format)")
+        context.notes.guess(f"times count {name} since 1970, in UTC (`time_format`)")
     _require(size < 9e18 / scale, counts)
     if counts.dtype.kind == "f":
         return np.round(counts * (scale / 1000)).astype(np.int64) * 1000, None, "UTC"

@@ -63,6 +63,7 @@ VALUES = ("price", "return", "value", "percent")
 # CRSP's columns: negative prices are midpoints, and returns have codes for missing.
 CRSP_PRICES = ("prc", "dlyprc", "mthprc")
 CRSP_RETURNS = ("ret", "retx", "dlyret", "dlyretx", "mthret")
+CRSP_CODES = (-66.0, -77.0, -88.0, -99.0)
 # Names that are no one's ticker, and so prove by themselves that columns are fields.
 SURE_FIELDS = re.compile(r".*(clos|price|收盘|schluss).*|returns?|pxlast")
 # Single letters are fields only when all of these stand together.

@@ -1,4 +1,4 @@
-"""The tasks that sweep staged bars a band of time at a time."""
+"""The tasks that count and write staged bars. A band is a range of times, for all assets."""
 
 from __future__ import annotations
 
@@ -9,9 +9,10 @@ import numpy as np
 from mvdask.errors import InputError
 from mvdask.ingestion.notes import MOVES_SHOWN, Notes, quoted
 from mvdask.ingestion.parsing.bars import show_time
-from mvdask.ingestion.pipeline.rules import Rules, to_returns
-from mvdask.ingestion.pipeline.staging import Staged
-from mvdask.ingestion.pipeline.state import CUT, NEVER
+from mvdask.ingestion.pipeline.returns import to_returns
+from mvdask.ingestion.pipeline.rules import DataRules
+from mvdask.ingestion.pipeline.staging import StagedBars
+from mvdask.ingestion.pipeline.state import NEVER
 from mvdask.panel.chunks import ChunkReader
 from mvdask.panel.layout import Layout
 from mvdask.panel.location import Location
@@ -19,8 +20,8 @@ from mvdask.panel.writer import write_rows
 from mvdask.runtime.progress import Meter
 
 
-def count_assets(times: np.ndarray, staged: Staged, meter: Meter) -> tuple[np.ndarray, Notes]:
-    """How many assets have a value at each time. Conflicts between files come to light here."""
+def count_assets(times: np.ndarray, staged: StagedBars, meter: Meter) -> tuple[np.ndarray, Notes]:
+    """Count the assets with a value at each time. This also finds conflicts between files."""
     notes, rows = Notes(), staged.band_rows()
     counts = np.empty(len(times), np.int64)
     for start in range(0, len(times), rows):
@@ -31,7 +32,7 @@ def count_assets(times: np.ndarray, staged: Staged, meter: Meter) -> tuple[np.nd
     return counts, notes
 
 
-def last_prices(times: np.ndarray, staged: Staged, meter: Meter) -> np.ndarray:
+def last_prices(times: np.ndarray, staged: StagedBars, meter: Meter) -> np.ndarray:
     """Each asset's last price among the times, which the next task's first return needs."""
     last = np.full(len(staged.assets), np.nan)
     stop, rows = len(times), 16
@@ -46,7 +47,9 @@ def last_prices(times: np.ndarray, staged: Staged, meter: Meter) -> np.ndarray:
 
 
 @dataclass
-class Written:
+class WriteReport:
+    """What one task learned while writing, for the store's state and summary."""
+
     last_prices: np.ndarray
     first_times: np.ndarray
     present: int = 0
@@ -56,19 +59,21 @@ class Written:
 
 
 @dataclass(frozen=True)
-class Destination:
+class BandWriter:
+    """Turns bands of staged bars into returns, and writes them as the store's chunks."""
+
     location: Location
     layout: Layout
     # In an append, the layout before it.
     before: Layout | None
-    rules: Rules
+    rules: DataRules
 
     def write(
-        self, first_row: int, times: np.ndarray, last: np.ndarray, staged: Staged, meter: Meter
-    ) -> Written:
+        self, first_row: int, times: np.ndarray, last: np.ndarray, staged: StagedBars, meter: Meter
+    ) -> WriteReport:
         """Write the rows from `first_row`. Only an append's first task starts within a chunk."""
         chunk_rows = self.layout.chunk_rows
-        written = Written(last.copy(), np.full(len(last), NEVER))
+        written = WriteReport(last.copy(), np.full(len(last), NEVER))
         rows, lead = staged.band_rows(chunk_rows), first_row % chunk_rows
         for start in range(-lead, len(times), rows):
             band = times[max(start, 0) : start + rows]
@@ -82,24 +87,15 @@ class Destination:
         meter.flush()
         return written
 
-    def _returns(self, times: np.ndarray, staged: Staged, written: Written) -> np.ndarray:
+    def _returns(self, times: np.ndarray, staged: StagedBars, written: WriteReport) -> np.ndarray:
         values = staged.matrix(times)
         if self.rules.kind == "prices":
             unlisted = np.flatnonzero(np.isnan(written.last_prices))
             priced = ~np.isnan(values[:, unlisted])
             listed = priced.any(axis=0)
             written.first_times[unlisted[listed]] = times[priced.argmax(axis=0)[listed]]
-            values = to_returns(values, written.last_prices)
-        if limit := self.rules.options.max_move:
-            rows, columns = np.nonzero(np.abs(values) > limit)
-            cuts = np.empty(len(rows), CUT)
-            cuts["time"], cuts["column"], cuts["value"] = (
-                times[rows],
-                columns,
-                values[rows, columns],
-            )
-            written.cuts.append(cuts)
-            values[rows, columns] = np.nan
+        values, cuts = to_returns(values, times, written.last_prices, self.rules)
+        written.cuts.append(cuts)
         with np.errstate(over="ignore"):
             values = values.astype(np.float32)
         written.present += values.size - int(np.count_nonzero(np.isnan(values)))
@@ -108,7 +104,7 @@ class Destination:
                 raise InputError(
                     f"the return of {quoted(list(staged.assets)[column])} at "
                     f"{show_time(times[row], self.rules.zone)} is too large to store: correct "
-                    "its prices, or pass --max-move"
+                    "its prices, or pass `max_move`"
                 )
             written.moves.append((value, int(times[row]), column))
         return values
@@ -117,9 +113,8 @@ class Destination:
         assert self.before
         assets = self.before.assets
         values = np.full((stop - start, self.layout.assets), np.nan, np.float32)
-        values[:, :assets] = next(ChunkReader(self.location, self.before).blocks(start, stop))[
-            :, :assets
-        ]
+        stored = next(ChunkReader(self.location, self.before).blocks(start, stop))
+        values[:, :assets] = stored[:, :assets]
         return values
 
 

@@ -14,28 +14,28 @@ import pandas as pd
 
 from mvdask.errors import InputError, MvdaskWarning
 from mvdask.ingestion.formats.parts import Part
-from mvdask.ingestion.notes import Reading, summarize
+from mvdask.ingestion.notes import LARGE_MOVES, LATE_TICKS, ReadContext, summarize
 from mvdask.ingestion.options import DAY, grid_step
-from mvdask.ingestion.parsing.bars import Conflict, show_time, time_index, wall_clock
-from mvdask.ingestion.pipeline.append_check import Contradiction, Overlap
-from mvdask.ingestion.pipeline.bands import Destination, Written, count_assets, last_prices
-from mvdask.ingestion.pipeline.rules import (
-    LARGE_MOVES,
-    LATE_TICKS,
-    Rules,
-    busiest_of_day,
-    kept_bars,
+from mvdask.ingestion.parsing.bars import (
+    ConflictingValues,
+    local_days,
+    show_time,
+    time_index,
 )
+from mvdask.ingestion.pipeline.append_check import AppendCheck, StoreMismatch
+from mvdask.ingestion.pipeline.bands import BandWriter, WriteReport, count_assets, last_prices
+from mvdask.ingestion.pipeline.returns import busiest_of_day, is_thin, kept_bars
+from mvdask.ingestion.pipeline.rules import DataRules
 from mvdask.ingestion.pipeline.sources import (
     asset_order,
-    explain,
+    conflict_error,
     files_with,
-    nothing_in,
-    persevering,
+    no_data_error,
+    read_with_retries,
 )
-from mvdask.ingestion.pipeline.staging import Staged, stage_all
-from mvdask.ingestion.pipeline.state import State, remembered, stored_times
-from mvdask.ingestion.pipeline.tasks import TASKS_A_THREAD, Crew, crew_for
+from mvdask.ingestion.pipeline.staging import StagedBars, stage_all
+from mvdask.ingestion.pipeline.state import State, inherited_options, stored_times
+from mvdask.ingestion.pipeline.tasks import TASKS_PER_THREAD, FailFastTasks, open_tasks
 from mvdask.panel.chunks import ChunkReader
 from mvdask.panel.layout import Layout
 from mvdask.panel.location import Location
@@ -48,39 +48,45 @@ _MOST_EMPTY_CELLS, _MOST_EMPTY_RATIO = 10**9, 200
 
 
 def build(
-    parts: list[Part], reading: Reading, location: Location, store: Store | None, spare: bool = True
+    parts: list[Part],
+    context: ReadContext,
+    location: Location,
+    store: Store | None,
+    spare: bool = True,
 ) -> dict[str, Any]:
     """Write a new store at `location`, or add to `store`, and return the summary."""
     state = State.of(store) if store else None
     if state:
-        reading.options = state.inherit(reading.options, location.name)
-        reading.date_order = state.date_order
-    with crew_for(location) as crew:
-        rules, staged, parts = persevering(partial(stage_all, crew, store, state), parts, reading)
-        job = _Build(crew, parts, reading, rules, staged, store, state or State.empty(rules.kind))
+        context.options = state.inherit(context.options, location.name)
+        context.date_order = state.date_order
+    with open_tasks(location) as tasks:
+        rules, staged, parts = read_with_retries(
+            partial(stage_all, tasks, store, state), parts, context
+        )
+        job = _Build(tasks, parts, context, rules, staged, store, state or State.empty(rules.kind))
         try:
             return job.run(spare)
-        except Conflict as conflict:
+        except ConflictingValues as conflict:
             suspects = job.suspects(conflict.asset, conflict.time)
-            raise explain(conflict, suspects, rules, reading) from None
-        except Contradiction as wrong:
+            raise conflict_error(conflict, suspects, rules, context) from None
+        except StoreMismatch as wrong:
             suspects = job.suspects(wrong.asset, wrong.time)
-            files = files_with(wrong.asset, wrong.time, suspects, rules, reading)
+            files = files_with(wrong.asset, wrong.time, suspects, rules, context)
             raise InputError(f"{files}: {wrong.problem}") from None
 
 
 @dataclass
 class _Build:
-    crew: Crew
+    tasks: FailFastTasks
     parts: list[Part]
-    reading: Reading
-    rules: Rules
-    staged: Staged
+    context: ReadContext
+    rules: DataRules
+    staged: StagedBars
     store: Store | None
     state: State
 
     def run(self, spare: bool) -> dict[str, Any]:
-        store, notes = self.store, self.reading.notes
+        store, notes = self.store, self.context.notes
         assets = self._arrange()
         times, self.staged.times = self.staged.times, self.staged.times[:0]
         counts = self._count(times)
@@ -91,7 +97,7 @@ class _Build:
         times = self._keep(times[known:], counts[known:], earlier)
         if not len(times):
             if not store:
-                raise nothing_in(self.parts, notes)
+                raise no_data_error(self.parts, notes)
             logging.getLogger("mvdask").info(f"no bars are new: {store.location.name} is unchanged")
             return store.attributes.get("summary") or self._summary(store.times, store.assets, [])
         self._note_seam(int(times[-1]))
@@ -103,24 +109,25 @@ class _Build:
             )
             times = times[1:]
         before = store.layout if store else None
-        layout = _grown(before, len(times), len(assets), spare)
-        results = self._write(Destination(self.crew.store, layout, before, self.rules), times)
-        self._remember(results)
+        layout = _extended_layout(before, len(times), len(assets), spare)
+        results = self._write(BandWriter(self.tasks.store, layout, before, self.rules), times)
+        self._update_state(results)
 
         stored = store.times.as_unit("ns").asi8 if store else times[:0]
         index = time_index(np.concatenate([stored, times]), self.rules.zone)
         summary = self._summary(index, assets, [move for r in results for move in r.moves])
         attributes = {**(store.attributes if store else {}), "summary": summary}
         attributes["ingest"] = self.state.saved()
-        commit(self.crew.store, layout, index, assets, attributes, stored_periods=len(stored))
+        commit(self.tasks.store, layout, index, assets, attributes, stored_periods=len(stored))
         return summary
 
     def suspects(self, asset: Any, time: int) -> list[Part]:
+        """The parts that may hold the asset at that time."""
         reach = 32 * DAY if self.rules.options.every else 0
         return [self.parts[number] for number in self.staged.parts_with(asset, time, reach)]
 
     def _arrange(self) -> pd.Index:
-        """Stored assets keep their columns. A store's names are text, whatever they were."""
+        """Order the panel's assets, as text. Those already stored keep their columns."""
         staged = self.staged
         names = {str(asset): column for asset, column in staged.assets.items()}
         if len(names) < len(staged.assets):
@@ -141,58 +148,58 @@ class _Build:
         if cells > max(_MOST_EMPTY_CELLS, _MOST_EMPTY_RATIO * staged.cells):
             raise InputError(
                 f"{len(names):,} assets have {len(staged.times):,} different times, and few in "
-                "common: put them on a grid with --every, such as --every 1min"
+                'common: put them on a grid, as with `ReadOptions.every="1min"`'
             )
         return pd.Index(assets, name="asset")
 
-    def _spans(self, start: int, stop: int, multiple: int) -> list[tuple[int, int]]:
-        """Rows cut into tasks, at multiples of a number."""
-        tasks = TASKS_A_THREAD * self.crew.runner.threads
-        rows = max((stop - start) // tasks, self.staged.band_rows() // 8)
+    def _task_rows(self, start: int, stop: int, multiple: int) -> list[tuple[int, int]]:
+        """Split the rows into a range for each task, with edges at multiples of `multiple`."""
+        count = TASKS_PER_THREAD * self.tasks.runner.threads
+        rows = max((stop - start) // count, self.staged.band_rows() // 8)
         step = max(-(-rows // multiple), 1) * multiple
         edges = [start, *range(start - start % multiple + step, stop, step), stop]
         return [span for span in pairwise(edges) if span[0] < span[1]]
 
-    def _sweep(self, name: str, rows: int, jobs: list[Any]) -> list[Any]:
+    def _run_pass(self, name: str, rows: int, jobs: list[Any]) -> list[Any]:
         size = 4 * rows * len(self.staged.assets)
-        return self.crew.run(name, size, jobs, self.staged) if jobs else []
+        return self.tasks.run(name, size, jobs, self.staged) if jobs else []
 
     def _count(self, times: np.ndarray) -> np.ndarray:
-        spans = self._spans(0, len(times), 1) if len(times) else []
+        spans = self._task_rows(0, len(times), 1) if len(times) else []
         jobs = [partial(count_assets, times[start:stop]) for start, stop in spans]
-        results = self._sweep("align", len(times), jobs)
+        results = self._run_pass("align", len(times), jobs)
         for _, notes in results:
-            self.reading.notes.absorb(notes)
+            self.context.notes.absorb(notes)
         return np.concatenate([times[:0], *(counts for counts, _ in results)])
 
     def _check_overlap(
         self, store: Store, earlier: np.ndarray, times: np.ndarray, counts: np.ndarray
     ) -> None:
-        overlap = Overlap(
+        overlap = AppendCheck(
             ChunkReader(store.location, store.layout), earlier, self.state, self.rules
         )
         rows = len(earlier) - overlap.first_bar(times[0])
-        self._sweep("compare", rows, [partial(overlap.check, times, counts)])
+        self._run_pass("compare", rows, [partial(overlap.check, times, counts)])
 
     def _keep(self, times: np.ndarray, counts: np.ndarray, earlier: np.ndarray) -> np.ndarray:
-        """The bars that the rules keep. The store's last day may go on among them."""
+        """The new times that are neither empty nor thin. The store's last day may continue here."""
         if not len(times):
             return times
         zone, kind = self.rules.zone, self.rules.kind
         busiest = busiest_of_day(times, counts, zone)
-        days = wall_clock(times, zone) // DAY
-        goes_on = np.isin(days, wall_clock(earlier[-1:], zone) // DAY)
+        days = local_days(times, zone)
+        goes_on = np.isin(days, local_days(earlier[-1:], zone))
         most, least = self.state.last_day
         busiest = np.where(goes_on, np.maximum(busiest, most), busiest)
-        if kind == "prices" and goes_on[0] and 5 * least < busiest[0]:
+        if goes_on[0] and is_thin(least, busiest[0], kind):
             warnings.warn(
                 f"the bars up to {show_time(earlier[-1], zone)} stay, though some have under a "
                 "fifth as many assets as later ones of that day: to drop them, ingest everything "
-                "again with --overwrite",
+                "again with `overwrite=True`",
                 MvdaskWarning,
                 stacklevel=2,
             )
-        kept = kept_bars(counts, busiest, kind, self.reading.notes)
+        kept = kept_bars(counts, busiest, kind, self.context.notes)
         if kept.any():
             final = np.flatnonzero(kept)[-1]
             fewest = counts[kept & (days == days[final])].min()
@@ -201,11 +208,14 @@ class _Build:
         return times[kept]
 
     def _note_seam(self, end: int) -> None:
-        """Round-the-clock files end at 23:59, within the step that the next day's 00:00 closes."""
-        if late := self.reading.notes.dropped[LATE_TICKS]:
+        """Record where the input ends partway through a step of the grid, and warn of late ticks.
+
+        A file that ends at 23:59 leaves open the step that the next file's 00:00 closes.
+        """
+        if late := self.context.notes.dropped[LATE_TICKS]:
             warnings.warn(
-                f"{late:,} rows fall in a step of --every that is stored already, so their moves "
-                "go to the next bar: end each piece where a step does to avoid that",
+                f"{late:,} rows fall in a step of `ReadOptions.every` that is stored already, so "
+                "their moves go to the next bar: end each piece where a step does to avoid that",
                 MvdaskWarning,
                 stacklevel=2,
             )
@@ -213,24 +223,24 @@ class _Build:
         if every and isinstance(step := grid_step(every), int) and end - step < tick < end:
             self.state = replace(self.state, seams=np.vstack([self.state.seams, [tick, end]]))
 
-    def _write(self, destination: Destination, times: np.ndarray) -> list[Written]:
-        layout = destination.layout
+    def _write(self, writer: BandWriter, times: np.ndarray) -> list[WriteReport]:
+        layout = writer.layout
         offset = layout.periods - len(times)
-        spans = self._spans(offset, layout.periods, layout.chunk_rows)
+        spans = self._task_rows(offset, layout.periods, layout.chunk_rows)
         bands = [times[start - offset : stop - offset] for start, stop in spans]
         carried = [self.state.last_prices]
         if self.rules.kind == "prices":
             jobs = [partial(last_prices, band) for band in bands[:-1]]
-            for last in self._sweep("link", sum(map(len, bands[:-1])), jobs):
+            for last in self._run_pass("link", sum(map(len, bands[:-1])), jobs):
                 carried.append(np.where(np.isnan(last), carried[-1], last))
         writes = [
-            partial(destination.write, start, band, carried[min(task, len(carried) - 1)])
+            partial(writer.write, start, band, carried[min(task, len(carried) - 1)])
             for task, ((start, _), band) in enumerate(zip(spans, bands, strict=True))
         ]
-        return self._sweep("write", len(times), writes)
+        return self._run_pass("write", len(times), writes)
 
-    def _remember(self, results: list[Written]) -> None:
-        state, options, notes = self.state, self.rules.options, self.reading.notes
+    def _update_state(self, results: list[WriteReport]) -> None:
+        state, options, notes = self.state, self.rules.options, self.context.notes
         cuts = [cut for result in results for cut in result.cuts]
         notes.drop(LARGE_MOVES, sum(map(len, cuts)))
         present = state.returns_present
@@ -239,7 +249,7 @@ class _Build:
             state,
             percent=self.rules.percent if state.percent is None else state.percent,
             date_order=options.date_order or (orders.pop() if len(orders) == 1 else None),
-            options=state.options if self.store else remembered(options),
+            options=state.options if self.store else inherited_options(options),
             returns_present=None
             if present is None
             else int(present + sum(r.present for r in results)),
@@ -257,10 +267,10 @@ class _Build:
         ]
         before = self.store.attributes.get("summary") if self.store else None
         present = self.state.returns_present
-        return summarize(times, len(assets), present, named, self.reading.notes, before)
+        return summarize(times, len(assets), present, named, self.context.notes, before)
 
 
-def _grown(before: Layout | None, periods: int, assets: int, spare: bool) -> Layout:
+def _extended_layout(before: Layout | None, periods: int, assets: int, spare: bool) -> Layout:
     if before is None:
         columns = assets + max(8, assets // 8) * spare
         return Layout(periods, assets, rows_per_block(columns), columns)

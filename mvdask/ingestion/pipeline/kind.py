@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
+from mvdask.ingestion.parsing.vocabulary import CRSP_CODES
+
 # What data libraries write for a missing return.
 SENTINELS = (-99.99, -999.0, -999.99, -9999.0)
+STATE_THE_KIND = 'pass `kind="prices"` or `kind="returns"` (returns are such as 0.01, not 1.01)'
 _MOST_ROWS, _MOST_COLUMNS = 512, 64
 
 
-def thin(values: np.ndarray) -> np.ndarray:
+def subsample(values: np.ndarray) -> np.ndarray:
     """A small sample of a (time, asset) matrix: its last rows, and some earlier ones."""
     values = np.asarray(values)
     values = values.reshape(len(values), -1) if values.size else np.empty((0, 1))
@@ -23,7 +26,7 @@ def thin(values: np.ndarray) -> np.ndarray:
 
 
 def detect_kind(samples: list[np.ndarray]) -> str | None:
-    """ "prices", "returns", or None if unclear, from thinned matrices in time order."""
+    """Either "prices" or "returns", or None if unclear, from subsamples in time order."""
     values = np.concatenate([sample.ravel() for sample in samples])
     values = values[np.abs(values) > 0]
     if not len(values):
@@ -50,7 +53,7 @@ def detect_kind(samples: list[np.ndarray]) -> str | None:
 
 
 def _gross_returns(samples: list[np.ndarray], values: np.ndarray) -> bool:
-    """1.01, 0.99, 1.02: near one like a pegged price, but with no memory."""
+    """Whether values near 1 are gross returns. A pegged price drifts, and these do not."""
     if abs(np.median(values) - 1) > 0.05 or np.quantile(np.abs(values - 1), 0.9) > 0.3:
         return False
     near = np.concatenate([np.abs(s[1:] - s[:-1]).ravel() for s in samples])
@@ -60,9 +63,9 @@ def _gross_returns(samples: list[np.ndarray], values: np.ndarray) -> bool:
 
 
 def detect_percent(samples: list[np.ndarray]) -> bool | None:
-    """No fraction is below -1, and few are as large as percentages. None if unclear."""
+    """Whether returns are in percent, as many values below -1 show. None if unclear."""
     values = np.concatenate([sample.ravel() for sample in samples])
-    values = values[(np.abs(values) > 0) & ~np.isin(values, (-66, -77, -88, -99))]
+    values = values[(np.abs(values) > 0) & ~np.isin(values, CRSP_CODES)]
     if not len(values):
         return False
     typical = np.median(np.abs(values))
@@ -73,10 +76,10 @@ def detect_percent(samples: list[np.ndarray]) -> bool | None:
 
 def looks_like_prices(sample: np.ndarray) -> bool:
     """Whether rows of a (time, asset) panel are clearly prices. It reads few of them."""
-    return detect_kind([thin(sample)]) == "prices"
+    return detect_kind([subsample(sample)]) == "prices"
 
 
 def looks_like_gross_returns(sample: np.ndarray) -> bool:
-    sample = thin(sample)
+    sample = subsample(sample)
     values = sample[np.abs(sample) > 0]
     return len(values) > 0 and _gross_returns([sample], values)

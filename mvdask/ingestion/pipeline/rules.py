@@ -1,4 +1,4 @@
-"""The data rules: which values count, which bars stay, and how prices become returns."""
+"""The data rules: the panel's kind, zone, session and grid, and which values are valid."""
 
 from __future__ import annotations
 
@@ -10,21 +10,23 @@ import numpy as np
 import pandas as pd
 
 from mvdask.errors import InputError, MvdaskWarning
-from mvdask.ingestion.notes import Notes, quoted
-from mvdask.ingestion.options import DAY, ReadOptions, grid_step, session_spans
+from mvdask.ingestion.notes import LATE_TICKS, Notes, quoted
+from mvdask.ingestion.options import DAY, ReadOptions, argument, grid_step, session_spans
 from mvdask.ingestion.parsing.bars import Bars, combine, show_time, tidy, wall_clock
 from mvdask.ingestion.parsing.times import NAIVE, UNDATED
-from mvdask.ingestion.pipeline.kind import SENTINELS, detect_kind, detect_percent, thin
-
-THIN_BARS = "bars with prices for under a fifth as many assets as their day's busiest"
-EMPTY_BARS = "times at which no asset has a value"
-LATE_TICKS = "rows in a step of --every that was stored before they came"
-LARGE_MOVES = "returns larger than --max-move"
+from mvdask.ingestion.parsing.vocabulary import CRSP_CODES
+from mvdask.ingestion.pipeline.kind import (
+    SENTINELS,
+    STATE_THE_KIND,
+    detect_kind,
+    detect_percent,
+    subsample,
+)
 
 
 @dataclass(frozen=True)
-class Rules:
-    """What holds for every file of a panel."""
+class DataRules:
+    """The settings, given or detected, that apply to every file of a panel."""
 
     options: ReadOptions
     kind: str
@@ -36,14 +38,14 @@ class Rules:
     seams: np.ndarray | None = None
 
     def apply(self, bars: Bars, notes: Notes) -> Bars:
-        """Tidy bars on the panel's clock and grid, with only values that count."""
+        """Tidy bars in the panel's zone and on its grid, less invalid or out-of-session values."""
         options = self.options
         if not options.kind and bars.kind not in (None, self.kind):
             raise InputError(
                 f"{bars.label} holds {bars.kind}, but other files hold {self.kind}: read them "
-                "apart, or pass --kind or --value-column"
+                "apart, or pass `kind` or `value_column`"
             )
-        bars = self.on_clock(bars)
+        bars = self.in_panel_zone(bars)
         if self.seams is not None and len(self.seams):
             ticks, ends = self.seams.T
             seam = np.searchsorted(ticks, bars.times) - 1
@@ -73,18 +75,18 @@ class Rules:
             bars = replace(bars, times=self.grid_times(bars.times), seen=bars.times)
         return tidy(bars, options.duplicates, notes)
 
-    def on_clock(self, bars: Bars) -> Bars:
+    def in_panel_zone(self, bars: Bars) -> Bars:
         options, times = self.options, bars.times
         assumed = options.file_timezone or options.timezone
         if bars.zone == NAIVE and assumed and self.zone not in (NAIVE, UNDATED):
             times = _localize(bars, assumed)
         elif self.zone == NAIVE and options.timezone and bars.zone not in (NAIVE, UNDATED):
             times = wall_clock(times, options.timezone)
-        elif _sort_of(bars.zone) != _sort_of(self.zone):
-            cure = "pass --timezone to say where the unzoned times are"
+        elif _zone_kind(bars.zone) != _zone_kind(self.zone):
+            cure = "pass `timezone` to say where the unzoned times are"
             raise InputError(
-                f"{bars.label} has {_sort_of(bars.zone)}, but the rest of the panel has "
-                f"{_sort_of(self.zone)}: "
+                f"{bars.label} has {_zone_kind(bars.zone)}, but the rest of the panel has "
+                f"{_zone_kind(self.zone)}: "
                 + ("read them apart" if UNDATED in (bars.zone, self.zone) else cure)
             )
         return replace(bars, times=times, zone=self.zone)
@@ -99,12 +101,12 @@ class Rules:
             )
         if self.kind == "prices":
             void, why = values <= 0, "prices that are zero or negative"
-        elif bars.literal:
+        elif bars.from_python:
             return values / 100 if self.percent else values
         else:
             percent = self.percent if bars.percent is None else bars.percent
             void, why = values < -60, "codes for a missing return"
-            codes = SENTINELS if percent else (*SENTINELS, -66, -77, -88, -99)
+            codes = SENTINELS if percent else (*SENTINELS, *CRSP_CODES)
             void[void] = np.isin(values[void], codes)
             values = values / 100 if percent else values
         if count := np.count_nonzero(void):
@@ -113,7 +115,7 @@ class Rules:
         return values
 
     def grid_times(self, times: np.ndarray) -> np.ndarray:
-        """Within a day, the end of each time's step; else its date, Friday or month's end."""
+        """Each time's label on the grid: its step's end, its date, Friday or month's end."""
         step = grid_step(self.options.every or "")
         wall = wall_clock(times, self.zone)
         if isinstance(step, int) and step < DAY:
@@ -130,7 +132,7 @@ class Rules:
         return index.tz_localize(self.zone, ambiguous=first, nonexistent="shift_forward").asi8
 
 
-def _sort_of(zone: str) -> str:
+def _zone_kind(zone: str) -> str:
     return {UNDATED: "undated rows", NAIVE: "times without a zone"}.get(zone, "zoned times")
 
 
@@ -149,12 +151,12 @@ def _localize(bars: Bars, zone: str) -> np.ndarray:
         pass
     raise InputError(
         f"{bars.label}: {index[local.isna().argmax()]} comes twice or never in {zone}, as the "
-        "clocks change: pass the --file-timezone that the times are really in"
+        "clocks change: pass the `file_timezone` that the times are really in"
     )
 
 
-def settle_rules(samples: list[Bars], options: ReadOptions, notes: Notes) -> Rules:
-    """Decide from some of the input what all of it is."""
+def detect_rules(samples: list[Bars], options: ReadOptions, notes: Notes) -> DataRules:
+    """Detect the panel's kind, units and time zone from a sample of its bars."""
     label = samples[0].label
     matrices = []
     named = next((bars.kind for bars in samples if bars.kind), None)
@@ -162,35 +164,34 @@ def settle_rules(samples: list[Bars], options: ReadOptions, notes: Notes) -> Rul
         matrices = [_matrix(bars) for bars in samples[:: max(len(samples) // 32, 1)]]
     kind = options.kind or named or detect_kind(matrices)
     if kind is None:
-        raise InputError(
-            f"cannot tell whether {label} holds prices or returns: pass --kind prices or "
-            "--kind returns (returns are such as 0.01, not 1.01)"
-        )
+        raise InputError(f"cannot tell whether {label} holds prices or returns: {STATE_THE_KIND}")
     if not options.kind:
-        notes.guess(f"the values are {kind} (--kind)")
+        notes.guess(f"the values are {kind} (`kind`)")
         if not named and len(matrices) > 1:
             _require_one_kind(samples[:: max(len(samples) // 32, 1)], matrices)
     percent = options.percent
-    if kind == "returns" and percent is None and not samples[0].literal:
+    if kind == "returns" and percent is None and not samples[0].from_python:
         stated = samples[0].percent
         percent = detect_percent(matrices) if stated is None else stated
         if percent is None:
             raise InputError(
-                f"cannot tell whether the returns in {label} are in percent: pass --percent or "
-                "--no-percent"
+                f"cannot tell whether the returns in {label} are in percent: pass "
+                "`percent=True` or `percent=False`"
             )
         if percent:
-            notes.guess("the returns are in percent (--no-percent)")
+            notes.guess("the returns are in percent (`percent=False`)")
     elif kind == "returns" and percent is None and detect_percent(matrices):
         warnings.warn(
             f"{label} has many returns below -1, so they may be in percent, but they are used as "
-            "they are: pass --percent or --no-percent",
+            "they are: pass `percent=True` or `percent=False`",
             MvdaskWarning,
             stacklevel=2,
         )
     if kind == "returns" and options.every:
-        raise InputError(f"--every takes the last price of each step, but {label} holds returns")
-    return Rules(options, kind, bool(percent), _panel_zone(samples, options))
+        raise InputError(
+            f"`ReadOptions.every` takes the last price of each step, but {label} holds returns"
+        )
+    return DataRules(options, kind, bool(percent), _panel_zone(samples, options))
 
 
 def _require_one_kind(samples: list[Bars], matrices: list[np.ndarray]) -> None:
@@ -199,14 +200,14 @@ def _require_one_kind(samples: list[Bars], matrices: list[np.ndarray]) -> None:
     if "prices" in kinds and "returns" in kinds:
         raise InputError(
             f"{kinds['prices']} looks like prices and {kinds['returns']} like returns: read them "
-            "apart, or pass --kind"
+            "apart, or pass `kind`"
         )
 
 
 def _matrix(bars: Bars) -> np.ndarray:
     if bars.codes is None:
         ordered = (bars.times[1:] >= bars.times[:-1]).all()
-        return thin(bars.values if ordered else bars.values[np.argsort(bars.times)])
+        return subsample(bars.values if ordered else bars.values[np.argsort(bars.times)])
     # Each asset's values in time order, one asset after another.
     bars = bars.take(slice(200_000))
     assert bars.codes is not None
@@ -214,7 +215,7 @@ def _matrix(bars: Bars) -> np.ndarray:
     breaks = np.flatnonzero(np.diff(bars.codes[order])) + 1
     series = np.insert(bars.values[order], breaks, np.nan)
     width = max(len(series) // 256, 1)
-    return thin(series[: len(series) // width * width].reshape(width, -1).T)
+    return subsample(series[: len(series) // width * width].reshape(width, -1).T)
 
 
 def _panel_zone(samples: Iterable[Bars], options: ReadOptions) -> str:
@@ -222,7 +223,7 @@ def _panel_zone(samples: Iterable[Bars], options: ReadOptions) -> str:
     if UNDATED in zones:
         for name in ("session", "every", "timezone"):
             if getattr(options, name):
-                raise InputError(f"--{name} needs times, but {zones[UNDATED]} is undated")
+                raise InputError(f"{argument(name)} needs times, but {zones[UNDATED]} is undated")
         return UNDATED
     if zone := options.timezone or options.file_timezone:
         return zone
@@ -232,50 +233,7 @@ def _panel_zone(samples: Iterable[Bars], options: ReadOptions) -> str:
     zone = named[0] if len(named) == 1 else "UTC"
     if options.session and zone == "UTC":
         raise InputError(
-            f"--session needs the market's clock, and the times in {zones[named[0]]} do not name "
-            "it: pass --timezone, such as America/New_York or UTC"
+            f"`session` needs the market's clock, and the times in {zones[named[0]]} do not name "
+            "it: pass `timezone`, such as America/New_York or UTC"
         )
     return zone
-
-
-def busiest_of_day(times: np.ndarray, counts: np.ndarray, zone: str) -> np.ndarray:
-    """For each of the sorted times, the most assets that any bar of its day has."""
-    if zone == UNDATED or not len(times):
-        return counts
-    days = wall_clock(times, zone) // DAY
-    starts = np.flatnonzero(np.append(True, days[1:] != days[:-1]))
-    return np.repeat(np.maximum.reduceat(counts, starts), np.diff(starts, append=len(times)))
-
-
-def kept_bars(counts: np.ndarray, busiest: np.ndarray, kind: str, notes: Notes) -> np.ndarray:
-    """A thin bar of returns stays, since its move could not fall into the next."""
-    kept = counts > 0
-    notes.drop(EMPTY_BARS, len(kept) - kept.sum())
-    if kind == "prices":
-        thin_bars = kept & (5 * counts < busiest)
-        notes.drop(THIN_BARS, thin_bars.sum())
-        kept &= ~thin_bars
-    return kept
-
-
-def to_returns(prices: np.ndarray, last: np.ndarray) -> np.ndarray:
-    """Each price over the last earlier one, minus 1. `last` is moved on to the block's end."""
-    returns = np.empty(prices.shape)
-    if not len(prices):
-        return returns
-    np.divide(prices[0], last, out=returns[0])
-    np.divide(prices[1:], prices[:-1], out=returns[1:])
-    # Gaps are few, so mend them where they end instead of filling every cell forward.
-    absent = np.isnan(prices)
-    rows, columns = np.divmod(np.flatnonzero(absent[1:] != absent[:-1]), prices.shape[1])
-    order = np.argsort(columns, kind="stable")
-    rows, columns = rows[order], columns[order]
-    ends = absent[rows, columns]
-    after_start = np.append(False, columns[1:] == columns[:-1])[: len(rows)]
-    before = np.where(after_start, np.roll(prices[rows, columns], 1), last[columns])
-    returns[rows[ends] + 1, columns[ends]] = prices[rows[ends] + 1, columns[ends]] / before[ends]
-    final = ~ends & np.append(columns[1:] != columns[:-1], True)[: len(rows)]
-    last[columns[final]] = prices[rows[final], columns[final]]
-    np.copyto(last, prices[-1], where=~absent[-1])
-    returns -= 1
-    return returns

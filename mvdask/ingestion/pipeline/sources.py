@@ -1,4 +1,4 @@
-"""From what users name to parts that can be read, and the faults that span several parts."""
+"""Turns users' sources into parts, and handles the errors that involve several parts."""
 
 from __future__ import annotations
 
@@ -14,12 +14,12 @@ from mvdask.errors import InputError
 from mvdask.ingestion.discovery.files import find_files
 from mvdask.ingestion.formats.arrays import FramePart, slabs
 from mvdask.ingestion.formats.parts import FilePart, Part, divide
-from mvdask.ingestion.formats.text import Indivisible
-from mvdask.ingestion.notes import Notes, Reading, quoted
+from mvdask.ingestion.formats.text import CannotSplit
+from mvdask.ingestion.notes import Notes, ReadContext, quoted, with_arguments
 from mvdask.ingestion.options import ReadOptions
-from mvdask.ingestion.parsing.bars import Conflict, show_time
-from mvdask.ingestion.parsing.times import UnsettledDates
-from mvdask.ingestion.pipeline.rules import Rules
+from mvdask.ingestion.parsing.bars import ConflictingValues, show_time
+from mvdask.ingestion.parsing.times import AmbiguousDates
+from mvdask.ingestion.pipeline.rules import DataRules
 
 T = TypeVar("T")
 
@@ -36,46 +36,46 @@ def find_parts(
     return [part for file in files for part in divide(file, options)]
 
 
-def nothing_in(parts: Sequence[Part], notes: Notes) -> InputError:
+def no_data_error(parts: Sequence[Part], notes: Notes) -> InputError:
     others = " and the other files" if len(parts) > 1 else ""
-    why = "; ".join(f"{what}: {count:,}" for what, count in notes.dropped.items())
+    why = "; ".join(f"{with_arguments(what)}: {count:,}" for what, count in notes.dropped.items())
     return InputError(
         f"there are no prices or returns in {parts[0].label if parts else 'the input'}{others}"
         + (f" (dropped: {why})" if why else "")
     )
 
 
-def persevering(
-    attempt: Callable[[list[Part], Reading], T], parts: list[Part], reading: Reading
+def read_with_retries(
+    attempt: Callable[[list[Part], ReadContext], T], parts: list[Part], context: ReadContext
 ) -> T:
-    """Run `attempt`, and again if it learns something that it needed from the start."""
+    """Run `attempt`, and retry after finding the order of dates or rejoining a split file."""
     while True:
-        trial = reading.fresh()
+        trial = context.fresh()
         try:
             result = attempt(parts, trial)
-        except UnsettledDates as error:
-            if reading.date_order or not (order := _date_order(parts, reading.options)):
+        except AmbiguousDates as error:
+            if context.date_order or not (order := _date_order(parts, context.options)):
                 raise InputError(str(error)) from None
-            reading.date_order = order
-        except Indivisible as error:
+            context.date_order = order
+        except CannotSplit as error:
             parts = _rejoined(parts, error.args[0])
         else:
-            if trial.notes.borrowed_order and trial.notes.date_orders - {reading.date_order}:
+            if trial.notes.borrowed_order and trial.notes.date_orders - {context.date_order}:
                 raise InputError(
                     f"{trial.notes.borrowed_order} could have the day or the month first, and "
-                    "other dates are of both sorts: pass --date-order dmy or mdy"
+                    "other dates are of both sorts: set `date_order` to dmy or mdy"
                 )
-            reading.notes.absorb(trial.notes)
+            context.notes.absorb(trial.notes)
             return result
 
 
 def _date_order(parts: list[Part], options: ReadOptions) -> str | None:
     # Unsettled dates are valid either way round, so either order gets past them.
-    reading = Reading(options, date_order="mdy")
+    context = ReadContext(options, date_order="mdy")
     for part in parts:
-        for _ in part.read(reading):
-            if reading.notes.date_orders:
-                return next(iter(reading.notes.date_orders))
+        for _ in part.read(context):
+            if context.notes.date_orders:
+                return next(iter(context.notes.date_orders))
     return None
 
 
@@ -89,15 +89,17 @@ def _rejoined(parts: list[Part], label: str) -> list[Part]:
     return joined
 
 
-def files_with(asset: Any, time: int, parts: Sequence[Part], rules: Rules, reading: Reading) -> str:
-    """Read the parts again to name files. Carrying each value's origin would cost more."""
+def files_with(
+    asset: Any, time: int, parts: Sequence[Part], rules: DataRules, context: ReadContext
+) -> str:
+    """Name the files that hold an asset at a time, by reading them again. Only errors need it."""
     labels: dict[str, None] = {}
     with suppress(InputError):
-        for bars in (bars for part in parts for bars in part.read(reading.fresh())):
+        for bars in (bars for part in parts for bars in part.read(context.fresh())):
             names = list(map(str, bars.assets))
             if str(asset) not in names:
                 continue
-            times, column = rules.on_clock(bars).times, names.index(str(asset))
+            times, column = rules.in_panel_zone(bars).times, names.index(str(asset))
             there = times == time
             if rules.options.every:
                 there |= rules.grid_times(times) == time
@@ -110,14 +112,14 @@ def files_with(asset: Any, time: int, parts: Sequence[Part], rules: Rules, readi
     return " and ".join(list(labels)[:3]) or "the input"
 
 
-def explain(
-    conflict: Conflict, parts: Sequence[Part], rules: Rules, reading: Reading
+def conflict_error(
+    conflict: ConflictingValues, parts: Sequence[Part], rules: DataRules, context: ReadContext
 ) -> InputError:
     return InputError(
-        f"{files_with(conflict.asset, conflict.time, parts, rules, reading)}: "
+        f"{files_with(conflict.asset, conflict.time, parts, rules, context)}: "
         f"{quoted(conflict.asset)} at {show_time(conflict.time, rules.zone)} is both "
-        f"{conflict.first:.15g} and {conflict.second:.15g}: pass --duplicates first or last to say "
-        "which wins, or --asset-column or --asset-pattern if these are two assets"
+        f"{conflict.first:.15g} and {conflict.second:.15g}: set `duplicates` to first or last to "
+        "say which wins, or `asset_column` or `asset_pattern` if these are two assets"
     )
 
 

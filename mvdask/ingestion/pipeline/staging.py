@@ -15,16 +15,13 @@ import numpy as np
 
 from mvdask.ingestion.formats import parts as part_sizes
 from mvdask.ingestion.formats.parts import Part
-from mvdask.ingestion.notes import Notes, Reading
-from mvdask.ingestion.parsing.bars import Bars, Conflict, Grid, combine, union
+from mvdask.ingestion.notes import Notes, ReadContext
+from mvdask.ingestion.parsing.bars import BarMatrix, Bars, ConflictingValues, combine, union
 from mvdask.ingestion.parsing.times import NAIVE
-from mvdask.ingestion.pipeline.rules import (
-    Rules,
-    settle_rules,
-)
-from mvdask.ingestion.pipeline.sources import explain, nothing_in
-from mvdask.ingestion.pipeline.state import State, continued_rules, stored_times
-from mvdask.ingestion.pipeline.tasks import TASKS_A_THREAD, Crew, set_going
+from mvdask.ingestion.pipeline.rules import DataRules, detect_rules
+from mvdask.ingestion.pipeline.sources import conflict_error, no_data_error
+from mvdask.ingestion.pipeline.state import State, append_rules, stored_times
+from mvdask.ingestion.pipeline.tasks import TASKS_PER_THREAD, FailFastTasks
 from mvdask.panel.location import Location
 from mvdask.panel.store import Store
 from mvdask.runtime.progress import Meter
@@ -32,21 +29,21 @@ from mvdask.runtime.progress import Meter
 RUN_CELLS = 3_000_000
 BAND_BYTES = 48_000_000
 # A run's index has this many entries, so a read takes little more than it needs.
-_POSTS = 1024
+_INDEX_ENTRIES = 1024
 _NEVER = int(np.iinfo(np.int64).min)
 _SAMPLED_PARTS = 8
 _LEAST_TASK_BYTES = 2 * 2**20
 
 
 @dataclass(frozen=True)
-class Run:
+class SortedRun:
     """A file of records: a time with a row of values, or with one asset's code and value."""
 
     key: str
     record: np.dtype
     count: int
     # The time of every `stride`-th record, and of the last.
-    posts: np.ndarray
+    index_times: np.ndarray
     stride: int
     last_time: int
     # Where each of its assets is in the panel.
@@ -56,8 +53,8 @@ class Run:
 
     def read(self, scratch: Location, first: int, last: int) -> np.ndarray:
         """At least the records from time `first` to `last`."""
-        start = max(int(np.searchsorted(self.posts, first)) - 1, 0) * self.stride
-        stop = min(int(np.searchsorted(self.posts, last, "right")) * self.stride, self.count)
+        start = max(int(np.searchsorted(self.index_times, first)) - 1, 0) * self.stride
+        stop = min(int(np.searchsorted(self.index_times, last, "right")) * self.stride, self.count)
         size = self.record.itemsize
         if scratch.is_local:
             path = f"{scratch.url}/{self.key}"
@@ -68,12 +65,12 @@ class Run:
 
 
 @dataclass
-class Staged:
-    """Everything that some parts hold, by reference."""
+class StagedBars:
+    """An index of the scratch files that hold the parsed bars, with their assets and times."""
 
     scratch: Location
-    policy: str | None
-    runs: list[Run] = field(default_factory=list)
+    duplicates: str | None
+    runs: list[SortedRun] = field(default_factory=list)
     assets: dict[Any, int] = field(default_factory=dict)
     times: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
     cells: int = 0
@@ -98,9 +95,11 @@ class Staged:
         for name, array in present.items():
             records[name] = array
         self.scratch.write(key, records.view(np.uint8).data)
-        stride = -(-len(records) // _POSTS)
-        posts, last = bars.times[::stride].copy(), int(bars.times[-1])
-        self.runs.append(Run(key, record, len(records), posts, stride, last, columns, parts))
+        stride = -(-len(records) // _INDEX_ENTRIES)
+        index_times, last = bars.times[::stride].copy(), int(bars.times[-1])
+        self.runs.append(
+            SortedRun(key, record, len(records), index_times, stride, last, columns, parts)
+        )
         self.times = union([self.times, bars.times])
         self.cells += bars.values.size
         if bars.seen is not None:
@@ -119,10 +118,10 @@ class Staged:
 
     def matrix(self, times: np.ndarray, notes: Notes | None = None) -> np.ndarray:
         """The values at these sorted times, as (time, asset)."""
-        grid = Grid(times, len(self.assets), self.policy, notes or Notes())
+        grid = BarMatrix(times, len(self.assets), self.duplicates, notes or Notes())
         names = list(self.assets)
         for run in self.runs if len(times) else ():
-            if run.posts[0] > times[-1] or run.last_time < times[0]:
+            if run.index_times[0] > times[-1] or run.last_time < times[0]:
                 continue
             records = run.read(self.scratch, times[0], times[-1])
             edges = np.searchsorted(records["time"], [times[0], times[-1] + 1])
@@ -139,7 +138,9 @@ class Staged:
     def parts_with(self, asset: Any, time: int, reach: int) -> list[int]:
         """The parts that may hold the asset at a time, which the grid moved by up to `reach`."""
         column = self.assets[asset]
-        runs = [run for run in self.runs if run.posts[0] - reach <= time <= run.last_time + reach]
+        runs = [
+            run for run in self.runs if run.index_times[0] - reach <= time <= run.last_time + reach
+        ]
         return sorted({part for run in runs if column in run.columns for part in run.parts})
 
 
@@ -158,35 +159,40 @@ class _Names:
 
 
 def stage_parts(
-    scratch: Location, rules: Rules, reading: Reading, first: int, parts: list[Part], meter: Meter
-) -> Staged:
+    scratch: Location,
+    rules: DataRules,
+    context: ReadContext,
+    first: int,
+    parts: list[Part],
+    meter: Meter,
+) -> StagedBars:
     """Read parts, numbered from `first`, into runs."""
-    reading = reading.fresh()
-    staged = Staged(scratch, rules.options.duplicates, notes=reading.notes)
+    context = context.fresh()
+    staged = StagedBars(scratch, rules.options.duplicates, notes=context.notes)
     numbers = range(first, first + len(parts))
     try:
-        for pieces in _batches(parts, rules, reading, meter):
-            bars = combine(pieces, staged.policy, staged.notes)
+        for pieces in _batches(parts, rules, context, meter):
+            bars = combine(pieces, staged.duplicates, staged.notes)
             pieces.clear()
             staged.add(bars, f"{first}-{len(staged.runs)}", numbers)
-    except Conflict as conflict:
-        raise explain(conflict, parts, rules, reading) from None
+    except ConflictingValues as conflict:
+        raise conflict_error(conflict, parts, rules, context) from None
     meter.flush()
     return staged
 
 
 def _batches(
-    parts: list[Part], rules: Rules, reading: Reading, meter: Meter
+    parts: list[Part], rules: DataRules, context: ReadContext, meter: Meter
 ) -> Iterator[list[Bars]]:
     pieces: list[Bars] = []
     cells = 0
     for part in parts:
-        unreported = part.weight
-        for bars in part.read(reading):
+        unreported = part.text_bytes
+        for bars in part.read(context):
             # A large file shows progress too, at a guess of 20 bytes a value.
             meter.read(step := min(20 * bars.values.size, unreported // 2))
             unreported -= step
-            pieces.append(rules.apply(bars, reading.notes))
+            pieces.append(rules.apply(bars, context.notes))
             cells += pieces[-1].values.size + len(pieces[-1].times) // 2
             if cells >= RUN_CELLS:
                 yield pieces
@@ -196,9 +202,9 @@ def _batches(
         yield pieces
 
 
-def merge(*several: Staged) -> Staged:
-    """In the order of reading, which --duplicates goes by."""
-    whole = Staged(several[0].scratch, several[0].policy)
+def merge(*several: StagedBars) -> StagedBars:
+    """Join several tasks' indexes in the order of reading, which `duplicates` relies on."""
+    whole = StagedBars(several[0].scratch, several[0].duplicates)
     for staged in several:
         moved = whole.columns_of(list(staged.assets))
         whole.runs += [replace(run, columns=moved[run.columns]) for run in staged.runs]
@@ -211,57 +217,64 @@ def merge(*several: Staged) -> Staged:
 
 
 def stage_all(
-    crew: Crew, store: Store | None, state: State | None, parts: list[Part], reading: Reading
-) -> tuple[Rules, Staged, list[Part]]:
-    set_going(crew.scratch)
-    settle: Any = settle_rules
+    tasks: FailFastTasks,
+    store: Store | None,
+    state: State | None,
+    parts: list[Part],
+    context: ReadContext,
+) -> tuple[DataRules, StagedBars, list[Part]]:
+    """Detect the rules from a few parts, then parse all parts into scratch files in parallel."""
+    tasks.start()
+    detect: Any = detect_rules
     if store and state:
         zone = store.attributes["timezone"] or NAIVE
-        settle = partial(continued_rules, name=store.location.name, state=state, zone=zone)
+        detect = partial(append_rules, name=store.location.name, state=state, zone=zone)
     spread = parts[:: -(-len(parts) // _SAMPLED_PARTS) or 1]
     for sample in (spread, parts):
-        [(rules, notes)] = crew.run("survey", None, [partial(_survey, sample, reading, settle)])
+        [(rules, notes)] = tasks.run(
+            "survey", None, [partial(_sample_rules, sample, context, detect)]
+        )
         if rules:
             break
-    reading.notes.absorb(notes)
+    context.notes.absorb(notes)
     if rules is None:
         if not store:
-            raise nothing_in(parts, reading.notes)
-        rules = Rules(reading.options, "", False, NAIVE)
-        return rules, Staged(crew.scratch, None), parts
+            raise no_data_error(parts, context.notes)
+        rules = DataRules(context.options, "", False, NAIVE)
+        return rules, StagedBars(tasks.scratch, None), parts
     if store and state:
         rules = replace(rules, stored_until=int(stored_times(store, state)[-1]))
-    total = sum(part.weight for part in parts)
-    share = total // (TASKS_A_THREAD * crew.runner.threads)
+    total = sum(part.text_bytes for part in parts)
+    share = total // (TASKS_PER_THREAD * tasks.runner.threads)
     edges = _groups(parts, min(max(share, _LEAST_TASK_BYTES), part_sizes.PART_BYTES))
-    read = partial(stage_parts, crew.scratch, rules, reading)
+    read = partial(stage_parts, tasks.scratch, rules, context)
     jobs = [partial(read, start, parts[start:stop]) for start, stop in pairwise(edges)]
-    [staged] = crew.run("read", total, jobs, merge=merge)
-    reading.notes.absorb(staged.notes)
+    [staged] = tasks.run("read", total, jobs, merge=merge)
+    context.notes.absorb(staged.notes)
     return rules, staged, parts
 
 
-def _survey(
-    parts: list[Part], reading: Reading, settle: Any, meter: Any
-) -> tuple[Rules | None, Notes]:
+def _sample_rules(
+    parts: list[Part], context: ReadContext, detect: Any, meter: Any
+) -> tuple[DataRules | None, Notes]:
     """The rules that the first bars of a few parts call for; None if all are empty."""
-    reading, notes = reading.fresh(), Notes()
-    firsts = (bars for part in parts for bars in islice(part.read(reading), 1))
-    samples: list[Bars] = [_top(bars) for bars in islice(firsts, _SAMPLED_PARTS)]
-    return (settle(samples, reading.options, notes), notes) if samples else (None, reading.notes)
+    context, notes = context.fresh(), Notes()
+    firsts = (bars for part in parts for bars in islice(part.read(context), 1))
+    samples: list[Bars] = [_last_rows(bars) for bars in islice(firsts, _SAMPLED_PARTS)]
+    return (detect(samples, context.options, notes), notes) if samples else (None, context.notes)
 
 
-def _top(bars: Bars) -> Bars:
-    """Enough to judge by, and a copy, so that the block can go."""
+def _last_rows(bars: Bars) -> Bars:
+    """A copy of up to two million of the last values, so that the whole block can be freed."""
     rows = max(2_000_000 * len(bars.times) // max(bars.values.size, 1), 1)
     return bars.take(np.arange(len(bars.times))[-rows:])
 
 
-def _groups(parts: list[Part], weight: int) -> list[int]:
+def _groups(parts: list[Part], text_bytes: int) -> list[int]:
     edges, load = [0], 0
     for index, part in enumerate(parts):
-        if load and load + part.weight > weight:
+        if load and load + part.text_bytes > text_bytes:
             edges.append(index)
             load = 0
-        load += part.weight
+        load += part.text_bytes
     return [*edges, len(parts)]

@@ -11,16 +11,15 @@ import numpy as np
 
 from mvdask.errors import InputError
 from mvdask.ingestion.notes import Notes, quoted
-from mvdask.ingestion.options import ReadOptions, flag, grid_step, session_spans
+from mvdask.ingestion.options import ReadOptions, argument, grid_step, session_spans
 from mvdask.ingestion.parsing.bars import Bars
 from mvdask.ingestion.parsing.times import NAIVE
-from mvdask.ingestion.pipeline.rules import Rules, settle_rules
+from mvdask.ingestion.pipeline.returns import CUT
+from mvdask.ingestion.pipeline.rules import DataRules, detect_rules
 from mvdask.panel.store import Store
 
 VERSION = 1
 NEVER = np.iinfo(np.int64).max
-# A return that --max-move made missing.
-CUT = np.dtype([("time", "<i8"), ("column", "<i8"), ("value", "<f8")])
 # These shape the panel, so every append has the same; each with what makes two values equal.
 _FIXED: dict[str, Any] = {"session": session_spans, "every": grid_step, "max_move": float}
 _INHERITED = (*_FIXED, "timezone", "file_timezone")
@@ -28,6 +27,8 @@ _INHERITED = (*_FIXED, "timezone", "file_timezone")
 
 @dataclass(frozen=True)
 class State:
+    """Saved in a store's attributes. The field names are part of the format on disk."""
+
     kind: str
     percent: bool | None
     date_order: str | None
@@ -40,7 +41,7 @@ class State:
     last_prices: np.ndarray
     first_times: np.ndarray
     cuts: np.ndarray
-    # See `Rules.seams`.
+    # See `DataRules.seams`.
     seams: np.ndarray
 
     @classmethod
@@ -76,19 +77,22 @@ class State:
         )
 
     def inherit(self, options: ReadOptions, name: str) -> ReadOptions:
+        """Add the options that the store was made with, and refuse any that contradict them."""
         for option, meaning in _FIXED.items():
             given, stored = getattr(options, option), self.options.get(option)
             if given and (not stored or meaning(given) != meaning(stored)):
-                made = f"with {flag(option)} {stored}" if stored else f"without {flag(option)}"
+                made = (
+                    f"with {argument(option, stored)}" if stored else f"without {argument(option)}"
+                )
                 raise InputError(
                     f"{name} was made {made}, and an append cannot change that: leave out "
-                    f"{flag(option)}, or ingest everything again with --overwrite"
+                    f"{argument(option)}, or ingest everything again with `overwrite=True`"
                 )
         inherited = {k: v for k, v in self.options.items() if getattr(options, k) is None}
         return replace(options, **inherited)
 
 
-def remembered(options: ReadOptions) -> dict[str, Any]:
+def inherited_options(options: ReadOptions) -> dict[str, Any]:
     return {name: value for name in _INHERITED if (value := getattr(options, name))}
 
 
@@ -98,35 +102,39 @@ def stored_times(store: Store, state: State) -> np.ndarray:
     return times if state.origin is None else np.append(state.origin, times)
 
 
-def continued_rules(
+def append_rules(
     samples: list[Bars], options: ReadOptions, notes: Notes, name: str, state: State, zone: str
-) -> Rules:
-    """A day of bars says little about itself, so what is unclear is as it was before."""
+) -> DataRules:
+    """The rules for an append. What a few new bars leave unclear is taken from the store."""
     # The store's zone is known, whatever the files leave open.
     clocked = replace(options, session=None)
     try:
-        found = settle_rules(samples, clocked, Notes())
+        found = detect_rules(samples, clocked, Notes())
     except InputError:
         percent = bool(state.percent) if options.percent is None else options.percent
-        found = settle_rules(samples, replace(clocked, kind=state.kind, percent=percent), Notes())
+        found = detect_rules(samples, replace(clocked, kind=state.kind, percent=percent), Notes())
     label = samples[0].label
     if state.kind != (kind := options.kind or found.kind):
         raise InputError(
             f"{label} holds {kind}, but {name} was made from {state.kind}: append {state.kind}"
-            + ("" if options.kind else f", or pass --kind {state.kind} if that is what they are")
+            + (
+                ""
+                if options.kind
+                else f", or pass {argument('kind', state.kind)} if that is what they are"
+            )
         )
     percent = found.percent
-    if options.percent is None and samples[0].percent is None and not samples[0].literal:
+    if options.percent is None and samples[0].percent is None and not samples[0].from_python:
         if percent and state.percent is False:
             raise InputError(
                 f"{label} seems to be in percent, unlike the earlier files of {name}: pass "
-                "--percent or --no-percent"
+                "`percent=True` or `percent=False`"
             )
         percent = percent or bool(state.percent)
     if percent and options.percent is None:
-        notes.guess("the returns are in percent (--no-percent)")
+        notes.guess("the returns are in percent (`percent=False`)")
     if zone != NAIVE and options.timezone not in (None, zone) and options.session:
         raise InputError(
-            f"{name} is in {zone}, not {quoted(options.timezone)}: see --file-timezone"
+            f"{name} is in {zone}, not {quoted(options.timezone)}: see `file_timezone`"
         )
-    return Rules(options, state.kind, percent, zone, seams=state.seams)
+    return DataRules(options, state.kind, percent, zone, seams=state.seams)

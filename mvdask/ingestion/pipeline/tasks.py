@@ -1,4 +1,4 @@
-"""Tasks that stop together: once one fails, the rest do nothing, and none outlives the error."""
+"""Runs an ingest's tasks on Dask, so that one failure stops them all."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from mvdask.panel.location import Location
 from mvdask.panel.writer import SCRATCH
 from mvdask.runtime.runner import Runner
 
-TASKS_A_THREAD = 4
+TASKS_PER_THREAD = 4
 _GO = "go"
 _MERGED_AT_ONCE = 16
 
@@ -27,10 +27,19 @@ class _Stopped:
 
 
 @dataclass(frozen=True)
-class Crew:
+class FailFastTasks:
+    """Once a task fails, those not yet begun do nothing.
+
+    The error is raised only after every task has ended, so none writes to the store later.
+    """
+
     runner: Runner
     store: Location
     scratch: Location
+
+    def start(self) -> None:
+        """Write the marker file that every task checks for, and that a failing task removes."""
+        mark(self.scratch, _GO)
 
     def run(
         self,
@@ -40,7 +49,10 @@ class Crew:
         shared: Any = None,
         merge: Callable[..., Any] | None = None,
     ) -> list[Any]:
-        """Each job's result, or their merger. A job is given `shared`, if any, and a meter."""
+        """Run the jobs and return their results, reduced to one by `merge` if it is given.
+
+        Each job is called with `shared`, if there is one, and a progress meter.
+        """
         runner, guard = self.runner, partial(_guarded, self.store, self.scratch)
         with runner.stage(name, total):
             # A task, not scattered data, so that losing a worker does not lose it.
@@ -64,19 +76,17 @@ class Crew:
 
 
 @contextmanager
-def crew_for(store: Location) -> Iterator[Crew]:
-    """Scratch goes beside the chunks, or on this disk if they are remote and no worker is."""
+def open_tasks(store: Location) -> Iterator[FailFastTasks]:
+    """Tasks for writing a store. Scratch files go inside it, or on local disk if that is nearer."""
     with Runner("cpu") as runner:
         here = all("//127.0.0.1:" in (w.address or "//127.0.0.1:") for w in runner.workers)
         if store.is_local or not here:
-            yield Crew(runner, store, Location(f"{store.url}/{SCRATCH}", store.storage_options))
+            yield FailFastTasks(
+                runner, store, Location(f"{store.url}/{SCRATCH}", store.storage_options)
+            )
             return
         with tempfile.TemporaryDirectory(prefix="mvdask-", ignore_cleanup_errors=True) as folder:
-            yield Crew(runner, store, Location(folder))
-
-
-def set_going(scratch: Location) -> None:
-    mark(scratch, _GO)
+            yield FailFastTasks(runner, store, Location(folder))
 
 
 def _itself(value: Any) -> Any:
