@@ -53,7 +53,7 @@ def test_an_ambiguity_names_the_option_that_settles_it(tmp_path, text, message, 
 
 def test_a_comma_that_could_mark_thousands(tmp_path):
     path = write(tmp_path / "p.tsv", "date\tA\n2024-01-02\t999\n2024-01-03\t1,998\n")
-    with pytest.raises(InputError, match="`decimal`"):
+    with pytest.raises(InputError, match="`decimal="):
         read(path)
     assert read(path, decimal=".").iloc[0, 0] == 1
 
@@ -180,5 +180,5 @@ def test_limits(tmp_path, monkeypatch):
     ids=str,
 )
 def test_a_bad_option_is_named(option):
-    with pytest.raises(InputError, match="--" + next(iter(option)).replace("_", "-")):
+    with pytest.raises(InputError, match=rf"`(ReadOptions\.)?{next(iter(option))}`"):
         ReadOptions(**option)
