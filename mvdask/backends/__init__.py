@@ -29,7 +29,7 @@ class NoGpu:
 
 
 def backend_for(device: str) -> Backend:
-    """This process's back end for "auto", "cpu" or "cuda". `runtime.devices` tells the user."""
+    """This process's back end for "auto", "cpu" or "cuda". It logs nothing."""
     if device not in ("auto", "cpu", "cuda"):
         raise InputError(f"device {device!r} is unknown: choose auto, cpu or cuda")
     if device == "cpu":

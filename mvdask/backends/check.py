@@ -13,7 +13,7 @@ from mvdask.backends import npga_state as at
 from mvdask.backends.interface import Array, Backend
 from mvdask.errors import MvdaskError
 
-# Of an output's largest entry. Float32 arithmetic anywhere would miss it by far.
+# Relative to an output's largest entry. Float32 arithmetic anywhere would miss it by far.
 TOLERANCE = 1e-10
 ITERATIONS = 8
 TIMED_RUNS = 5

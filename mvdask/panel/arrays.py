@@ -39,8 +39,6 @@ def array_source(values: np.ndarray, times: pd.Index, assets: pd.Index) -> Sourc
     return Source(ArrayReader(values), times, assets, chunk_rows=1, itemsize=itemsize)
 
 
-
-
 def check_labels(times: pd.Index, assets: pd.Index) -> None:
     if len(assets) == 0:
         raise InputError("the panel has no assets: give one column of returns for each")

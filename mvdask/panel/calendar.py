@@ -1,4 +1,4 @@
-"""What the timestamps say: periods per year, a window's rows, and the last dates."""
+"""Reads the calendar from timestamps: periods per year, a window's rows, and the last dates."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ A_SHARE_TRADING_DAYS = 244
 
 
 def wall_clock(times: pd.DatetimeIndex) -> np.ndarray:
-    """Nanoseconds on the panel's own clock."""
+    """The times as nanoseconds of local time, ignoring the zone."""
     local = times if times.tz is None else times.tz_localize(None)
     return local.as_unit("ns").asi8
 
@@ -77,7 +77,7 @@ def _fills_the_day(clock: np.ndarray, bars: float) -> bool:
 
 
 def _trading_days(clock: np.ndarray, bars: float) -> int:
-    """A four-hour session around a lunch break is the mainland Chinese one."""
+    """Trading days a year: mainland China's for four hours with a lunch break, or else the US's."""
     steps = np.diff(clock)
     step = float(np.median(steps))
     within_day = steps[np.diff(clock // DAY) == 0]

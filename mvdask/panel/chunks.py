@@ -15,9 +15,9 @@ from mvdask.panel.location import Location
 
 
 def read_buffer(size: int) -> memoryview:
-    """It starts on a page.
+    """Allocate a buffer that starts on a memory page.
 
-    NumPy's large arrays start 16 bytes into one, and there AMD's Zen cores copy from the page
+    NumPy's large arrays start 16 bytes into a page, and there AMD's Zen cores copy from the page
     cache at a third of the speed.
     """
     spare = np.empty(size + mmap.PAGESIZE, np.uint8)
@@ -30,7 +30,7 @@ def write_checked(location: Location, key: str, payload: bytes | memoryview) -> 
 
 
 def read_checked(location: Location, key: str, buffer: memoryview | None = None) -> memoryview:
-    """A chunk's payload. A `buffer` is one byte longer than the file should be."""
+    """Read a chunk and verify its checksum. A `buffer` must be one byte longer than the file."""
     try:
         data = memoryview(location.read(key)) if buffer is None else location.read_into(key, buffer)
     except FileNotFoundError:

@@ -21,7 +21,7 @@ _AT_FDCWD, _RENAME_EXCHANGE = -100, 2
 
 @contextmanager
 def writing(target: Location) -> Iterator[None]:
-    """Name the store in a failure of the storage, whose own text may hold a signed URL."""
+    """Turn a storage failure into an error that names the store and cannot leak a signed URL."""
     try:
         yield
     except Exception as error:
@@ -46,7 +46,7 @@ def entries(location: Location) -> list[str]:
 
 
 def mark(location: Location, key: str) -> None:
-    """An empty file, with no draft of it that a kill could leave."""
+    """Create an empty file directly, so that a killed process leaves no partial file."""
     if not location.is_local:
         location.write(key, b"")
         return
@@ -55,7 +55,7 @@ def mark(location: Location, key: str) -> None:
 
 
 def remove(location: Location, *keys: str) -> None:
-    """Files or folders, in the order given."""
+    """Remove files or folders, in the order given."""
     filesystem, root = location.filesystem()
     filesystem.invalidate_cache()
     for key in keys:
@@ -99,7 +99,7 @@ def _exchange(first: str, second: str) -> bool:
 
 
 def _copy_over(draft: Location, target: Location) -> None:
-    """The root goes first and comes back last, so that a mixture is never taken for a panel."""
+    """Copy a draft over a store. The root is absent meanwhile, so no reader sees a mixture."""
     filesystem, root = target.filesystem()
     mark(target, UNFINISHED)
     remove(target, ROOT_DOCUMENT)

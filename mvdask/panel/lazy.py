@@ -21,7 +21,7 @@ _OPENED: WeakValueDictionary[str, _Returns] = WeakValueDictionary()
 
 
 class _Returns:
-    """What Dask slices. Unlike Zarr's array, it refuses an absent chunk."""
+    """The array that Dask slices. Unlike Zarr's, it raises on an absent chunk."""
 
     ndim = 2
     dtype = np.dtype(np.float32)
@@ -49,9 +49,34 @@ class _Returns:
 def open_panel(
     store: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | None = None
 ) -> xr.DataArray:
-    """A store's returns as a lazy (time, asset) array, NaN where missing.
+    """Open a store's returns as a lazy xarray array, backed by Dask.
 
-    Reading a chunk that is damaged or absent raises `InputError`.
+    Parameters
+    ----------
+    store : path or URL
+        A store written by `ingest` or `synth`.
+    storage_options : mapping, optional
+        Passed to fsspec for a URL.
+
+    Returns
+    -------
+    xarray.DataArray, shape (periods, assets)
+        Float32 returns per bar, as fractions, with dimensions ("time", "asset") and NaN where
+        missing. Bars appended to the store later are not seen.
+
+    Raises
+    ------
+    InputError
+        If `store` is not a panel store, or on reading a chunk that is damaged or absent.
+
+    Examples
+    --------
+    >>> mvdask.synth("to_open.zarr", assets=5, periods=96)
+    >>> returns = mvdask.open_panel("to_open.zarr")
+    >>> returns.dims, returns.shape
+    (('time', 'asset'), (96, 5))
+    >>> returns.std("time").to_pandas().shape
+    (5,)
     """
     import dask.array as da
     import xarray as xr
@@ -68,7 +93,7 @@ def open_panel(
 
 
 def store_behind(panel: xr.DataArray) -> Store | None:
-    """The store, if this is just what `open_panel` gave for it."""
+    """The store that `open_panel` made this array from, or None if the array was changed since."""
     returns = _OPENED.get(panel.data.name) if panel.chunks else None
     store = returns.store if returns else None
     if store is None or panel.dims != ("time", "asset"):

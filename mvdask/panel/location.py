@@ -19,7 +19,7 @@ T = TypeVar("T")
 
 
 def shown(url: str | os.PathLike[str]) -> str:
-    """A path or URL without the password or query that might hold a credential."""
+    """A path or URL that is safe to show: without its password or query."""
     text = os.fspath(url)
     if "://" not in text:
         return text
@@ -106,7 +106,7 @@ class Location:
 
     @contextmanager
     def creating(self, key: str) -> Iterator[None]:
-        """Around the creation of a remote file: makes its folder, but never a bucket."""
+        """Wrap the creation of a remote file: make its folder, but never a bucket."""
         filesystem, root = self.filesystem()
         names = filesystem.protocol
         if BUCKET_PROTOCOLS.isdisjoint([names] if isinstance(names, str) else names):
@@ -154,14 +154,14 @@ def file_in(location: Location) -> tuple[Location, str]:
 
 
 def _refuse_unknown_option(error: Exception, storage_options: Mapping[str, Any]) -> None:
-    """Some file systems notice one only when they first connect."""
+    """Raise if the error comes from an unknown storage option, as it may on first connecting."""
     found = re.search(r"unexpected keyword argument '(\w+)'", str(error))
     if isinstance(error, TypeError) and found and storage_options:
         raise InputError(f"storage option {found[1]!r} is unknown: correct or drop it") from None
 
 
 def cause_of(error: Exception) -> str:
-    """Not the error's own text, which may hold a key or a signed URL."""
+    """Describe an error without its own text, which may hold a key or a signed URL."""
     number = getattr(error, "errno", None)
     return os.strerror(number) if isinstance(number, int) and number > 0 else type(error).__name__
 

@@ -1,4 +1,4 @@
-"""One writer at a time."""
+"""Locks that allow one writer of a store at a time."""
 
 from __future__ import annotations
 
@@ -38,7 +38,7 @@ def _busy(location: Location, more: str = "") -> InputError:
 
 @contextmanager
 def _file_lock(location: Location) -> Iterator[None]:
-    """The system releases it when its holder dies."""
+    """Lock a local store. The operating system releases the lock if its holder dies."""
     path = beside(location, "lock")
     os.makedirs(os.path.dirname(path), exist_ok=True)
     if sys.platform == "win32":
@@ -69,7 +69,7 @@ def _file_lock(location: Location) -> Iterator[None]:
 
 @contextmanager
 def _lease(location: Location) -> Iterator[None]:
-    """Object stores have no locks, but can refuse to create a file twice."""
+    """Lock a remote store by creating a file that must not exist, and keep renewing it."""
     filesystem, root = location.filesystem()
     path = f"{root}/{LEASE}"
     holder = {"host": socket.gethostname(), "pid": os.getpid(), "id": uuid.uuid4().hex}

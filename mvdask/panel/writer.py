@@ -43,9 +43,9 @@ _CF_TIME = {"units": "nanoseconds since 1970-01-01", "calendar": "proleptic_greg
 
 @contextmanager
 def new_store(target: Location, *, overwrite: bool = False) -> Iterator[Location]:
-    """Where to write the chunks of a new store, and then `commit` it.
+    """Yield the place to write a new store's chunks and then `commit` them.
 
-    A store that it replaces stays whole until the new one is.
+    A store that it replaces stays readable until the new one is complete.
     """
     with writing(target):
         _may_create(target, overwrite)
@@ -79,7 +79,7 @@ def appending(target: Location) -> Iterator[Store]:
 
 
 def _may_create(target: Location, overwrite: bool) -> bool:
-    """Whether there is a store to replace."""
+    """Raise unless a store may be created here. Return whether it will replace one."""
     if not target.exists():
         return False
     names = set(entries(target)) - {LEASE}
@@ -98,7 +98,7 @@ def _may_create(target: Location, overwrite: bool) -> bool:
 
 @contextmanager
 def _building(location: Location) -> Iterator[None]:
-    """The mark tells a later run that the folder is ours to clear."""
+    """Mark the folder as unfinished while it is written, so that a later run may clear it."""
     existed = location.exists()
     mark(location, UNFINISHED)
     remove(location, *_CONTENTS, *(n for n in entries(location) if n.endswith(".partial")))

@@ -32,10 +32,32 @@ def synth(
     overwrite: bool = False,
     storage_options: Mapping[str, Any] | None = None,
 ) -> None:
-    """Write simulated five-minute returns to a new store.
+    """Write simulated five-minute returns to a new store, as float32 fractions per bar.
 
-    model: "market" has market, sector and style factors; "geometric" is the paper's synthetic
-        model, each factor's volatility `decay` times the last's.
+    Parameters
+    ----------
+    out : path or URL
+        Where to create the store. It takes about 4 × assets × periods bytes.
+    assets : int
+        The number of assets.
+    periods : int
+        The number of bars, from 2 to 2,800,000. There are 48 a day and 244 days a year.
+    model : {"market", "geometric"}
+        "market" has market, sector and style factors. "geometric" is the paper's synthetic model.
+    seed : int
+        The random seed, 0 or more. With the same seed, a longer panel extends a shorter one.
+    decay : float
+        In the geometric model, each factor's volatility as a fraction of the previous one's.
+    overwrite : bool
+        Replace the store at `out`. Anything that is not a store is never replaced.
+    storage_options : mapping, optional
+        Passed to fsspec for a URL.
+
+    Examples
+    --------
+    >>> mvdask.synth("simulated.zarr", assets=20, periods=480, seed=1)
+    >>> mvdask.open_panel("simulated.zarr").shape
+    (480, 20)
     """
     if assets < 1 or not 2 <= periods <= MOST_PERIODS:
         raise InputError(f"a simulated panel has 1 asset or more and 2 to {MOST_PERIODS:,} periods")

@@ -1,4 +1,4 @@
-"""Starts or joins the cluster that a command asks for."""
+"""Starts or joins the cluster that a command asks for: on CPUs, on GPUs, or of any Dask class."""
 
 from __future__ import annotations
 
@@ -12,9 +12,13 @@ from contextlib import ExitStack, contextmanager, suppress
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
+import dask.system
+
 from mvdask.backends import absent_gpu, driver, one_line
 from mvdask.errors import InputError, MvdaskError, MvdaskWarning
 from mvdask.panel.location import shown
+from mvdask.runtime.dashboard import page_link, serve_page
+from mvdask.runtime.faults import call_scheduler
 from mvdask.runtime.placement import (
     ANY_PORT,
     LOOPBACK,
@@ -53,10 +57,7 @@ def connect(placement: Placement) -> Iterator[None]:
     if cluster is None and not (address or starts):
         yield
         return
-    from dask.system import CPU_COUNT
     from distributed import Client
-
-    from mvdask.runtime.dashboard import page_link, serve_page
 
     with ExitStack() as stack:
         if address:
@@ -65,8 +66,10 @@ def connect(placement: Placement) -> Iterator[None]:
             client = stack.enter_context(Client(_start_cluster_class(placement, stack)))
         else:
             if cluster is None:
-                workers = placement.workers or min(CPU_COUNT, 4)
-                cluster = start_on_cpus(workers, max(CPU_COUNT // workers, 1), placement)
+                workers = placement.workers or min(dask.system.CPU_COUNT, 4)
+                cluster = start_on_cpus(
+                    workers, max(dask.system.CPU_COUNT // workers, 1), placement
+                )
             client = stack.enter_context(Client(stack.enter_context(cluster)))
         logger.info("dashboard: %s", page_link(client))
         serve_page(client)
@@ -77,12 +80,11 @@ def connect(placement: Placement) -> Iterator[None]:
 
 
 def _ignore_ctrl_c() -> None:
-    """It reaches local workers too, and each would print a traceback. We close them in order."""
+    """Keep a local worker from printing a traceback on Ctrl-C. The client shuts it down."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 def _join(address: str) -> Client:
-    import dask
     from distributed import Client, default_client
 
     before = dask.config.get("scheduler", None)
@@ -101,8 +103,7 @@ def _join(address: str) -> Client:
 
 
 def _await_workers(client: Client, placement: Placement) -> None:
-    """A pass is planned for the workers there at its start, so wait for all of them."""
-    from mvdask.runtime.faults import call_scheduler
+    """Wait for the workers asked for, since a pass is planned for those present at its start."""
 
     def count() -> int:
         return len(call_scheduler(client, lambda: client.scheduler.ncores()))
@@ -131,7 +132,6 @@ def _await_workers(client: Client, placement: Placement) -> None:
 
 
 def start_on_cpus(workers: int, threads: int, placement: Placement) -> Any:
-    import dask
     from distributed import LocalCluster
 
     calmer = {
@@ -151,7 +151,7 @@ def _local_options(placement: Placement) -> dict[str, Any]:
 
 
 def listening_options(placement: Placement) -> dict[str, Any]:
-    """For a cluster on this machine. Its failures reach the user as errors, not as logs."""
+    """A local cluster's addresses, security and log level. Failures reach the user as errors."""
     return {
         "host": placement.host or LOOPBACK,
         "dashboard_address": placement.dashboard_address or ANY_PORT,
@@ -162,9 +162,9 @@ def listening_options(placement: Placement) -> dict[str, Any]:
 
 
 def start_on_gpus(device: str, workers: int | None, **common: Any) -> Any | None:
-    """A running cluster with a worker for each GPU, or None if there is to be none.
+    """Start a Dask-CUDA cluster with a worker for each GPU. Return None to run without one.
 
-    `common` is what any local cluster takes: where it listens, and its memory limit.
+    `common` holds the options of any local cluster: where it listens, and its memory limit.
     """
     if device == "cpu":
         return None
@@ -189,7 +189,6 @@ def start_on_gpus(device: str, workers: int | None, **common: Any) -> Any | None
 
 
 def gpu_cluster_options(gpus: int, workers: int | None) -> dict[str, Any]:
-    from dask.system import CPU_COUNT
 
     if workers and workers > gpus:
         warnings.warn(
@@ -200,7 +199,7 @@ def gpu_cluster_options(gpus: int, workers: int | None) -> dict[str, Any]:
     workers = min(workers or gpus, gpus)
     options: dict[str, Any] = {
         "n_workers": workers,
-        "threads_per_worker": min(max(CPU_COUNT // workers, 1), MOST_GPU_THREADS),
+        "threads_per_worker": min(max(dask.system.CPU_COUNT // workers, 1), MOST_GPU_THREADS),
         # Tasks return host arrays, so Dask-CUDA has nothing to spill from the device.
         "device_memory_limit": None,
     }
@@ -210,7 +209,7 @@ def gpu_cluster_options(gpus: int, workers: int | None) -> dict[str, Any]:
 
 
 def _start_cluster_class(placement: Placement, stack: ExitStack) -> Any:
-    """The running cluster, asked for its workers. `stack` will close it."""
+    """Start the cluster and ask it for its workers. `stack` will close it."""
     assert placement.cluster_class
     factory = cluster_class(placement.cluster_class)
     options = class_arguments(placement, factory)
@@ -250,6 +249,6 @@ def _scale(cluster: Any, workers: int) -> None:
 
 
 def _cause(error: Exception) -> str:
-    """One line. The rest of dask-jobqueue's messages repeats the options, which may hold keys."""
+    """The error's first line. The rest may repeat the options, which may hold credentials."""
     text = str(error).partition("stderr:\n")[2] or str(error)
     return next(iter(text.strip().splitlines()), type(error).__name__).rstrip(":")

@@ -20,7 +20,7 @@ _found: WeakKeyDictionary[Client, tuple[str, str | None]] = WeakKeyDictionary()
 
 
 def serve_page(client: Client) -> bool:
-    """Returns whether the scheduler has this version of mvdask, and so can read our tasks."""
+    """Add the page. Return whether the scheduler has our version, and so can unpickle tasks."""
     from mvdask.runtime import dashboard_plugin
 
     scheduler = faults.call_scheduler(client, lambda: client.scheduler.identity(n_workers=0))["id"]

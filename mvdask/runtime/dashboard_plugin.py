@@ -1,4 +1,7 @@
-"""The scheduler's half of the dashboard page. It is sent whole, so it imports nothing of ours."""
+"""The scheduler's side of the dashboard page.
+
+It is pickled by value for a scheduler that may lack mvdask, so it imports nothing of ours.
+"""
 
 from __future__ import annotations
 
@@ -22,7 +25,7 @@ POLICY = (
 
 
 class ProgressPlugin(SchedulerPlugin):
-    """Folds the runs' progress events into what the page shows."""
+    """Collects the runs' progress events into the state that the page shows."""
 
     def __init__(self) -> None:
         self.runs: dict[str, dict[str, Any]] = {}
@@ -102,7 +105,7 @@ class PageHandler(web.RequestHandler):
 
 
 def install(html: str, script: str, dask_scheduler: Any) -> str | None:
-    """Serve the page, unless it is served. Returns the version of mvdask here, if any."""
+    """Add the page to the scheduler, once. Return the version of mvdask there, if any."""
     if NAME not in dask_scheduler.plugins:
         plugin = ProgressPlugin()
         plugin.files = {"text/html": html, "text/javascript": script}

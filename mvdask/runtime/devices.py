@@ -1,4 +1,4 @@
-"""Asks each process what device it has, and tells the user here what was chosen."""
+"""Finds the device of each process, and tells the user which was chosen."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ class Device:
 
 
 def probe(requested: str) -> Device:
-    """A lack is returned, not raised or warned of: nobody reads a worker's log."""
+    """Find this process's device. A missing GPU is returned, for the client to report."""
     if requested == "cpu":
         return Device()
     found = trusted_gpu()
@@ -34,7 +34,10 @@ def probe(requested: str) -> Device:
 
 
 def announce(requested: str, devices: Mapping[str | None, Device]) -> None:
-    """Refuse, warn or say what `auto` chose. Keys are workers' addresses; None is this process."""
+    """Log the devices, warn of a faulty GPU, or raise if "cuda" was asked for and is missing.
+
+    The keys are workers' addresses, or None for this process.
+    """
     for address, device in devices.items():
         place = f" on worker {address}" if address else ""
         if device.no_gpu and requested == "cuda":

@@ -58,7 +58,7 @@ def versions() -> dict[str, str]:
 
 
 def diagnose(device: str) -> Diagnostics:
-    """Unlike `auto`, it goes on past a kernel that fails, to show which ones do."""
+    """Check this process. Every kernel is run, even after one fails, to show which are faulty."""
     if device == "cpu":
         return Diagnostics(versions())
     if absent := absent_gpu():

@@ -38,14 +38,14 @@ class Cancelled(MvdaskError):
 
 
 def watched_call(client: Client, call: Callable[[], Awaitable[Any]]) -> Any:
-    """Await `call()` on the client's loop, for as long as the scheduler lives and has workers."""
+    """Await `call()` on the client's loop. Raise if the scheduler or all its workers are lost."""
     if client.status != "running":
         raise SchedulerLost
     return client.sync(_watched, client, call)
 
 
 def call_scheduler(client: Client, call: Callable[[], Awaitable[Any]]) -> Any:
-    """As `ask`, for a call that runs no task, so that its only failure is the scheduler's."""
+    """`watched_call` for a call that runs no task, so that an OSError means a lost scheduler."""
     try:
         return watched_call(client, call)
     except OSError:
@@ -77,7 +77,7 @@ def wait_for(client: Client, futures: list[Future], *, gather: bool) -> Any:
 
 
 async def _raising(future: Future) -> None:
-    """Unlike Dask's `wait`, end at the first failure."""
+    """Wait for a future and raise its error. Dask's `wait` would go on past a failure."""
     await future._state.wait()  # type: ignore[union-attr]
     if future.status in ("error", "cancelled"):
         await future

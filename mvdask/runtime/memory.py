@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from mvdask.errors import InputError
 from mvdask.runtime.workers import Worker
 
-# A worker process with its libraries loaded. This process's are already counted as used.
+# The bytes of a worker process with its libraries loaded. Not added for this process.
 WORKER_BASE = 300_000_000
 # Dask pauses a worker at this share of its limit.
 USABLE_SHARE = 0.8
@@ -15,7 +15,7 @@ USABLE_SHARE = 0.8
 
 @dataclass(frozen=True)
 class Need:
-    """Bytes that a step needs: for each running task, and once on a worker."""
+    """The bytes that a step needs, for each running task and once for each worker."""
 
     step: str
     # The option that would lower it, besides more memory.

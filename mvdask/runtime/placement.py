@@ -1,4 +1,4 @@
-"""Starts a cluster of any Dask cluster class, named by its dotted path."""
+"""The options that say where to run, and the arguments that they give a Dask cluster class."""
 
 from __future__ import annotations
 
@@ -45,7 +45,7 @@ class Placement:
         return bool(self.dashboard or any(getattr(self, name) for name in _STARTING))
 
     def check(self) -> None:
-        """Refuse what could not start, without starting anything."""
+        """Raise if these options could not start a cluster. Nothing is started."""
         for name in ("workers", "wait_for_workers", "wait_seconds"):
             if getattr(self, name) is not None and not getattr(self, name) > 0:
                 raise InputError(f"the cluster's {name} must be above 0")
@@ -156,6 +156,7 @@ def _is_remote(scheduler: dict[str, Any]) -> bool:
 
 
 def _refuse(placement: Placement, *fields: str) -> None:
+    """Raise if any of these options is set, since the cluster class cannot honour it."""
     for name in fields:
         if getattr(placement, name):
             raise InputError(

@@ -54,7 +54,7 @@ def send_from_worker(event: Event) -> None:
 
 
 class Meter:
-    """Travels with one task, and reports for it a few times a second."""
+    """Reports one task's progress from wherever it runs, a few times a second."""
 
     def __init__(self, send: Listener | None = None, run: str = "", step: int = 0) -> None:
         self._send = send
@@ -69,7 +69,7 @@ class Meter:
             self.flush()
 
     def gap(self, gap: float) -> None:
-        # Each new digit is news, however quick the solve.
+        # Report every tenfold fall in the gap, however quick the solve.
         if self._send and (self._is_due() or gap < self._least_gap / 10):
             self._least_gap = min(self._least_gap, gap)
             self._send({**self._header, "kind": "gap", "gap": float(gap)})

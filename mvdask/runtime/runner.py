@@ -47,7 +47,7 @@ def current_client() -> Client | None:
 
 @contextmanager
 def client_of_task() -> Iterator[None]:
-    """Inside a Dask task, give up its thread and use the whole cluster."""
+    """Inside a Dask task, release its thread and make the worker's client current."""
     if "distributed" in sys.modules:
         from distributed import get_client, worker_client
         from distributed.worker import thread_state
@@ -153,9 +153,9 @@ class Runner:
         self._log(**fields)
 
     def reads(self, location: Location, chunks: Sequence[str] = (), whole: int = 0) -> None:
-        """Say that tasks will read a store: each worker must see it, with these `chunks`.
+        """Declare that tasks will read a store, and check that every worker sees these `chunks`.
 
-        The first `whole` of them are full, so that only a rewrite of the store can change them.
+        The first `whole` of them are full, so only a rewrite of the store can change them.
         """
         if self._stores.add(location, chunks, whole):
             self._log(kind="panel", panel=location.name)
@@ -163,7 +163,7 @@ class Runner:
             self._stores.require_visible(self.client, self.workers)
 
     def slots(self, count: int) -> list[Worker]:
-        """A worker for each of `count` tasks, one a thread: evenly, and the solver's first."""
+        """Assign `count` tasks to workers, evenly by thread, starting with the solver's worker."""
         solver = self.solver
         order = [solver, *(worker for worker in self.workers if worker is not solver)]
         turns = sorted(
@@ -179,7 +179,7 @@ class Runner:
     def task(
         self, name: str, function: Callable[..., Any], *inputs: Delayed, on: Worker | None = None
     ) -> Delayed:
-        """`function` of other tasks' results. Bind plain arguments to it with `partial`."""
+        """A task that calls `function` on other tasks' results. Bind the rest with `partial`."""
         key = self._key(name)
         graph: dict[Any, Any] = {}
         for earlier in inputs:
@@ -249,7 +249,7 @@ class Runner:
 
 
 def _prepickled(function: Callable[..., Any]) -> list[Any]:
-    """The start of a task that only the worker unpickles, for a scheduler that lacks mvdask."""
+    """A task's function in a form that only the worker unpickles, not the scheduler."""
     from distributed.protocol.pickle import dumps
 
     return [operator.call, Task(None, pickle.loads, dumps(function))]

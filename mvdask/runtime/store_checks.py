@@ -24,7 +24,7 @@ Checksums = tuple[int | bytes | None, ...]
 
 
 class StoreChecks:
-    """The stores that one run reads."""
+    """The stores that one run reads, and the workers that are known to see them."""
 
     def __init__(self) -> None:
         self._stores: dict[str, tuple[Location, Sequence[str]]] = {}
@@ -32,7 +32,7 @@ class StoreChecks:
         self._seen: set[tuple[str, str | None]] = set()
 
     def add(self, location: Location, chunks: Sequence[str], whole: int) -> bool:
-        """Returns whether it is new."""
+        """Record a store, as `Runner.reads` describes it. Return whether it is new."""
         if location.url in self._stores:
             return False
         self._stores[location.url] = location, chunks

@@ -1,10 +1,13 @@
-"""Sends one run's tasks and data to a cluster, and sees them through the loss of workers."""
+"""Submits one run's tasks and data to a cluster, and recovers from the loss of workers.
+
+Dask recomputes a lost result from its graph, but not data that the client sent, nor anything
+computed from such data. The client still has that data, so it sends it again.
+"""
 
 from __future__ import annotations
 
 import weakref
 from collections import defaultdict
-from collections.abc import Callable
 from functools import partial
 from itertools import count
 from typing import TYPE_CHECKING, Any
@@ -19,7 +22,7 @@ from mvdask.runtime import faults
 if TYPE_CHECKING:
     from distributed import Client, Future
 
-# As many losses as Dask allows a task.
+# Dask also tries a task four times when its workers die.
 TRIES = 4
 Graph = dict[Any, Any]
 
@@ -27,7 +30,11 @@ Graph = dict[Any, Any]
 class Submitter:
     def __init__(self, client: Client) -> None:
         self._client = client
-        self._recovery = _InputRecovery()
+        # What is needed to rebuild each future: the value sent, or the graph that computed it.
+        # An entry lasts as long as its future.
+        self._sent: dict[Key, Any] = {}
+        self._recipes: dict[Key, Graph] = {}
+        self._rebuilt: dict[Key, Future] = {}
         self._preferred: dict[Any, str] = {}
         # Negative, to differ from the runner's own numbers.
         self._numbers = count(-1, -1)
@@ -39,7 +46,8 @@ class Submitter:
 
     def share(self, key: Any, value: Any) -> Future:
         future = self._send(key, value)
-        self._recovery.note_sent(future, value)
+        self._sent[future.key] = value
+        weakref.finalize(future, _forget, future.key, self._sent, self._rebuilt)
         return future
 
     def run(self, tasks: list[Delayed], on: str | None, *, gather: bool) -> list[Any]:
@@ -49,9 +57,8 @@ class Submitter:
         for key in keys:
             self.prefer(key, on)
         for attempt in range(1, TRIES + 1):
-            if attempt > 1 or self._recovery.has_lost_inputs(graph):
-                repair = partial(self._recovery.repaired, new_key=self._new_key, send=self._send)
-                futures = self._submit(*repair(graph, keys, submit=self._submit))
+            if attempt > 1 or any(_is_gone(graph[key]) for key in self._tracked(graph)):
+                futures = self._submit(*self._repaired(graph, keys))
             else:
                 futures = self._submit(graph, keys)
             try:
@@ -62,13 +69,54 @@ class Submitter:
                 for future in futures:
                     future.release()
                 is_cancelled = isinstance(error, faults.Cancelled)
-                if not (is_cancelled and self._recovery.has_sent_data(graph)) or attempt == TRIES:
+                if not (is_cancelled and self._tracked(graph)) or attempt == TRIES:
                     raise
         if gather:
             return results
-        for future, key in zip(futures, keys, strict=True):
-            self._recovery.note_kept(future, key, graph)
+        if self._tracked(graph):
+            for future, key in zip(futures, keys, strict=True):
+                self._keep_recipe(future, key, graph)
         return futures
+
+    def _tracked(self, graph: Graph) -> list[Key]:
+        """The graph's keys that Dask could not recompute, as they come from data that we sent."""
+        return [key for key in graph if key in self._sent or key in self._recipes]
+
+    def _keep_recipe(self, future: Future, key: Key, graph: Graph) -> None:
+        """Record that `future` is the result of `key` in `graph`."""
+        # Earlier results are replaced by their recipes, so that the workers may free them.
+        recipe = dict(graph)
+        for earlier in graph.keys() & self._recipes.keys():
+            recipe |= self._recipes[earlier]
+        recipe[future.key] = recipe[key].substitute({}, key=future.key)
+        self._recipes[future.key] = recipe
+        weakref.finalize(future, _forget, future.key, self._recipes, self._rebuilt)
+
+    def _repaired(self, graph: Graph, keys: list[Key]) -> tuple[Graph, list[Key]]:
+        """The graph with its lost inputs rebuilt, under new keys that Dask has not cancelled."""
+        inputs: Graph = {}
+        for key in self._tracked(graph):
+            if isinstance(graph[key], Task):
+                continue
+            future = self._rebuilt.get(key) or graph[key]
+            if _is_gone(future):
+                if key in self._sent:
+                    future = self._send(self._new_key(key), self._sent[key])
+                else:
+                    [future] = self._submit(*self._repaired(self._recipes[key], [key]))
+                self._rebuilt[key] = future
+            inputs[key] = future
+        names: Graph = {key: future.key for key, future in inputs.items()}
+        names |= {key: self._new_key(key) for key, node in graph.items() if isinstance(node, Task)}
+        renamed = {
+            names.get(key, key): (
+                node.substitute(names, key=names[key])
+                if isinstance(node, Task)
+                else inputs.get(key, node)
+            )
+            for key, node in graph.items()
+        }
+        return renamed, [names.get(key, key) for key in keys]
 
     def _submit(self, graph: Graph, keys: list[Any]) -> list[Future]:
         if self._client.status != "running":
@@ -91,76 +139,6 @@ class Submitter:
 
     def _new_key(self, key: Any) -> tuple[Any, int]:
         return (key[0] if isinstance(key, tuple) else key, next(self._numbers))
-
-
-class _InputRecovery:
-    """Each entry lasts as long as the future that it describes."""
-
-    def __init__(self) -> None:
-        self._sent: dict[Key, Any] = {}
-        self._recipes: dict[Key, Graph] = {}
-        self._renewed: dict[Key, Future] = {}
-
-    def note_sent(self, future: Future, value: Any) -> None:
-        self._sent[future.key] = value
-        weakref.finalize(future, _forget, future.key, self._sent, self._renewed)
-
-    def note_kept(self, future: Future, key: Key, graph: Graph) -> None:
-        """`future` is the result of `key` in `graph`."""
-        if not self.has_sent_data(graph):
-            return
-        # Earlier results are replaced by their recipes, so that the workers may free them.
-        recipe = dict(graph)
-        for earlier in graph.keys() & self._recipes.keys():
-            recipe |= self._recipes[earlier]
-        recipe[future.key] = recipe[key].substitute({}, key=future.key)
-        self._recipes[future.key] = recipe
-        weakref.finalize(future, _forget, future.key, self._recipes, self._renewed)
-
-    def has_sent_data(self, graph: Graph) -> bool:
-        return bool(self._tracked(graph))
-
-    def _tracked(self, graph: Graph) -> list[Key]:
-        return [key for key in graph if key in self._sent or key in self._recipes]
-
-    def has_lost_inputs(self, graph: Graph) -> bool:
-        return any(_is_gone(graph[key]) for key in self._tracked(graph))
-
-    def repaired(
-        self,
-        graph: Graph,
-        keys: list[Key],
-        new_key: Callable[[Key], Key],
-        send: Callable[[Key, Any], Future],
-        submit: Callable[[Graph, list[Key]], list[Future]],
-    ) -> tuple[Graph, list[Key]]:
-        """The graph with its lost inputs made again, under keys that Dask has not cancelled."""
-        inputs: Graph = {}
-        for key in self._tracked(graph):
-            node = graph[key]
-            if isinstance(node, Task):
-                continue
-            future = self._renewed.get(key) or node
-            if _is_gone(future):
-                if key in self._sent:
-                    future = send(new_key(key), self._sent[key])
-                else:
-                    [future] = submit(
-                        *self.repaired(self._recipes[key], [key], new_key, send, submit)
-                    )
-                self._renewed[key] = future
-            inputs[key] = future
-        names: Graph = {key: future.key for key, future in inputs.items()}
-        names |= {key: new_key(key) for key, node in graph.items() if isinstance(node, Task)}
-        renamed = {
-            names.get(key, key): (
-                node.substitute(names, key=names[key])
-                if isinstance(node, Task)
-                else inputs.get(key, node)
-            )
-            for key, node in graph.items()
-        }
-        return renamed, [names.get(key, key) for key in keys]
 
 
 def _is_gone(future: Any) -> bool:

@@ -1,4 +1,7 @@
-"""Code that is sent whole to workers, as they may lack mvdask. It imports nothing of ours."""
+"""Checks a worker's version of mvdask before running a call there.
+
+It is pickled by value for workers that may lack mvdask, so it imports nothing of ours.
+"""
 
 from __future__ import annotations
 

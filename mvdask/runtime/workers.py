@@ -11,6 +11,8 @@ from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+import dask.system
+
 from mvdask import __version__
 from mvdask.errors import InputError, MvdaskError
 from mvdask.runtime import devices, faults
@@ -33,16 +35,14 @@ class Worker:
 
 
 def this_process(device: str) -> Worker:
-    import dask
-    from dask.system import CPU_COUNT
 
-    threads = dask.config.get("num_workers", None) or CPU_COUNT
+    threads = dask.config.get("num_workers", None) or dask.system.CPU_COUNT
     found = devices.device_here(device)
     return Worker(None, threads, _free_memory(), found.name, found.memory)
 
 
 def survey(client: Client, device: str, known: dict[str | None, Worker]) -> list[Worker]:
-    """The cluster's workers now. Those not yet `known` are checked, and asked for their device."""
+    """List the cluster's workers. Check the version and device of those not yet `known`."""
     deadline = time.monotonic() + faults.WAIT_FOR_WORKERS_SECONDS
     is_waiting = False
     while True:
@@ -66,7 +66,7 @@ def survey(client: Client, device: str, known: dict[str | None, Worker]) -> list
 
 
 def on_workers(client: Client, addresses: list[str], call: Callable[[], Any]) -> dict[Any, Any]:
-    """`call()` on each worker, outside its tasks. Those that leave meanwhile give no answer."""
+    """Run `call()` on each worker, outside any task. Workers that have left are omitted."""
     if not addresses:
         return {}
     run = partial(client.run, call_if_same_version, __version__, pickle.dumps(call))
@@ -105,7 +105,7 @@ def _prepare(device: str) -> devices.Device:
 
 
 def _is_not_our_error(record: logging.LogRecord) -> bool:
-    """The client reports our errors in one line; a local worker's traceback would bury it."""
+    """Filter a worker's tracebacks of our own errors, which the client reports in one line."""
     if not str(record.msg).startswith("Compute Failed"):
         return True
     kinds = [MvdaskError]

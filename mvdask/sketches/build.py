@@ -1,4 +1,4 @@
-"""`sketch`: builds a panel's sketch, or brings a stored one up to date."""
+"""Runs a sketch build: checks the options, resumes from what is stored, and saves the result."""
 
 from __future__ import annotations
 
@@ -30,6 +30,8 @@ logger = logging.getLogger("mvdask")
 
 @dataclass(frozen=True, kw_only=True)
 class SketchBuild:
+    """The options of `mvdask.sketch`, checked, and the build that they describe."""
+
     out: SketchFile | None
     size: int | None
     seed: int | None
@@ -69,7 +71,7 @@ class SketchBuild:
         _normalised_window(self.window)
 
     def stored_head(self) -> Head | None:
-        """Of the sketch that this updates. It refuses to replace what it was not asked to."""
+        """The header of the sketch to update, if any. Raise if `out` may not be replaced."""
         out = self.out
         if out is None or not out.location.exists():
             return None
@@ -82,6 +84,7 @@ class SketchBuild:
         return out.read_head()[0] if self.update else None
 
     def sketching(self, stored: Head | None) -> Sketching:
+        """The size, seed and kind to use. Raise if the sketch to update has others."""
         if stored is None:
             asked = Sketching(**self.asked)
             return Sketching(int(asked.size), int(asked.seed), asked.kind)
@@ -95,7 +98,10 @@ class SketchBuild:
         return stored.sketching
 
     def rows(self, panel: Source, stored: Head | None) -> tuple[int, int, int | str | None]:
-        """The window's first and stop rows, and its length if it rolls. `stored` is placed."""
+        """The window's first and stop rows, and its length if it rolls.
+
+        `stored` must already be aligned with the panel by `place`.
+        """
         start, window = self.start, _normalised_window(self.window)
         first, stop = calendar.window_rows(panel.times, start, self.end)
         if stored and start is None and window is None:
@@ -150,7 +156,7 @@ def _normalised_window(window: int | str | None) -> int | str | None:
 
 
 def _first_row(times: pd.Index, window: int | str) -> int:
-    """Of the window that ends with these times, as a backtest that rebalances next day has it."""
+    """The first row of a window that ends with `times`, as in a backtest trading the next day."""
     stop = len(times)
     if isinstance(times, pd.DatetimeIndex):
         clock = calendar.wall_clock(times)
@@ -164,7 +170,7 @@ def _is_same(stored: Head, head: Head) -> bool:
 
 
 def _open_matching(runner: Runner, file: SketchFile, panel: Source) -> AlignedSketch:
-    """The file's sketch, checked against the panel but for its seals."""
+    """Read a sketch and check it against the panel, except for its partial chunks' checksums."""
     stored = Sketch.open(file.location.url, storage_options=file.location.storage_options)
     head = place(head_of(stored), panel, file.name)
     sums = raw_sums(stored, head)
@@ -183,7 +189,7 @@ def _saved_progress(
     stop: int,
     stored: AlignedSketch | None,
 ) -> AlignedSketch | None:
-    """What a killed build had saved, if it is of this panel and brings this build nearer."""
+    """The progress saved by a killed build, if it matches this build and is ahead of `stored`."""
     if not progress.location.exists():
         return None
     try:
@@ -200,6 +206,6 @@ def _saved_progress(
             logger.info("going on from the saved progress, after %s", head.times[-1])
             return held
     except InputError:
-        pass  # It is only a short cut, and a fault of the panel's will be met again.
+        pass  # Progress is optional, and a fault in the panel will be raised again later.
     logger.info("the saved progress is of another build or panel: leaving it out")
     return None

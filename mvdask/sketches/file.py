@@ -35,7 +35,7 @@ _FOOTER = struct.Struct("<QQII8s")
 
 @dataclass(frozen=True)
 class Matrix:
-    """Φ'R and Φ'1, as the start of a file holds them."""
+    """The shape and checksum of Φ'R and Φ'1, which are at the start of the file."""
 
     size: int
     assets: int
@@ -54,7 +54,7 @@ class SketchFile:
         return f"SketchFile({self.name!r})"
 
     def beside(self, suffix: str) -> SketchFile:
-        """A hidden file of this one's own."""
+        """A hidden file next to this one, named .NAME.suffix."""
         url = f"{self._folder.url}/.{self._key}.{suffix}"
         return SketchFile(url, self.location.storage_options)
 
@@ -71,8 +71,10 @@ class SketchFile:
     def is_sketch(self) -> bool:
         if self.location.is_local and not os.path.isfile(self.location.url):
             return False
-        if not (self.location.is_local or self._is_remote_file()):
-            return False
+        if not self.location.is_local:
+            filesystem, path = self.location.filesystem()
+            if not self.location.exists() or filesystem.isdir(path):
+                return False
         return self._folder.read(self._key, -len(MAGIC)) == MAGIC
 
     def write(self, head: Head, sums: np.ndarray, ones: np.ndarray) -> None:
@@ -114,7 +116,7 @@ class SketchFile:
         return head, Matrix(head.sketching.size, len(head.assets), document["matrix_checksum"])
 
     def read_matrix(self, matrix: Matrix) -> tuple[np.ndarray, np.ndarray]:
-        """FileNotFoundError where this process cannot see the file."""
+        """Read Φ'R and Φ'1. Raise FileNotFoundError if this process cannot see the file."""
         cells = matrix.size * matrix.assets
         length = 8 * (cells + matrix.size)
         data = self._folder.read_into(self._key, read_buffer(length))[:length]
@@ -129,12 +131,8 @@ class SketchFile:
             filesystem, path = self.location.filesystem()
             filesystem.rm_file(path)
 
-    def _is_remote_file(self) -> bool:
-        filesystem, path = self.location.filesystem()
-        return self.location.exists() and not filesystem.isdir(path)
-
     def _remove_drafts(self) -> None:
-        """What a writer left when it was killed."""
+        """Remove the partial files left by a writer that was killed."""
         if self.location.is_local and os.path.isdir(self._folder.url):
             for name in os.listdir(self._folder.url):
                 if name.rsplit(".", 2)[::2] == [f".{self._key}", "partial"]:
@@ -166,7 +164,7 @@ def _document(head: Head) -> dict[str, Any]:
 
 
 def _zone_name(zone: Any) -> str:
-    """dateutil's zones have no name but their file's."""
+    """A name that pandas can read back. A dateutil zone is known only by its file's path."""
     name = str(zone)
     if "zoneinfo/" in name:
         return name.partition("zoneinfo/")[2].rstrip("')")

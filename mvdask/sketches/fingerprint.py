@@ -30,7 +30,7 @@ class PartialChunkChecksum(NamedTuple):
     checksum: int = ABSENT
 
     def of(self, rows: np.ndarray) -> PartialChunkChecksum:
-        """As it is for these returns. Assets that were listed later must have none."""
+        """Compute the checksum of these returns. It is ABSENT if a later-listed asset has any."""
         if not np.isnan(rows[:, self.assets :]).all():
             return self._replace(checksum=ABSENT)
         covered = np.ascontiguousarray(rows[:, : self.assets])
@@ -39,23 +39,26 @@ class PartialChunkChecksum(NamedTuple):
 
 @dataclass(frozen=True)
 class Fingerprint:
+    """The checksums of a store's returns over a sketch's window."""
+
     chunk_shape: tuple[int, int]
     # For each row of full chunks, the checksums of its files.
     chunks: dict[int, list[int]]
+    # The checksums of the partial chunks. The name is part of the file format.
     seals: tuple[PartialChunkChecksum, ...] = ()
 
     def applies_to(self, reader: object) -> bool:
         return isinstance(reader, ChunkReader) and self.chunk_shape == chunk_shape(reader)
 
     def first_changed_row(self, reader: ChunkReader) -> int | None:
-        """Where the full chunks first differ from the store's. The seals need a read."""
+        """The first row of the first full chunk that differs from the store's, if any."""
         rows = self.chunk_shape[0]
         now = read_checksums(reader, [row for row in self.chunks if _is_full(reader, row)])
         changed = [row for row, checksums in self.chunks.items() if now.get(row) != checksums]
         return min(changed) * rows if changed else None
 
     def joined(self, other: Fingerprint) -> Fingerprint | None:
-        """Of both windows, if they may be of one store."""
+        """The fingerprint of both windows, or None if they come from different stores."""
         shared = self.chunks.keys() & other.chunks.keys()
         if self.chunk_shape != other.chunk_shape or any(
             self.chunks[row] != other.chunks[row] for row in shared
@@ -75,13 +78,13 @@ def chunk_shape(reader: ChunkReader) -> tuple[int, int]:
 
 
 def full_chunks(reader: ChunkReader, first: int, stop: int) -> list[int]:
-    """The rows of full chunks that hold some of the bars [first, stop)."""
+    """The numbers of the rows of full chunks that overlap bars [first, stop)."""
     rows = reader.layout.chunk_rows
     return [row for row in range(first // rows, -(-stop // rows)) if _is_full(reader, row)]
 
 
 def partial_chunk(reader: ChunkReader, stop: int) -> tuple[PartialChunkChecksum, ...]:
-    """What is to be covered of a window that ends at `stop`: nothing if its last chunk is full."""
+    """The part of the last chunk to checksum for a window ending at `stop`: none if it is full."""
     row, layout = (stop - 1) // reader.layout.chunk_rows, reader.layout
     return (
         ()

@@ -1,4 +1,4 @@
-"""All of a sketch but its matrix: what it covers, and each asset's moments."""
+"""A sketch's header: everything but its matrix, such as its labels and each asset's moments."""
 
 from __future__ import annotations
 
@@ -50,13 +50,13 @@ class Head:
         return f"{self.times[0]} to {self.times[-1]}"
 
     def columns_for(self, assets: pd.Index) -> np.ndarray | None:
-        """Our column for each of these assets, or -1; None if they are just ours."""
+        """The sketch's column for each of these assets, or -1. None if the assets are the same."""
         if self.assets.equals(assets):
             return None
         return self.assets.map(str).get_indexer(assets.map(str))
 
     def placed(self, first_row: int, assets: pd.Index) -> Head:
-        """For a panel with these assets, in which the window starts at that row."""
+        """This header, renumbered for a panel of `assets` whose window starts at `first_row`."""
         columns, last = self.columns_for(assets), self.moments.last
         row, changed_row = (
             arranged(np.where(rows < 0, -1, rows + first_row - self.first_row), columns, -1)
@@ -78,7 +78,7 @@ class Head:
 
 
 def arranged(values: np.ndarray, columns: np.ndarray | None, fill: int = 0) -> np.ndarray:
-    """The last axis in the order of `Head.columns_for`."""
+    """Reorder the last axis by the result of `Head.columns_for`, with `fill` for new assets."""
     if columns is None:
         return values
     result = values.take(columns, axis=-1)

@@ -1,4 +1,4 @@
-"""Holds a sketch to its panel."""
+"""Checks that a sketch was made from a given panel."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from mvdask.sketches.head import Head
 from mvdask.stream.fold import fold
 from mvdask.stream.sketch import Sketching, SketchSums
 
-# Of an asset's norm: far above rounding, and far below a changed price.
+# A tolerance, relative to an asset's norm: far above rounding, and far below a changed price.
 SAME_WITHIN = 1e-9
 logger = logging.getLogger("mvdask")
 
@@ -34,9 +34,10 @@ def mismatch(name: str, reason: str) -> Mismatch:
 
 
 def place(head: Head, panel: Source, name: str) -> Head:
-    """The head, in this panel's rows and columns, if the labels and the full chunks agree.
+    """Renumber the header for this panel. Raise if the labels or the full chunks differ.
 
-    What is left to check: the seals if it still has a fingerprint, or else `compare_returns`.
+    The caller completes the check: by `check_checksums` if the result has a fingerprint, and
+    otherwise by `compare_returns`.
     """
     columns = head.columns_for(panel.assets)
     if columns is not None and len(lost := np.setdiff1d(np.arange(len(head.assets)), columns)):
@@ -61,7 +62,7 @@ def place(head: Head, panel: Source, name: str) -> Head:
 
 
 def rewritten(name: str, panel: Source, row: int) -> Mismatch:
-    """`row` starts a chunk."""
+    """The error for a chunk that has changed, which starts at `row`."""
     rows = np.clip(np.array([row, row + panel.chunk_rows - 1]) - panel.offset, 0, panel.periods - 1)
     first, last = panel.times[rows]
     reason = f"its returns differ between {first} and {last}"
@@ -82,6 +83,7 @@ def require_checksums(
 def check_checksums(
     runner: Runner, seals: tuple[PartialChunkChecksum, ...], panel: Source, name: str
 ) -> None:
+    """Read the partial chunks on a worker, and raise if their checksums have changed."""
     if seals:
         assert isinstance(panel.reader, ChunkReader)
         found = runner.fetch(
@@ -91,7 +93,7 @@ def check_checksums(
 
 
 def probe(sketching: Sketching, sums: SketchSums) -> np.ndarray:
-    """The sketch of one column with the same seed, which any sketch holds."""
+    """The one-column sketch with the same seed, which can be derived from a sketch of any size."""
     if sketching.kind == "count":
         return sums.sums.sum(axis=0)
     return sums.sums[0] * np.sqrt(sketching.size)
@@ -100,7 +102,7 @@ def probe(sketching: Sketching, sums: SketchSums) -> np.ndarray:
 def compare_returns(
     runner: Runner, head: Head, expected: np.ndarray, window: Source, name: str
 ) -> None:
-    """With no checksums to go by, one light pass compares the moments and the `probe`."""
+    """Check a sketch with no fingerprint, by one pass that recomputes its moments and `probe`."""
     logger.info("%s has no fingerprint of this panel, so it is checked against the returns", name)
     sketching = replace(head.sketching, size=1)
     with runner.stage("check", window.nbytes):

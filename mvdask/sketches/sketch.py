@@ -1,4 +1,4 @@
-"""A sketch as users hold it."""
+"""`Sketch`, the public class."""
 
 from __future__ import annotations
 
@@ -17,9 +17,36 @@ from mvdask.stream.sketch import SketchSums
 
 
 class Sketch:
-    """A window of a panel, compressed. Get one from `mvdask.sketch` or `Sketch.open`.
+    """A window of a panel, compressed along time by a random projection.
 
-    Sketches of adjoining windows add with `+` or `sum`, if their size, seed and kind agree.
+    Get one from `mvdask.sketch` or `Sketch.open`. Sketches of adjoining windows add with ``+`` or
+    ``sum``, if their size, seed and kind agree.
+
+    Attributes
+    ----------
+    size : int
+        The number of columns that the bars were compressed to.
+    seed : int
+        The seed of the random projection.
+    times : pandas.Index, shape (periods,)
+        The labels of the bars in the window.
+    assets : pandas.Index, shape (assets,)
+        All of the panel's assets, including any that `optimize` would exclude.
+    mean : pandas.Series, shape (assets,)
+        Mean returns per bar, as fractions. Missing returns count as zero.
+    factor : pandas.DataFrame, shape (assets, size)
+        ``factor @ factor.T`` estimates the covariance per bar, not annualised.
+
+    Examples
+    --------
+    >>> mvdask.synth("two_days.zarr", assets=10, periods=96)
+    >>> times = mvdask.open_panel("two_days.zarr").get_index("time")
+    >>> early = mvdask.sketch("two_days.zarr", size=16, end=times[47])
+    >>> late = mvdask.sketch("two_days.zarr", size=16, start=times[48])
+    >>> (early + late).save("both.sketch")
+    >>> both = mvdask.Sketch.open("both.sketch")
+    >>> len(both.times), (both.factor @ both.factor.T).shape
+    (96, (10, 10))
     """
 
     def __init__(self, head: Head, sums: np.ndarray, ones: np.ndarray) -> None:
@@ -37,7 +64,7 @@ class Sketch:
     def save(
         self, path: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | None = None
     ) -> None:
-        """Write it, whole or not at all. It replaces a sketch, and nothing else."""
+        """Save to a path or URL, atomically. It may replace a sketch, but no other file."""
         file = SketchFile(path, storage_options)
         if file.location.exists() and not file.is_sketch():
             raise InputError(f"{file.name} exists and is not a sketch: choose another path")
@@ -45,19 +72,22 @@ class Sketch:
 
     @property
     def size(self) -> int:
+        """The number of columns that the bars were compressed to."""
         return self._head.sketching.size
 
     @property
     def seed(self) -> int:
+        """The seed of the random projection."""
         return self._head.sketching.seed
 
     @property
     def times(self) -> pd.Index:
+        """The labels of the bars in the window."""
         return self._head.times
 
     @property
     def assets(self) -> pd.Index:
-        """All of the panel's: `optimize` applies the rules that exclude some."""
+        """All of the panel's assets, including any that `optimize` would exclude."""
         return self._head.assets
 
     @property
@@ -124,7 +154,7 @@ def sums_for(sketch: Sketch, assets: pd.Index) -> np.ndarray:
 
 
 def raw_sums(sketch: Sketch, placed: Head) -> SketchSums:
-    """As a pass would give them, over the panel that its head was `placed` in."""
+    """The sums as a pass would give them, in the columns of the header `placed`."""
     return SketchSums(sums_for(sketch, placed.assets), sketch._ones, placed.moments)
 
 

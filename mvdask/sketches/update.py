@@ -26,10 +26,10 @@ from mvdask.stream.sketch import Sketching, SketchSums
 
 # An asset is read again once subtraction may have cost its sum of squares this many roundings.
 MOST_ROUNDINGS = 1e4
-# The first stretch between two saves reads this much on each thread, or this many partials.
+# Before the first save, each thread reads this many bytes, or this many sketches' worth if more.
 FIRST_STRETCH_BYTES = 500_000_000
 FIRST_STRETCH_PARTIALS = 10
-# Later ones last a quarter of the time so far, within these limits, and dwarf a save.
+# Later stretches last a quarter of the time so far, within these limits, or 20 saves if longer.
 STRETCH_SECONDS = (5.0, 120.0)
 STRETCH_SAVES = 20
 logger = logging.getLogger("mvdask")
@@ -37,7 +37,7 @@ logger = logging.getLogger("mvdask")
 
 @dataclass(frozen=True)
 class AlignedSketch:
-    """A sketch in its panel's rows and columns."""
+    """A sketch whose rows and columns are numbered as in the panel."""
 
     head: Head
     sums: SketchSums
@@ -45,18 +45,20 @@ class AlignedSketch:
 
 @dataclass(frozen=True)
 class SketchUpdater:
+    """Builds or updates a sketch, in stretches of bars with a save between them."""
+
     runner: Runner
-    # All of it, so that its rows are the reader's.
+    # The whole panel, not a window of it.
     panel: Source
     sketching: Sketching
     # What errors call the sketch.
     name: str
-    # Takes the sketch so far, after each stretch but the last; and the bars in a stretch.
+    # Called with the sketch so far after each stretch but the last; and a fixed stretch, in bars.
     save: Callable[[AlignedSketch], None] | None = None
     stretch: int | None = None
 
     def advance(self, held: AlignedSketch | None, first: int, stop: int) -> AlignedSketch:
-        """The sketch of rows [first, stop). `held` has been placed; its seals are checked here."""
+        """The sketch of rows [first, stop), from `held` if that helps. Checks partial chunks."""
         if held and not is_worth_updating(held.head, first, stop):
             check_checksums(self.runner, _partial_checksums(held), self.panel, self.name)
             logger.info("the new window shares too little with %s: building it afresh", self.name)
@@ -91,14 +93,14 @@ class SketchUpdater:
         return self.runner.threads * max(FIRST_STRETCH_BYTES, partials) // self.panel.row_bytes
 
     def _stretch_end(self, row: int, rows: int, stop: int) -> int:
-        """Between two chunks. A short remainder is not worth a save."""
+        """Where the next stretch ends: at a chunk's edge, or at `stop` if little would remain."""
         if not self.save or (not self.stretch and stop - row < 1.5 * rows):
             return stop
         chunk = self.panel.chunk_rows
         return min(-(-(row + max(rows, 2)) // chunk) * chunk, stop)
 
     def _add(self, held: AlignedSketch | None, row: int, stop: int) -> AlignedSketch:
-        """With rows [row, stop) too."""
+        """Add rows [row, stop) to the sketch, and bring its fingerprint up to date."""
         panel, reader = self.panel, self.panel.reader
         first = held.head.first_row if held else row
         old, new, chunks = _partial_checksums(held), tuple[PartialChunkChecksum, ...](), {}
@@ -111,7 +113,7 @@ class SketchUpdater:
                 fingerprints.read_checksums(reader, unknown),
                 fingerprints.partial_chunk(reader, stop),
             )
-        # Only a sum of sketches has a part before its last chunk.
+        # Only a sum of sketches has a partial chunk before its last one. Check those apart.
         at_hand = tuple(part for part in old if part.start > row - panel.chunk_rows)
         check_checksums(self.runner, tuple(set(old) - set(at_hand)), panel, self.name)
         source = panel.rows(min([row, *(part.start for part in at_hand + new)]), stop)
@@ -132,6 +134,7 @@ class SketchUpdater:
         return self._aligned(first, stop, held.sums + sums if held else sums, wear, fingerprint)
 
     def _drop_before(self, held: AlignedSketch, first: int) -> AlignedSketch:
+        """Subtract the rows before `first`. Assets that would lose accuracy are read again."""
         head, last = held.head, held.head.moments.last
         leaving = self._read(head.first_row, first)
         sums, moments = held.sums.sums - leaving.sums, head.moments.sums - leaving.moments.sums
@@ -193,7 +196,7 @@ class SketchUpdater:
 
 
 def is_worth_updating(head: Head, first: int, stop: int) -> bool:
-    """Whether moving it to rows [first, stop) reads less than starting again."""
+    """Whether moving this sketch to rows [first, stop) reads less than building it afresh."""
     leaving, staying = first - head.first_row, head.stop_row - first
     return 0 <= leaving < staying and head.stop_row <= stop
 
@@ -210,9 +213,10 @@ def _partial_checksums(held: AlignedSketch | None) -> tuple[PartialChunkChecksum
 
 @dataclass(frozen=True)
 class _SketchWithChecksums:
-    """Sketches the reader's rows from `first` on; earlier ones are read for the seals alone.
+    """A sketch pass that also checksums partial chunks, so that they are read only once.
 
-    The result's parts are the `SketchSums`, and a list of the seals as they were found.
+    Rows before `first` are checksummed but not sketched. The result's parts are the `SketchSums`
+    and the list of checksums found.
     """
 
     sketching: Sketching
@@ -244,7 +248,7 @@ class _ChecksumAccumulator:
 
     def add(self, block: Block) -> None:
         first, stop = block.rows.start, block.rows.stop
-        # A store's block is a chunk, and a part starts with one.
+        # A store is read a chunk at a time, and a checksum's rows start with a chunk.
         self.found += [
             part.of(block.host[: part.stop - part.start])
             for part in self.seals

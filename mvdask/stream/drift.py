@@ -1,4 +1,4 @@
-"""How holdings grow when left alone. Compounding needs the bars in order, so this is no fold."""
+"""Compounds buy-and-hold portfolios. This needs the bars in order, so it does not use the fold."""
 
 from __future__ import annotations
 

@@ -1,8 +1,9 @@
-"""The one fold that every pass is.
+"""Runs a reduction over a panel's rows. Every pass is such a fold.
 
-The rows are cut into a lane for each thread. A lane is a chain of tasks, each of which reads many
-chunks into one accumulator and adds the lane's total so far; then the lanes add up in pairs. So
-the partials alive at once are bounded by the threads, however long the panel is.
+The rows are cut into one contiguous range, a lane, for each thread. A lane is a chain of tasks,
+each of which reads many chunks and adds its result to the lane's total. The lanes' totals are then
+added in pairs. So the number of partial results in memory depends on the threads, not on the
+panel's length.
 """
 
 from __future__ import annotations
@@ -29,9 +30,9 @@ from mvdask.stream.reduction import Block, Reduction, RowRange
 
 # A task reads at least this much, unless the lane is shorter: a fraction of a second's work.
 TASK_BYTES = 1_500_000_000
-# And enough that making and adding its partial is a small part of it.
+# It also reads enough that creating and adding its partial result costs little beside that.
 BYTES_READ_PER_PARTIAL_BYTE = 30
-# Less is not worth a thread.
+# A lane shorter than this is not worth a thread.
 LEAST_LANE_BYTES = 2_000_000
 
 
@@ -121,7 +122,7 @@ def cut_rows(first: int, last: int, parts: int, chunk_rows: int) -> list[tuple[i
 
 
 def fold_need(step: str, cure: str, source: Source, reduction: Reduction) -> Need:
-    """A task holds its lane's total, its own partial, their sum, and a block or two."""
+    """A fold's memory: each task holds its lane's total, its own result, their sum and blocks."""
     assets = len(source.assets)
     result, scratch = reduction.partial_bytes(assets), reduction.scratch_bytes(assets)
     block = min(max(BLOCK_BYTES, source.chunk_rows * source.row_bytes), 8 * BLOCK_BYTES)

@@ -15,7 +15,7 @@ SHIFT_ROWS = 64
 
 @dataclass(frozen=True)
 class GramSums(Sized):
-    """Centred on its own mean, so that no digits cancel however large the means are."""
+    """Cross products about their own mean, so that no digits cancel however large the means are."""
 
     weight: float
     mean: np.ndarray
@@ -60,18 +60,12 @@ class _GramAccumulator:
         if self._slabs is None:
             # Any shift near the mean will do; `finish` corrects for it.
             self._shift = _typical(block.host, self._gram.columns, self._backend)
-            columns = self._gram.columns
-            self._slabs = Slabs(self._range, self._backend, columns, self._shift, self._add_slab)
-        self._slabs.add(block)
-
-    def _add_slab(self, rows: slice, slab: Array) -> None:
-        assert self._slabs
-        self._total += self._slabs.scales[rows] @ slab
-        self._cross += slab[:, self._gram.known :].T @ slab
+            self._slabs = Slabs(self._range, self._backend, self._gram.columns, self._shift)
+        for rows, slab in self._slabs.completed_by(block):
+            self._total += self._slabs.scales[rows] @ slab
+            self._cross += slab[:, self._gram.known :].T @ slab
 
     def finish(self) -> GramSums:
-        assert self._slabs
-        self._slabs.flush()
         total, cross = self._backend.to_host(self._total), self._backend.to_host(self._cross)
         weight = float(self._range.weights.sum())
         drift = total / weight if weight else total

@@ -16,6 +16,7 @@ from mvdask.stream.reduction import Accumulator, Block, Reduction, RowRange, on_
 
 
 def refuse_infinite(runner: Runner, source: Source, moments: MomentSums) -> None:
+    """If any moment is not finite, find the return that caused it and raise, naming its bar."""
     faulty = np.flatnonzero(~np.isfinite(moments.sums).all(axis=0))
     if len(faulty) == 0:
         return

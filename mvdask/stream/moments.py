@@ -1,4 +1,4 @@
-"""Each asset's count, sum and sum of squares, and what the data rules need to know of it."""
+"""The moments pass: each asset's count, sum, sum of squares and last returns."""
 
 from __future__ import annotations
 
@@ -63,7 +63,7 @@ class MomentSums:
         return self.sums[1] / self.weight
 
     def variances(self, divisor: float) -> np.ndarray:
-        """From raw sums, so good for scaling and ranking; the Gram pass centres first."""
+        """Variances from raw sums: enough to scale and rank. The Gram pass is more accurate."""
         squares = self.sums[2]
         return np.maximum(squares - self.sums[1] * self.mean, 1e-16 * squares) / divisor
 

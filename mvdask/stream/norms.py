@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mvdask.backends.interface import Array, Backend
+from mvdask.backends.interface import Backend
 from mvdask.stream.reduction import Accumulator, Block, RowRange
 from mvdask.stream.slabs import Slabs, slab_rows
 
@@ -35,15 +35,12 @@ class _NormAccumulator:
         self._weights, self._backend = row_range.weights, backend
         self._squares = backend.xp.empty(len(row_range.weights))
         plain = row_range.unweighted()
-        self._slabs = Slabs(plain, backend, norms.columns, norms.mean, self._add_slab, SLAB_ROWS)
+        self._slabs = Slabs(plain, backend, norms.columns, norms.mean, SLAB_ROWS)
 
     def add(self, block: Block) -> None:
-        self._slabs.add(block)
-
-    def _add_slab(self, rows: slice, slab: Array) -> None:
-        self._squares[rows] = (slab * slab).sum(axis=1)
+        for rows, slab in self._slabs.completed_by(block):
+            self._squares[rows] = (slab * slab).sum(axis=1)
 
     def finish(self) -> np.ndarray:
-        self._slabs.flush()
         squares = self._backend.to_host(self._squares)
         return np.array([self._weights @ squares, self._weights @ squares**2])

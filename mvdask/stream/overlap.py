@@ -18,14 +18,16 @@ from mvdask.stream.gram import Gram, GramSums
 from mvdask.stream.reduction import Partials
 from mvdask.stream.windows import fold_windows, windows_need
 
-# Segments pay if they leave less than this share of the arithmetic.
-WORTH_IT = 0.6
+# Segments are used if they need less than this share of the arithmetic of separate windows.
+MOST_WORK_SHARE = 0.6
 MOST_SEGMENT_BYTES = 1_000_000_000
 
 
 @dataclass(frozen=True)
 class OverlappingWindows:
-    # Each weighted as if it ended a window.
+    """The segments that the windows' edges cut the rows into."""
+
+    # Each has the bar weights that it would have at the end of a window.
     segments: list[Source]
     # For each segment, the bars of the shortest window that holds it.
     shortest: list[int]
@@ -44,7 +46,7 @@ class OverlappingWindows:
         return cls(segments, lengths)
 
     def parts(self, window: Source) -> tuple[list[int], np.ndarray]:
-        """The places of a window's segments, and what to multiply their weights by."""
+        """The indices of a window's segments, and the factor that scales each one's bar weights."""
         places = [
             place
             for place, segment in enumerate(self.segments)
@@ -57,9 +59,9 @@ class OverlappingWindows:
 def shared_grams(
     runner: Runner, windows: list[Source], columns: list[np.ndarray]
 ) -> list[Delayed] | None:
-    """Each window's `Combined(Gram(its columns))`, cut from one Gram of them all a segment.
+    """Each window's `Combined(Gram(columns))`, assembled from one Gram matrix for each segment.
 
-    None if that would save little, or not fit.
+    Return None if that would save little work, or would not fit in memory.
     """
     overlap, union = OverlappingWindows.of(windows), np.unique(np.concatenate(columns))
     segments, grams = overlap.segments, [Gram(union)] * len(overlap.segments)
@@ -68,7 +70,7 @@ def shared_grams(
     need = windows_need("the segments' covariances", segments, grams)
     need = replace(need, once=sum(8 * len(each) ** 2 for each in columns))
     is_small = 8 * len(union) ** 2 * len(segments) <= MOST_SEGMENT_BYTES
-    if together > WORTH_IT * apart or not (is_small and need.fits(runner.workers)):
+    if together > MOST_WORK_SHARE * apart or not (is_small and need.fits(runner.workers)):
         return None
     sums, tasks = fold_windows(runner, "gram", segments, grams), []
     for window, wanted in zip(windows, columns, strict=True):

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mvdask.backends.interface import Array, Backend
+from mvdask.backends.interface import Backend
 from mvdask.stream.reduction import Accumulator, Block, RowRange, Sized
 from mvdask.stream.slabs import SLAB_BYTES, Slabs
 
@@ -71,11 +71,14 @@ class _ProductAccumulator:
             everything, no_shift = np.arange(row_range.assets), np.zeros(row_range.assets)
             # Unweighted, since a weight of zero would lose the series.
             plain = row_range.unweighted()
-            self._slabs = Slabs(plain, backend, everything, no_shift, self._add_slab, most_rows=128)
+            self._slabs = Slabs(plain, backend, everything, no_shift, most_rows=128)
 
     def add(self, block: Block) -> None:
         if self._slabs:
-            self._slabs.add(block)
+            for rows, slab in self._slabs.completed_by(block):
+                series = self._x @ slab.take(self._held, axis=1).T - self._means
+                self._series[:, rows] = series
+                self._pulls += (series * self._weights[rows]) @ slab
             return
         for index, mean in enumerate(self._product.means):
             self._backend.add_product(
@@ -87,14 +90,7 @@ class _ProductAccumulator:
                 self._pulls[index],
             )
 
-    def _add_slab(self, rows: slice, slab: Array) -> None:
-        series = self._x @ slab.take(self._held, axis=1).T - self._means
-        self._series[:, rows] = series
-        self._pulls += (series * self._weights[rows]) @ slab
-
     def finish(self) -> ProductSums:
-        if self._slabs:
-            self._slabs.flush()
         series = self._backend.to_host(self._series)
         kept = {self._range.start: series} if self._product.keep_series else {}
         return ProductSums(self._backend.to_host(self._pulls), series @ self._range.weights, kept)

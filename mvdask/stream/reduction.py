@@ -1,4 +1,4 @@
-"""What the fold asks of a reduction."""
+"""The interface between the fold and a reduction, and a way to run several in one pass."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ class RowRange:
 
 
 class Block(NamedTuple):
-    # Its place in the row_range.
+    # Its rows, counted from the start of the task's range.
     rows: slice
     # As it was read, and on the device. One array on the CPU, and for a panel held on a GPU.
     host: Array
@@ -42,7 +42,7 @@ class Accumulator(Protocol):
     def add(self, block: Block) -> None: ...
 
     def finish(self) -> Any:
-        """The row_range's partial result, on the host. Partials add with `+`, in any order."""
+        """The range's partial result, on the host. Partial results add with `+`, in any order."""
         ...
 
 
@@ -52,12 +52,12 @@ class Reduction(Protocol):
     def partial_bytes(self, assets: int) -> int: ...
 
     def scratch_bytes(self, assets: int) -> int:
-        """What an accumulator holds besides its partial."""
+        """The working memory of an accumulator, besides its partial result."""
         return 0
 
 
 class Sized:
-    """Dask places, spills and shows a result by its size, and would count none of its arrays."""
+    """Makes a result's arrays count in its size, which Dask uses to place and spill it."""
 
     def __sizeof__(self) -> int:
         return sum(map(sizeof, vars(self).values()))

@@ -33,7 +33,7 @@ class _LoadedRows:
         return int(self.values.nbytes)
 
     def __reduce__(self) -> tuple[type, tuple[np.ndarray, int]]:
-        """A piece that Dask moves or spills goes as a host array: the taker may lack a GPU."""
+        """Pickle as a host array, since the worker that receives it may have no GPU."""
         values = self.values
         if not isinstance(values, np.ndarray):
             values = backend_for("cuda").to_host(values)
@@ -78,13 +78,13 @@ def _persisted_pieces(runner: Runner, source: Source) -> Source:
 
 
 def hold(runner: Runner, source: Source) -> Source:
-    """The source in the workers' memory, or their GPUs', if it fits there; else as it was."""
+    """Load the source into the workers' memory or GPUs. Return it unchanged if it does not fit."""
     has_gpu = runner.solver.device == "cuda"
     is_in_memory = isinstance(source.reader, Pieces | ArrayReader)
     if isinstance(source.reader, _LoadedPieces) or (is_in_memory and not has_gpu):
         return source
     planned = _shares(source, runner.threads)
-    # Half as much again, as Dask spills well before it pauses.
+    # Allow 50% extra, since Dask spills to disk well below its memory limit.
     share = 3 * max(lane[-1][1] - lane[0][0] for lane in planned) * source.row_bytes // 2
     need = Need("holding the panel", "stream it", per_thread=share, device_per_thread=share)
     if not need.fits(runner.workers):
@@ -107,7 +107,7 @@ def hold(runner: Runner, source: Source) -> Source:
 
 
 def _shares(source: Source, threads: int) -> list[list[tuple[int, int, Reader | Delayed]]]:
-    """What each thread is to hold, as `lanes` gives it."""
+    """The rows that each thread is to hold, in the form that `lanes` returns."""
     if isinstance(source.reader, Pieces):
         return lanes(source, threads, 0)
     ranges = cut_rows(source.offset, source.stop, threads, source.chunk_rows)
@@ -164,14 +164,11 @@ class _FactorAccumulator:
     def __init__(self, factor: WholeFactor, row_range: RowRange, backend: Backend) -> None:
         self._start, self._backend = row_range.start, backend
         self._rows = np.empty((row_range.stop - row_range.start, len(factor.columns)))
-        self._slabs = Slabs(row_range, backend, factor.columns, factor.mean, self._add_slab)
+        self._slabs = Slabs(row_range, backend, factor.columns, factor.mean)
 
     def add(self, block: Block) -> None:
-        self._slabs.add(block)
-
-    def _add_slab(self, rows: slice, slab: Array) -> None:
-        self._rows[rows] = self._backend.to_host(slab)
+        for rows, slab in self._slabs.completed_by(block):
+            self._rows[rows] = self._backend.to_host(slab)
 
     def finish(self) -> FactorParts:
-        self._slabs.flush()
         return FactorParts({self._start: self._rows})

@@ -91,19 +91,14 @@ class _GaussianSketch:
         self._ones = np.zeros(sketching.size)
         self._sums = backend.xp.zeros((sketching.size, row_range.assets))
         everything = np.arange(row_range.assets)
-        self._slabs = Slabs(
-            row_range, backend, everything, np.zeros(row_range.assets), self._add_slab
-        )
+        self._slabs = Slabs(row_range, backend, everything, np.zeros(row_range.assets))
 
     def add(self, block: Block) -> None:
         self._moments.add(block)
-        self._slabs.add(block)
-
-    def _add_slab(self, rows: slice, slab: Array) -> None:
-        phi = gaussian_rows(self._range.keys[rows], self._sketching.seed, self._sketching.size)
-        self._ones += np.sqrt(self._range.weights[rows]) @ phi
-        self._sums += self._backend.to_device(phi).T @ slab
+        for rows, slab in self._slabs.completed_by(block):
+            phi = gaussian_rows(self._range.keys[rows], self._sketching.seed, self._sketching.size)
+            self._ones += np.sqrt(self._range.weights[rows]) @ phi
+            self._sums += self._backend.to_device(phi).T @ slab
 
     def finish(self) -> SketchSums:
-        self._slabs.flush()
         return SketchSums(self._backend.to_host(self._sums), self._ones, self._moments.finish())

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -18,7 +18,7 @@ def slab_rows(columns: int, most: int = MOST_ROWS) -> int:
 
 
 class Slabs:
-    """Calls `consume(rows, slab)` with slab = √w·(returns − shift), and zero for missing."""
+    """Regroups a range's blocks into slabs of √w·(returns − shift), with missing values as zero."""
 
     def __init__(
         self,
@@ -26,11 +26,9 @@ class Slabs:
         backend: Backend,
         columns: np.ndarray,
         shift: np.ndarray,
-        consume: Callable[[slice, Array], None],
         most_rows: int = MOST_ROWS,
     ) -> None:
         self._backend = backend
-        self._consume: Callable[[slice, Array], None] | None = consume
         self._columns = backend.to_device(columns.astype(np.int32))
         self._shift = backend.to_device(shift)
         self.scales = backend.to_device(np.sqrt(row_range.weights))
@@ -38,7 +36,11 @@ class Slabs:
         self._slab = backend.xp.empty((height, len(columns)))
         self._first = self._filled = 0
 
-    def add(self, block: Block) -> None:
+    def completed_by(self, block: Block) -> Iterator[tuple[slice, Array]]:
+        """Add the next block, and yield each slab that it completes, with its rows in the range.
+
+        The range's last row completes a slab. A slab is valid only until the next one.
+        """
         done, height = 0, len(block.device)
         while done < height:
             count = min(height - done, len(self._slab) - self._filled)
@@ -52,19 +54,6 @@ class Slabs:
             )
             done += count
             self._filled += count
-            if self._filled == len(self._slab):
-                self._hand_over()
-
-    def flush(self) -> None:
-        """Hand over the last rows. Nothing may be added after it."""
-        self._hand_over()
-        # The consumer is our owner's method: a cycle that would keep its arrays alive.
-        self._consume = None
-
-    def _hand_over(self) -> None:
-        if self._filled and self._consume:
-            self._consume(
-                slice(self._first, self._first + self._filled), self._slab[: self._filled]
-            )
-        self._first += self._filled
-        self._filled = 0
+            if self._filled == len(self._slab) or row + count == len(self.scales):
+                yield slice(self._first, row + count), self._slab[: self._filled]
+                self._first, self._filled = row + count, 0

@@ -44,7 +44,7 @@ def windows_need(step: str, windows: Sequence[Source], reductions: Sequence[Redu
 
 
 def _adjoining(windows: Sequence[Source]) -> list[range]:
-    """Runs of windows with no rows between them, so that none is read in vain."""
+    """Group the windows into runs with no gap, so that rows in no window are not read."""
     is_apart = [later.offset > earlier.stop for earlier, later in pairwise(windows)]
     firsts = [0, *(np.flatnonzero(is_apart) + 1).tolist()]
     return list(map(range, firsts, [*firsts[1:], len(windows)]))
