@@ -1,4 +1,4 @@
-"""The command line. Each command lives in a module of its name, as `command`."""
+"""The command line. Commands import heavy packages only once they run, so help is instant."""
 
 from __future__ import annotations
 
@@ -10,42 +10,33 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from importlib import import_module
 
 import click
 
 from mvdask import __version__
-from mvdask.cli import wording
+from mvdask.cli import doctor, panels, portfolios, run, wording
 from mvdask.errors import InputError, MvdaskError
 
-COMMANDS = (
-    "demo",
-    "synth",
-    "ingest",
-    "info",
-    "sketch",
-    "optimize",
-    "frontier",
-    "backtest",
-    "run",
-    "doctor",
-)
+COMMANDS = [
+    *(panels.demo, panels.synth, panels.ingest, panels.info, panels.sketch),
+    *(portfolios.optimize, portfolios.frontier, portfolios.backtest),
+    *(run.command, doctor.command),
+]
 
 
-class _Commands(click.Group):
+class _InOrder(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return list(COMMANDS)
-
-    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        return import_module(f"mvdask.cli.{cmd_name}").command if cmd_name in COMMANDS else None
+        return list(self.commands)
 
 
-@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(
+    cls=_InOrder, commands=COMMANDS, context_settings={"help_option_names": ["-h", "--help"]}
+)
 @click.version_option(__version__, prog_name="mvdask")
 @click.pass_context
 def mvdask(context: click.Context) -> None:
     """Certified mean-variance portfolios for return panels too large for memory."""
-    wording.running_command = context.invoked_subcommand
+    wording.use_flags_of(mvdask.commands[str(context.invoked_subcommand)], COMMANDS)
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -1,3 +1,5 @@
+"""The command that lists versions and tests the GPUs."""
+
 from __future__ import annotations
 
 from dataclasses import asdict
@@ -6,7 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from mvdask.cli.options import json_option, on_cluster
+from mvdask.cli.flags import json_option, on_cluster
+from mvdask.cli.printing import print_json, print_rows
+from mvdask.cli.terminal import printable
 from mvdask.cli.wording import with_flags
 from mvdask.errors import MvdaskError
 
@@ -22,7 +26,6 @@ def command(as_json: bool, device: str) -> None:
 
     It runs every kernel on each GPU against the CPU, and times both. The status is 1 if any fails.
     """
-    from mvdask.cli.printing import print_json, print_rows
     from mvdask.runtime.diagnostics import versions
 
     here, found = versions(), _examine_all(device)
@@ -70,7 +73,6 @@ def _record(address: str | None, findings: Diagnostics) -> dict[str, Any]:
 
 
 def _print_findings(address: str | None, findings: Diagnostics, here: dict[str, str]) -> None:
-    from mvdask.cli.terminal import printable
     from mvdask.runtime.memory import size_text
 
     device = f"cpu ({findings.no_gpu.cause})" if findings.no_gpu else "cpu"

@@ -3,14 +3,11 @@
 from __future__ import annotations
 
 import json
-import sys
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from mvdask.cli.terminal import printable, say
-from mvdask.errors import NotCertifiedError
+from mvdask.cli.terminal import printable
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -21,25 +18,6 @@ if TYPE_CHECKING:
 HOLDINGS_SHOWN = 10
 # Figures not named here are percentages.
 _FORMATS = {"sharpe_ratio": ".2f", "holdings": ",", "gap": ".1e"}
-
-
-def run_and_print(run: Callable[[], Any], show: Callable[[Any], None], as_json: bool) -> Any:
-    """Print the result and return it. One that is not certified is printed, and ends the run."""
-    failure = None
-    try:
-        result = run()
-    except NotCertifiedError as error:
-        if error.result is None:
-            raise
-        result, failure = error.result, error
-    if as_json:
-        print_json(result.to_dict())
-    else:
-        show(result)
-    if failure:
-        say(f"error: {failure}")
-        sys.exit(1)
-    return result
 
 
 def print_json(record: dict[str, Any]) -> None:

@@ -1,4 +1,4 @@
-"""mvdask run"""
+"""The command that runs a job file."""
 
 from __future__ import annotations
 
@@ -7,7 +7,9 @@ from typing import Any
 
 import click
 
-from mvdask.cli.options import json_option, storage_option
+from mvdask.cli.flags import json_option, storage_option
+from mvdask.cli.printing import print_rows
+from mvdask.cli.terminal import reporting
 
 
 @click.command("run")
@@ -31,8 +33,6 @@ def command(
 
     Finished steps are skipped, an overlapping run is refused, and each run leaves a JSON record.
     """
-    from mvdask.cli.printing import print_rows
-    from mvdask.cli.terminal import reporting
     from mvdask.jobs.job import load_job
     from mvdask.jobs.plan import plan_job
     from mvdask.jobs.run import run_job

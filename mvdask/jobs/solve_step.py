@@ -23,13 +23,15 @@ from mvdask.jobs.tables import Key, Table, keys_of
 from mvdask.methods import method_for
 from mvdask.options.compression import Compression
 from mvdask.options.mandate import Constraints, Estimates
+from mvdask.options.names import RENAMED
 from mvdask.options.settings import BacktestSettings, FrontierSettings, OptimizeSettings
 from mvdask.panel import calendar
 from mvdask.panel.folders import writing
 from mvdask.panel.location import file_in
 from mvdask.panel.source import Source
 from mvdask.panel.store import Store
-from mvdask.report.destinations import check_outputs, suffix
+from mvdask.report.destinations import suffix
+from mvdask.report.outputs import Outputs
 from mvdask.sketches.file import SketchFile
 from mvdask.stream.sketch import Sketching
 
@@ -37,7 +39,7 @@ VERBS = {"optimize": OptimizeSettings, "frontier": FrontierSettings, "backtest":
 # In the order in which they appear: whoever waits for the weights then finds the rest.
 OUTPUTS = ("report", "trades", "out")
 _SUPPLIED = ("source", "device", "read", "kind", "storage_options")
-_FLAGS = {"sketch_size": "compression.size", "sketch_kind": "compression.kind"}
+_ALIASES = {key: name.lower() for name, key in RENAMED.items() if name.startswith("Compression.")}
 _PATH = str | os.PathLike
 
 
@@ -50,12 +52,12 @@ class Solve(Step):
         super().__init__(name, table, site)
         self._verb, self._function = verb, getattr(mvdask, verb)
         keys = keys_of(self._function, without=_SUPPLIED)
-        keys |= dict.fromkeys(OUTPUTS, Key(_PATH)) | {"decimals": Key(int), "name": Key(str)}
+        keys |= keys_of(Outputs) | {"name": Key(str)}
         if "sketch" in keys:
             keys["sketch"] = Key(bool | _PATH)
         if verb == "optimize":
             keys["carry_weights"] = Key(bool)
-        self.arguments = table.arguments(keys, _FLAGS)
+        self.arguments = table.arguments(keys, _ALIASES)
         call = self._call = {key: value for key, value in self.arguments.items() if key != "name"}
         self.outputs = {key: call.pop(key) for key in OUTPUTS if key in call}
         self._decimals, self._carries = call.pop("decimals", None), call.pop("carry_weights", False)
@@ -112,7 +114,7 @@ class Solve(Step):
         # Of a URL, only the name can be checked.
         drafts = self._drafts(tempfile.gettempdir())
         paths = {key: drafts[key] if "://" in path else path for key, path in self.outputs.items()}
-        check_outputs(**paths, decimals=self._decimals)
+        Outputs(**paths, decimals=self._decimals).check()
 
     def inputs(self) -> dict[str, Any]:
         site = self.site
@@ -189,18 +191,9 @@ class Solve(Step):
 
     def _publish(self, result: Any, paths: dict[str, str]) -> dict[str, str | None]:
         """None appears until all have been made."""
-        from mvdask.report.weights import write_trades, write_weights
-
         with tempfile.TemporaryDirectory(prefix="mvdask-") as folder:
             drafts = self._drafts(folder)
-            if "report" in drafts:
-                from mvdask.report.html import write_report
-
-                write_report(result, drafts["report"])
-            if "trades" in drafts:
-                write_trades(result, drafts["trades"], decimals=self._decimals)
-            if "out" in drafts:
-                write_weights(result, drafts["out"], decimals=self._decimals)
+            Outputs(**drafts, decimals=self._decimals).write(result)
             contents = {paths[key]: Path(draft).read_bytes() for key, draft in drafts.items()}
         marks: dict[str, str | None] = {}
         for path, content in contents.items():

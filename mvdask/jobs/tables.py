@@ -9,12 +9,12 @@ import re
 import tomllib
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field, is_dataclass
+from dataclasses import dataclass, field
 from difflib import get_close_matches
-from types import UnionType
-from typing import Any, Union, get_args, get_origin, get_type_hints
+from typing import Any, get_type_hints
 
 from mvdask.errors import InputError
+from mvdask.options.declaration import group_in, members
 
 _VARIABLE = re.compile(r"\$(\$?)\{(\w+)\}")
 _WORDS = {
@@ -34,13 +34,11 @@ class Key:
 
     @property
     def kinds(self) -> list[Any]:
-        is_union = get_origin(self.hint) in (Union, UnionType)
-        members = get_args(self.hint) if is_union else (self.hint,)
-        return [get_origin(member) or member for member in members]
+        return members(self.hint)
 
     @property
     def options_class(self) -> Any:
-        return next((kind for kind in self.kinds if is_dataclass(kind)), None)
+        return group_in(self.hint)
 
 
 def keys_of(function: Callable[..., Any], without: Iterable[str] = ()) -> dict[str, Key]:
@@ -68,11 +66,11 @@ class Table:
 
     @contextmanager
     def blamed(self) -> Iterator[None]:
-        """Bad input inside is this table's: its message gets the place, and keys for flags."""
+        """Put this table's place before the message of any `InputError` raised inside."""
         try:
             yield
         except InputError as error:
-            raise self.error(_in_keys(str(error))) from None
+            raise self.error(str(error)) from None
 
     def arguments(self, keys: dict[str, Key], aliases: Mapping[str, str] = {}) -> dict[str, Any]:
         """An option object is a table of its own, or its fields stand among the other keys."""
@@ -168,17 +166,6 @@ def unknown(word: str, known: Iterable[str]) -> str:
     names = list(known)
     nearest = get_close_matches(word.lower().replace("-", "_"), names, 1, cutoff=0)[0]
     return f"{word!r} is unknown: the nearest key is {nearest!r}"
-
-
-def _in_keys(message: str) -> str:
-    """A message about flags, as one about keys. A command in backquotes keeps its flags."""
-
-    def key(match: re.Match[str]) -> str:
-        if match[1] == "overwrite":
-            return "overwrite = true"
-        return match[1].replace("-", "_") if match[1] else match[0]
-
-    return re.sub(r"`[^`]*`|(?<![\w/-])--([a-z-]+)", key, message)
 
 
 def variables_in(value: Any) -> list[str]:

@@ -13,7 +13,7 @@ import mvdask
 from mvdask.errors import MvdaskError
 from mvdask.jobs.tables import keys_of
 from mvdask.options.names import RENAMED, plain_name, respelled
-from mvdask.report.destinations import check_outputs
+from mvdask.report.outputs import Outputs
 from mvdask.runtime.placement import Placement
 
 _STEPS = ("synth", "ingest", "sketch", "optimize", "frontier", "backtest")
@@ -62,7 +62,7 @@ def _key(name: str, value: str | None) -> str | None:
 @cache
 def _known_keys() -> set[str]:
     known = set(RENAMED.values())
-    for function in (Placement, check_outputs, *(getattr(mvdask, step) for step in _STEPS)):
+    for function in (Placement, Outputs, *(getattr(mvdask, step) for step in _STEPS)):
         for name, key in keys_of(function).items():
             known |= {name, *(keys_of(key.options_class) if key.options_class else ())}
     return known

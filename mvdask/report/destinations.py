@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable
 from numbers import Integral
 
 from mvdask.errors import InputError
@@ -15,35 +14,10 @@ PAGES = (".html", ".htm")
 MOST_DECIMALS = 12
 
 
-def check_outputs(
-    *,
-    out: PathLike | None = None,
-    trades: PathLike | None = None,
-    decimals: int | None = None,
-    report: PathLike | None = None,
-    inputs: Iterable[PathLike] = (),
-) -> None:
-    """`inputs` are files that the run reads, which no output may replace."""
-    check_decimals(decimals)
-    if decimals is not None and out is None and trades is None:
-        raise InputError("--decimals rounds the files of --out and --trades: give one of them")
-    taken = {_resolved(path): "an input" for path in inputs}
-    for flag, path, suffixes in (
-        ("--out", out, TABLES),
-        ("--trades", trades, TABLES),
-        ("--report", report, PAGES),
-    ):
-        if path is None:
-            continue
-        if (file := destination(path, suffixes, flag)) in taken:
-            raise InputError(f"{flag} {os.fspath(path)} is also {taken[file]}: choose another name")
-        taken[file] = f"the file of {flag}"
-
-
 def check_decimals(decimals: int | None) -> None:
     is_whole = isinstance(decimals, Integral) and not isinstance(decimals, bool)
     if decimals is not None and not (is_whole and 1 <= decimals <= MOST_DECIMALS):
-        raise InputError(f"--decimals must be a whole number from 1 to {MOST_DECIMALS}")
+        raise InputError(f"`decimals` must be a whole number from 1 to {MOST_DECIMALS}")
 
 
 def destination(path: PathLike, suffixes: tuple[str, ...], what: str) -> str:
@@ -54,7 +28,7 @@ def destination(path: PathLike, suffixes: tuple[str, ...], what: str) -> str:
     if suffix(given) not in suffixes:
         choices = f"{', '.join(suffixes[:-1])} or {suffixes[-1]}"
         raise InputError(f"{what} {given} has no known format: end its name in {choices}")
-    file = _resolved(given)
+    file = resolved(given)
     if os.path.isdir(file):
         raise InputError(f"{what} {given} is a folder: name a file")
     folder = os.path.dirname(file)
@@ -72,5 +46,5 @@ def suffix(path: PathLike) -> str:
     return os.path.splitext(path)[1].lower()
 
 
-def _resolved(path: PathLike) -> str:
+def resolved(path: PathLike) -> str:
     return os.path.realpath(os.path.expanduser(path))

@@ -1,0 +1,216 @@
+"""Builds flags from the options' declarations, and holds the flags that commands share."""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import MISSING, Field
+from functools import wraps
+from typing import Any
+
+import click
+
+from mvdask.cli.terminal import reporting
+from mvdask.cli.wording import flag_for
+from mvdask.ingestion.options import CHOICES, ReadOptions
+from mvdask.options.declaration import (
+    Description,
+    argument_types,
+    declared_fields,
+    description,
+    group_in,
+    members,
+)
+from mvdask.solver.options import SolverOptions
+
+Command = Callable[..., Any]
+Decorator = Callable[[Command], Command]
+
+# These two classes belong to layers below `options`, so their fields carry no help.
+_READ_HELP = {
+    "kind": (None, "What the values are. Like all that follows, detected unless given."),
+    "percent": (None, "Whether returns are in percent."),
+    "session": ("HH:MM-HH:MM", "Keep these hours; separate several spans by commas."),
+    "timezone": ("ZONE", "The panel's time zone, such as America/New_York."),
+    "file_timezone": ("ZONE", "The zone of times that state none, if not --timezone."),
+    "every": ("STEP", "Take the last price of each step: 5min, 1h, 1d, 1w, 1mo."),
+    "max_move": ("FRACTION", "Make larger one-bar returns missing: 0.5 is 50%."),
+    "duplicates": (None, "Which of two conflicting rows wins."),
+    "layout": (None, "A column for each asset, or one column of values."),
+    "time_column": ("COLUMN", "A name or number; DATE,TIME for two; none if undated."),
+    "asset_column": ("COLUMN", "A name or number; none to name assets after files."),
+    "value_column": ("COLUMN", "The price or return: a name or number."),
+    "asset_pattern": ("REGEX", "Its first group finds the asset in a file's path."),
+    "header": (None, "Whether tables have a header."),
+    "skip_rows": ("N", "Lines to pass over at the top of each file."),
+    "delimiter": ("CHAR", "What separates cells: a character, tab or space."),
+    "decimal": (None, "The decimal mark."),
+    "missing": ("TEXT,...", "Further markers of a missing value."),
+    "date_order": (None, "The order in dates such as 01/02/24."),
+    "time_format": ("FORMAT", "A strptime pattern, or s, ms, us, ns or excel."),
+    "encoding": ("NAME", "The text's encoding, such as gbk or cp1252."),
+    "sheet": ("NAME", "The worksheet, by name or number."),
+}
+_SOLVER_HELP = {"max_iterations": (None, "The solver's limit.")}
+
+
+def together(*options: Decorator) -> Decorator:
+    """Several click options as one decorator, listed in the order given."""
+
+    def decorate(command: Command) -> Command:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return decorate
+
+
+def flags(kind: Any, without: Collection[str] = ()) -> Decorator:
+    """A flag for each declared option of a dataclass. The command receives them by name.
+
+    A field that holds an option object gives that object's flags, and arrives as the object.
+    """
+    types, found = argument_types(kind), []
+    for each in declared_fields(kind):
+        if each.name in without:
+            continue
+        if group := group_in(types[each.name]):
+            found.append(object_flags(each.name, group, without))
+        elif description(each).help:
+            found.append(flag(kind, each.name))
+    return together(*found)
+
+
+def flag(kind: Any, name: str) -> Decorator:
+    """The flag of one declared option."""
+    declared = kind.__dataclass_fields__[name]
+    return _option(
+        flag_for(name), name, declared, argument_types(kind)[name], description(declared)
+    )
+
+
+def object_flags(
+    argument: str, kind: Any, without: Collection[str] = (), renamed: Mapping[str, str] = {}
+) -> Decorator:
+    """The flags of an option class. The command receives one object, as `argument`."""
+    types, options, names = argument_types(kind), [], {}
+    for each in declared_fields(kind):
+        if (about := _description(kind, each)).help and each.name not in without:
+            full = f"{kind.__name__}.{each.name}"
+            name = names[each.name] = full.replace(".", "_").lower()
+            spelt = renamed.get(full, flag_for(full))
+            options.append(_option(spelt, name, each, types[each.name], about))
+
+    def decorate(command: Command) -> Command:
+        @together(*options)
+        @wraps(command)
+        def wrapped(**given: Any) -> Any:
+            built = kind(**{field: given.pop(name) for field, name in names.items()})
+            return command(**given, **{argument: built})
+
+        return wrapped
+
+    return decorate
+
+
+def _description(kind: Any, declared: Field[Any]) -> Description:
+    if (texts := {ReadOptions: _READ_HELP, SolverOptions: _SOLVER_HELP}.get(kind)) is None:
+        return description(declared)
+    metavar, text = texts.get(declared.name, (None, None))
+    return Description(text, metavar=metavar, choices=CHOICES.get(declared.name, ()))
+
+
+def _option(spelt: str, name: str, declared: Field[Any], hint: Any, about: Description) -> Any:
+    kinds, default = members(hint), declared.default
+    if bool in kinds and default is False:
+        return click.option(spelt, name, is_flag=True, help=about.help)
+    if bool in kinds:
+        return click.option(f"{spelt}/--no-{spelt[2:]}", name, default=default, help=about.help)
+    more: dict[str, Any] = {"metavar": about.metavar or ("FILE" if os.PathLike in kinds else None)}
+    if default is MISSING:
+        more["required"] = True
+    elif default is not None:
+        more |= {"default": default, "show_default": True}
+    if about.choices:
+        more["type"] = click.Choice(about.choices)
+    elif float in kinds and str in kinds:
+        more |= {"type": str, "callback": _number_or_text}
+    elif str not in kinds:
+        more["type"] = next((kind for kind in (float, int) if kind in kinds), str)
+    return click.option(spelt, name, help=about.help, **more)
+
+
+def _number_or_text(ctx: click.Context, param: click.Parameter, text: str | None) -> Any:
+    try:
+        return None if text is None else float(text)
+    except ValueError:
+        return text
+
+
+def _storage_options(ctx: click.Context, param: click.Parameter, text: str | None) -> Any:
+    try:
+        options = json.loads(text or "{}")
+    except ValueError:
+        options = None
+    if not isinstance(options, dict):
+        # Not echoed: it may hold a key.
+        raise click.BadParameter("give a JSON object, such as '{\"anon\": true}'")
+    return options
+
+
+json_option = click.option(
+    "--json", "as_json", is_flag=True, help="Print one JSON object, and nothing else."
+)
+storage_option = click.option(
+    "--storage-options",
+    metavar="JSON",
+    envvar="MVDASK_STORAGE_OPTIONS",
+    callback=_storage_options,
+    help="fsspec options for URLs. Also read from MVDASK_STORAGE_OPTIONS.",
+)
+
+
+def on_cluster(command: Command, has_kernels: bool = True) -> Command:
+    """Add the flags that say where to run, and run the command there, with progress shown.
+
+    The command receives `device`.
+    """
+
+    @together(
+        click.option("--scheduler", metavar="ADDRESS", help="Join this Dask cluster."),
+        click.option("--workers", type=click.IntRange(1), help="Start this many local workers."),
+        click.option("--memory-limit", metavar="SIZE", help="Memory of each worker, such as 4GB."),
+        click.option("--dashboard", is_flag=True, help="Start a cluster and serve its dashboard."),
+        click.option(
+            "--device",
+            type=click.Choice(["auto", "cpu", "cuda"]),
+            default="auto",
+            help="Where kernels run; auto takes a GPU that passes its check.",
+        ),
+        click.option("--quiet", "-q", is_flag=True, help="Show no progress or notices."),
+    )
+    @wraps(command)
+    def wrapped(
+        scheduler: str | None,
+        workers: int | None,
+        memory_limit: str | None,
+        dashboard: bool,
+        device: str,
+        quiet: bool,
+        **arguments: Any,
+    ) -> Any:
+        from mvdask.runtime.cluster import connect
+        from mvdask.runtime.placement import Placement
+
+        placed_on = device if has_kernels else "cpu"
+        placement = Placement(scheduler, workers, memory_limit, dashboard, placed_on)
+        with reporting(quiet), connect(placement):
+            return command(device=device, **arguments)
+
+    return wrapped
+
+
+def on_cpu_cluster(command: Command) -> Command:
+    """`on_cluster`, for a command that only reads and writes: GPU workers would slow it."""
+    return on_cluster(command, has_kernels=False)

@@ -1,0 +1,207 @@
+"""The commands that make or describe panels and sketches: demo, synth, ingest, info, sketch."""
+
+from __future__ import annotations
+
+import json
+import tempfile
+from typing import Any
+
+import click
+
+import mvdask
+from mvdask.cli.flags import (
+    flag,
+    json_option,
+    object_flags,
+    on_cluster,
+    on_cpu_cluster,
+    storage_option,
+)
+from mvdask.cli.printing import print_json, print_portfolio, print_rows
+from mvdask.cli.terminal import printable, reporting, say
+from mvdask.cli.wording import with_flags
+from mvdask.ingestion.options import ReadOptions
+from mvdask.options.settings import Settings
+
+
+@click.command()
+@click.option("--assets", default=3000, show_default=True)
+@click.option("--periods", default=23_424, show_default=True, help="Five-minute bars.")
+@click.option("--wait", is_flag=True, help="Keep the dashboard up until Enter is pressed.")
+def demo(assets: int, periods: int, wait: bool) -> None:
+    """Simulate a panel and optimize it on a local cluster."""
+    from mvdask.runtime.cluster import connect
+    from mvdask.runtime.placement import Placement
+
+    with (
+        tempfile.TemporaryDirectory(prefix="mvdask-demo-") as folder,
+        reporting(),
+        connect(Placement(dashboard=True)),
+    ):
+        store = f"{folder}/panel.zarr"
+        say(f"simulating {assets:,} assets × {periods:,} five-minute bars")
+        mvdask.synth(store, assets=assets, periods=periods)
+        print_portfolio(mvdask.optimize(store, target_quantile=0.6))
+        if wait:
+            click.pause("Press Enter to stop the cluster.", err=True)
+
+
+@click.command()
+@click.option("--assets", type=int, required=True)
+@click.option("--periods", type=int, required=True, help="Five-minute bars, 48 a day.")
+@click.option("--out", metavar="STORE", required=True)
+@click.option(
+    "--model",
+    type=click.Choice(["market", "geometric"]),
+    default="market",
+    help="A factor model of a stock market, or the paper's geometric spectrum.",
+)
+@click.option("--decay", default=0.97, help="Geometric: each singular value over the last.")
+@click.option("--seed", default=0)
+@click.option("--overwrite", is_flag=True, help="Replace a store that is there.")
+@on_cpu_cluster
+@storage_option
+def synth(out: str, device: str, **options: Any) -> None:
+    """Write a simulated panel of any size."""
+    from mvdask.panel.location import shown
+
+    mvdask.synth(out, **options)
+    size = f"{options['assets']:,} assets × {options['periods']:,} periods"
+    click.echo(f"wrote {size} to {printable(shown(out))}")
+
+
+@click.command()
+@click.argument("sources", metavar="SOURCE...", nargs=-1, required=True)
+@click.option("--out", metavar="STORE", required=True, help="The store: a path or a URL.")
+@click.option("--append", is_flag=True, help="Add later bars and new assets to the store.")
+@click.option("--overwrite", is_flag=True, help="Replace the store if there is one.")
+@object_flags("read", ReadOptions)
+@storage_option
+@json_option
+@on_cpu_cluster
+def ingest(
+    sources: tuple[str, ...],
+    out: str,
+    append: bool,
+    overwrite: bool,
+    read: ReadOptions,
+    storage_options: dict[str, Any],
+    as_json: bool,
+    device: str,
+) -> None:
+    """Turn files of prices or returns into a store.
+
+    A SOURCE is a file, folder, glob or URL: CSV, TSV, Parquet or xlsx, plain or compressed, as a
+    wide table, a long table, or a file for each asset or day.
+    """
+    from mvdask.ingestion.notes import describe
+
+    summary = mvdask.ingest(
+        sources,
+        out,
+        append=append,
+        overwrite=overwrite,
+        options=read,
+        storage_options=storage_options,
+    )
+    lines = map(printable, with_flags(list(describe(summary))))
+    click.echo(json.dumps(with_flags(summary)) if as_json else "\n".join(lines))
+
+
+@click.command()
+@click.argument("store")
+@json_option
+@storage_option
+def info(store: str, as_json: bool, storage_options: dict[str, Any]) -> None:
+    """Describe a store or a sketch, without reading its returns."""
+    from mvdask.panel.calendar import periods_per_year
+    from mvdask.panel.store import Store
+    from mvdask.runtime.memory import size_text
+    from mvdask.sketches.file import SketchFile
+    from mvdask.sketches.sketch import summary
+
+    if (file := SketchFile(store, storage_options)).is_sketch():
+        _print_sketch(store, summary(file.read_head()[0]), as_json)
+        return
+    opened = Store.open(store, storage_options)
+    layout, attributes = opened.layout, opened.attributes
+    facts = {
+        "assets": layout.assets,
+        "periods": layout.periods,
+        "start": str(opened.times[0]),
+        "end": str(opened.times[-1]),
+        "periods_per_year": periods_per_year(opened.times),
+        "bytes": opened.source().nbytes,
+        "chunk_rows": layout.chunk_rows,
+        "format_version": attributes["format_version"],
+    }
+    origin = {key: attributes[key] for key in ("simulated", "summary") if key in attributes}
+    if as_json:
+        print_json(facts | with_flags(origin))
+        return
+    rows: dict[str, object] = {
+        "store": f"{opened.location.name} (format {facts['format_version']})",
+        "size": f"{size_text(facts['bytes'])}, in chunks of {layout.chunk_rows:,} bars",
+    }
+    if "summary" in origin:
+        from mvdask.ingestion.notes import describe
+
+        print_rows(rows)
+        for line in describe(origin["summary"]):
+            click.echo(printable(with_flags(line)))
+        return
+    rows |= {
+        "assets": f"{layout.assets:,}",
+        "periods": f"{layout.periods:,}, {facts['periods_per_year']:,g} a year",
+        "dates": f"{facts['start']} to {facts['end']}",
+    }
+    if simulated := origin.get("simulated"):
+        rows["simulated"] = f"{simulated['model']} model, seed {simulated['seed']}"
+    print_rows(rows)
+
+
+@click.command()
+@click.argument("store")
+@click.option("--out", metavar="SKETCH", required=True, help="The sketch: a path or a URL.")
+@click.option("--size", type=int, help="The sketch's columns.  [default: 948]")
+@click.option("--seed", type=int, help="The sketch's seed.  [default: 0]")
+@click.option("--sketch-kind", type=click.Choice(["count", "gaussian"]), help="[default: count]")
+@flag(Settings, "start")
+@flag(Settings, "end")
+@click.option("--window", metavar="SPAN", help="Keep only the latest 500 (bars), 60d, 6mo, 2y.")
+@click.option("--update", is_flag=True, help="Read only the bars that enter or leave the window.")
+@click.option("--overwrite", is_flag=True, help="Replace the sketch if there is one.")
+@click.option(
+    "--checkpoint-every",
+    type=int,
+    metavar="BARS",
+    help="Save the progress this often.  [default: by the clock]",
+)
+@json_option
+@on_cluster
+@storage_option
+def sketch(store: str, out: str, as_json: bool, **options: Any) -> None:
+    """Save a panel's sketch, for `optimize --sketch`.
+
+    After a kill, the same command goes on from the progress that it saved.
+    """
+
+    _print_sketch(out, mvdask.sketch(store, out, **options).to_dict(), as_json)
+
+
+def _print_sketch(path: str, facts: dict[str, Any], as_json: bool) -> None:
+    from mvdask.panel.location import shown
+
+    if as_json:
+        print_json(facts)
+        return
+    rolling = f", in a rolling window of {facts['window']}" if facts["window"] else ""
+    print_rows(
+        {
+            "sketch": f"{shown(path)} (format {facts['format_version']})",
+            "size": f"{facts['size']:,} columns, {facts['kind']}, seed {facts['seed']}",
+            "assets": f"{facts['assets']:,}",
+            "periods": f"{facts['periods']:,}{rolling}",
+            "dates": f"{facts['start']} to {facts['end']}",
+        }
+    )
