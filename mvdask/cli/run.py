@@ -34,8 +34,7 @@ def command(
     Finished steps are skipped, an overlapping run is refused, and each run leaves a JSON record.
     """
     from mvdask.jobs.job import load_job
-    from mvdask.jobs.plan import plan_job
-    from mvdask.jobs.run import run_job
+    from mvdask.jobs.run import plan_job, run_job
 
     with reporting(quiet):
         job = load_job(job_file, storage_options, scheduler)

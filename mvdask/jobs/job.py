@@ -11,13 +11,11 @@ from pathlib import Path
 from typing import Any
 
 from mvdask.errors import InputError
-from mvdask.jobs.marks import digest
-from mvdask.jobs.panel_steps import Ingest, Synth
+from mvdask.jobs.data_steps import IngestStep, SketchStep, SynthStep
 from mvdask.jobs.secrets import Secrets
-from mvdask.jobs.sketch_step import SketchStep
-from mvdask.jobs.solve_step import VERBS, Solve
-from mvdask.jobs.step import Site, Step
-from mvdask.jobs.tables import Key, Table, keys_of
+from mvdask.jobs.sections import Key, Section, keys_of
+from mvdask.jobs.solve_step import VERBS, SolveStep
+from mvdask.jobs.step import JobContext, JobStep, digest
 from mvdask.jobs.wording import naming_keys
 from mvdask.panel.location import Location
 from mvdask.panel.store import Store
@@ -43,8 +41,8 @@ class Job:
     sha256: str
     records: Location
     placement: Placement
-    site: Site
-    steps: list[Step]
+    context: JobContext
+    steps: list[JobStep]
     secrets: Secrets
     # The [cluster] table as it was written.
     cluster: Mapping[str, Any]
@@ -77,7 +75,7 @@ def _job(
     scheduler: str | None,
 ) -> Job:
     folder = os.path.dirname(os.path.abspath(path))
-    top = Table(path, {key: {} if key in _TABLES else v for key, v in document.items()}, folder)
+    top = Section(path, {key: {} if key in _TABLES else v for key, v in document.items()}, folder)
     if document.get("version", FORMAT_VERSION) != FORMAT_VERSION:
         raise top.error(f"this mvdask reads version = {FORMAT_VERSION}: correct it, or upgrade")
     settings = top.arguments(_SETTINGS | dict.fromkeys(_TABLES, Key(Any)))
@@ -85,7 +83,7 @@ def _job(
     if "name" in settings and not re.fullmatch(r"\w[\w.-]*", name):
         raise top.error("name must be of letters, digits, dots and dashes, as files take it")
 
-    def tables(key: str) -> list[tuple[str, Table]]:
+    def sections(key: str) -> list[tuple[str, Section]]:
         given = document.get(key, [])
         many = given if isinstance(given, list) else [given]
         if not all(isinstance(each, dict) for each in many) or (many[1:] and key not in VERBS):
@@ -97,63 +95,71 @@ def _job(
             raise top.error(
                 f"weights are carried by their step's name: give each such [[{key}]] a name"
             )
-        return [(n, Table(f"{path}, [{n}]", t, folder)) for n, t in zip(names, many, strict=True)]
+        return [(n, Section(f"{path}, [{n}]", t, folder)) for n, t in zip(names, many, strict=True)]
 
-    cluster = dict(tables("cluster")).get("cluster", Table(path, {}, folder))
+    cluster = dict(sections("cluster")).get("cluster", Section(path, {}, folder))
     placement = _placement(cluster, scheduler)
     storage = {**settings.get("storage", {}), **(storage_options or {})}
-    site = Site(Location(settings["store"], storage), placement.device)
-    steps: list[Step] = [Synth(*named, site) for named in tables("synth")]
-    steps += [Ingest(*named, site) for named in tables("ingest")]
+    context = JobContext(Location(settings["store"], storage), placement.device)
+    steps: list[JobStep] = [SynthStep(*named, context) for named in sections("synth")]
+    steps += [IngestStep(*named, context) for named in sections("ingest")]
     if not steps:
-        Store.open(site.store.url, storage)
-    sketching = next((SketchStep(*named, site) for named in tables("sketch")), None)
-    solving = [Solve(*named, site, verb, sketching) for verb in VERBS for named in tables(verb)]
-    steps += [*filter(None, [sketching]), *solving]
+        Store.open(context.store.url, storage)
+    sketch_step = next((SketchStep(*named, context) for named in sections("sketch")), None)
+    solving = [
+        SolveStep(*named, context, verb, sketch_step) for verb in VERBS for named in sections(verb)
+    ]
+    steps += [*filter(None, [sketch_step]), *solving]
     if not steps:
         raise top.error("the job has no steps: add [ingest], [sketch] or [optimize]")
     for step in steps:
         if sum(other.name == step.name for other in steps) > 1:
-            raise step.table.error("another step has this name: change one")
-    _refuse_clashes(solving, [path, settings["store"], sketching and sketching.arguments["out"]])
+            raise step.section.error("another step has this name: change one")
+    _refuse_clashes(
+        solving, [path, settings["store"], sketch_step and sketch_step.arguments["out"]]
+    )
     records = Location(settings.get("records", top.path("records")), storage)
     written = [path for step in solving for path in step.outputs.values()]
-    written += [records.url, *([sketching.arguments["out"]] if sketching else [])]
-    for location in map(site.location, written):
-        if f"{location.url}/".startswith(f"{site.store.url}/"):
+    written += [records.url, *([sketch_step.arguments["out"]] if sketch_step else [])]
+    for location in map(context.location, written):
+        if f"{location.url}/".startswith(f"{context.store.url}/"):
             raise top.error(
                 f"{location.name} is inside the store, which a rebuild removes: move it"
             )
     path = os.path.abspath(path)
-    return Job(name, path, sha256, records, placement, site, steps, secrets, cluster.values)
+    return Job(name, path, sha256, records, placement, context, steps, secrets, cluster.values)
 
 
-def _placement(table: Table, scheduler: str | None) -> Placement:
+def _placement(section: Section, scheduler: str | None) -> Placement:
     aliases = {"class": "cluster_class", "options": "cluster_options"}
     if scheduler:  # The file's own may be a variable that is not set here.
-        table = replace(table, values={k: v for k, v in table.values.items() if k != "scheduler"})
-    placement = Placement(**table.arguments(keys_of(Placement), aliases))
+        section = replace(
+            section, values={k: v for k, v in section.values.items() if k != "scheduler"}
+        )
+    placement = Placement(**section.arguments(keys_of(Placement), aliases))
     if placement.device not in DEVICES:
-        raise table.error(f"device must be one of {', '.join(DEVICES)}")
+        raise section.error(f"device must be one of {', '.join(DEVICES)}")
     if scheduler:
         kept = {name: getattr(placement, name) for name in ("device", "wait_seconds")}
         placement = replace(Placement(scheduler), **kept)
-    with table.blamed():
+    with section.locating_errors():
         placement.check()
     return placement
 
 
-def _refuse_clashes(steps: list[Solve], others: list[Any]) -> None:
+def _refuse_clashes(steps: list[SolveStep], others: list[Any]) -> None:
     taken = {Location(path).url for path in others if path}
     inputs = {Location(path).url for step in steps for path in step.input_files}
     for step in steps:
         for key, path in step.outputs.items():
             location = Location(path)
             if location.url in inputs:
-                raise step.table.error(
+                raise step.section.error(
                     f"{key} is {location.name}, which the job also reads, so that each run would "
                     "change the next: choose another path, or use carry_weights"
                 )
             if location.url in taken:
-                raise step.table.error(f"{key} is {location.name}, which is in use: choose another")
+                raise step.section.error(
+                    f"{key} is {location.name}, which is in use: choose another"
+                )
             taken.add(location.url)

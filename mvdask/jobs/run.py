@@ -1,4 +1,4 @@
-"""Runs a job's steps that are not finished, and leaves a record whatever happens."""
+"""Runs the unfinished steps of a job and leaves a record, or plans them for a dry run."""
 
 from __future__ import annotations
 
@@ -10,18 +10,24 @@ from datetime import UTC, datetime
 from importlib import metadata
 from typing import Any
 
+from dask.system import CPU_COUNT
+
 from mvdask import __version__
 from mvdask.errors import MvdaskError, NotCertifiedError
 from mvdask.jobs.job import Job
-from mvdask.jobs.ledger import FORMAT_VERSION, Ledger
 from mvdask.jobs.secrets import WITHHELD
 from mvdask.jobs.solve_step import figures
-from mvdask.jobs.step import Step
+from mvdask.jobs.state import FORMAT_VERSION, JobState
+from mvdask.jobs.step import JobStep, StepPlan
 from mvdask.jobs.wording import naming_keys, with_keys
 from mvdask.panel.folders import writing
+from mvdask.panel.store import Store
 from mvdask.runtime import progress
 from mvdask.runtime.cluster import connect
+from mvdask.runtime.memory import USABLE_SHARE
+from mvdask.runtime.placement import Placement
 from mvdask.runtime.runner import current_client
+from mvdask.runtime.workers import Worker
 
 _PACKAGES = ("numpy", "scipy", "pandas", "numba", "pyarrow", "dask", "distributed", "dask-cuda")
 logger = logging.getLogger("mvdask")
@@ -29,12 +35,12 @@ logger = logging.getLogger("mvdask")
 
 def run_job(job: Job, force: bool = False) -> dict[str, Any]:
     """Returns the run's record, with its path as `record`. `force` solves finished steps again."""
-    ledger = Ledger(job)
+    state = JobState(job)
     with job.secrets.hidden(), naming_keys() as warned, ExitStack() as stack:
         with writing(job.records):
-            stack.enter_context(ledger.lock())
-        ledger.load()
-        run = _Run(job, ledger, force, warned)
+            stack.enter_context(state.lock())
+        state.load()
+        run = _Run(job, state, force, warned)
         try:
             run.all_steps()
         except BaseException as error:
@@ -46,14 +52,14 @@ def run_job(job: Job, force: bool = False) -> dict[str, Any]:
 
 
 class _Run:
-    def __init__(self, job: Job, ledger: Ledger, force: bool, warned: list[str]) -> None:
-        self._job, self._ledger, self._force = job, ledger, force
+    def __init__(self, job: Job, state: JobState, force: bool, warned: list[str]) -> None:
+        self._job, self._state, self._force = job, state, force
         self._started = datetime.now(UTC)
         self._cluster = ExitStack()
         self._workers: list[int] | None = None
         self._warnings = warned
         self._entries: list[dict[str, Any]] = [
-            {"name": step.name, "status": "not run", "options": step.table.values}
+            {"name": step.name, "status": "not run", "options": step.section.values}
             for step in job.steps
         ]
 
@@ -70,21 +76,21 @@ class _Run:
                 finally:
                     entry["seconds"] = time.perf_counter() - began
 
-    def _step(self, step: Step, entry: dict[str, Any]) -> None:
-        ledger = self._ledger
+    def _step(self, step: JobStep, entry: dict[str, Any]) -> None:
+        state = self._state
         inputs = entry["inputs"] = step.inputs()
-        is_skipped = ledger.is_finished(step, inputs) and not (self._force and step.can_be_forced)
+        is_skipped = state.is_finished(step, inputs) and not (self._force and step.can_be_forced)
         logger.info("step %s%s", step.name, ": finished already" if is_skipped else "")
         if not is_skipped:
             self._connect()
-            with step.table.blamed():
-                ledger.finish(step, inputs, step.run(ledger.done.get(step.name)))
-        done = ledger.done[step.name]
+            with step.section.locating_errors():
+                state.finish(step, inputs, step.run(state.done.get(step.name)))
+        done = state.done[step.name]
         status = "skipped" if is_skipped else "done"
         entry.update(status=status, outputs=done.outputs, result=done.result)
 
     def _connect(self) -> None:
-        """Only once there is work: a finished job should not queue for a cluster."""
+        """Connect at the first step with work to do: a finished job should not queue."""
         if self._workers is None:
             self._cluster.enter_context(connect(self._job.placement))
             client = current_client()
@@ -109,7 +115,7 @@ class _Run:
             "finished": finished.isoformat(),
             "seconds": (finished - self._started).total_seconds(),
             "gap": max((gap for gap in gaps if gap is not None), default=None),
-            "store": job.site.store.name,
+            "store": job.context.store.name,
             "host": platform.node(),
             "versions": _versions(),
             "cluster": cluster,
@@ -118,7 +124,7 @@ class _Run:
             "steps": self._entries,
         }
         record = with_keys(job.secrets.cleaned(record))
-        return record | {"record": self._ledger.record(self._started, record)}
+        return record | {"record": self._state.record(self._started, record)}
 
 
 def _versions() -> dict[str, str]:
@@ -127,3 +133,55 @@ def _versions() -> dict[str, str]:
         with suppress(metadata.PackageNotFoundError):
             versions[package] = metadata.version(package)
     return versions
+
+
+def plan_job(job: Job, force: bool = False) -> dict[str, Any]:
+    """What the job would do, read and need. It starts no cluster and writes nothing."""
+    context, state = job.context, JobState(job)
+    where, threads = _where(job.placement)
+    worker = Worker("planned", threads, 0)
+    steps = []
+    with job.secrets.hidden(), naming_keys():
+        state.load()
+        panel = None
+        if context.store_checksum():
+            panel = Store.open(context.store.url, context.storage_options).source()
+        # Once a step writes the store or the sketch, all that follow have new inputs.
+        is_stale = False
+        for step in job.steps:
+            is_forced = force and step.can_be_forced
+            is_due = is_stale or is_forced or not state.is_finished(step, step.inputs())
+            plan = StepPlan("skip: finished already", 0, panel=panel)
+            if is_due:
+                with step.section.locating_errors():
+                    plan = step.plan(state.done.get(step.name), panel)
+            is_stale |= is_due and not step.can_be_forced
+            panel = plan.panel
+            memory = max((need.on_host(worker) for need in plan.needs), default=None)
+            steps.append(
+                {
+                    "name": step.name,
+                    "runs": is_due,
+                    "action": plan.action,
+                    "bytes_to_read": plan.bytes_to_read,
+                    "memory_per_worker": memory and int(memory / USABLE_SHARE),
+                }
+            )
+    heading = {"job": job.name, "store": context.store.name, "cluster": where}
+    return job.secrets.cleaned(heading | {"threads_per_worker": threads, "steps": steps})
+
+
+def _where(placement: Placement) -> tuple[str, int]:
+    """Where the job would run, in words, and each worker's threads (1 if unknown)."""
+    if placement.scheduler:
+        return f"the scheduler at {placement.scheduler}", 1
+    if placement.cluster_class:
+        options = placement.cluster_options
+        threads = options.get("threads_per_worker") or options.get("cores") or 1
+        processes = options.get("processes") if "cores" in options else 1
+        count = f", with {placement.workers} worker(s)" if placement.workers else ""
+        return placement.cluster_class + count, max(int(threads) // int(processes or 1), 1)
+    if placement.wants_local_cluster:
+        workers = placement.workers or min(CPU_COUNT, 4)
+        return f"{workers} worker(s) on this machine", max(CPU_COUNT // workers, 1)
+    return "this process", CPU_COUNT

@@ -10,7 +10,7 @@ from typing import Any
 
 from mvdask.errors import InputError, MvdaskError
 from mvdask.ingestion.discovery.files import secrets_of
-from mvdask.jobs.tables import Table, variables_in
+from mvdask.jobs.sections import Section, variables_in
 from mvdask.panel.location import shown
 
 WITHHELD = "***"
@@ -48,7 +48,7 @@ class Secrets:
 
     @contextmanager
     def hidden(self) -> Iterator[None]:
-        """Other packages' errors may quote the options that they were given."""
+        """Mask secrets in errors raised inside: other packages may quote the options they get."""
         try:
             yield
         except Exception as error:
@@ -59,12 +59,12 @@ class Secrets:
 
 def _expanded(text: str) -> str:
     with suppress(InputError):  # The check of its table reports an unset variable.
-        return Table("", {}, "").expanded(text)
+        return Section("", {}, "").expanded(text)
     return text
 
 
 def _texts(value: Any, name: str = "") -> Iterator[tuple[str, str]]:
-    """Every text in it, with the keys above it."""
+    """Every string in a nested value, with the dotted path of its keys."""
     if isinstance(value, Mapping):
         for key, item in value.items():
             yield from _texts(item, f"{name}.{key}")

@@ -16,13 +16,19 @@ import mvdask
 from mvdask.errors import InputError, MvdaskWarning
 from mvdask.estimation.stored_sketch import require_alike
 from mvdask.formatting import by_name
-from mvdask.jobs.marks import digest, file_mark, sketch_mark
-from mvdask.jobs.sketch_step import SketchStep
-from mvdask.jobs.step import Done, Forecast, Site, Step
-from mvdask.jobs.tables import Key, Table, keys_of
+from mvdask.jobs.data_steps import SketchStep
+from mvdask.jobs.sections import Key, Section, keys_of
+from mvdask.jobs.step import (
+    FinishedStep,
+    JobContext,
+    JobStep,
+    StepPlan,
+    digest,
+    file_checksum,
+    sketch_checksum,
+)
 from mvdask.methods import method_for
-from mvdask.options.compression import Compression
-from mvdask.options.mandate import Constraints, Estimates
+from mvdask.options.mandate import Constraints
 from mvdask.options.names import RENAMED
 from mvdask.options.settings import BacktestSettings, FrontierSettings, OptimizeSettings
 from mvdask.panel import calendar
@@ -36,20 +42,27 @@ from mvdask.sketches.file import SketchFile
 from mvdask.stream.sketch import Sketching
 
 VERBS = {"optimize": OptimizeSettings, "frontier": FrontierSettings, "backtest": BacktestSettings}
-# In the order in which they appear: whoever waits for the weights then finds the rest.
+# The weights are published last, so that whoever waits for them finds the other files too.
 OUTPUTS = ("report", "trades", "out")
 _SUPPLIED = ("source", "device", "read", "kind", "storage_options")
 _ALIASES = {key: name.lower() for name, key in RENAMED.items() if name.startswith("Compression.")}
 _PATH = str | os.PathLike
 
 
-class Solve(Step):
+class SolveStep(JobStep):
+    """Calls one of the three functions on the store, and publishes its outputs."""
+
     can_be_forced = True
 
     def __init__(
-        self, name: str, table: Table, site: Site, verb: str, sketching: SketchStep | None
+        self,
+        name: str,
+        section: Section,
+        context: JobContext,
+        verb: str,
+        sketch_step: SketchStep | None,
     ) -> None:
-        super().__init__(name, table, site)
+        super().__init__(name, section, context)
         self._verb, self._function = verb, getattr(mvdask, verb)
         keys = keys_of(self._function, without=_SUPPLIED)
         keys |= keys_of(Outputs) | {"name": Key(str)}
@@ -57,46 +70,49 @@ class Solve(Step):
             keys["sketch"] = Key(bool | _PATH)
         if verb == "optimize":
             keys["carry_weights"] = Key(bool)
-        self.arguments = table.arguments(keys, _ALIASES)
+        self.arguments = section.arguments(keys, _ALIASES)
         call = self._call = {key: value for key, value in self.arguments.items() if key != "name"}
         self.outputs = {key: call.pop(key) for key in OUTPUTS if key in call}
         self._decimals, self._carries = call.pop("decimals", None), call.pop("carry_weights", False)
-        self.input_files = [p for key, p in table.paths.items() if key not in (*OUTPUTS, "sketch")]
+        self.input_files = [
+            p for key, p in section.paths.items() if key not in (*OUTPUTS, "sketch")
+        ]
         if "spectrum" in keys and "report" in self.outputs:
             call.setdefault("spectrum", True)
-        self._sketching: SketchStep | None = None
+        self._sketch_step: SketchStep | None = None
         if "sketch" in keys:
-            self._choose_sketch(call.pop("sketch", None), sketching)
-        with table.blamed():
+            self._choose_sketch(call.pop("sketch", None), sketch_step)
+        with section.locating_errors():
             self._check()
 
-    def _choose_sketch(self, given: bool | str | None, sketching: SketchStep | None) -> None:
+    def _choose_sketch(self, given: bool | str | None, sketch_step: SketchStep | None) -> None:
         if isinstance(given, str):
             self._call["sketch"] = given
-            if sketching is None or given != sketching.arguments["out"]:
-                if not SketchFile(given, self.site.storage_options).is_sketch():
-                    raise self.table.error("sketch is not the path of a sketch: correct it")
+            if sketch_step is None or given != sketch_step.arguments["out"]:
+                if not SketchFile(given, self.context.storage_options).is_sketch():
+                    raise self.section.error("sketch is not the path of a sketch: correct it")
                 return
-        elif given and not sketching:
-            raise self.table.error("the job has no [sketch] to use: add one, or give a path")
-        if sketching and given is not False:
-            self._sketching, self._call["sketch"] = sketching, sketching.arguments["out"]
-            for bound in {"start", "end"} & sketching.arguments.keys():
-                self._call.setdefault(bound, sketching.arguments[bound])
+        elif given and not sketch_step:
+            raise self.section.error("the job has no [sketch] to use: add one, or give a path")
+        if sketch_step and given is not False:
+            self._sketch_step, self._call["sketch"] = sketch_step, sketch_step.arguments["out"]
+            for bound in {"start", "end"} & sketch_step.arguments.keys():
+                self._call.setdefault(bound, sketch_step.arguments[bound])
 
     def _check(self) -> None:
         call = self._call
-        self._settings = VERBS[self._verb](self.site.store.url, **call)
-        calendar.check_bounds(call.get("start"), call.get("end"))
-        if "sketch" in call and call.get("estimates", Estimates()).half_life is not None:
+        settings = self._settings = VERBS[self._verb](self.context.store.url, **call)
+        calendar.check_bounds(settings.start, settings.end)
+        if "sketch" in call and settings.estimates.half_life is not None:
             raise InputError("a stored sketch weighs all bars alike: set sketch = false")
-        if self._sketching:
-            compression = call.get("compression", Compression())
-            require_alike(self._sketching.file.name, self._sketching.sketching, compression)
+        if self._sketch_step:
+            require_alike(
+                self._sketch_step.file.name, self._sketch_step.sketching, settings.compression
+            )
         for path in self.input_files:
-            if not (location := self.site.location(path)).exists():
+            if not (location := self.context.location(path)).exists():
                 raise InputError(f"{location.name} does not exist")
-        constraints = call.get("constraints", Constraints())
+        constraints = settings.constraints
         if constraints.previous_weights is None and not self._carries and self._verb != "backtest":
             for key, is_given in {
                 "trades": "trades" in self.outputs,
@@ -106,7 +122,7 @@ class Solve(Step):
                 if is_given:
                     raise InputError(f"{key} needs previous_weights or carry_weights: give one")
         for key in self.outputs:
-            written = re.findall(r"(?<!\$)\{\w*\}", self.table.values[key])
+            written = re.findall(r"(?<!\$)\{\w*\}", self.section.values[key])
             if unknown := set(written) - {"{date}"}:
                 raise InputError(
                     f"{key} has {min(unknown)}, and only {{date}} is filled in: use it"
@@ -117,53 +133,55 @@ class Solve(Step):
         Outputs(**paths, decimals=self._decimals).check()
 
     def inputs(self) -> dict[str, Any]:
-        site = self.site
-        marks = {site.store.name: site.store_mark()}
+        context = self.context
+        checksums = {context.store.name: context.store_checksum()}
         if "sketch" in self._call:
-            file = SketchFile(self._call["sketch"], site.storage_options)
-            marks[file.name] = sketch_mark(file)
-        files = map(site.location, self.input_files)
-        return marks | {location.name: file_mark(location) for location in files}
+            file = SketchFile(self._call["sketch"], context.storage_options)
+            checksums[file.name] = sketch_checksum(file)
+        files = map(context.location, self.input_files)
+        return checksums | {location.name: file_checksum(location) for location in files}
 
-    def is_intact(self, done: Done) -> bool:
-        locations = [self.site.location(path) for path in self._dated(done.memo["end"]).values()]
-        return done.outputs == {location.name: file_mark(location) for location in locations}
+    def outputs_intact(self, done: FinishedStep) -> bool:
+        locations = [self.context.location(path) for path in self._dated(done.memo["end"]).values()]
+        return done.outputs == {location.name: file_checksum(location) for location in locations}
 
-    def run(self, before: Done | None) -> Done:
-        site, call = self.site, dict(self._call)
-        times = Store.open(site.store.url, site.storage_options).times
+    def run(self, before: FinishedStep | None) -> FinishedStep:
+        context, call = self.context, dict(self._call)
+        times = Store.open(context.store.url, context.storage_options).times
         last = times[calendar.window_rows(times, None, call.get("end"))[1] - 1]
-        # Named, so that bars appended from now on cannot end up under this date.
+        # Fix the end, so that bars appended during the run are not published under this date.
         if call.get("end") is None and "sketch" not in call:
             call["end"] = last
         memo: dict[str, Any] = {"end": str(last)}
         if self._carries:
-            memo["book"] = self._book_mark()
-            memo["held"] = self._held(before, last, memo["book"])
-            call["constraints"] = _carried(call.get("constraints", Constraints()), memo["held"])
-        result = self._function(site.store.url, **call, **site.arguments)
+            memo["book"] = self._previous_weights_checksum()
+            memo["held"] = self._carried_weights(before, last, memo["book"])
+            call["constraints"] = _with_carried_weights(self._settings.constraints, memo["held"])
+        result = self._function(context.store.url, **call, **context.arguments)
         if self._carries:
             memo["weights"] = self._as_published(result.weights)
         outputs = self._publish(result, self._dated(memo["end"]))
         summary = figures(result.to_dict()) | {"end": str(last)}
-        return Done(outputs=outputs, result=summary, memo=memo)
+        return FinishedStep(outputs=outputs, result=summary, memo=memo)
 
-    def _book_mark(self) -> str | None:
-        book = self._call.get("constraints", Constraints()).previous_weights
+    def _previous_weights_checksum(self) -> str | None:
+        book = self._settings.constraints.previous_weights
         if isinstance(book, str):
-            return file_mark(self.site.location(book))
+            return file_checksum(self.context.location(book))
         return None if book is None else digest(book)
 
     def _as_published(self, weights: pd.Series) -> dict[str, float]:
-        """What was traded to is the rounded weights, so the next trades must start from those."""
+        """The weights as written: the next trades must start from the rounded ones."""
         from mvdask.report.weights import rounded
 
         if self._decimals is not None:
             weights = rounded(weights[weights != 0], self._decimals)
         return by_name(weights[weights != 0])
 
-    def _held(self, before: Done | None, last: Any, book: str | None) -> dict[str, float] | None:
-        """The last weights for an earlier bar: a second run on the same bars trades no further."""
+    def _carried_weights(
+        self, before: FinishedStep | None, last: Any, book: str | None
+    ) -> dict[str, float] | None:
+        """The weights from the last run on earlier bars, so that a rerun trades no further."""
         if before is None or "weights" not in before.memo:
             return None
         moment = pd.Timestamp if isinstance(last, pd.Timestamp) else int
@@ -186,44 +204,43 @@ class Solve(Step):
         return {key: path.replace("{date}", last[:10]) for key, path in self.outputs.items()}
 
     def _drafts(self, folder: str) -> dict[str, str]:
-        names = {key: self.site.location(path).name for key, path in self.outputs.items()}
+        names = {key: self.context.location(path).name for key, path in self.outputs.items()}
         return {key: os.path.join(folder, key + suffix(name)) for key, name in names.items()}
 
     def _publish(self, result: Any, paths: dict[str, str]) -> dict[str, str | None]:
-        """None appears until all have been made."""
+        """Write every output to a temporary folder first, so that a failure publishes none."""
         with tempfile.TemporaryDirectory(prefix="mvdask-") as folder:
             drafts = self._drafts(folder)
             Outputs(**drafts, decimals=self._decimals).write(result)
             contents = {paths[key]: Path(draft).read_bytes() for key, draft in drafts.items()}
-        marks: dict[str, str | None] = {}
+        checksums: dict[str, str | None] = {}
         for path, content in contents.items():
-            location = self.site.location(path)
+            location = self.context.location(path)
             parent, key = file_in(location)
             with writing(location):
                 parent.write(key, content)
-            marks[location.name] = digest(content)
-        return marks
+            checksums[location.name] = digest(content)
+        return checksums
 
-    def forecast(self, before: Done | None, panel: Source | None) -> Forecast:
-        call = self._call
-        method, has_sketch = call.get("method", "exact"), "sketch" in call
+    def plan(self, before: FinishedStep | None, panel: Source | None) -> StepPlan:
+        method, has_sketch = self._settings.method, "sketch" in self._call
         action = f"solve by {method}" + (" from the sketch" if has_sketch else "")
-        if written := [self.site.location(path).name for path in self.outputs.values()]:
+        if written := [self.context.location(path).name for path in self.outputs.values()]:
             action += f", and write {', '.join(written)}"
         if panel is None:
-            return Forecast(action)
+            return StepPlan(action)
         window = panel.rows(*self._rows(panel))
-        stored = self._sketching.sketching if self._sketching else Sketching()
+        stored = self._sketch_step.sketching if self._sketch_step else Sketching()
         _, passes, needs = method_for(self._settings).plan(
             window, [], stored if has_sketch else None
         )
         action += f"; {passes} pass(es) or more over {window.periods:,} bars"
-        return Forecast(action, passes * window.nbytes, needs, panel)
+        return StepPlan(action, passes * window.nbytes, needs, panel)
 
     def _rows(self, panel: Source) -> tuple[int, int]:
         start, end = self._call.get("start"), self._call.get("end")
         first, stop = calendar.window_rows(panel.times, start, end)
-        sketched = self._sketching.rows(panel) if self._sketching else (first, stop)
+        sketched = self._sketch_step.rows(panel) if self._sketch_step else (first, stop)
         if stop != sketched[1] or (start is not None and first != sketched[0]):
             raise InputError(
                 "its window is not the sketch's: make them alike, or set sketch = false"
@@ -231,7 +248,7 @@ class Solve(Step):
         return sketched
 
 
-def _carried(constraints: Constraints, held: dict[str, float] | None) -> Constraints:
+def _with_carried_weights(constraints: Constraints, held: dict[str, float] | None) -> Constraints:
     """The first run starts from `previous_weights`, or else from cash, with no limit on buying."""
     if held is not None:
         return replace(constraints, previous_weights=held)
@@ -247,6 +264,6 @@ def _carried(constraints: Constraints, held: dict[str, float] | None) -> Constra
 
 
 def figures(record: dict[str, Any]) -> dict[str, Any]:
-    """Of a result's JSON, what does not grow with the assets or the bars."""
+    """The entries of a result's JSON that do not grow with the assets or the bars."""
     small = ("seconds", "model", "statistics")
     return {k: v for k, v in record.items() if k in small or not isinstance(v, dict | list)}

@@ -1,25 +1,36 @@
-"""What the runner asks of a step."""
+"""What every step of a job offers, and the checksums that show whether it is still finished."""
 
 from __future__ import annotations
 
+import hashlib
+import json
+import os
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from mvdask.jobs.marks import store_mark
-from mvdask.jobs.tables import Table
+from mvdask.errors import InputError
+from mvdask.ingestion.discovery.files import File, explained, secrets_of
+from mvdask.jobs.sections import Section
+from mvdask.panel.chunks import ChunkReader
 from mvdask.panel.location import Location
 from mvdask.panel.source import Source
+from mvdask.panel.store import Store, is_store
 from mvdask.runtime.memory import Need
+from mvdask.sketches.file import SketchFile
+from mvdask.sketches.fingerprint import read_checksums
+
+_VERSIONS = ("ETag", "etag", "generation", "mtime", "LastModified", "last_modified", "created")
 
 
 @dataclass
-class Site:
-    """What the steps of a job share."""
+class JobContext:
+    """The store and the device, which all the steps of a job share."""
 
     store: Location
     device: str
-    _marks: list[str | None] = field(default_factory=list)
+    _checksums: list[str | None] = field(default_factory=list)
 
     @property
     def storage_options(self) -> dict[str, Any]:
@@ -27,36 +38,38 @@ class Site:
 
     @property
     def arguments(self) -> dict[str, Any]:
-        """For every function that makes passes."""
+        """The arguments that every function that reads the store takes."""
         return {"device": self.device, "storage_options": self.storage_options}
 
     def location(self, url: str) -> Location:
         return Location(url, self.storage_options)
 
-    def store_mark(self) -> str | None:
-        """Taken once, until a step has written the store."""
-        self._marks = self._marks or [store_mark(self.store)]
-        return self._marks[0]
+    def store_checksum(self) -> str | None:
+        """Cached until a step calls `store_changed`. None if there is no store."""
+        self._checksums = self._checksums or [store_checksum(self.store)]
+        return self._checksums[0]
 
     def store_changed(self) -> None:
-        self._marks = []
+        self._checksums = []
 
 
 @dataclass
-class Done:
-    """A finished step, as the job remembers it."""
+class FinishedStep:
+    """A finished step, as the job's state file holds it. The field names are written to disk."""
 
-    # Of its options and inputs.
+    # The hash of its options and inputs.
     digest: str = ""
-    # Each thing that it wrote, and its mark.
+    # The checksum of each output, by path.
     outputs: dict[str, str | None] = field(default_factory=dict)
     result: dict[str, Any] = field(default_factory=dict)
-    # For its next run alone.
+    # What the step's next run needs, such as the weights to carry.
     memo: dict[str, Any] = field(default_factory=dict)
 
 
 @dataclass
-class Forecast:
+class StepPlan:
+    """What a step would do, read and need, for a dry run."""
+
     action: str
     # None where it depends on a store that is not there yet.
     bytes_to_read: int | None = None
@@ -65,27 +78,75 @@ class Forecast:
     panel: Source | None = None
 
 
-class Step(ABC):
-    """Its constructor checks the table, and does no work."""
+class JobStep(ABC):
+    """One section of a job file. The constructor checks the section, and does no work."""
 
     # What was given, after checking.
     arguments: dict[str, Any]
-    # Whether --force runs it again: only if no later step depends on it.
+    # Whether a forced run repeats it. Only steps that no later step depends on are repeated.
     can_be_forced = False
 
-    def __init__(self, name: str, table: Table, site: Site) -> None:
-        self.name, self.table, self.site = name, table, site
+    def __init__(self, name: str, section: Section, context: JobContext) -> None:
+        self.name, self.section, self.context = name, section, context
 
     @abstractmethod
     def inputs(self) -> dict[str, Any]:
-        """Marks of all that its result depends on, besides its options."""
+        """Checksums of everything that its result depends on, besides its options."""
 
     @abstractmethod
-    def is_intact(self, done: Done) -> bool:
+    def outputs_intact(self, done: FinishedStep) -> bool:
         """Whether what it wrote is still there, unchanged."""
 
     @abstractmethod
-    def run(self, before: Done | None) -> Done: ...
+    def run(self, before: FinishedStep | None) -> FinishedStep:
+        """Do the work. `before` is its last finished run, if any."""
 
     @abstractmethod
-    def forecast(self, before: Done | None, panel: Source | None) -> Forecast: ...
+    def plan(self, before: FinishedStep | None, panel: Source | None) -> StepPlan:
+        """Say what `run` would do, on the panel that the earlier steps would leave."""
+
+
+def digest(value: Any) -> str:
+    data = (
+        value
+        if isinstance(value, bytes)
+        else json.dumps(value, default=str, sort_keys=True).encode()
+    )
+    return hashlib.sha256(data).hexdigest()
+
+
+def store_checksum(location: Location) -> str | None:
+    if not is_store(location):
+        return None
+    store = Store.open(location.url, location.storage_options)
+    rows = list(range(store.layout.row_chunks))
+    checksums = read_checksums(ChunkReader(location, store.layout), rows)
+    keys = store.source().keys().tobytes()
+    return digest([digest(keys), str(store.times[0]), store.assets.tolist(), checksums])
+
+
+def sketch_checksum(file: SketchFile) -> str | None:
+    try:
+        head, matrix = file.read_head()
+    except InputError:
+        return None
+    return digest([matrix.checksum, head.span, head.window, len(head.assets)])
+
+
+def file_checksum(location: Location) -> str | None:
+    """The SHA-256 of a small file."""
+    if not location.exists():
+        return None
+    filesystem, path = location.filesystem()
+    with explained(location.name, secrets_of(location.url, location.storage_options)):
+        return digest(filesystem.cat_file(path))
+
+
+def source_version(file: File) -> str | None:
+    """A vendor file's size and modification stamp, as it is too large to hash. None if unknown."""
+    with explained(file.label, file.secrets):
+        if file.filesystem is None:
+            return f"{file.size} {os.stat(file.path).st_mtime_ns}"
+        details: Mapping[str, Any] = file.filesystem.info(file.path)
+    version = next((details[key] for key in _VERSIONS if details.get(key)), None)
+    return None if version is None else f"{file.size} {version}"

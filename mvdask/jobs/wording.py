@@ -11,7 +11,7 @@ from typing import Any
 
 import mvdask
 from mvdask.errors import MvdaskError
-from mvdask.jobs.tables import keys_of
+from mvdask.jobs.sections import keys_of
 from mvdask.options.names import RENAMED, plain_name, respelled
 from mvdask.report.outputs import Outputs
 from mvdask.runtime.placement import Placement

@@ -34,7 +34,8 @@ MOST_POINTS = 1000
 logger = logging.getLogger("mvdask")
 
 
-@dataclass(frozen=True, kw_only=True)
+# Not frozen: mypy would then lose the types of the inherited `OptionGroup` fields.
+@dataclass(kw_only=True)
 class ProblemOptions:
     """The problem and how to solve it. The three functions and `MeanVariance` all take these."""
 
@@ -58,7 +59,7 @@ class ProblemOptions:
     solver: OptionGroup[SolverOptions] = OptionGroup(SolverOptions)
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(kw_only=True)
 class TargetOptions:
     """A required return. A frontier takes none, as it sets its own."""
 
@@ -70,7 +71,7 @@ class TargetOptions:
     target_quantile: float | None = option(None, "That quantile of the assets' means.", SHARE)
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(kw_only=True)
 class StoredSketchOptions:
     """The options of the two functions that solve a single window."""
 
@@ -78,9 +79,9 @@ class StoredSketchOptions:
     spectrum: bool = False
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(kw_only=True)
 class Settings(ProblemOptions):
-    """What the code below the public functions reads. None was taken to mean the default."""
+    """What the code below the public functions reads. An argument of None gets its default."""
 
     start: Any = option(None, "First bar of the window.", metavar="DATE")
     end: Any = option(None, "Last bar; a bare date means its whole day.", metavar="DATE")
@@ -94,9 +95,9 @@ class Settings(ProblemOptions):
     def __post_init__(self) -> None:
         for each in fields(self):
             if getattr(self, each.name) is None and each.default is not MISSING:
-                object.__setattr__(self, each.name, each.default)
+                setattr(self, each.name, each.default)
         if self.kind is not None:
-            object.__setattr__(self, "read", replace(self.read, kind=self.kind))
+            self.read = replace(self.read, kind=self.kind)
         self._check()
         given = self.compression
         sketch_only = Compression(size=given.size, seed=given.seed, kind=given.kind)
@@ -148,7 +149,7 @@ class Settings(ProblemOptions):
         return self.periods_per_year or calendar.periods_per_year(times)
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(kw_only=True)
 class OptimizeSettings(TargetOptions, Settings, StoredSketchOptions):
     """The arguments of `optimize`."""
 
@@ -156,7 +157,7 @@ class OptimizeSettings(TargetOptions, Settings, StoredSketchOptions):
     test_start: Any = option(None, "Estimate before this, and test from it on.", metavar="DATE")
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(kw_only=True)
 class FrontierSettings(Settings, StoredSketchOptions):
     """The arguments of `frontier`."""
 
@@ -176,7 +177,7 @@ class FrontierSettings(Settings, StoredSketchOptions):
             )
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(kw_only=True)
 class BacktestSettings(TargetOptions, Settings):
     """The arguments of `backtest`."""
 
@@ -195,7 +196,7 @@ class BacktestSettings(TargetOptions, Settings):
         _check_duration(self.every, "`every`")
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(kw_only=True)
 class EstimatorParameters(TargetOptions, ProblemOptions):
     """The parameters of `MeanVariance`. Those declared here are skfolio's."""
 

@@ -12,7 +12,7 @@ import pytest
 import mvdask
 from mvdask.jobs import run as run_module
 from mvdask.jobs.job import load_job
-from mvdask.jobs.ledger import Ledger
+from mvdask.jobs.state import JobState
 from tests.oracles import centred_factor, least_variance
 
 ALL_DONE, ALL_SKIPPED = ["done"] * 3, ["skipped"] * 3
@@ -166,7 +166,7 @@ def test_an_uncertified_answer_is_recorded_and_not_written(desk):
 
 
 def test_an_overlapping_run_is_refused(desk):
-    with Ledger(load_job(desk.job)).lock():
+    with JobState(load_job(desk.job)).lock():
         outcome = desk.run()
     assert outcome.status == 2
     assert "another process" in outcome.err
@@ -177,8 +177,8 @@ def test_a_killed_run_is_taken_up_where_it_stopped(desk):
     script = f"""
 import os, signal
 from mvdask.cli import main
-from mvdask.jobs.solve_step import Solve
-Solve.run = lambda *_: os.kill(os.getpid(), signal.SIGKILL)
+from mvdask.jobs.solve_step import SolveStep
+SolveStep.run = lambda *_: os.kill(os.getpid(), signal.SIGKILL)
 main(["run", "-q", {str(desk.job)!r}])
 """
     assert subprocess.run([sys.executable, "-c", script]).returncode == -signal.SIGKILL
@@ -203,7 +203,7 @@ def test_everything_may_be_at_a_url_and_no_credential_is_kept(desk, monkeypatch)
     def quoting(*arguments, **options):
         raise RuntimeError(f"denied: {options['storage_options']} at s3://me:url-password@b/k")
 
-    monkeypatch.setattr("mvdask.jobs.sketch_step.sketch", wraps(mvdask.sketch)(quoting))
+    monkeypatch.setattr("mvdask.jobs.data_steps.sketch", wraps(mvdask.sketch)(quoting))
     desk.edit("size = 40", "size = 41")
     outcomes.append(desk.run())
     assert "denied" in outcomes[-1].err

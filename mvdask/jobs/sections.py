@@ -1,4 +1,4 @@
-"""Turns a table of a job file into the arguments of a function, by reading its signature."""
+"""Turns a section of a job file into the arguments of a function, by reading its signature."""
 
 from __future__ import annotations
 
@@ -29,6 +29,8 @@ _WORDS = {
 
 @dataclass(frozen=True)
 class Key:
+    """The type of a key, and whether it must be given."""
+
     hint: Any
     is_required: bool = False
 
@@ -52,7 +54,9 @@ def keys_of(function: Callable[..., Any], without: Iterable[str] = ()) -> dict[s
 
 
 @dataclass
-class Table:
+class Section:
+    """A TOML table of a job file, such as [optimize]."""
+
     # As errors name it, such as "nightly.toml, [optimize]".
     place: str
     values: Mapping[str, Any]
@@ -65,15 +69,18 @@ class Table:
         return InputError(f"{self.place}: {problem}")
 
     @contextmanager
-    def blamed(self) -> Iterator[None]:
-        """Put this table's place before the message of any `InputError` raised inside."""
+    def locating_errors(self) -> Iterator[None]:
+        """Put this section's place before the message of any `InputError` raised inside."""
         try:
             yield
         except InputError as error:
             raise self.error(str(error)) from None
 
     def arguments(self, keys: dict[str, Key], aliases: Mapping[str, str] = {}) -> dict[str, Any]:
-        """An option object is a table of its own, or its fields stand among the other keys."""
+        """Check the keys, and build the arguments.
+
+        An option object's fields may be in a sub-table, or among the other keys.
+        """
         classes = {name: key.options_class for name, key in keys.items() if key.options_class}
         fields = {name: keys_of(kind) for name, kind in classes.items()}
         owners = {each: name for name in fields for each in fields[name] if each not in keys}
@@ -91,7 +98,7 @@ class Table:
         for name, key in keys.items():
             if key.is_required and name not in given:
                 raise self.error(f"{name} is missing: add it")
-        with self.blamed():
+        with self.locating_errors():
             return given | {name: classes[name](**values) for name, values in nested.items()}
 
     def path(self, text: str) -> str:
@@ -169,6 +176,6 @@ def unknown(word: str, known: Iterable[str]) -> str:
 
 
 def variables_in(value: Any) -> list[str]:
-    """What the environment adds to a value."""
+    """The values of the environment variables that `value` refers to."""
     names = [match[2] for match in _VARIABLE.finditer(repr(value)) if not match[1]]
     return [os.environ[name] for name in names if name in os.environ]

@@ -10,8 +10,7 @@ from typing import Any
 
 from mvdask.errors import InputError
 from mvdask.jobs.job import Job
-from mvdask.jobs.marks import digest
-from mvdask.jobs.step import Done, Step
+from mvdask.jobs.step import FinishedStep, JobStep, digest
 from mvdask.panel.folders import writing
 from mvdask.panel.location import Location
 from mvdask.panel.lock import sole_writer
@@ -19,11 +18,11 @@ from mvdask.panel.lock import sole_writer
 FORMAT_VERSION = 1
 
 
-class Ledger:
+class JobState:
     def __init__(self, job: Job) -> None:
         self._job, self._folder = job, job.records
-        self._state = f".{job.name}.state.json"
-        self.done: dict[str, Done] = {}
+        self._file_name = f".{job.name}.state.json"
+        self.done: dict[str, FinishedStep] = {}
 
     def lock(self) -> AbstractContextManager[None]:
         # A local lock lies hidden beside this path, and a remote one inside it.
@@ -33,12 +32,12 @@ class Ledger:
         return sole_writer(location)
 
     def load(self) -> None:
-        place = f"{self._folder.name}/{self._state}"
+        place = f"{self._folder.name}/{self._file_name}"
         try:
-            state = json.loads(self._folder.read(self._state))
+            state = json.loads(self._folder.read(self._file_name))
             if state["format_version"] > FORMAT_VERSION:
                 raise InputError(f"{place} was written by a later version: upgrade mvdask")
-            self.done = {name: Done(**entry) for name, entry in state["steps"].items()}
+            self.done = {name: FinishedStep(**entry) for name, entry in state["steps"].items()}
         except FileNotFoundError:
             self.done = {}
         except (json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError, AttributeError):
@@ -46,18 +45,18 @@ class Ledger:
                 f"{place} is damaged: restore it, or remove it to run every step again"
             ) from None
 
-    def is_finished(self, step: Step, inputs: dict[str, Any]) -> bool:
+    def is_finished(self, step: JobStep, inputs: dict[str, Any]) -> bool:
         done = self.done.get(step.name)
-        return bool(done and done.digest == _digest(step, inputs) and step.is_intact(done))
+        return bool(done and done.digest == _digest(step, inputs) and step.outputs_intact(done))
 
-    def finish(self, step: Step, inputs: dict[str, Any], done: Done) -> None:
+    def finish(self, step: JobStep, inputs: dict[str, Any], done: FinishedStep) -> None:
         done.digest = _digest(step, inputs)
         self.done[step.name] = done
         steps = {name: asdict(entry) for name, entry in self.done.items()}
-        self._write(self._state, {"format_version": FORMAT_VERSION, "steps": steps})
+        self._write(self._file_name, {"format_version": FORMAT_VERSION, "steps": steps})
 
     def record(self, started: datetime, record: dict[str, Any]) -> str:
-        """Returns where it is."""
+        """Write a run's record, and return its path."""
         key = f"{self._job.name}-{started:%Y-%m-%dT%H%M%S}.{started.microsecond // 1000:03}Z.json"
         self._write(key, record, indent=1)
         return f"{self._folder.name}/{key}"
@@ -67,6 +66,6 @@ class Ledger:
             self._folder.write(key, json.dumps(content, indent=indent, default=str).encode())
 
 
-def _digest(step: Step, inputs: dict[str, Any]) -> str:
-    # As written, and not as option objects, whose fields a later version may add to.
-    return digest([step.table.expanded(dict(step.table.values)), inputs])
+def _digest(step: JobStep, inputs: dict[str, Any]) -> str:
+    # Hash the keys as written: option objects gain fields, which would make old steps look new.
+    return digest([step.section.expanded(dict(step.section.values)), inputs])
