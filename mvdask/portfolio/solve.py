@@ -39,11 +39,40 @@ def solve(
     device: str = "auto",
     solver: SolverOptions | None = None,
 ) -> Portfolio:
-    """Minimise x'Σx with mean'x ≥ `target_mean`, in this process. Nothing is annualised.
+    """Find the portfolio of least variance from a mean and covariance that you already have.
 
-    Σ is `covariance` (assets × assets), or LL' for `factor` L (assets × factors), plus `ridge`
-    on its diagonal. Whatever carries labels is matched by them. Raises `NotCertifiedError` if
-    the gap stays above `tolerance`.
+    It runs in this process, and annualises nothing: the result is in the inputs' units. Whatever
+    carries labels is matched by them.
+
+    Parameters
+    ----------
+    mean : array or Series of shape (assets,)
+        Each asset's expected return.
+    covariance : array or DataFrame of shape (assets, assets), optional
+    factor : array or DataFrame of shape (assets, factors), optional
+        L, for the covariance LL'. Give this or `covariance`.
+    ridge : float, or array of shape (assets,)
+        Added to the covariance's diagonal.
+    target_mean : float, optional
+        The least mean that the portfolio must have.
+    min_weight, max_weight, tolerance, device, solver
+        As for `optimize`.
+
+    Returns
+    -------
+    Portfolio
+
+    Raises
+    ------
+    NotCertifiedError
+        If the gap stays above `tolerance`.
+
+    Examples
+    --------
+    >>> covariance = [[0.0004, 0.0001], [0.0001, 0.0009]]
+    >>> portfolio = mvdask.solve([0.001, 0.003], covariance=covariance, target_mean=0.002)
+    >>> portfolio.weights.round(3).tolist()
+    [0.5, 0.5]
     """
     started = time.perf_counter()
     if (covariance is None) == (factor is None):
