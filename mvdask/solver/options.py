@@ -19,16 +19,37 @@ _CHOICES = {
 class SolverOptions:
     """How NPGA runs. The defaults suit real panels; `SolverOptions.paper()` is Algorithm 1.
 
-    step: "fixed" comes from the power method, with a margin; "backtracking" halves a step that
-        is too long; "adaptive" also lets it grow again.
-    momentum: "constant" needs a fixed step, and a ridge or `smallest_eigenvalue`.
-    diagonal_metric: divide each asset's step by its variance.
-    restart: drop the momentum when it points uphill.
-    projection: a warm "newton" search on the device, or the paper's "bisection" on the host.
-    polish: finish with a linear solve on the assets held.
-    stop: on the proven "gap", or when the projected-gradient "residual" is below
+    Parameters
+    ----------
+    step : {"adaptive", "backtracking", "fixed"}
+        "fixed" comes from the power method, with a margin. "backtracking" halves a step that is
+        too long, and "adaptive" also lets it grow again.
+    momentum : {"fista", "constant"}
+        "constant" needs a fixed step, and a ridge or `smallest_eigenvalue`.
+    smallest_eigenvalue : float
+        A known lower bound on the covariance's eigenvalues, as a variance per period.
+    diagonal_metric : bool
+        Divide each asset's step by its variance.
+    restart : bool
+        Drop the momentum when it points uphill.
+    projection : {"newton", "bisection"}
+        A warm Newton search on the device, or the paper's bisection on the host.
+    polish : bool
+        Finish with a linear solve on the assets held.
+    stop : {"gap", "residual"}
+        Stop on the proven gap, or when the projected-gradient residual is below
         `residual_tolerance`, which proves nothing.
-    check_every: iterations between two looks at the gap; each waits for the device.
+    max_iterations : int
+        The most iterations of one solve.
+    check_every : int
+        Iterations between two looks at the gap. Each look waits for the device.
+
+    Examples
+    --------
+    >>> options = mvdask.SolverOptions.paper(max_iterations=500)
+    >>> portfolio = mvdask.solve([0, 0], covariance=[[1, 0], [0, 3]], solver=options)
+    >>> portfolio.weights.round(3).tolist()
+    [0.75, 0.25]
     """
 
     step: str = "adaptive"
