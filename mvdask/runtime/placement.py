@@ -9,6 +9,8 @@ from importlib import import_module
 from importlib.util import find_spec
 from typing import Any
 
+from dask.utils import parse_bytes
+
 from mvdask.errors import InputError
 
 LOOPBACK = "127.0.0.1"
@@ -69,8 +71,6 @@ class Placement:
             class_arguments(self, cluster_class(self.cluster_class))
 
     def memory_bytes(self) -> int | None:
-        from dask.utils import parse_bytes
-
         try:
             return parse_bytes(self.memory_limit) if self.memory_limit else None
         except ValueError:

@@ -118,6 +118,3 @@ def compare_returns(
     if not same.all():
         some = f"{(~same).sum():,} of its assets, such as {str(head.assets[~same][0])!r}"
         raise mismatch(name, f"its returns differ for {some}, so it was rewritten or is another")
-
-
-check_seals = check_checksums  # Until its importers use the new name.

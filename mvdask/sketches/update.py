@@ -71,7 +71,9 @@ class SketchUpdater:
 
     def _extend(self, held: AlignedSketch | None, first: int, stop: int) -> AlignedSketch:
         row = held.head.stop_row if held else first
-        rows, began = self.stretch or self._first_stretch(), time.monotonic()
+        partials = FIRST_STRETCH_PARTIALS * self.sketching.partial_bytes(len(self.panel.assets))
+        first_bytes = self.runner.threads * max(FIRST_STRETCH_BYTES, partials)
+        rows, began = self.stretch or first_bytes // self.panel.row_bytes, time.monotonic()
         while True:
             started = time.monotonic()
             end = self._stretch_end(row, rows, stop)
@@ -87,10 +89,6 @@ class SketchUpdater:
                 np.clip((now - began) / 4, *STRETCH_SECONDS), STRETCH_SAVES * (now - read)
             )
             rows, row = self.stretch or int((end - row) * seconds / (read - started)) + 1, end
-
-    def _first_stretch(self) -> int:
-        partials = FIRST_STRETCH_PARTIALS * self.sketching.partial_bytes(len(self.panel.assets))
-        return self.runner.threads * max(FIRST_STRETCH_BYTES, partials) // self.panel.row_bytes
 
     def _stretch_end(self, row: int, rows: int, stop: int) -> int:
         """Where the next stretch ends: at a chunk's edge, or at `stop` if little would remain."""

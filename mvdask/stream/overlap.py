@@ -91,6 +91,3 @@ def _joined(chosen: np.ndarray, decays: np.ndarray, *parts: GramSums) -> Partial
         within += part.cross if decay == 1 else decay * part.cross
     cross = within.take(chosen, axis=0).take(chosen, axis=1) + apart.T @ apart
     return Partials((GramSums(float(weights.sum()), mean, cross),))
-
-
-Overlap = OverlappingWindows  # Until its importers use the new name.

@@ -97,6 +97,3 @@ class _Accumulators:
 
     def finish(self) -> Partials:
         return Partials(tuple(member.finish() for member in self.members))
-
-
-Together = Combined  # Until its importers use the new name.

@@ -10,7 +10,9 @@ from mvdask.stream.sketch import Sketching
 
 def test_what_cannot_fit_is_refused_before_any_read(client, market_store):
     earlier = len(client.get_events("mvdask"))
-    with pytest.raises(mvdask.InputError, match=r"needs 4\.\d+ GB .* limit is 2 GB.*--sketch-size"):
+    with pytest.raises(
+        mvdask.InputError, match=r"needs 4\.\d+ GB .* limit is 2 GB.*`Compression.size`"
+    ):
         mvdask.optimize(market_store, compression=mvdask.Compression(size=100_000))
     assert [event["kind"] for _, event in client.get_events("mvdask")[earlier:]] == [
         "open",

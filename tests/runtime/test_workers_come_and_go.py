@@ -76,7 +76,9 @@ def test_a_task_that_kills_every_worker_is_named(processes, market_store):
     with Client(processes.scheduler(allowed_failures=0)[0]) as client:
         processes.worker(client)
         client.run(in_stage, "sketch", die)
-        with pytest.raises(mvdask.MvdaskError, match=r"died running one sketch task.*`memory_limit`"):
+        with pytest.raises(
+            mvdask.MvdaskError, match=r"died running one sketch task.*`memory_limit`"
+        ):
             mvdask.optimize(market_store)
 
 
