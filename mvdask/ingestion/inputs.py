@@ -29,20 +29,9 @@ from mvdask.ingestion.parsing.bars import (
     union,
 )
 from mvdask.ingestion.parsing.times import UNDATED
-from mvdask.ingestion.pipeline.kind import (
-    STATE_THE_KIND,
-    looks_like_gross_returns,
-    looks_like_prices,
-)
+from mvdask.ingestion.pipeline import sources
 from mvdask.ingestion.pipeline.returns import busiest_of_day, kept_bars, to_returns
-from mvdask.ingestion.pipeline.rules import DataRules, detect_rules
-from mvdask.ingestion.pipeline.sources import (
-    asset_order,
-    conflict_error,
-    find_parts,
-    no_data_error,
-    read_with_retries,
-)
+from mvdask.ingestion.pipeline.rules import DataRules, detect_rules, holds_prices
 from mvdask.panel.arrays import array_source
 from mvdask.panel.layout import ATTRIBUTE
 from mvdask.panel.location import Location
@@ -97,7 +86,7 @@ def _opened(data: Any, read: ReadOptions, storage_options: Mapping[str, Any] | N
     if isinstance(data, np.ma.MaskedArray):
         data = np.ma.filled(data.astype(float), np.nan)
     if isinstance(data, np.ndarray) and data.ndim == 2 and data.dtype.kind in "fiu":
-        if _holds_prices(data[-SAMPLE_ROWS:], read):
+        if holds_prices(data[-SAMPLE_ROWS:], read.kind):
             return pd.DataFrame(data)
         return array_source(
             np.asarray(data), pd.RangeIndex(len(data)), pd.RangeIndex(data.shape[1])
@@ -145,17 +134,8 @@ def _is_zarr_2(location: Location) -> bool:
 def _from_array(panel: xr.DataArray, read: ReadOptions) -> Source | xr.DataArray:
     from mvdask.panel.foreign import foreign_source
 
-    is_prices = _holds_prices(panel[-SAMPLE_ROWS:, :SAMPLE_ROWS], read)
+    is_prices = holds_prices(panel[-SAMPLE_ROWS:, :SAMPLE_ROWS], read.kind)
     return panel if is_prices else foreign_source(panel)
-
-
-def _holds_prices(sample: Any, read: ReadOptions) -> bool:
-    if read.kind:
-        return read.kind == "prices"
-    sample = np.asarray(sample)
-    if looks_like_gross_returns(sample):
-        raise InputError("cannot tell whether the array holds prices or returns: " + STATE_THE_KIND)
-    return looks_like_prices(sample)
 
 
 class _TooLarge(Exception):
@@ -171,12 +151,14 @@ def load(
     Large input goes through a temporary store, which lasts as long as the context.
     """
     context = ReadContext(options)
-    parts = find_parts(source, options, storage_options, context.notes)
+    parts = sources.find_parts(source, options, storage_options, context.notes)
     is_frame = len(parts) == 1 and isinstance(parts[0], FramePart)
     panel = None
     if is_frame or sum(part.text_bytes for part in parts) <= IN_MEMORY_BYTES:
         with suppress(_TooLarge):
-            panel = read_with_retries(partial(_in_memory, bounded=not is_frame), parts, context)
+            panel = sources.read_with_retries(
+                partial(_in_memory, bounded=not is_frame), parts, context
+            )
     if panel is not None:
         _log(context.notes)
         yield panel
@@ -207,7 +189,7 @@ def _in_memory(parts: list[Part], context: ReadContext, bounded: bool) -> Source
     options, notes = context.options, context.notes
     pieces = _read_all(parts, context, bounded)
     if not pieces:
-        raise no_data_error(parts, notes)
+        raise sources.no_data_error(parts, notes)
     rules = detect_rules(pieces, options, notes)
     if len(parts) == 1 and options.duplicates not in ("first", "last") and not options.every:
         _require_distinct_rows(pieces, rules)
@@ -215,8 +197,8 @@ def _in_memory(parts: list[Part], context: ReadContext, bounded: bool) -> Source
         pieces = [rules.apply(bars, notes) for bars in pieces]
         bars = combine(pieces, options.duplicates, notes)
     except ConflictingValues as conflict:
-        raise conflict_error(conflict, parts, rules, context) from None
-    assets = asset_order(bars.assets, bars.ordered)
+        raise sources.conflict_error(conflict, parts, rules, context) from None
+    assets = sources.asset_order(bars.assets, bars.ordered)
     times, values = bars.times, bars.values
     if bars.codes is not None or assets != list(bars.assets):
         times = union([times])
@@ -229,7 +211,7 @@ def _in_memory(parts: list[Part], context: ReadContext, bounded: bool) -> Source
     counts = len(assets) - np.count_nonzero(np.isnan(values), axis=1)
     kept = kept_bars(counts, busiest_of_day(times, counts, rules.zone), rules.kind, notes)
     if not kept.any():
-        raise no_data_error(parts, notes)
+        raise sources.no_data_error(parts, notes)
     if not kept.all():
         times, values = times[kept], values[kept]
     # The first prices have no return.

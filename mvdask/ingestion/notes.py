@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
@@ -10,6 +11,7 @@ from typing import Any, SupportsInt
 
 import pandas as pd
 
+from mvdask.errors import MvdaskWarning
 from mvdask.ingestion.options import ReadOptions, argument
 from mvdask.panel.calendar import periods_per_year
 
@@ -71,6 +73,10 @@ class BadCell(Exception):
     def __init__(self, row: int, problem: str) -> None:
         super().__init__(row, problem)
         self.row, self.problem = row, problem
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, MvdaskWarning, stacklevel=3)
 
 
 def quoted(text: object) -> str:

@@ -80,11 +80,7 @@ class Tables:
         frame = self.frame(table, what, LIMITS)
         for name in frame.columns:
             plain = _SYNONYMS.get(name.lower(), name.lower())
-            if (
-                plain in LIMITS
-                and plain not in frame
-                and (name == plain or name not in self.assets)
-            ):
+            if plain in LIMITS and plain not in frame and name not in self.assets:
                 frame = frame.rename(columns={name: plain})
         rest = frame.columns.drop(LIMITS, errors="ignore")
         if len(frame) and (len(rest) == frame.shape[1] or (len(rest) and not others)):
@@ -209,11 +205,8 @@ def _from_rows(rows: list[list[str]], assets: pd.Index) -> pd.DataFrame:
     table = pd.DataFrame(rows, columns=header, dtype=object)
     if len(header) > 2 and _is_row_counter(table, assets):
         table = table.iloc[:, 1:]
-    named = [0] + [
-        place
-        for place, name in enumerate(table.columns)
-        if role_of(name) == "asset" and name not in assets
-    ]
+    titles = enumerate(table.columns)
+    named = [0] + [at for at, name in titles if role_of(name) == "asset" and name not in assets]
     key = max(named, key=lambda place: table.iloc[:, place].isin(assets).sum())
     others = [place for place in range(table.shape[1]) if place != key]
     return table.iloc[:, others].set_axis(pd.Index(table.iloc[:, key], object, name="name"))

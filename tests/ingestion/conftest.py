@@ -1,13 +1,13 @@
 import pytest
 
-from mvdask.ingestion.formats import parts, streams
+from mvdask.ingestion.formats import parts, tables
 from mvdask.ingestion.pipeline import build, staging
 
 
 @pytest.fixture
 def tiny_chunks(monkeypatch):
     """Puts the edges of blocks, parts, runs, bands and chunks all through a small panel."""
-    monkeypatch.setattr(streams, "BLOCK_BYTES", 3000)
+    monkeypatch.setattr(tables, "BLOCK_BYTES", 3000)
     monkeypatch.setattr(parts, "PART_BYTES", 5000)
     monkeypatch.setattr(staging, "_LEAST_TASK_BYTES", 1000)
     monkeypatch.setattr(staging, "RUN_CELLS", 100)

@@ -14,10 +14,8 @@ from mvdask.errors import InputError
 from mvdask.ingestion import limits
 from mvdask.ingestion.discovery.files import File
 from mvdask.ingestion.discovery.paths import partitions
-from mvdask.ingestion.formats import streams
-from mvdask.ingestion.formats.dialect import find_dialect
-from mvdask.ingestion.formats.tables import TableFile
-from mvdask.ingestion.formats.text import CannotSplit, TextTable
+from mvdask.ingestion.formats.tables import TableFile, compression, line_blocks, wide_encoding
+from mvdask.ingestion.formats.text import CannotSplit, TextTable, find_dialect
 from mvdask.ingestion.formats.typed import read_parquet, sheets
 from mvdask.ingestion.notes import ReadContext
 from mvdask.ingestion.options import ReadOptions
@@ -86,7 +84,7 @@ def divide(file: File, options: ReadOptions) -> list[FilePart]:
             units = parquet.ParquetFile(handle).num_row_groups
         elif form != "text":
             units = len(zipfile.ZipFile(handle).infolist()) if form == "zip" else 1
-        elif streams.compression(magic) or streams.wide_encoding(magic) or options.encoding:
+        elif compression(magic) or wide_encoding(magic) or options.encoding:
             units = 1
         else:
             block = next(table.blocks(ReadContext(options)))
@@ -171,7 +169,7 @@ def _byte_range(file: TableFile, context: ReadContext, span: range) -> Iterator[
 
     def blocks(begin: int, end: int) -> Iterator[bytes]:
         handle.seek(begin)
-        return streams.line_blocks(handle, label, context, end - begin)
+        return line_blocks(handle, label, context, end - begin)
 
     def lines_before(end: int) -> int:
         return _count_lines(blocks(0, start)) + _count_lines(blocks(start, stop), end)

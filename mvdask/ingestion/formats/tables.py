@@ -6,6 +6,7 @@ encodings. `parts` turns the tables into bars; `read_cells` gives a small one ce
 
 from __future__ import annotations
 
+import codecs
 import io
 import json
 import re
@@ -17,12 +18,23 @@ from typing import IO, Any
 import pandas as pd
 
 from mvdask.errors import InputError
+from mvdask.ingestion import limits
 from mvdask.ingestion.discovery.files import is_table
-from mvdask.ingestion.formats import streams
 from mvdask.ingestion.formats.typed import sheets
 from mvdask.ingestion.notes import Notes, ReadContext
 from mvdask.ingestion.options import ReadOptions
 from mvdask.ingestion.parsing.sniff import commonest_delimiter, csv_rows
+from mvdask.ingestion.parsing.vocabulary import role_of
+
+BLOCK_BYTES = 8 * 2**20
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_CODE_PAGES = ("gb18030", "cp1252", "cp1251", "cp932", "cp950", "cp949", "cp1250")
+_CODECS = {b"\x1f\x8b": "gzip", b"\x28\xb5\x2f\xfd": "zstd", b"BZh9": "bz2", b"\xfd7zXZ": "xz"}
 
 
 @dataclass(frozen=True)
@@ -47,15 +59,15 @@ class TableFile:
             return "parquet" if magic.startswith(b"PAR1") else "text"
         archive = zipfile.ZipFile(self.handle)
         unpacked = sum(item.file_size for item in archive.infolist())
-        streams.check_expansion(self.label, self.size, unpacked)
+        limits.check_expansion(self.label, self.size, unpacked)
         return "xlsx" if "[Content_Types].xml" in archive.NameToInfo else "zip"
 
     def blocks(self, context: ReadContext) -> Iterator[bytes]:
         """A text file from its start, in blocks of whole lines of UTF-8."""
         stream: Any = self.handle
-        if codec := streams.compression(self.head()):
-            stream = streams.Decompressed(stream, codec, self.label, self.size)
-        return streams.line_blocks(stream, self.label, context)
+        if codec := compression(self.head()):
+            stream = Decompressed(stream, codec, self.label, self.size)
+        return line_blocks(stream, self.label, context)
 
     def members(self, notes: Notes, span: range | None = None) -> Iterator[TableFile]:
         """The tables in an archive, by name. `span` picks some of its entries."""
@@ -118,3 +130,166 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
             raise ValueError(f"it names {name!r} twice")
         record[name] = value
     return record
+
+
+def compression(magic: bytes) -> str | None:
+    if re.match(rb"BZh\d1AY&SY", magic):
+        return "bz2"
+    return next((name for start, name in _CODECS.items() if magic.startswith(start)), None)
+
+
+class Decompressed(io.RawIOBase):
+    """A decompressing stream that stops at the limit on expansion."""
+
+    def __init__(self, raw: IO[bytes], codec: str, label: str, packed: int) -> None:
+        self._raw, self._label, self._packed, self._count = raw, label, packed, 0
+        self._stream: Any
+        if codec == "xz":
+            import lzma
+
+            self._stream = lzma.LZMAFile(raw)  # noqa: SIM115
+        else:
+            import pyarrow as pa
+
+            self._stream = pa.CompressedInputStream(pa.PythonFile(_Borrowed(raw), "r"), codec)
+
+    def read(self, size: int = -1) -> bytes:
+        if size < 0:
+            return b"".join(iter(lambda: self.read(BLOCK_BYTES), b""))
+        data = self._stream.read(size)
+        self._count += len(data)
+        limits.check_expansion(self._label, min(self._raw.tell(), self._packed), self._count)
+        return data
+
+
+class _Borrowed(io.RawIOBase):
+    """Arrow closes what it is given, and the file may be read again."""
+
+    def __init__(self, raw: IO[bytes]) -> None:
+        self.read = raw.read  # type: ignore[method-assign,assignment]
+
+    def readable(self) -> bool:
+        return True
+
+
+def wide_encoding(head: bytes) -> str | None:
+    """UTF-16 or UTF-32, in which a line end is not one byte."""
+    for mark, name in _MARKS:
+        if head.startswith(mark):
+            return name
+    head = head[:400]
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 4 > 4 * min(even, odd):
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
+
+
+def line_blocks(
+    stream: Any, label: str, context: ReadContext, size: int | None = None
+) -> Iterator[bytes]:
+    """The next `size` bytes, or all, in blocks that end where lines do."""
+    encoding = context.options.encoding
+    try:
+        for block in _whole_lines(_pieces(stream, encoding, size), label):
+            if b"\r" in block and (b"\n" not in block[:65536] or b"\r\r\n" in block[:65536]):
+                block = block.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n")
+                block = block.replace(b"\r", b"\n")
+            if not block.isascii():
+                block, encoding = _in_utf8(block.removeprefix(codecs.BOM_UTF8), encoding, context)
+            yield block
+    except UnicodeError as error:
+        name = getattr(error, "encoding", encoding)
+        raise InputError(f"{label} is not {name} text: name its `encoding`") from None
+
+
+def _pieces(stream: Any, encoding: str | None, size: int | None) -> Iterator[bytes]:
+    decoder = None
+    first = True
+    while data := stream.read(BLOCK_BYTES if size is None else min(size, BLOCK_BYTES)):
+        if first and (name := encoding or wide_encoding(data)):
+            decoder = codecs.getincrementaldecoder(name)()
+        first = False
+        size = None if size is None else size - len(data)
+        yield decoder.decode(data).encode() if decoder else data
+    if decoder:
+        yield decoder.decode(b"", final=True).encode()
+
+
+def _whole_lines(pieces: Iterator[bytes], label: str) -> Iterator[bytes]:
+    held = next(pieces, b"")
+    for piece in pieces:
+        # A final CR may be half of a CRLF.
+        end = held.rfind(b"\n") + 1 or held.rfind(b"\r", 0, -1) + 1
+        if b'"' in held and held.count(b'"', 0, end) % 2:
+            end = _before_open_quote(held, end)
+        if end:
+            yield held[:end]
+        held = held[end:] + piece
+        if len(held) > limits.LINE_BYTES and not _breaks_early(held):
+            raise InputError(
+                f"{label} has a line of more than {limits.LINE_BYTES >> 20} MiB, which is the "
+                "limit: is it a table?"
+            )
+    if held:
+        yield held
+
+
+def _breaks_early(data: bytes) -> bool:
+    return any(data.find(end, 0, limits.LINE_BYTES + 1) >= 0 for end in (b"\n", b"\r"))
+
+
+def _before_open_quote(data: bytes, end: int) -> int:
+    start = end
+    for _ in range(100):
+        start = data.rfind(b"\n", 0, max(start - 1, 0)) + 1
+        if start and data.count(b'"', start, end) % 2:
+            return start
+    return end
+
+
+def _in_utf8(block: bytes, encoding: str | None, context: ReadContext) -> tuple[bytes, str | None]:
+    try:
+        block.decode()
+    except UnicodeDecodeError:
+        mended = block.decode(errors="replace")
+        stray = mended.count("\ufffd")
+        if not encoding and 10 * stray < len(block) - len(mended):
+            # UTF-8, with a letter or two pasted in from Latin-1.
+            escaped = block.decode(errors="surrogateescape")
+            return re.sub(
+                "[\udc80-\udcff]", lambda m: chr(ord(m[0]) & 0xFF), escaped
+            ).encode(), None
+        encoding = encoding or _code_page(block)
+        context.notes.guess(f"the encoding is {encoding} (`encoding`)")
+        return block.decode(encoding, errors="replace").encode(), encoding
+    return block, encoding
+
+
+def _code_page(block: bytes) -> str:
+    """The code page that spells the most known column names, or else the likeliest one."""
+    lines = block[:200_000].splitlines() + block[-2000:].splitlines()[1:]
+    sample = b"\n".join([line for line in lines if not line.isascii()][:200]) or block
+    known = {}
+    for name in _CODE_PAGES:
+        try:
+            words = re.split(r"[,;\t|\n\"]", sample.decode(name))[:200]
+        except UnicodeDecodeError:
+            continue
+        known[name] = sum(bool(role_of(word)) for word in words if not word.isascii())
+    if known and max(known.values()):
+        return max(known, key=known.__getitem__)
+    # Accents stand alone among ASCII letters; other scripts come in runs.
+    runs = re.findall(rb"[\x80-\xff]+", sample)
+    if sum(map(len, runs)) < 1.7 * len(runs):
+        return "cp1252"
+    # The common Chinese characters are pairs that begin with B0 to D7; Cyrillic fills C0 to FF.
+    leads = b"".join(run[::2] for run in runs)
+    paired = "gb18030" in known and all(len(run) % 2 == 0 and min(run) > 0xA0 for run in runs)
+    if paired and sum(lead <= 0xD7 for lead in leads) >= 0.75 * len(leads):
+        return "gb18030"
+    if all(byte >= 0xC0 or byte in b"\xa8\xb8" for run in runs for byte in run):
+        return "cp1251"
+    from charset_normalizer import from_bytes
+
+    best = from_bytes(sample, cp_isolation=list(known) or None).best()
+    return best.encoding if best else "cp1252"

@@ -16,7 +16,6 @@ import pyarrow as pa
 from mvdask.errors import InputError
 from mvdask.ingestion import limits
 from mvdask.ingestion.discovery.paths import day_in, partitions
-from mvdask.ingestion.formats.streams import check_expansion
 from mvdask.ingestion.notes import BadCell, ReadContext, quoted
 from mvdask.ingestion.parsing.bars import Bars
 from mvdask.ingestion.parsing.columns import plan_columns
@@ -39,21 +38,15 @@ def read_parquet(
     buffer = 2**16 if size > _BATCH_CELLS * 8 else 0
     file = parquet.ParquetFile(handle, pre_buffer=False, buffer_size=buffer)
     metadata, names = file.metadata, file.schema_arrow.names
-    if len(names) > limits.COLUMNS:
-        raise InputError(f"{label} has more than {limits.COLUMNS:,} columns, which is the limit")
+    limits.check_width(label, len(names))
     if not metadata.num_rows:
         return
     # Nulls cost next to nothing on disk, so only a far larger ratio marks a bomb.
-    check_expansion(label, size, metadata.num_rows * len(names) // 20)
+    limits.check_expansion(label, size, metadata.num_rows * len(names) // 20)
     rows = max(min(_BATCH_CELLS // len(names), _BATCH_ROWS), 1)
-    keys = {
-        k: v
-        for k, v in partitions(path).items()
-        if k not in names and role_of(k) in ("asset", "time")
-    }
-    first = (
-        sum(metadata.row_group(group).num_rows for group in range(groups.start)) if groups else 0
-    )
+    keys = {k: v for k, v in partitions(path).items() if k not in names}
+    keys = {k: v for k, v in keys.items() if role_of(k) in ("asset", "time")}
+    first = sum(metadata.row_group(g).num_rows for g in range(groups.start if groups else 0))
 
     def batches(groups: range | None) -> Iterator[Any]:
         return file.iter_batches(rows, row_groups=groups, use_threads=len(names) > 100)
@@ -150,11 +143,8 @@ def sheets(handle: IO[bytes], label: str, wanted: str | None) -> Iterator[tuple[
             book = openpyxl.load_workbook(handle, read_only=True, data_only=True)
         except (KeyError, ValueError) as error:
             raise InputError(f"{label} is not a workbook that can be read: {error}") from None
-    chosen = [
-        s
-        for s in book.worksheets
-        if s.title == wanted or (not wanted and s.sheet_state == "visible")
-    ]
+    visible = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
+    chosen = [sheet for sheet in book.worksheets if sheet.title == wanted] if wanted else visible
     if not chosen and wanted:
         if not (wanted.isdigit() and 1 <= int(wanted) <= len(book.worksheets)):
             have = ", ".join(map(quoted, book.sheetnames))

@@ -13,7 +13,7 @@ from mvdask.ingestion.parsing import vocabulary
 from mvdask.ingestion.parsing.cells import decimal_marks, is_number
 from mvdask.ingestion.parsing.plan import ColumnPlan, TableSample, find_column, list_columns
 from mvdask.ingestion.parsing.time_columns import find_time
-from mvdask.ingestion.parsing.vocabulary import VALUES, is_saved_index, plain, rank_of, role_of
+from mvdask.ingestion.parsing.vocabulary import VALUES, is_saved_index, plain, role_of
 
 # A table with more columns than this has a column for each asset.
 _MOST_FIELDS = 100
@@ -127,13 +127,10 @@ def _wide(sample: TableSample, plan: ColumnPlan, rest: list[int]) -> None:
 def _long(sample: TableSample, options: ReadOptions, plan: ColumnPlan, rest: list[int]) -> bool:
     """Plan for a single column of values. Returns False if the table is wide."""
     forced = bool(options.layout or options.value_column or options.asset_column)
-    if (
-        len(rest) > _MOST_FIELDS
-        and not forced
-        and not any(role_of(sample.name(c)) == "asset" and sample.is_text(c) for c in rest)
-    ):
+    many = len(rest) > _MOST_FIELDS and not forced
+    if many and not any(sample.role(c) == "asset" and sample.is_text(c) for c in rest):
         return False
-    roles = {column: role_of(sample.name(column)) for column in rest}
+    roles = {column: sample.role(column) for column in rest}
     field_count = sum(role not in (None, "time") for role in roles.values())
     bars = sum(role == "bar" for role in roles.values())
     sure = any(vocabulary.SURE_FIELDS.fullmatch(plain(sample.name(c))) for c in rest if roles[c])
@@ -186,29 +183,21 @@ def _asset_column(
             return False
         return len(set(zip(times, cells, strict=False))) > len(set(times))
 
-    named = [c for c in rest if role_of(sample.name(c)) == "asset"]
-    named = [
-        c
-        for c in named
-        if fields
-        or len(rest) == 2
-        or sample.is_text(c)
-        or (sample.could_name(c) and tells_apart(c))
-    ]
+    named = [c for c in rest if sample.role(c) == "asset"]
+    if not fields and len(rest) != 2:
+        named = [c for c in named if sample.is_text(c) or (sample.could_name(c) and tells_apart(c))]
     # A column called id may only number the rows.
-    named = [c for c in named if rank_of(sample.name(c)) < 3 or sample.is_text(c) or tells_apart(c)]
-    chosen = min(named, key=lambda column: rank_of(sample.name(column)), default=None)
+    named = [c for c in named if sample.rank(c) < 3 or sample.is_text(c) or tells_apart(c)]
+    chosen = min(named, key=sample.rank, default=None)
     if chosen is None:
-        unknown = [c for c in rest if not role_of(sample.name(c))]
+        unknown = [c for c in rest if not sample.role(c)]
         texts = [c for c in unknown if sample.could_name(c)]
         texts = [
             c for c in texts if c < (plan.time or 0) or not all(map(is_number, sample.present(c)))
         ]
         plan.by_name &= not texts
-        chosen = next(
-            (c for c in texts if tells_apart(c) or (not sample.names and c < 2 and len(rest) > 1)),
-            None,
-        )
+        leading = (0, 1) if not sample.names and len(rest) > 1 else ()
+        chosen = next((c for c in texts if c in leading or tells_apart(c)), None)
     if chosen is not None and len(named) != 1:
         plan.guesses.append(f"the asset is in column {sample.title(chosen)} (`asset_column`)")
     return chosen
@@ -226,9 +215,9 @@ def _value_column(
         if options.kind == "returns" or (crsp and not options.kind and not options.every):
             order = ["return", "percent", "value", "price"] if options.kind else ["return", *order]
         ranks = {
-            c: (order.index(role), rank_of(sample.name(c)))
+            c: (order.index(role), sample.rank(c))
             for c in rest
-            if (role := role_of(sample.name(c)) or "") in order
+            if (role := sample.role(c) or "") in order
         }
         best = [column for column, rank in ranks.items() if rank == min(ranks.values())]
         if not best:
@@ -238,9 +227,8 @@ def _value_column(
         chosen = best[0]
         plan.guesses.append(f"the values are in column {sample.title(chosen)} (`value_column`)")
     name = sample.name(chosen)
-    plan.kind = {"price": "prices", "return": "returns", "percent": "returns"}.get(
-        role_of(name) or ""
-    )
+    kinds = {"price": "prices", "return": "returns", "percent": "returns"}
+    plan.kind = kinds.get(role_of(name) or "")
     plan.crsp = plain(name) in vocabulary.CRSP_PRICES + vocabulary.CRSP_RETURNS
     if role_of(name) == "percent" or "%" in name:
         plan.percent = True

@@ -9,7 +9,7 @@ from mvdask.errors import InputError
 from mvdask.ingestion.notes import quoted
 from mvdask.ingestion.options import argument
 from mvdask.ingestion.parsing.cells import is_missing, is_number
-from mvdask.ingestion.parsing.vocabulary import plain
+from mvdask.ingestion.parsing.vocabulary import plain, rank_of, role_of
 
 
 @dataclass
@@ -30,6 +30,12 @@ class TableSample:
 
     def name(self, column: int) -> str:
         return self.names[column] if self.names else ""
+
+    def role(self, column: int) -> str | None:
+        return role_of(self.name(column))
+
+    def rank(self, column: int) -> int:
+        return rank_of(self.name(column))
 
     def title(self, column: int) -> str:
         return self.name(column) or str(column + 1)

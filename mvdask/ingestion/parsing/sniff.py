@@ -81,10 +81,7 @@ def outline(lines: list[str], options: ReadOptions, label: str) -> TableOutline 
     delimiters = [separator(options.delimiter)] if options.delimiter else list(_DELIMITERS)
     delimiters = [d for d in delimiters if any(d in line for line in lines)]
     for delimiter in delimiters:
-        if max(line.count(delimiter) for line in lines) >= limits.COLUMNS:
-            raise InputError(
-                f"{label} has more than {limits.COLUMNS:,} columns, which is the limit"
-            )
+        limits.check_width(label, max(line.count(delimiter) for line in lines) + 1)
     found: list[tuple[bool, int, int, str]] = []
     for finder in (_dated_start, _undated_start):
         for rank, delimiter in enumerate(delimiters):
@@ -150,9 +147,8 @@ def _dated_start(rows: _Rows, options: ReadOptions) -> tuple[int, bool] | None:
                 if not alike and index and len(rows[index - 1]) == len(following):
                     continue  # The header sides with the next row, so this one is damaged.
                 return start, alike
-            if lone is None and not (
-                following and len(following) >= len(row) and _numeric(following)
-            ):
+            more_data = following and len(following) >= len(row) and _numeric(following)
+            if lone is None and not more_data:
                 lone = start, False
             elif lone is None and named:
                 # The next row's time is damaged, which its reader will say.
@@ -232,9 +228,7 @@ def _damaged_start(rows: _Rows, start: int) -> int:
 
 def _header_row(rows: _Rows, index: int, first: Row) -> Row | None:
     """The line as a header for the row `first`; empty if it is blank, None if it does not fit."""
-    line = (
-        rows.lines[index].lstrip("# ") if rows.lines[index].startswith("# ") else rows.lines[index]
-    )
+    line = re.sub(r"^# [# ]*", "", rows.lines[index])
     if not line.strip():
         return []
     used = max(c for c, cell in enumerate(first) if cell) + 1

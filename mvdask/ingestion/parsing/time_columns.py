@@ -18,11 +18,8 @@ from mvdask.ingestion.parsing.vocabulary import VALUES, is_saved_index, plain, r
 def find_time(sample: TableSample, options: ReadOptions, plan: ColumnPlan) -> set[int]:
     """Fill in the plan's time, and return every column that holds times or row labels."""
     wanted = options.time_column
-    columns = [
-        c
-        for c in range(sample.width)
-        if c < 12 or c >= sample.width - 3 or role_of(sample.name(c)) == "time"
-    ]
+    middle = range(12, sample.width - 3)
+    columns = [c for c in range(sample.width) if c not in middle or sample.role(c) == "time"]
 
     def dated(column: int) -> bool:
         name = sample.name(column)
@@ -31,7 +28,7 @@ def find_time(sample: TableSample, options: ReadOptions, plan: ColumnPlan) -> se
             sure = rank_of(name) < 3 or column == 0
             if options.time_format and sure and not sample.mostly(column, is_clock):
                 return rank_of(name) != 2 or not any(
-                    role_of(sample.name(c)) == "time" for c in columns if c != column
+                    sample.role(c) == "time" for c in columns if c != column
                 )
             return sample.mostly(column, lambda cell: is_time(cell, sure))
         if role_of(name) or column in sample.floats:
@@ -41,7 +38,7 @@ def find_time(sample: TableSample, options: ReadOptions, plan: ColumnPlan) -> se
         first = column == 0 or (column == 1 and not sample.names) or is_saved_index(name)
         return sample.mostly(column, lambda c: is_time(c, False) and (first or not is_number(c)))
 
-    dates = sorted(filter(dated, columns), key=lambda c: rank_of(sample.name(c)))
+    dates = sorted(filter(dated, columns), key=sample.rank)
     clocks = [c for c in columns if _is_clock(sample, c, dates)]
     dates = [c for c in dates if c not in clocks]
     if wanted and wanted.lower() != "none":
@@ -50,7 +47,7 @@ def find_time(sample: TableSample, options: ReadOptions, plan: ColumnPlan) -> se
     elif not wanted and (calendar := _calendar(sample, dates)):
         plan.time, plan.calendar, plan.clock = calendar[0], calendar[1:], next(iter(clocks), None)
     elif dates and not wanted:
-        named = [c for c in dates if rank_of(sample.name(c)) < 3] or dates[:1]
+        named = [c for c in dates if sample.rank(c) < 3] or dates[:1]
         full = [c for c in named if any(has_clock(t) and not _midnight(t) for t in sample.cells(c))]
         plan.time = (full or named)[0]
         plan.clock = clocks[0] if clocks and not full else None
@@ -111,7 +108,7 @@ def _undated(sample: TableSample, plan: ColumnPlan, asked: bool) -> set[int]:
     cells = sample.present(0) if 0 not in sample.floats else []
     counted = bool(cells) and all(cell.isdigit() for cell in cells)
     counted = counted and len(set(cells)) == len(cells) and int(cells[-1]) - int(cells[0]) > 0
-    named = role_of(sample.name(0)) == "time"
+    named = sample.role(0) == "time"
     labelled = bool(cells) and not sample.mostly(0, is_number)
     if not asked:
         if is_time(top := sample.name(sample.width - 1), False) and not is_number(top):
@@ -120,9 +117,7 @@ def _undated(sample: TableSample, plan: ColumnPlan, asked: bool) -> set[int]:
             )
         for column in range(min(sample.width, 3)):
             cell = next(iter(sample.present(column)), "")
-            timed = role_of(sample.name(column)) == "time" and (
-                column == 0 or rank_of(sample.name(column)) < 2
-            )
+            timed = sample.role(column) == "time" and (column == 0 or sample.rank(column) < 2)
             plain_label = re.fullmatch(r"[A-Za-z]+[ _]?\d+|\d{1,3}", cell)
             if (timed or (column == 0 and labelled)) and not plain_label:
                 raise InputError(
@@ -132,11 +127,8 @@ def _undated(sample: TableSample, plan: ColumnPlan, asked: bool) -> set[int]:
                 )
         plan.guesses.append("the rows are undated, oldest first (`time_column`)")
     steps = counted and [int(c) - int(cells[0]) for c in cells[:5]] == list(range(len(cells[:5])))
-    if (
-        labelled
-        or named
-        or (counted and (steps or (sample.names and is_saved_index(sample.name(0)))))
-    ):
+    saved_index = counted and sample.names and is_saved_index(sample.name(0))
+    if labelled or named or steps or saved_index:
         plan.labels = 0
         return {0}
     return set()

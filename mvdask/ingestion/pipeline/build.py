@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-import warnings
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
@@ -12,9 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mvdask.errors import InputError, MvdaskWarning
+from mvdask.errors import InputError
 from mvdask.ingestion.formats.parts import Part
-from mvdask.ingestion.notes import LARGE_MOVES, LATE_TICKS, ReadContext, summarize
+from mvdask.ingestion.notes import LARGE_MOVES, LATE_TICKS, ReadContext, summarize, warn
 from mvdask.ingestion.options import DAY, grid_step
 from mvdask.ingestion.parsing.bars import (
     ConflictingValues,
@@ -22,17 +21,11 @@ from mvdask.ingestion.parsing.bars import (
     show_time,
     time_index,
 )
+from mvdask.ingestion.pipeline import sources
 from mvdask.ingestion.pipeline.append_check import AppendCheck, StoreMismatch
 from mvdask.ingestion.pipeline.bands import BandWriter, WriteReport, count_assets, last_prices
 from mvdask.ingestion.pipeline.returns import busiest_of_day, is_thin, kept_bars
 from mvdask.ingestion.pipeline.rules import DataRules
-from mvdask.ingestion.pipeline.sources import (
-    asset_order,
-    conflict_error,
-    files_with,
-    no_data_error,
-    read_with_retries,
-)
 from mvdask.ingestion.pipeline.staging import StagedBars, stage_all
 from mvdask.ingestion.pipeline.state import State, inherited_options, stored_times
 from mvdask.ingestion.pipeline.tasks import TASKS_PER_THREAD, FailFastTasks, open_tasks
@@ -60,7 +53,7 @@ def build(
         context.options = state.inherit(context.options, location.name)
         context.date_order = state.date_order
     with open_tasks(location) as tasks:
-        rules, staged, parts = read_with_retries(
+        rules, staged, parts = sources.read_with_retries(
             partial(stage_all, tasks, store, state), parts, context
         )
         job = _Build(tasks, parts, context, rules, staged, store, state or State.empty(rules.kind))
@@ -68,10 +61,10 @@ def build(
             return job.run(spare)
         except ConflictingValues as conflict:
             suspects = job.suspects(conflict.asset, conflict.time)
-            raise conflict_error(conflict, suspects, rules, context) from None
+            raise sources.conflict_error(conflict, suspects, rules, context) from None
         except StoreMismatch as wrong:
             suspects = job.suspects(wrong.asset, wrong.time)
-            files = files_with(wrong.asset, wrong.time, suspects, rules, context)
+            files = sources.files_with(wrong.asset, wrong.time, suspects, rules, context)
             raise InputError(f"{files}: {wrong.problem}") from None
 
 
@@ -97,7 +90,7 @@ class _Build:
         times = self._keep(times[known:], counts[known:], earlier)
         if not len(times):
             if not store:
-                raise no_data_error(self.parts, notes)
+                raise sources.no_data_error(self.parts, notes)
             logging.getLogger("mvdask").info(f"no bars are new: {store.location.name} is unchanged")
             return store.attributes.get("summary") or self._summary(store.times, store.assets, [])
         self._note_seam(int(times[-1]))
@@ -134,13 +127,11 @@ class _Build:
             raise InputError("two assets have the same name as text: rename one")
         stored = list(self.store.assets) if self.store else []
         if stored and names and names.keys().isdisjoint(stored):
-            warnings.warn(
+            warn(
                 f"none of the appended assets, such as {next(iter(names))!r}, is in the store, "
-                f"which has such as {stored[0]!r}: are the files read with the same options?",
-                MvdaskWarning,
-                stacklevel=2,
+                f"which has such as {stored[0]!r}: are the files read with the same options?"
             )
-        assets = list(dict.fromkeys(stored + asset_order(list(names), staged.ordered)))
+        assets = list(dict.fromkeys(stored + sources.asset_order(list(names), staged.ordered)))
         staged.assets = names
         staged.arrange(assets)
         self.state = self.state.widened(len(assets))
@@ -192,12 +183,10 @@ class _Build:
         most, least = self.state.last_day
         busiest = np.where(goes_on, np.maximum(busiest, most), busiest)
         if goes_on[0] and is_thin(least, busiest[0], kind):
-            warnings.warn(
+            warn(
                 f"the bars up to {show_time(earlier[-1], zone)} stay, though some have under a "
                 "fifth as many assets as later ones of that day: to drop them, ingest everything "
-                "again with `overwrite=True`",
-                MvdaskWarning,
-                stacklevel=2,
+                "again with `overwrite=True`"
             )
         kept = kept_bars(counts, busiest, kind, self.context.notes)
         if kept.any():
@@ -213,11 +202,9 @@ class _Build:
         A file that ends at 23:59 leaves open the step that the next file's 00:00 closes.
         """
         if late := self.context.notes.dropped[LATE_TICKS]:
-            warnings.warn(
+            warn(
                 f"{late:,} rows fall in a step of `ReadOptions.every` that is stored already, so "
-                "their moves go to the next bar: end each piece where a step does to avoid that",
-                MvdaskWarning,
-                stacklevel=2,
+                "their moves go to the next bar: end each piece where a step does to avoid that"
             )
         every, tick = self.rules.options.every, self.staged.last_tick
         if every and isinstance(step := grid_step(every), int) and end - step < tick < end:
@@ -243,16 +230,15 @@ class _Build:
         state, options, notes = self.state, self.rules.options, self.context.notes
         cuts = [cut for result in results for cut in result.cuts]
         notes.drop(LARGE_MOVES, sum(map(len, cuts)))
-        present = state.returns_present
+        if (present := state.returns_present) is not None:
+            present = int(present + sum(result.present for result in results))
         orders = notes.date_orders | ({state.date_order} if state.date_order else set())
         self.state = replace(
             state,
             percent=self.rules.percent if state.percent is None else state.percent,
             date_order=options.date_order or (orders.pop() if len(orders) == 1 else None),
             options=state.options if self.store else inherited_options(options),
-            returns_present=None
-            if present is None
-            else int(present + sum(r.present for r in results)),
+            returns_present=present,
             last_prices=results[-1].last_prices if results else state.last_prices,
             first_times=np.minimum.reduce([state.first_times, *(r.first_times for r in results)]),
             cuts=np.concatenate([state.cuts, *cuts]),
