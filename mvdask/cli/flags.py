@@ -115,8 +115,9 @@ def object_flags(
 
 
 def _description(kind: Any, declared: Field[Any]) -> Description:
-    if (texts := {ReadOptions: _READ_HELP, SolverOptions: _SOLVER_HELP}.get(kind)) is None:
+    if kind not in (ReadOptions, SolverOptions):
         return description(declared)
+    texts = _READ_HELP | _SOLVER_HELP
     metavar, text = texts.get(declared.name, (None, None))
     return Description(text, metavar=metavar, choices=CHOICES.get(declared.name, ()))
 

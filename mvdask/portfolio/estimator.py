@@ -31,18 +31,17 @@ _DEFAULTS = {each.name: each.default for each in fields(EstimatorParameters)}
 _FOR_SKFOLIO = inspect.get_annotations(EstimatorParameters).keys()
 
 
-def _constructor(declared: Callable[P, Any]) -> Callable[Concatenate[Any, P], None]:
-    """An `__init__` that stores the declared parameters untouched, as scikit-learn requires."""
-    signature = signature_of(declared)
+def _takes(declared: Callable[P, Any]) -> Callable[[Any], Callable[Concatenate[Any, P], None]]:
+    """Give an `__init__` the fields of a dataclass as its signature, which scikit-learn reads."""
 
-    def __init__(self: Any, /, *args: P.args, **kwargs: P.kwargs) -> None:
-        for name, value in (_DEFAULTS | signature.bind(*args, **kwargs).arguments).items():
-            setattr(self, name, value)
+    def decorate(method: Any) -> Any:
+        self = inspect.Parameter("self", inspect.Parameter.POSITIONAL_OR_KEYWORD)
+        method.__signature__ = inspect.Signature(
+            [self, *signature_of(declared).parameters.values()]
+        )
+        return method
 
-    self = inspect.Parameter("self", inspect.Parameter.POSITIONAL_OR_KEYWORD)
-    parameters = [self, *signature.parameters.values()]
-    __init__.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
-    return __init__
+    return decorate
 
 
 class MeanVariance(_Base):
@@ -76,7 +75,13 @@ class MeanVariance(_Base):
     constraints: Constraints | None
     previous_weights: Any
 
-    __init__ = _constructor(EstimatorParameters)
+    @_takes(EstimatorParameters)
+    def __init__(self, **given: Any) -> None:
+        if unknown := given.keys() - _DEFAULTS.keys():
+            raise TypeError(f"MeanVariance() got an unexpected keyword argument {min(unknown)!r}")
+        # scikit-learn requires that they are stored untouched.
+        for name, value in (_DEFAULTS | given).items():
+            setattr(self, name, value)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # An older pickle lacks the newer parameters.
