@@ -10,9 +10,6 @@ import pandas as pd
 
 from mvdask.errors import InputError
 
-# A number for all assets, or one each: by label, or in the panel's order.
-PerAsset = float | Mapping[Any, float] | pd.Series | np.ndarray
-
 
 def labelled(values: Any) -> pd.Series | None:
     if isinstance(values, Mapping):

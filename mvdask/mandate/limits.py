@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from mvdask.errors import InputError, MvdaskWarning
-from mvdask.mandate.labels import PerAsset, per_asset, positions, some
+from mvdask.mandate.labels import per_asset, positions, some
 from mvdask.mandate.tables import LIMITS, Tables
+from mvdask.options.declaration import PerAsset
 from mvdask.options.mandate import Constraints
 from mvdask.solver.feasible import feasible_set
 from mvdask.solver.limits import GROSS, TURNOVER, Rows

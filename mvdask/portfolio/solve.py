@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from mvdask.errors import InputError
-from mvdask.mandate.labels import PerAsset, labelled, numbers, per_asset, positions, some
+from mvdask.mandate.labels import labelled, numbers, per_asset, positions, some
+from mvdask.options.declaration import PerAsset
 from mvdask.portfolio.result import Portfolio, convergence_table, require_certified
 from mvdask.risk.covariance import DenseCovariance, FactorCovariance
 from mvdask.runtime.devices import backend_here

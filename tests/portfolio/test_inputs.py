@@ -89,7 +89,7 @@ def test_a_changed_open_panel_is_read_as_changed(market_store):
 
 
 def test_reading_options_are_not_ignored_on_a_store(market_store):
-    with pytest.raises(mvdask.InputError, match="--every"):
+    with pytest.raises(mvdask.InputError, match="`every`"):
         mvdask.optimize(market_store, read=mvdask.ReadOptions(every="15min"))
 
 
@@ -145,7 +145,7 @@ def test_bounds_keep_their_labels_when_a_frame_becomes_a_store(names, right, tmp
 
 def test_a_frame_that_looks_like_percent_is_not_taken_in_silence():
     percent = FRAME / FRAME.std()
-    with pytest.warns(MvdaskWarning, match="--percent"):
+    with pytest.warns(MvdaskWarning, match="`percent"):
         literal = mvdask.optimize(percent)
     scaled = mvdask.optimize(percent, read=mvdask.ReadOptions(percent=True))
     assert literal.variance == pytest.approx(1e4 * scaled.variance)

@@ -212,7 +212,7 @@ def test_the_figure_that_a_refusal_gives_can_be_reached(features):
         (Constraints, {"bounds": {"a": [0.5, 0.1]}}, "min above max for 'a'"),
         (Constraints, {"bounds": {"a": 0.5}}, "needs a pair"),
         (Constraints, {"bounds": {"a": {"most": 0.5}}}, "min, max or both"),
-        (Constraints, {"max_group_weight": 0.5}, "need --groups"),
+        (Constraints, {"max_group_weight": 0.5}, "need `groups`"),
         (Constraints, {"groups": SECTORS, "group_limits": {"Oil": [0, 1]}}, "not among the groups"),
         (Constraints, {"groups": SECTORS, "max_group_weight": 0.4}, "'tech' at most 40%.*60.0%"),
         (Constraints, {"linear": {"r": {"min": 2, "a": 1}}}, "'r' at least 2 .* at most 1:"),
@@ -323,8 +323,8 @@ def test_skfolio_agrees_on_twenty_stocks():
         ({"constraints": Constraints(groups=SECTORS, max_group_weight=30)}, "give 0.3$"),
         ({"constraints": Constraints(bounds={"a": {"max": 2.5}})}, "give 0.025"),
         ({"constraints": Constraints(groups=SECTORS | {"d": "Tech"})}, "'tech', 'Tech' differ"),
-        ({"compression": Compression(ridge=1e-4)}, "use --method str"),
-        ({"compression": Compression(rank=2), "method": "sketch"}, "use --method str"),
+        ({"compression": Compression(ridge=1e-4)}, 'use `method="str"`'),
+        ({"compression": Compression(rank=2), "method": "sketch"}, 'use `method="str"`'),
     ],
 )
 def test_a_likely_slip_is_warned_of(options, message):
