@@ -42,9 +42,11 @@ def real_store(scratch: Path, name: str) -> Path:
         rows = min(rows_per_block(len(kept)), len(panel))
         layout = Layout(*panel.shape, rows, len(kept))
         with new_store(Location(store)) as location:
+            written = {}
             for row in range(layout.row_chunks):
-                write_rows(location, layout, row, panel.values[row * rows : (row + 1) * rows])
-            commit(location, layout, panel.get_index("time"), kept, {})
+                values = panel.values[row * rows : (row + 1) * rows]
+                written |= write_rows(location, layout, row, values)
+            commit(location, layout, panel.get_index("time"), kept, {}, written)
     return store
 
 

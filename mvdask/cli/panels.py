@@ -110,10 +110,11 @@ def ingest(
 
 @click.command()
 @click.argument("store")
+@click.option("--verify", is_flag=True, help="Read all of it, and check every checksum.")
 @json_option
 @storage_option
-def info(store: str, as_json: bool, storage_options: dict[str, Any]) -> None:
-    """Describe a store or a sketch, without reading its returns."""
+def info(store: str, verify: bool, as_json: bool, storage_options: dict[str, Any]) -> None:
+    """Describe a store or a sketch. Only --verify reads its returns."""
     from mvdask.panel.calendar import periods_per_year
     from mvdask.panel.store import Store
     from mvdask.runtime.memory import size_text
@@ -121,6 +122,8 @@ def info(store: str, as_json: bool, storage_options: dict[str, Any]) -> None:
     from mvdask.sketches.sketch import summary
 
     if (file := SketchFile(store, storage_options)).is_sketch():
+        if verify:
+            file.read_matrix(file.read_head()[1])
         _print_sketch(store, summary(file.read_head()[0]), as_json)
         return
     opened = Store.open(store, storage_options)
@@ -135,6 +138,9 @@ def info(store: str, as_json: bool, storage_options: dict[str, Any]) -> None:
         "chunk_rows": layout.chunk_rows,
         "format_version": attributes["format_version"],
     }
+    if verify:
+        opened.verify()
+        facts["verified"] = True
     origin = {key: attributes[key] for key in ("simulated", "summary") if key in attributes}
     if as_json:
         print_json(facts | with_flags(origin))
@@ -143,6 +149,9 @@ def info(store: str, as_json: bool, storage_options: dict[str, Any]) -> None:
         "store": f"{opened.location.name} (format {facts['format_version']})",
         "size": f"{size_text(facts['bytes'])}, in chunks of {layout.chunk_rows:,} bars",
     }
+    if verify:
+        weak = "; format 1 cannot tell if one is stale or misplaced" * (layout.checksums is None)
+        rows["verified"] = f"every chunk matches its checksum{weak}"
     if "summary" in origin:
         from mvdask.ingestion.notes import describe
 

@@ -33,10 +33,9 @@ from mvdask.ingestion.pipeline import sources
 from mvdask.ingestion.pipeline.returns import busiest_of_day, kept_bars, to_returns
 from mvdask.ingestion.pipeline.rules import DataRules, detect_rules, holds_prices
 from mvdask.panel.arrays import array_source
-from mvdask.panel.layout import ATTRIBUTE
-from mvdask.panel.location import Location
+from mvdask.panel.location import SCRATCH, Location
 from mvdask.panel.source import Source
-from mvdask.panel.store import Store, root_document
+from mvdask.panel.store import Store, is_ours, is_saved_again, root_document
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -113,10 +112,15 @@ def _at_path(
     if (location.is_local and not os.path.isdir(location.url)) or "*" in location.url:
         return path
     document = root_document(location)
-    if document is not None and ATTRIBUTE in document.get("attributes", {}):
+    if document is not None and is_ours(document):
         return Store.open(path, storage_options).source()
     if document is None and not _is_zarr_2(location):
         return path
+    if document is not None and is_saved_again(document):
+        logging.getLogger("mvdask").info(
+            f"{location.name} was saved again by another program, so it is read as any Zarr is: "
+            "its times as they stand, and an absent chunk as missing data"
+        )
     from mvdask.panel.foreign import open_zarr
 
     return _from_array(open_zarr(location), read)
@@ -173,7 +177,7 @@ def load(
     with tempfile.TemporaryDirectory(
         prefix="mvdask-", dir=scratch, ignore_cleanup_errors=True
     ) as folder:
-        path = os.path.join(folder, "panel.zarr")
+        path = os.path.join(folder, SCRATCH, "panel.zarr")
         with new_store(Location(path)) as location:
             build(parts, context, location, None, spare=False)
         _log(context.notes)

@@ -10,7 +10,7 @@ import numpy as np
 from crc32c import crc32c
 
 from mvdask.errors import InputError
-from mvdask.panel.layout import CHECKSUM_BYTES, Layout, chunk_key
+from mvdask.panel.layout import CHECKSUM_BYTES, Layout, Seal, chunk_key
 from mvdask.panel.location import Location
 
 
@@ -25,12 +25,20 @@ def read_buffer(size: int) -> memoryview:
     return spare[start : start + size].data
 
 
-def write_checked(location: Location, key: str, payload: bytes | memoryview) -> None:
-    location.write(key, payload, crc32c(payload).to_bytes(CHECKSUM_BYTES, "little"))
+def write_checked(location: Location, key: str, payload: bytes | memoryview, length: int) -> Seal:
+    """Write a chunk, of which a commit will cover the first `length` bytes."""
+    covered, whole = _checksums(memoryview(payload), length)
+    location.write(key, payload, whole.to_bytes(CHECKSUM_BYTES, "little"))
+    return Seal(length, covered)
 
 
-def read_checked(location: Location, key: str, buffer: memoryview | None = None) -> memoryview:
-    """Read a chunk and verify its checksum. A `buffer` must be one byte longer than the file."""
+def read_checked(
+    location: Location, key: str, seal: Seal | None, buffer: memoryview | None = None
+) -> memoryview:
+    """Read a chunk, and check it against its own checksum and its commit's.
+
+    A `buffer` must be one byte longer than the file.
+    """
     try:
         data = memoryview(location.read(key)) if buffer is None else location.read_into(key, buffer)
     except FileNotFoundError:
@@ -38,9 +46,26 @@ def read_checked(location: Location, key: str, buffer: memoryview | None = None)
     if len(data) <= CHECKSUM_BYTES or (buffer is not None and len(data) != len(buffer) - 1):
         raise broken_chunk(location, key, "is damaged (wrong length)")
     payload, tail = data[:-CHECKSUM_BYTES], data[-CHECKSUM_BYTES:]
-    if crc32c(payload) != int.from_bytes(tail, "little"):
+    covered, whole = _checksums(payload, seal.length if seal else 0)
+    if whole != int.from_bytes(tail, "little"):
         raise broken_chunk(location, key, "is damaged (wrong checksum)")
+    if seal and covered != seal.checksum:
+        raise stale_chunk(location, key)
     return payload
+
+
+def _checksums(payload: memoryview, length: int) -> tuple[int, int]:
+    """The CRC-32C of the first `length` bytes, and of all. The second continues the first."""
+    covered = crc32c(payload[:length])
+    return covered, crc32c(payload[length:], covered)
+
+
+def stale_chunk(location: Location, key: str) -> InputError:
+    return InputError(
+        f"chunk {key} of {location.name} is not this store's current one (it is older, misplaced "
+        "or was replaced while it was being read): run again, and if that fails too, restore the "
+        "whole store from one copy or build it again"
+    )
 
 
 def broken_chunk(location: Location, key: str, fault: str) -> InputError:
@@ -74,5 +99,6 @@ class ChunkReader:
             yield block[max(start - row * rows, 0) : stop - row * rows]
 
     def _chunk(self, row: int, column: int, buffer: memoryview) -> np.ndarray:
-        payload = read_checked(self.location, chunk_key(row, column), buffer)
+        seal = self.layout.seal(row, column)
+        payload = read_checked(self.location, chunk_key(row, column), seal, buffer)
         return np.frombuffer(payload, "<f4").reshape(self.layout.chunk_rows, -1)

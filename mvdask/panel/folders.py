@@ -10,8 +10,8 @@ from contextlib import contextmanager, suppress
 
 from mvdask.errors import MvdaskError
 from mvdask.panel.layout import ROOT_DOCUMENT
-from mvdask.panel.location import Location
-from mvdask.panel.lock import LEASE, beside
+from mvdask.panel.location import Location, sync_folders
+from mvdask.panel.lock import LEASE, beside, require_lease
 
 # Present from a new store's first byte until its last.
 UNFINISHED = ".unfinished"
@@ -68,7 +68,7 @@ def draft_of(target: Location) -> Location:
     if target.is_local:
         shutil.rmtree(url, ignore_errors=True)
     draft = Location(url, target.storage_options)
-    draft.name = target.name
+    draft.name, draft.lease = target.name, target.lease
     return draft
 
 
@@ -83,6 +83,7 @@ def swap_in(draft: Location, target: Location) -> None:
     if not _exchange(draft.url, path):
         os.rename(path, old)
         os.rename(draft.url, path)
+    sync_folders(os.path.dirname(path))
     for leftover in (draft.url, old):
         shutil.rmtree(leftover, ignore_errors=True)
 
@@ -101,12 +102,14 @@ def _exchange(first: str, second: str) -> bool:
 def _copy_over(draft: Location, target: Location) -> None:
     """Copy a draft over a store. The root is absent meanwhile, so no reader sees a mixture."""
     filesystem, root = target.filesystem()
+    require_lease(target)
     mark(target, UNFINISHED)
     remove(target, ROOT_DOCUMENT)
     remove(target, *set(entries(target)) - {LEASE, UNFINISHED, DRAFT})
     source = draft.filesystem()[1]
     keys = [path[len(source) + 1 :] for path in filesystem.find(source)]
     for key in sorted(keys, key=ROOT_DOCUMENT.__eq__):
+        require_lease(target)
         with target.creating(key):
             filesystem.cp_file(f"{source}/{key}", f"{root}/{key}")
     remove(target, DRAFT, UNFINISHED)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import os
 import re
 import time
@@ -15,6 +16,8 @@ from mvdask.errors import InputError, MvdaskError
 RETRY_DELAYS = (0.1, 0.4, 1.6)
 # These have no folders, and `makedirs` would create a bucket whose name was misspelt.
 BUCKET_PROTOCOLS = {"s3", "gs", "gcs", "abfs", "az"}
+# A folder for a writer's own use. Nothing in it outlives the run, so nothing in it is synced.
+SCRATCH = ".scratch"
 T = TypeVar("T")
 
 
@@ -41,6 +44,8 @@ class Location:
         # Workers have working directories of their own.
         self.url = os.path.abspath(os.path.expanduser(text)) if self.is_local else text
         self.storage_options = dict(storage_options or {})
+        # While a remote store is being written: its URL, and the id on the writer's lease.
+        self.lease: tuple[str, str] | None = None
 
     def __repr__(self) -> str:
         return f"Location({self.name!r})"
@@ -167,14 +172,41 @@ def cause_of(error: Exception) -> str:
 
 
 def write_whole(path: str | os.PathLike[str], *parts: bytes | memoryview) -> None:
-    """Write a local file that appears whole or not at all."""
+    """Write a local file that appears whole or not at all, even after a power cut."""
     folder, name = os.path.split(os.path.abspath(path))
     os.makedirs(folder, exist_ok=True)
     draft = os.path.join(folder, f".{name}.{uuid.uuid4().hex[:8]}.partial")
     try:
         with open(draft, "wb") as file:
             file.writelines(parts)
+            if not _is_scratch(folder):
+                file.flush()
+                _sync(file.fileno())
         os.replace(draft, path)
     finally:
         with suppress(FileNotFoundError):
             os.unlink(draft)
+
+
+def sync_folders(*paths: str) -> None:
+    """Put on disk the names that were added to local folders, or replaced in them."""
+    for path in paths:
+        if os.name == "posix" and not _is_scratch(path):
+            with suppress(PermissionError):  # A folder may be writable and yet not readable.
+                descriptor = os.open(path, os.O_RDONLY)
+                try:
+                    _sync(descriptor)
+                finally:
+                    os.close(descriptor)
+
+
+def _sync(descriptor: int) -> None:
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # Some file systems cannot.
+            raise
+
+
+def _is_scratch(folder: str) -> bool:
+    return SCRATCH in folder.replace(os.sep, "/").split("/")

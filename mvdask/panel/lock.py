@@ -11,6 +11,7 @@ import time
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 
 from mvdask.errors import InputError
 from mvdask.panel.location import Location
@@ -77,12 +78,7 @@ def _lease(location: Location) -> Iterator[None]:
     def sign(mode: str) -> None:
         filesystem.pipe_file(path, json.dumps({**holder, "time": time.time()}).encode(), mode=mode)
 
-    def current() -> dict:
-        try:
-            return json.loads(location.read(LEASE))
-        except (FileNotFoundError, json.JSONDecodeError, UnicodeDecodeError):
-            return {}
-
+    current = partial(_holder, location)
     if other := current():
         if _is_alive(other):
             raise _busy(location, f", or {LEASE_SECONDS} s if it was killed on another machine")
@@ -105,13 +101,33 @@ def _lease(location: Location) -> Iterator[None]:
 
     thread = threading.Thread(target=renew, daemon=True)
     thread.start()
+    location.lease = location.url, str(holder["id"])
     try:
         yield
     finally:
+        location.lease = None
         done.set()
         thread.join()
         if current().get("id") == holder["id"]:
             filesystem.rm_file(path)
+
+
+def require_lease(location: Location) -> None:
+    """Raise if another writer has taken over the lease under which `location` is written."""
+    if location.lease:
+        url, ours = location.lease
+        if _holder(Location(url, location.storage_options)).get("id") != ours:
+            raise InputError(
+                f"another process took over writing {location.name}, so this one committed "
+                "nothing: wait until it is done, then run again"
+            )
+
+
+def _holder(location: Location) -> dict:
+    try:
+        return json.loads(location.read(LEASE))
+    except (FileNotFoundError, ValueError, RecursionError):
+        return {}
 
 
 def _is_alive(holder: dict) -> bool:

@@ -5,7 +5,8 @@ from __future__ import annotations
 import json
 import os
 import struct
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,10 +14,24 @@ import numpy as np
 import pandas as pd
 
 from mvdask.errors import InputError
-from mvdask.panel.chunks import ChunkReader, read_checked
-from mvdask.panel.layout import ATTRIBUTE, FORMAT_VERSION, ROOT_DOCUMENT, Layout
+from mvdask.panel.chunks import ChunkReader, read_buffer, read_checked
+from mvdask.panel.layout import (
+    ASSET_CHUNK,
+    ATTRIBUTE,
+    CHECKSUM_BYTES,
+    FORMAT_VERSION,
+    ROOT_DOCUMENT,
+    TIME_CHUNK,
+    TIME_UNITS,
+    Layout,
+    Seal,
+    chunk_key,
+)
 from mvdask.panel.location import Location
 from mvdask.panel.source import Source
+
+CHUNKS_AT_ONCE = 4
+FAULTS_NAMED = 20
 
 
 @dataclass(frozen=True)
@@ -34,7 +49,13 @@ class Store:
     ) -> Store:
         location = Location(url, storage_options)
         document = root_document(location)
-        if document is None or ATTRIBUTE not in document.get("attributes", {}):
+        if document is not None and is_saved_again(document):
+            raise InputError(
+                f"{location.name} is not a panel store, as another program saved it again: give "
+                "it to `mvdask optimize` as it is, or open it with xarray and pass that to "
+                "`mvdask.ingest`"
+            )
+        if document is None or not is_ours(document):
             fault = "is not a panel store" if location.exists() else "does not exist"
             raise InputError(f"{location.name} {fault}: make one with `mvdask ingest` or `synth`")
         attributes = document["attributes"][ATTRIBUTE]
@@ -49,12 +70,17 @@ class Store:
             arrays = document["consolidated_metadata"]["metadata"]
             periods, assets = arrays["returns"]["shape"]
             rows, columns = _chunk_shape(arrays["returns"])
-            layout = Layout(periods, assets, rows, columns, tuple(attributes["first_chunk_rows"]))
+            starts = tuple(attributes["first_chunk_rows"])
+            layout = Layout(periods, assets, rows, columns, starts, _chunk_checksums(attributes))
             times = _read_times(location, arrays["time"], attributes)
-            names = _read_assets(location, arrays["asset"])
+            names = _read_assets(location, arrays["asset"], attributes)
             if (len(times), len(names)) != (periods, assets):
                 raise KeyError("shape")
-        except (KeyError, TypeError, AttributeError):
+            for row in range(layout.row_chunks):
+                layout.seal(row, layout.columns_in(row)[-1])
+        except InputError:
+            raise
+        except (LookupError, TypeError, AttributeError, ValueError):
             raise InputError(
                 f"{ROOT_DOCUMENT} of {location.name} was changed by another program: restore it "
                 "from a copy, or build the store again"
@@ -65,6 +91,29 @@ class Store:
         reader = ChunkReader(self.location, self.layout)
         return Source(reader, self.times, self.assets, self.layout.chunk_rows, itemsize=4)
 
+    def verify(self) -> None:
+        """Read every chunk of returns, and name those that fail. `open` checked the labels."""
+        layout, size = self.layout, self.layout.chunk_bytes + CHECKSUM_BYTES + 1
+
+        def check(place: tuple[int, int]) -> tuple[str, str] | None:
+            key = chunk_key(*place)
+            try:
+                read_checked(self.location, key, layout.seal(*place), read_buffer(size))
+            except InputError as error:
+                return key, str(error)
+            return None
+
+        places = [
+            (row, each) for row in range(layout.row_chunks) for each in layout.columns_in(row)
+        ]
+        with ThreadPoolExecutor(CHUNKS_AT_ONCE) as pool:
+            faults = dict(filter(None, pool.map(check, places)))
+        if faults:
+            first, *others = faults
+            names = ", ".join(others[:FAULTS_NAMED]) + ", ..." * (len(others) > FAULTS_NAMED)
+            more = f" ({len(others):,} more failed: {names})" if others else ""
+            raise InputError(faults[first] + more)
+
 
 def root_document(location: Location) -> dict[str, Any] | None:
     """The Zarr 3 document of a group or array, if there is one."""
@@ -72,7 +121,7 @@ def root_document(location: Location) -> dict[str, Any] | None:
         document = json.loads(location.read(ROOT_DOCUMENT))
     except FileNotFoundError:
         return None
-    except (json.JSONDecodeError, UnicodeDecodeError):
+    except (ValueError, RecursionError):
         document = None
     if not isinstance(document, dict):
         raise InputError(f"{ROOT_DOCUMENT} of {location.name} is damaged: restore it from a copy")
@@ -81,20 +130,60 @@ def root_document(location: Location) -> dict[str, Any] | None:
 
 def is_store(location: Location) -> bool:
     document = root_document(location)
-    return document is not None and ATTRIBUTE in document.get("attributes", {})
+    return document is not None and is_ours(document)
+
+
+def is_ours(document: dict[str, Any]) -> bool:
+    return ATTRIBUTE in document.get("attributes", {}) and not is_saved_again(document)
+
+
+def is_saved_again(document: dict[str, Any]) -> bool:
+    """Whether another program wrote these arrays, and only copied our attributes along."""
+    ours = document.get("attributes", {}).get(ATTRIBUTE)
+    if not isinstance(ours, dict) or ours.get("kind", "panel") != "panel":
+        return False
+    if ours.get("format_version") not in range(1, FORMAT_VERSION + 1):
+        return False
+    try:
+        arrays = document["consolidated_metadata"]["metadata"]
+        returns, time, asset = (arrays[name] for name in ("returns", "time", "asset"))
+        return not (
+            returns["dimension_names"] == ["time", "asset"]
+            and returns["shape"] == ours.get("shape", returns["shape"])
+            and (returns["data_type"], time["data_type"]) == ("float32", "int64")
+            # xarray gives every array of floats that it writes a `_FillValue`.
+            and "_FillValue" not in returns.get("attributes", {})
+            and time.get("attributes", {}).get("units") == (TIME_UNITS if ours["dated"] else None)
+            and (_chunk_shape(time), _chunk_shape(asset)) == ([TIME_CHUNK], [ASSET_CHUNK])
+            and [codec["name"] for array in (returns, time, asset) for codec in array["codecs"]]
+            == ["bytes", "crc32c", "bytes", "crc32c", "vlen-utf8", "crc32c"]
+        )
+    except (KeyError, TypeError, AttributeError):
+        return True
 
 
 def _chunk_shape(array: dict[str, Any]) -> list[int]:
     return array["chunk_grid"]["configuration"]["chunk_shape"]
 
 
-def _label_chunks(location: Location, name: str, array: dict[str, Any]) -> list[memoryview]:
-    count = -(-array["shape"][0] // _chunk_shape(array)[0])
-    return [read_checked(location, f"{name}/c/{index}") for index in range(count)]
+def _chunk_checksums(attributes: dict[str, Any]) -> tuple[tuple[int, ...], ...] | None:
+    if attributes["format_version"] == 1:
+        return None
+    rows = attributes["checksums"]["returns"]
+    return tuple(tuple(int(text, 16) for text in row.split()) for row in rows)
+
+
+def _label_chunks(
+    location: Location, name: str, array: dict[str, Any], attributes: dict[str, Any]
+) -> Iterator[memoryview]:
+    for index in range(-(-array["shape"][0] // _chunk_shape(array)[0])):
+        sealed = attributes["format_version"] > 1
+        seal = Seal(*attributes["checksums"][name][index]) if sealed else None
+        yield read_checked(location, f"{name}/c/{index}", seal)
 
 
 def _read_times(location: Location, array: dict[str, Any], attributes: dict[str, Any]) -> pd.Index:
-    payload = b"".join(_label_chunks(location, "time", array))
+    payload = b"".join(_label_chunks(location, "time", array, attributes))
     numbers = np.frombuffer(payload, "<i8")[: array["shape"][0]]
     if not attributes["dated"]:
         return pd.Index(numbers, name="time")
@@ -103,9 +192,9 @@ def _read_times(location: Location, array: dict[str, Any], attributes: dict[str,
     return times.tz_localize("UTC").tz_convert(zone) if zone else times
 
 
-def _read_assets(location: Location, array: dict[str, Any]) -> pd.Index:
+def _read_assets(location: Location, array: dict[str, Any], attributes: dict[str, Any]) -> pd.Index:
     names: list[str] = []
-    for payload in _label_chunks(location, "asset", array):
+    for payload in _label_chunks(location, "asset", array, attributes):
         # Zarr's vlen-utf8: a count, then each text after its length.
         position = 4
         while position < len(payload) and len(names) < array["shape"][0]:

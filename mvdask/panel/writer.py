@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from crc32c import crc32c
 
 from mvdask.errors import InputError
 from mvdask.panel.chunks import write_checked
@@ -25,20 +26,28 @@ from mvdask.panel.folders import (
     swap_in,
     writing,
 )
-from mvdask.panel.layout import ATTRIBUTE, FORMAT_VERSION, ROOT_DOCUMENT, Layout, chunk_key
-from mvdask.panel.location import Location
-from mvdask.panel.lock import LEASE, sole_writer
+from mvdask.panel.layout import (
+    ASSET_CHUNK,
+    ATTRIBUTE,
+    FORMAT_VERSION,
+    ROOT_DOCUMENT,
+    TIME_CHUNK,
+    TIME_UNITS,
+    Layout,
+    Seal,
+    chunk_key,
+)
+from mvdask.panel.location import SCRATCH, Location, sync_folders
+from mvdask.panel.lock import LEASE, require_lease, sole_writer
 from mvdask.panel.store import Store, is_store, root_document
 
-TIME_CHUNK = 65_536
-ASSET_CHUNK = 8_192
-# A folder for the writer's own use, removed when it is done.
-SCRATCH = ".scratch"
 _APPENDING = ".appending"
 _CONTENTS = (ROOT_DOCUMENT, "returns", "time", "asset", SCRATCH, DRAFT)
 _BYTES = {"name": "bytes", "configuration": {"endian": "little"}}
 _TEXT = {"name": "vlen-utf8", "configuration": {}}
-_CF_TIME = {"units": "nanoseconds since 1970-01-01", "calendar": "proleptic_gregorian"}
+_CF_TIME = {"units": TIME_UNITS, "calendar": "proleptic_gregorian"}
+# By row of chunks, the checksums of the chunks that were written in it.
+RowChecksums = dict[int, tuple[int, ...]]
 
 
 @contextmanager
@@ -73,6 +82,7 @@ def appending(target: Location) -> Iterator[Store]:
             yield store
         except Exception:
             with suppress(Exception):  # The mark stays, so the next append does it.
+                require_lease(target)
                 _tidy(Store.open(target.url, target.storage_options))
             raise
         remove(target, SCRATCH, _APPENDING, UNFINISHED)
@@ -107,6 +117,7 @@ def _building(location: Location) -> Iterator[None]:
     except Exception:
         # Not after an interrupt: tasks may still be writing.
         with suppress(Exception):
+            require_lease(location)
             remove(location, *_CONTENTS, UNFINISHED)
             if location.is_local and not existed:
                 os.rmdir(location.url)
@@ -130,19 +141,23 @@ def _tidy(store: Store) -> None:
     remove(location, SCRATCH, _APPENDING)
 
 
-def write_rows(location: Location, layout: Layout, row: int, values: np.ndarray) -> None:
-    """Write row of chunks number `row`. `values` starts at its first bar and first asset."""
-    shape = (layout.chunk_rows, layout.chunk_columns)
-    for column in range(len(layout.first_chunk_rows)):
-        if not layout.holds(row, column):
-            continue
+def write_rows(location: Location, layout: Layout, row: int, values: np.ndarray) -> RowChecksums:
+    """Write row of chunks number `row`. `values` starts at its first bar and first asset.
+
+    `layout` is the one to be committed, and `commit` needs what this returns.
+    """
+    require_lease(location)
+    shape, checksums = (layout.chunk_rows, layout.chunk_columns), []
+    for column in layout.columns_in(row):
         part = values[:, column * shape[1] : (column + 1) * shape[1]]
         if part.shape == shape:
             chunk = np.ascontiguousarray(part, "<f4")
         else:
             chunk = np.full(shape, np.nan, "<f4")
             chunk[: part.shape[0], : part.shape[1]] = part
-        write_checked(location, chunk_key(row, column), chunk.data.cast("B"))
+        key, length = chunk_key(row, column), layout.committed_bytes(row)
+        checksums.append(write_checked(location, key, chunk.data.cast("B"), length).checksum)
+    return {row: tuple(checksums)}
 
 
 def commit(
@@ -151,14 +166,22 @@ def commit(
     times: pd.Index,
     assets: pd.Index,
     attributes: Mapping[str, Any],
+    written: RowChecksums,
     *,
     stored_periods: int = 0,
 ) -> None:
-    """Write the labels, then the root document, which makes the chunks a panel."""
+    """Write the labels, then the root document, which makes the chunks a panel.
+
+    Rows of chunks that are not in `written` keep their checksums from `layout`. A store of
+    format 1 has none, and stays in its format.
+    """
+    require_lease(location)
     dated = isinstance(times, pd.DatetimeIndex)
     numbers = times.as_unit("ns").asi8 if dated else np.arange(len(times))
-    _write_times(location, numbers, stored_periods)
-    _write_assets(location, assets)
+    labels = {
+        "time": _write_times(location, numbers, stored_periods),
+        "asset": _write_assets(location, assets),
+    }
     shape = {"time": layout.periods, "asset": layout.assets}
     arrays = {
         "returns": _array(shape, [layout.chunk_rows, layout.chunk_columns], "float32", "NaN"),
@@ -170,19 +193,33 @@ def commit(
     ours = {
         **attributes,
         "kind": "panel",
-        "format_version": FORMAT_VERSION,
+        "format_version": 1 if layout.checksums is None else FORMAT_VERSION,
         "first_chunk_rows": list(layout.first_chunk_rows),
         "dated": dated,
         "timezone": str(times.tz) if dated and times.tz else None,
     }
+    if layout.checksums is not None:
+        known = dict(enumerate(layout.checksums)) | written
+        rows = [" ".join(f"{each:08x}" for each in known[row]) for row in range(layout.row_chunks)]
+        ours |= {"shape": list(shape.values()), "checksums": {"returns": rows, **labels}}
     root = {
         "zarr_format": 3,
         "node_type": "group",
         "attributes": {ATTRIBUTE: ours},
         "consolidated_metadata": {"kind": "inline", "must_understand": False, "metadata": arrays},
     }
+    folders = [f"returns/c/{row}" for row in written]
+    _sync(location, *folders, *(name + part for name in arrays for part in ("/c", "")), ".")
+    require_lease(location)
     location.write(ROOT_DOCUMENT, json.dumps(root, indent=1).encode())
+    _sync(location, ".", "..")
     _copy_array_documents(location, root)
+
+
+def _sync(location: Location, *folders: str) -> None:
+    """Each local file is synced as it is written. This does the same for their names."""
+    if location.is_local:
+        sync_folders(*filter(os.path.isdir, (f"{location.url}/{name}" for name in folders)))
 
 
 def _copy_array_documents(location: Location, root: dict[str, Any]) -> None:
@@ -206,17 +243,23 @@ def _array(shape: dict[str, int], chunks: list[int], data_type: str, fill: Any) 
     }
 
 
-def _write_times(location: Location, numbers: np.ndarray, stored: int) -> None:
-    for start in range(stored - stored % TIME_CHUNK, len(numbers), TIME_CHUNK):
-        chunk = np.zeros(TIME_CHUNK, "<i8")
-        part = numbers[start : start + TIME_CHUNK]
-        chunk[: len(part)] = part
-        write_checked(location, f"time/c/{start // TIME_CHUNK}", chunk.tobytes())
+def _write_times(location: Location, numbers: np.ndarray, stored: int) -> list[Seal]:
+    seals = []
+    for index, start in enumerate(range(0, len(numbers), TIME_CHUNK)):
+        part = numbers[start : start + TIME_CHUNK].astype("<i8").tobytes()
+        if start + TIME_CHUNK > stored:
+            write_checked(location, f"time/c/{index}", part.ljust(8 * TIME_CHUNK, b"\0"), len(part))
+        seals.append(Seal(len(part), crc32c(part)))
+    return seals
 
 
-def _write_assets(location: Location, assets: pd.Index) -> None:
+def _write_assets(location: Location, assets: pd.Index) -> list[Seal]:
+    seals = []
     for index, start in enumerate(range(0, len(assets), ASSET_CHUNK)):
         names = [str(name).encode() for name in assets[start : start + ASSET_CHUNK]]
-        names += [b""] * (ASSET_CHUNK - len(names))
         texts = b"".join(struct.pack("<I", len(name)) + name for name in names)
-        write_checked(location, f"asset/c/{index}", struct.pack("<I", ASSET_CHUNK) + texts)
+        part = struct.pack("<I", ASSET_CHUNK) + texts
+        # Each spare name is empty: a length of zero.
+        padding = bytes(4 * (ASSET_CHUNK - len(names)))
+        seals.append(write_checked(location, f"asset/c/{index}", part + padding, len(part)))
+    return seals

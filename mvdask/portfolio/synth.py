@@ -12,7 +12,7 @@ from mvdask.panel.layout import Layout
 from mvdask.panel.location import Location
 from mvdask.panel.market import GeometricSpectrum, Market, asset_names, bar_times
 from mvdask.panel.source import rows_per_block
-from mvdask.panel.writer import commit, new_store, write_rows
+from mvdask.panel.writer import RowChecksums, commit, new_store, write_rows
 from mvdask.runtime.progress import Meter
 from mvdask.runtime.runner import Runner
 from mvdask.stream.fold import cut_rows
@@ -75,14 +75,15 @@ def synth(
             drawn = runner.task("model", partial(draw, assets, seed))
             parts = max(runner.threads, layout.row_chunks // CHUNKS_A_TASK)
             write = partial(_write, location, layout)
-            runner.fetch_all(
+            results = runner.fetch_all(
                 [
                     runner.task("simulate", partial(write, runner.meter(), *rows), drawn)
                     for rows in cut_rows(0, periods, parts, layout.chunk_rows)
                 ]
             )
         attributes = {"simulated": {"model": model, "seed": seed}}
-        commit(location, layout, bar_times(periods), asset_names(assets), attributes)
+        written = {row: sums for result in results for row, sums in result.items()}
+        commit(location, layout, bar_times(periods), asset_names(assets), attributes, written)
 
 
 def _write(
@@ -92,9 +93,11 @@ def _write(
     first: int,
     last: int,
     model: Market | GeometricSpectrum,
-) -> None:
+) -> RowChecksums:
+    written: RowChecksums = {}
     for start in range(first, last, layout.chunk_rows):
         values = model.returns(start, min(start + layout.chunk_rows, last))
-        write_rows(location, layout, start // layout.chunk_rows, values)
+        written |= write_rows(location, layout, start // layout.chunk_rows, values)
         meter.read(4 * values.size)
     meter.flush()
+    return written

@@ -14,7 +14,8 @@ from typing import NamedTuple
 import numpy as np
 from crc32c import crc32c
 
-from mvdask.panel.chunks import ChunkReader, broken_chunk
+from mvdask.errors import InputError
+from mvdask.panel.chunks import ChunkReader, broken_chunk, stale_chunk
 from mvdask.panel.layout import CHECKSUM_BYTES, chunk_key
 
 ABSENT = -1
@@ -103,8 +104,7 @@ def read_checksums(reader: ChunkReader, rows: list[int]) -> dict[int, list[int]]
             raise broken_chunk(location, key, "is missing") from None
 
     def of_row(row: int) -> list[int]:
-        columns = range(len(layout.first_chunk_rows))
-        return [checksum(chunk_key(row, each)) for each in columns if layout.holds(row, each)]
+        return [checksum(chunk_key(row, each)) for each in layout.columns_in(row)]
 
     if location.is_local:
         return {row: of_row(row) for row in rows}
@@ -116,6 +116,15 @@ def read_partial_checksums(
     reader: ChunkReader, seals: tuple[PartialChunkChecksum, ...]
 ) -> list[PartialChunkChecksum]:
     return [part.of(next(iter(reader.blocks(part.start, part.stop)))) for part in seals]
+
+
+def stale_chunk_at(reader: object, bar: int) -> InputError | None:
+    """The error for a full chunk at this bar that is not the one that the store committed."""
+    if isinstance(reader, ChunkReader) and _is_full(reader, row := bar // reader.layout.chunk_rows):
+        for column, checksum in enumerate(read_checksums(reader, [row])[row]):
+            if (seal := reader.layout.seal(row, column)) and seal.checksum != checksum:
+                return stale_chunk(reader.location, chunk_key(row, column))
+    return None
 
 
 def _is_full(reader: ChunkReader, row: int) -> bool:

@@ -13,7 +13,7 @@ from mvdask.errors import InputError
 from mvdask.panel.chunks import ChunkReader
 from mvdask.panel.source import Source
 from mvdask.runtime.runner import Runner
-from mvdask.sketches.fingerprint import PartialChunkChecksum, read_partial_checksums
+from mvdask.sketches.fingerprint import PartialChunkChecksum, read_partial_checksums, stale_chunk_at
 from mvdask.sketches.head import Head
 from mvdask.stream.fold import fold
 from mvdask.stream.sketch import Sketching, SketchSums
@@ -61,11 +61,13 @@ def place(head: Head, panel: Source, name: str) -> Head:
     return placed
 
 
-def rewritten(name: str, panel: Source, row: int) -> Mismatch:
+def rewritten(name: str, panel: Source, row: int) -> InputError:
     """The error for a chunk that has changed, which starts at `row`."""
     rows = np.clip(np.array([row, row + panel.chunk_rows - 1]) - panel.offset, 0, panel.periods - 1)
     first, last = panel.times[rows]
     reason = f"its returns differ between {first} and {last}"
+    if fault := stale_chunk_at(panel.reader, row):  # No new sketch would cure this.
+        return InputError(f"{name} does not match the panel: {reason}, as {fault}")
     return mismatch(name, f"{reason}, so it was rewritten since or is another one")
 
 

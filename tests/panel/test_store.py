@@ -1,12 +1,31 @@
 import json
+import os
 import shutil
 
+import fsspec
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
 import mvdask
+from mvdask.ingestion.pipeline import build
+from mvdask.panel import writer
 from mvdask.panel.location import shown
+
+RETURNS = pd.DataFrame(
+    np.random.default_rng(0).normal(0, 0.01, (30, 4)).astype(np.float32),
+    pd.bdate_range("2024-01-01", periods=30),
+    list("ABCD"),
+)
+
+
+@pytest.fixture
+def small(tmp_path, monkeypatch):
+    """Two full chunks and a half-filled one."""
+    monkeypatch.setattr(build, "rows_per_block", lambda columns: 8)
+    mvdask.ingest(RETURNS.iloc[:20, :3], tmp_path / "small")
+    return tmp_path / "small"
 
 
 @pytest.mark.parametrize("consolidated", [True, False])
@@ -38,6 +57,100 @@ def test_a_harmed_chunk_is_named(market_store, tmp_path, chunk, harm):
         mvdask.optimize(store)
     with pytest.raises(mvdask.InputError, match=chunk):
         mvdask.open_panel(store).sum().compute()
+
+
+@pytest.mark.parametrize("chunk", ["returns/c/2/0", "time/c/0", "asset/c/0"])
+def test_a_chunk_from_an_older_backup_is_named(small, tmp_path, chunk, cli):
+    backup = shutil.copytree(small, tmp_path / "backup")
+    mvdask.ingest(RETURNS[20:22], small, append=True)
+    assert cli("info", small, "--verify", "--json").json["verified"]
+    shutil.copy(backup / chunk, small / chunk)
+    with pytest.raises(mvdask.InputError, match=f"{chunk} .* not this store's current"):
+        mvdask.open_panel(small).load()
+    outcome = cli("info", small, "--verify")
+    assert outcome.status == 2 and chunk in outcome.err
+
+
+def test_swapped_chunks_are_both_named(small, cli):
+    first, second = (small / f"returns/c/{row}/0" for row in (0, 1))
+    saved = first.read_bytes()
+    first.write_bytes(second.read_bytes())
+    second.write_bytes(saved)
+    with pytest.raises(mvdask.InputError, match="returns/c/0/0"):
+        mvdask.optimize(small)
+    assert cli("info", small).status == 0
+    outcome = cli("info", small, "--verify")
+    assert outcome.status == 2 and "c/0/0" in outcome.err and "c/1/0" in outcome.err
+
+
+def test_format_1_stays_format_1(small, cli):
+    document = json.loads((small / "zarr.json").read_text())
+    ours = document["attributes"]["mvdask"]
+    ours["format_version"] = 1
+    del ours["checksums"], ours["shape"]
+    (small / "zarr.json").write_text(json.dumps(document))
+    mvdask.ingest(RETURNS.iloc[20:, :3], small, append=True)
+    assert cli("info", small, "--verify", "--json").json["format_version"] == 1
+    np.testing.assert_array_equal(mvdask.open_panel(small), RETURNS.iloc[:, :3])
+
+
+def test_files_are_synced_before_the_commit(small, monkeypatch):
+    root, synced = (small / "zarr.json").read_bytes(), set()
+
+    def fsync(descriptor):
+        if (small / "zarr.json").read_bytes() == root:
+            synced.add(os.fstat(descriptor).st_ino)
+
+    monkeypatch.setattr(os, "fsync", fsync)
+    mvdask.ingest(RETURNS[20:], small, append=True)
+    files = ["returns/c/2/0", "returns/c/3/0", "returns/c/3", "returns/c", "time/c/0", "zarr.json"]
+    assert {(small / name).stat().st_ino for name in files} <= synced
+
+
+@pytest.mark.parametrize("mode", ["append", "overwrite"])
+def test_a_writer_that_lost_its_lease_commits_and_removes_nothing(mode, monkeypatch, request):
+    url, memory = "memory://leased/panel", fsspec.filesystem("memory")
+    request.addfinalizer(lambda: memory.rm("/leased", recursive=True))
+    mvdask.ingest(RETURNS[:20], url)
+    theirs = {"/leased/panel/.lock": b'{"id": "other"}', "/leased/panel/returns/c/1/0": b"theirs"}
+    write_assets = writer._write_assets
+
+    def taken_over(*arguments):
+        memory.pipe(theirs)
+        return write_assets(*arguments)
+
+    monkeypatch.setattr(writer, "_write_assets", taken_over)
+    with pytest.raises(mvdask.InputError, match="took over"):
+        mvdask.ingest(RETURNS, url, **{mode: True})
+    assert memory.cat(list(theirs)) == theirs
+    np.testing.assert_array_equal(mvdask.open_panel(url), RETURNS[:20])
+
+
+HOURS = {"encoding": {"time": {"units": "hours since 2020-01-01"}}}
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    ("change", "options"),
+    [
+        (lambda data: data, {}),
+        (lambda data: data, HOURS),
+        (lambda data: data, {"consolidated": False}),
+        (lambda data: data.isel(time=slice(3, 17), asset=[2, 0]), {}),
+        (lambda data: data.transpose("asset", "time").drop_encoding(), {}),
+        (lambda data: data.copy(data={"returns": 2 * data.returns.values}), {}),
+    ],
+)
+def test_a_store_that_xarray_saved_again_is_foreign(small, tmp_path, change, options):
+    data = change(xr.open_zarr(small).load())
+    data.to_zarr(tmp_path / "again", **options)
+    frame = data.returns.transpose("time", "asset").to_pandas().astype(float)
+    found = mvdask.optimize(tmp_path / "again")
+    assert list(found.weights.index) == list(frame.columns)
+    volatility = (frame @ found.weights).std() * 252**0.5
+    assert found.annual_volatility == pytest.approx(volatility, rel=1e-5)
+    with pytest.raises(mvdask.InputError, match="saved it again"):
+        mvdask.ingest(RETURNS[20:], tmp_path / "again", append=True)
 
 
 def test_a_later_format_is_refused(market_store, tmp_path):

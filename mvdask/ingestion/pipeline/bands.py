@@ -16,7 +16,7 @@ from mvdask.ingestion.pipeline.state import NEVER
 from mvdask.panel.chunks import ChunkReader
 from mvdask.panel.layout import Layout
 from mvdask.panel.location import Location
-from mvdask.panel.writer import write_rows
+from mvdask.panel.writer import RowChecksums, write_rows
 from mvdask.runtime.progress import Meter
 
 
@@ -56,6 +56,7 @@ class WriteReport:
     cuts: list[np.ndarray] = field(default_factory=list)
     # The largest returns: their value, time and column.
     moves: list[tuple[float, int, int]] = field(default_factory=list)
+    checksums: RowChecksums = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -83,7 +84,8 @@ class BandWriter:
                 values = np.concatenate([self._stored_rows(first_row - lead, first_row), values])
             for row in range(0, len(values), chunk_rows):
                 number = (first_row + start + row) // chunk_rows
-                write_rows(self.location, self.layout, number, values[row : row + chunk_rows])
+                chunks = values[row : row + chunk_rows]
+                written.checksums |= write_rows(self.location, self.layout, number, chunks)
         meter.flush()
         return written
 

@@ -111,7 +111,10 @@ class _Build:
         summary = self._summary(index, assets, [move for r in results for move in r.moves])
         attributes = {**(store.attributes if store else {}), "summary": summary}
         attributes["ingest"] = self.state.saved()
-        commit(self.tasks.store, layout, index, assets, attributes, stored_periods=len(stored))
+        written = {row: sums for result in results for row, sums in result.checksums.items()}
+        commit(
+            self.tasks.store, layout, index, assets, attributes, written, stored_periods=len(stored)
+        )
         return summary
 
     def suspects(self, asset: Any, time: int) -> list[Part]:

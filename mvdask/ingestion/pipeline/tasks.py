@@ -12,8 +12,7 @@ from typing import Any
 
 from mvdask.errors import InputError
 from mvdask.panel.folders import mark, remove, writing
-from mvdask.panel.location import Location
-from mvdask.panel.writer import SCRATCH
+from mvdask.panel.location import SCRATCH, Location
 from mvdask.runtime.runner import Runner
 
 TASKS_PER_THREAD = 4
