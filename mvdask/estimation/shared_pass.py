@@ -72,7 +72,9 @@ def _moments(sums: SketchSums | MomentSums) -> MomentSums:
 
 
 def _faded(moments: MomentSums, decay: float) -> MomentSums:
-    return MomentSums(moments.sums * [[1], [decay], [decay]], moments.weight * decay, moments.last)
+    return replace(
+        moments, sums=moments.sums * [[1], [decay], [decay]], weight=moments.weight * decay
+    )
 
 
 def _joined(size: int, decays: np.ndarray, moments: MomentSums, *parts: SketchSums) -> SketchSums:

@@ -10,6 +10,7 @@ import numpy as np
 
 from mvdask.estimation.first_pass import SampleCovariance, part
 from mvdask.estimation.risk_model import PanelRisk
+from mvdask.estimation.universe import Universe
 from mvdask.options.mandate import LEDOIT_WOLF
 from mvdask.stream.fold import fold
 from mvdask.stream.gram import Gram, GramSums
@@ -24,12 +25,13 @@ def shrunk(sample: SampleCovariance, shrinkage: float | str, estimated: bool = F
     if shrinkage == LEDOIT_WOLF:
         return _ledoit_wolf(sample)
     intensity = float(shrinkage)
-    diagonal = shrinkage_diagonal(sample.variances, intensity)
+    diagonal = shrinkage_diagonal(sample.variances, intensity, sample.universe)
     return PanelRisk(sample, 1 - intensity, diagonal, intensity, estimated)
 
 
-def shrinkage_diagonal(variances: np.ndarray, intensity: float) -> np.ndarray:
-    return np.full(len(variances), intensity * float(variances.mean()))
+def shrinkage_diagonal(variances: np.ndarray, intensity: float, universe: Universe) -> np.ndarray:
+    """Frozen assets are left out of the average, so that it does not depend on what is held."""
+    return np.full(len(variances), intensity * float(variances[~universe.is_frozen].mean()))
 
 
 def _ledoit_wolf(sample: SampleCovariance) -> PanelRisk:

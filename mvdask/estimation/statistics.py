@@ -17,6 +17,8 @@ from mvdask.options.settings import Settings
 from mvdask.panel.durations import Duration
 from mvdask.panel.source import Source
 from mvdask.runtime.runner import Runner
+from mvdask.stream.large_moves import LargeMoves
+from mvdask.stream.moments import MomentSums
 
 # Below this many bars, nearly all the weight is on the last one.
 SHORTEST_HALF_LIFE = 0.5
@@ -30,6 +32,11 @@ class WindowStatistics:
     # Each asset's mean return per period.
     mean: np.ndarray
     risk: RiskModel
+    # The reader's row of the first bar, and what tells suspect prices: the large moves, and the
+    # ordinary standard deviation of each of the panel's assets, NaN if it is not in the universe.
+    first_row: int
+    moves: LargeMoves
+    deviations: np.ndarray
 
 
 def window_statistics(
@@ -39,12 +46,26 @@ def window_statistics(
     settings: Settings,
     periods_per_year: float,
     quiet: bool = False,
+    may_hold: np.ndarray | None = None,
 ) -> WindowStatistics:
     """From a window's first pass. `quiet` leaves it to the caller to report exclusions."""
-    universe = select(source.times, source.assets, source.offset, sums.moments, settings, quiet)
+    times, first_row, moments = source.times, source.offset, sums.moments
+    universe = select(times, source.assets, first_row, moments, settings, quiet, may_hold)
     sample = SampleCovariance(runner, source, universe, sums)
     risk = shrunk(sample, settings.estimates.shrinkage)
-    return WindowStatistics(source.times, periods_per_year, universe, sample.mean, risk)
+    deviations = ordinary_deviations(moments, first_row, source.bar_weights(), universe)
+    return WindowStatistics(
+        times, periods_per_year, universe, sample.mean, risk, first_row, moments.moves, deviations
+    )
+
+
+def ordinary_deviations(
+    moments: MomentSums, first_row: int, weights: np.ndarray, universe: Universe
+) -> np.ndarray:
+    found = moments.moves.ordinary_deviations(moments.sums[2], first_row, weights)
+    deviations = np.full(len(found), np.nan)
+    deviations[universe.columns] = found[universe.columns]
+    return deviations
 
 
 def half_life_bars(estimates: Estimates, times: pd.Index, periods_per_year: float) -> float | None:

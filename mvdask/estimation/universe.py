@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from mvdask.errors import InputError, MvdaskWarning
+from mvdask.estimation.halts import halt_reasons
 from mvdask.options.settings import Settings
-from mvdask.panel.calendar import first_recent_row
 from mvdask.stream.moments import MomentSums
 
 logger = logging.getLogger("mvdask")
@@ -26,12 +26,24 @@ class Universe:
     assets: pd.Index
     # Asset to reason.
     excluded: dict[Any, str]
-    # For each of the panel's assets: it has no return in the last five dates.
-    is_delisted: np.ndarray
+    # For each of the panel's assets: it cannot be traded on the window's last date.
+    is_halted: np.ndarray
+    # The halted assets that are kept because they may be held, each with why it is halted.
+    frozen: dict[Any, str]
+
+    @property
+    def is_frozen(self) -> np.ndarray:
+        """For each asset kept: its weight cannot change."""
+        return self.is_halted[self.columns]
+
+    def excluded_given(self, held: np.ndarray) -> dict[Any, str]:
+        """`excluded`, with the frozen assets that these weights turn out not to hold."""
+        pairs = zip(self.frozen.items(), held[self.columns[self.is_frozen]], strict=True)
+        return self.excluded | dict(item for item, weight in pairs if weight == 0)
 
     def widened(self, portfolios: np.ndarray) -> np.ndarray:
         """These portfolios, a row each, over all the panel's assets."""
-        wide = np.zeros((len(portfolios), len(self.is_delisted)))
+        wide = np.zeros((len(portfolios), len(self.is_halted)))
         wide[:, self.columns] = portfolios
         return wide
 
@@ -43,27 +55,34 @@ def select(
     moments: MomentSums,
     settings: Settings,
     quiet: bool = False,
+    may_hold: np.ndarray | None = None,
 ) -> Universe:
+    """`may_hold` marks the assets that are kept even if halted, as a holding cannot be sold."""
     last, min_coverage = moments.last, settings.min_coverage
-    unit = "dates" if isinstance(times, pd.DatetimeIndex) else "rows"
-    coverage = moments.count / len(times)
-    is_delisted = last.row < first_row + first_recent_row(times)
-    rules = {
-        f"returns in under {100 * min_coverage:g}% of the bars": coverage < min_coverage,
-        f"no return in the last five {unit}": is_delisted,
-        "constant returns": last.changed_row < first_row,
-    }
-    reasons = np.select(list(rules.values()), list(rules), default="")
-    columns, dropped = np.flatnonzero(reasons == ""), np.flatnonzero(reasons != "")
+    halts = halt_reasons(times, first_row, last, settings.max_stale)
+    is_halted, is_sparse = halts != "", moments.count / len(times) < min_coverage
+    reasons = np.select(
+        [is_sparse, last.changed_row < first_row],
+        [f"returns in under {100 * min_coverage:g}% of the bars", "constant returns"],
+        default=halts,
+    )
+    is_frozen = is_halted & (False if may_hold is None else may_hold)
+    is_kept = (reasons == "") | is_frozen
+    columns, dropped = np.flatnonzero(is_kept), np.flatnonzero(~is_kept)
     excluded = dict(zip(assets[dropped].tolist(), reasons[dropped].tolist(), strict=True))
-    if excluded:
-        tally = "; ".join(f"{n:,} with {why}" for why, n in Counter(excluded.values()).items())
-        summary = f"excluded {len(dropped):,} of {len(reasons):,} assets ({tally})"
+    frozen = dict(zip(assets[is_frozen].tolist(), halts[is_frozen].tolist(), strict=True))
+    is_empty = len(frozen) == len(columns)
+    if is_empty or (excluded and not quiet):
+        causes = Counter((excluded | frozen if is_empty else excluded).values())
+        tally = "; ".join(f"{n:,} with {why}" for why, n in causes.items())
+        summary = f"excluded {causes.total():,} of {len(reasons):,} assets ({tally})"
         cure = "lower `min_coverage`, or move `start` and `end` to where they trade"
-        if len(columns) == 0:
+        if (is_halted & (reasons == halts)).any():
+            cure = f"raise `max_stale`, {cure}"
+        if is_empty:
             raise InputError(f"no asset is left: {summary}; {cure}")
-        if len(dropped) > len(columns) and not quiet:
+        if len(dropped) > len(columns):
             warnings.warn(f"{summary}: to keep them, {cure}", MvdaskWarning, stacklevel=2)
-        elif not quiet:
+        else:
             logger.info(summary)
-    return Universe(columns, assets[columns], excluded, is_delisted)
+    return Universe(columns, assets[columns], excluded, is_halted, frozen)

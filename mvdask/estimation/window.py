@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from mvdask.errors import InputError, MvdaskWarning
@@ -18,6 +19,7 @@ from mvdask.estimation.statistics import (
     WindowStatistics,
     decayed,
     half_life_bars,
+    ordinary_deviations,
     window_statistics,
 )
 from mvdask.estimation.stored_sketch import StoredSketchInput
@@ -49,7 +51,9 @@ class PanelWindow:
     def assets(self) -> pd.Index:
         return self.source.assets
 
-    def estimate(self, runner: Runner, plan: Planner) -> WindowStatistics:
+    def estimate(
+        self, runner: Runner, plan: Planner, is_held: np.ndarray | None = None
+    ) -> WindowStatistics:
         settings, times = self.settings, self.source.times
         periods_per_year = settings.periods_in_year(times)
         half_life = half_life_bars(settings.estimates, times, periods_per_year)
@@ -58,7 +62,7 @@ class PanelWindow:
             sums = self.stored.load(runner, settings, source)
         else:
             sums = first_pass(runner, source, plan(source, runner.workers, None))
-        return window_statistics(runner, source, sums, settings, periods_per_year)
+        return window_statistics(runner, source, sums, settings, periods_per_year, may_hold=is_held)
 
 
 @dataclass(frozen=True)
@@ -73,7 +77,9 @@ class SketchWindow:
     def assets(self) -> pd.Index:
         return self.stored.head.assets
 
-    def estimate(self, runner: Runner, plan: Planner) -> WindowStatistics:
+    def estimate(
+        self, runner: Runner, plan: Planner, is_held: np.ndarray | None = None
+    ) -> WindowStatistics:
         settings, head = self.settings, self.stored.head
         if settings.estimates.shrinkage == LEDOIT_WOLF:
             raise InputError("this request needs the panel as well as its sketch: give both")
@@ -85,14 +91,18 @@ class SketchWindow:
             MvdaskWarning,
             stacklevel=4,
         )
-        universe = select(head.times, head.assets, head.first_row, head.moments, settings)
+        times, first_row, moments = head.times, head.first_row, head.moments
+        universe = select(times, head.assets, first_row, moments, settings, may_hold=is_held)
         divisor, shrinkage = len(head.times) - 1.0, float(settings.estimates.shrinkage)
         variances = sample_variances(head.moments, divisor, universe)
-        diagonal = shrinkage_diagonal(variances, shrinkage)
+        diagonal = shrinkage_diagonal(variances, shrinkage, universe)
         risk = SketchRisk(runner, sketch, universe.columns, divisor, variances, diagonal, shrinkage)
         mean = head.moments.mean[universe.columns]
         periods_per_year = settings.periods_in_year(head.times)
-        return WindowStatistics(head.times, periods_per_year, universe, mean, risk)
+        deviations = ordinary_deviations(moments, first_row, np.ones(len(times)), universe)
+        return WindowStatistics(
+            times, periods_per_year, universe, mean, risk, first_row, moments.moves, deviations
+        )
 
 
 @contextmanager

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from numbers import Real
 
 import numpy as np
@@ -35,12 +35,24 @@ class Holdings:
     # The turnover and cost of selling what is not in the panel at all.
     other_turnover: float = 0.0
     other_cost: float = 0.0
+    # The weights that have just become cash, by column.
+    delisted: dict[int, float] = field(default_factory=dict)
+
+    def cashed(self, is_delisted: np.ndarray) -> Holdings:
+        """These holdings, with the delisted ones as cash at their last value."""
+        delisted = {int(at): self.weights[at] for at in np.flatnonzero(self.weights * is_delisted)}
+        return replace(self, weights=np.where(is_delisted, 0.0, self.weights), delisted=delisted)
 
     def trade(self, weights: np.ndarray, rates: np.ndarray) -> tuple[float, float]:
         """The turnover and cost of moving to these weights."""
         traded = np.abs(weights - self.weights)
         cost = rates[traded > 0] @ traded[traded > 0]
         return float(traded.sum() + self.other_turnover), float(cost + self.other_cost)
+
+
+def extra_turnover(max_turnover: float | None, proceeds: float) -> float:
+    """What is added to the limit when it alone would leave a delisting's cash uninvested."""
+    return abs(proceeds) if max_turnover is not None and abs(proceeds) >= max_turnover else 0.0
 
 
 class AlignedMandate:
@@ -65,15 +77,33 @@ class AlignedMandate:
         self, window: WindowStatistics, held: Holdings | None, holding_years: float = 1.0
     ) -> Request:
         """Raises `InputError`, saying what can be reached, if no portfolio meets the mandate."""
-        settings, kept, count = self.settings, window.universe.columns, len(self.assets)
+        universe = window.universe
+        weights = np.zeros(len(self.assets)) if held is None else held.weights
         infeasibility.refuse_required_exclusions(
-            window.universe, self.assets[self.limits.is_required]
+            universe.excluded_given(weights), self.assets[self.limits.is_required]
         )
-        mean, periods_per_year = window.mean, window.periods_per_year
+        frozen = pd.Series(weights[universe.columns], universe.assets)[universe.is_frozen]
+        # A backtest keeps halted assets that it might hold. Those it does not need no figures.
+        is_used = ~universe.is_frozen | (weights[universe.columns] != 0)
+        mean, used = window.mean, universe.columns[is_used]
         if self._expected is not None:
-            mean = self._complete(self._expected, kept, "expected_returns") / periods_per_year
-        box = feasible_set(mean, self.limits.lower[kept], self.limits.upper[kept])
-        rates = self._complete(self.rates, kept, "trading_cost")
+            self._complete(self._expected, used, "expected_returns")
+            mean = np.nan_to_num(self._expected[universe.columns]) / window.periods_per_year
+        self._complete(self.rates, used, "trading_cost")
+        with infeasibility.naming_frozen(frozen[frozen != 0]):
+            return self._request(window, mean, is_used, held, holding_years)
+
+    def _request(
+        self,
+        window: WindowStatistics,
+        mean: np.ndarray,
+        is_used: np.ndarray,
+        held: Holdings | None,
+        holding_years: float,
+    ) -> Request:
+        settings, kept, count = self.settings, window.universe.columns, len(self.assets)
+        periods_per_year, is_frozen = window.periods_per_year, window.universe.is_frozen
+        rates, extra = np.nan_to_num(self.rates[kept]), 0.0
         previous, sold, selling_cost, per_period = np.zeros(len(kept)), 0.0, 0.0, 0.0
         if held is not None:
             previous, staying = held.weights[kept], np.zeros(count)
@@ -82,12 +112,16 @@ class AlignedMandate:
             per_period = 1 / (
                 periods_per_year * (settings.constraints.holding_years or holding_years)
             )
+            extra = extra_turnover(settings.constraints.max_turnover, sum(held.delisted.values()))
+        lower = np.where(is_frozen, previous, self.limits.lower[kept])
+        upper = np.where(is_frozen, previous, self.limits.upper[kept])
+        box = feasible_set(mean, lower, upper)
         limited = [
             each
             for each in self.limits.exposures
             if each.is_limited and (held is not None or each.total != TURNOVER)
         ]
-        rows = [Rows.none(len(kept)), *(each.row(count, kept, sold) for each in limited)]
+        rows = [Rows.none(len(kept)), *(each.row(count, kept, sold - extra) for each in limited)]
         mandate = Mandate(
             box.lower,
             box.upper,
@@ -95,10 +129,10 @@ class AlignedMandate:
             Rows.joined(rows),
             previous,
             per_period * rates,
-            self._benchmark_within(kept),
+            self._benchmark_within(kept, is_used),
             -per_period * selling_cost,
         )
-        if len(ungrouped := kept[self.limits.is_ungrouped[kept]]):
+        if len(ungrouped := kept[self.limits.is_ungrouped[kept] & is_used]):
             names = some(self.assets[ungrouped])
             self._warn_once(
                 "ungrouped",
@@ -106,7 +140,7 @@ class AlignedMandate:
             )
         infeasibility.refuse_conflict(mandate, limited, sold)
         goal = infeasibility.reachable(
-            mandate, self._goal(mean, periods_per_year), periods_per_year
+            mandate, self._goal(mean[~is_frozen], periods_per_year), periods_per_year
         )
         return Request(mandate, [goal], settings.tolerance, settings.solver)
 
@@ -147,14 +181,15 @@ class AlignedMandate:
             logger.info("the benchmark's weights add up to %.9g, and are scaled to 1", total)
         return np.nan_to_num(self._by_asset(weights))
 
-    def _benchmark_within(self, kept: np.ndarray) -> np.ndarray:
+    def _benchmark_within(self, kept: np.ndarray, is_used: np.ndarray) -> np.ndarray:
         if self.benchmark is None:
             return np.zeros(len(kept))
-        weights, dropped = self.benchmark[kept], np.setdiff1d(np.flatnonzero(self.benchmark), kept)
+        weights = self.benchmark[kept] * is_used
+        dropped = np.setdiff1d(np.flatnonzero(self.benchmark), kept[is_used])
         if len(dropped):
             share = self.benchmark[dropped].sum()
             lost = f"{some(self.assets[dropped])}, {share:.2%} of the benchmark"
-            cure = "lower `min_coverage`, or change the window"
+            cure = "lower `min_coverage`, raise `max_stale`, or change the window"
             if weights.sum() <= ROUNDED_SUM:
                 raise InputError(f"{lost}, cannot be used: {cure}")
             self._warn_once("benchmark", f"excluded {lost}, and scaled the rest to 1: {cure}")

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mvdask.errors import InputError
-from mvdask.estimation.universe import Universe
+from mvdask.mandate.labels import some
 from mvdask.mandate.limits import Exposure
 from mvdask.solver import linear
 from mvdask.solver.certificate import Solved
@@ -20,13 +23,27 @@ from mvdask.solver.mandate import Goal, Mandate
 LIMITS_SHOWN = 6
 
 
-def refuse_required_exclusions(universe: Universe, required: pd.Index) -> None:
+def refuse_required_exclusions(excluded: dict[Any, str], required: pd.Index) -> None:
     for asset in required:
-        if reason := universe.excluded.get(asset):
+        if reason := excluded.get(asset):
             raise InputError(
                 f"the bounds require holding {asset}, which is excluded ({reason}): let its "
-                "weight be 0, or change `min_coverage` or the window"
+                "weight be 0, or change `min_coverage`, `max_stale` or the window"
             )
+
+
+@contextmanager
+def naming_frozen(frozen: pd.Series) -> Iterator[None]:
+    """Add these holdings to a refusal, since they may be its cause."""
+    try:
+        yield
+    except InputError as error:
+        if frozen.empty:
+            raise
+        raise InputError(
+            f"{error} (the limits count {frozen.sum():.2%} held in {some(frozen.index)}, which "
+            "cannot be traded)"
+        ) from None
 
 
 def refuse_conflict(mandate: Mandate, limits: list[Exposure], sold: float) -> None:

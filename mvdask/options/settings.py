@@ -19,6 +19,7 @@ from mvdask.options.declaration import (
     PerAsset,
     Rule,
     above,
+    at_least,
     check_options,
     described,
     option,
@@ -57,6 +58,9 @@ class ProblemOptions:
     device: str = "auto"
     compression: OptionGroup[Compression] = OptionGroup(Compression)
     solver: OptionGroup[SolverOptions] = OptionGroup(SolverOptions)
+    max_stale: int = option(
+        0, "Trade assets that have had no price for up to this many dates.", at_least(0)
+    )
 
 
 @dataclass(kw_only=True)
@@ -189,11 +193,16 @@ class BacktestSettings(TargetOptions, Settings):
         metadata=described("Time between rebalances, likewise.", metavar="SPAN")
     )
     expanding: bool = option(False, "Let the window grow, from its given length on.")
+    delist_after: int | str | None = option(
+        None, "A holding halted for this long becomes cash. By default, 3mo.", metavar="SPAN"
+    )
 
     def _check(self) -> None:
         super()._check()
         _check_duration(self.window, "`window`")
         _check_duration(self.every, "`every`")
+        if self.delist_after is not None:
+            _check_duration(self.delist_after, "`delist_after`")
 
 
 @dataclass(kw_only=True)

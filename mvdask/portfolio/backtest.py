@@ -41,6 +41,10 @@ def backtest(settings: BacktestSettings) -> Backtest:
         The time between rebalances, in the same units. Weeks, months and years are the calendar's.
     expanding : bool
         Start every window where the panel starts. `window` is then the shortest.
+    delist_after : int or str, optional
+        A halted holding is carried until it trades again, or until its price has not moved for
+        this long, when it becomes cash. By default it is the longer of "3mo" and five dates, or
+        60 rows if there are no dates.
     start, end : date, optional
         The part of the panel to use, including the first window.
 
@@ -78,7 +82,8 @@ def backtest(settings: BacktestSettings) -> Backtest:
             settings.periods_in_year(panel.times),
         )
         mandate = AlignedMandate(panel.assets, settings)
-        accounts = Walk(runner, spread(runner, panel), mandate, durations[1]).through(planned)
+        walk = Walk(runner, spread(runner, panel), settings, mandate, durations[1])
+        accounts = walk.through(planned)
     dates = panel.times[[each.stop - 1 for each in planned]]
     rebalances = pd.DataFrame(accounts.rebalances, dates)
     gap = float(rebalances["gap"].max())

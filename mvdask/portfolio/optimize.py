@@ -46,6 +46,9 @@ def optimize(settings: OptimizeSettings) -> Portfolio:
         Expected returns, a half-life or shrinkage.
     min_coverage : float
         Assets with returns in a smaller share of the bars are excluded.
+    max_stale : int
+        How many of the window's last dates an asset may have no price on, and still be traded.
+        An asset that cannot be traded is not bought, and a holding of it stays as it is.
     periods_per_year : float, optional
         Annualises returns and variances. By default it is found from the timestamps.
     method : {"exact", "full", "sketch", "str"}

@@ -80,7 +80,8 @@ class Backtest(Performance):
     rebalances : DataFrame
         A row each: `window_start`, the counts `assets`, `excluded` and `holdings`, the in-sample
         `annual_return` and `annual_volatility`, the `gap`, and as shares of wealth `turnover`,
-        `cost`, `equal_weight_turnover` and `equal_weight_cost`.
+        `cost`, `equal_weight_turnover` and `equal_weight_cost`. `frozen` counts the holdings that
+        could not be traded.
     from_cash : bool
         Whether the first rebalance bought from cash. If so, `annual_turnover` leaves it out.
     excluded : dict

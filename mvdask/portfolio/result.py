@@ -64,6 +64,8 @@ class Portfolio:
         The covariance's eigenvalues, largest first, if asked for or if the method is `str`.
     test : Performance or None
         The `returns`, `wealth` and `statistics` of these weights from `test_start` on.
+    frozen : tuple
+        The held assets that could not be traded, and so keep their previous weights.
 
     Examples
     --------
@@ -100,6 +102,7 @@ class Portfolio:
     shrinkage_estimated: bool = False
     spectrum: np.ndarray | None = None
     test: Performance | None = None
+    frozen: tuple[Any, ...] = ()
 
     @property
     def annual_return(self) -> float | None:
@@ -135,6 +138,7 @@ class Portfolio:
             "risk_contributions": None if shares is None else by_name(shares.loc[holdings.index]),
             "exposures": None if self.exposures is None else records(self.exposures),
             "previous_weights": None if previous is None else by_name(previous),
+            "frozen": [str(asset) for asset in self.frozen],
             "test": self.test and self.test.to_dict(),
             "model": {key: value for key, value in self.model.items() if np.isscalar(value)},
         }

@@ -15,6 +15,7 @@ from mvdask.errors import InputError, MvdaskWarning
 from mvdask.estimation.statistics import WindowStatistics
 from mvdask.estimation.window import open_window
 from mvdask.mandate.aligned import AlignedMandate, along_frontier
+from mvdask.mandate.labels import some
 from mvdask.methods import method_for
 from mvdask.methods.interface import Answer
 from mvdask.options.settings import Settings
@@ -23,6 +24,7 @@ from mvdask.portfolio.result import Portfolio, convergence_table
 from mvdask.runtime.runner import Runner
 from mvdask.solver.certificate import Solved
 from mvdask.solver.mandate import Mandate
+from mvdask.stream.large_moves import warn_of_suspect_prices
 from mvdask.walkforward.holdout import hold_out
 
 logger = logging.getLogger("mvdask")
@@ -50,12 +52,26 @@ def solve_window(
         Runner(settings.device) as runner,
     ):
         aligned = _aligned(opened.assets, settings, points)
-        window = opened.estimate(runner, method.first_pass)
-        request = aligned.build_request(window, aligned.held)
-        request = along_frontier(request, points) if points > 1 else request
-        answer = method.solve(window.risk, request)
-        runner.announce(kind="gap", gap=float(max(point.gap for point in answer.points)))
-        method.require_reachable(request, answer, window.periods_per_year)
+        held = aligned.held.weights if aligned.held else np.zeros(len(opened.assets))
+        window = opened.estimate(runner, method.first_pass, held != 0)
+        _warn_of_frozen(window, held)
+        times, moves, test = window.times, window.moves, None
+        try:
+            request = aligned.build_request(window, aligned.held)
+            request = along_frontier(request, points) if points > 1 else request
+            answer = method.solve(window.risk, request)
+            runner.announce(kind="gap", gap=float(max(point.gap for point in answer.points)))
+            method.require_reachable(request, answer, window.periods_per_year)
+            largest = np.abs([point.x for point in answer.points]).max(axis=0, keepdims=True)
+            held = np.maximum(np.abs(held), window.universe.widened(largest)[0])
+            if opened.later is not None:
+                test, later = hold_out(runner, window.universe, opened.later, answer.points[0].x)
+                times, moves = times.append(opened.later.times), moves + later
+        finally:
+            # Also after a refusal, which a wrong price may have caused.
+            warn_of_suspect_prices(
+                moves, window.deviations, times, window.first_row, opened.assets, held
+            )
         _remark_on_target_volatility(answer, window.periods_per_year)
         mandate, shared = request.mandate, dict[str, Any](spectrum=answer.model.get("eigenvalues"))
         if shared["spectrum"] is None and wants_spectrum:
@@ -63,9 +79,9 @@ def solve_window(
         benchmark_product = np.zeros(len(mandate.mean))
         if mandate.benchmark.any():
             benchmark_product = window.risk.times(mandate.benchmark[None])[0]
-        if opened.later is not None:
+        if test is not None:
             shared["test"] = Performance(
-                returns=hold_out(runner, window.universe, opened.later, answer.points[0].x),
+                returns=test,
                 periods_per_year=window.periods_per_year,
                 risk_free_rate=settings.objective.risk_free_rate,
             )
@@ -92,6 +108,20 @@ def _aligned(assets: pd.Index, settings: Settings, points: int) -> AlignedMandat
     if has_costs and not (points > 1 or settings.has_target or settings.objective.seeks_return):
         logger.info("costs lower the return, which the least risk ignores: they are only reported")
     return aligned
+
+
+def _warn_of_frozen(window: WindowStatistics, held: np.ndarray) -> None:
+    universe = window.universe
+    if universe.frozen:
+        weights = pd.Series(held[universe.columns], universe.assets)[universe.is_frozen].abs()
+        names = some(weights.sort_values(ascending=False, kind="stable").index, most=10)
+        reasons = ", or ".join(sorted(set(universe.frozen.values())))
+        warnings.warn(
+            f"{names} cannot be traded ({reasons}), so {weights.sum():.2%} of wealth stays as it "
+            "is held: to trade at the last price, raise `max_stale`",
+            MvdaskWarning,
+            stacklevel=4,
+        )
 
 
 def _remark_on_target_volatility(answer: Answer, periods_per_year: float) -> None:
@@ -160,6 +190,7 @@ def _portfolio(
         risk_free_rate=settings.objective.risk_free_rate,
         shrinkage=risk.shrinkage,
         shrinkage_estimated=risk.shrinkage_estimated,
+        frozen=tuple(universe.frozen),
         **shared,
     )
     return portfolio if risk.is_exact else _with_model_figures(portfolio, window.periods_per_year)

@@ -24,6 +24,7 @@ from mvdask.panel.location import Location, file_in
 from mvdask.panel.lock import sole_writer
 from mvdask.sketches.fingerprint import Fingerprint, PartialChunkChecksum
 from mvdask.sketches.head import Head
+from mvdask.stream.large_moves import LargeMoves
 from mvdask.stream.moments import LastValues, MomentSums
 from mvdask.stream.sketch import Sketching
 
@@ -159,6 +160,7 @@ def _document(head: Head) -> dict[str, Any]:
         "key_before": head.key_before,
         "key_after": head.key_after,
         "window": head.window,
+        "large_moves": [each.tolist() for each in vars(head.moments.moves).values()],
         "fingerprint": head.fingerprint and vars(head.fingerprint),
     }
 
@@ -190,6 +192,7 @@ def _head(document: dict[str, Any], vectors: bytes) -> Head:
         {int(row): checksums for row, checksums in document["fingerprint"]["chunks"].items()},
         tuple(PartialChunkChecksum(*each) for each in document["fingerprint"]["seals"]),
     )
+    moves = LargeMoves.largest(*document.get("large_moves", [[], [], []]))
     return Head(
         Sketching(document["size"], document["seed"], document["kind"]),
         times,
@@ -197,7 +200,7 @@ def _head(document: dict[str, Any], vectors: bytes) -> Head:
         document["first_row"],
         document["key_before"],
         document["key_after"],
-        MomentSums(real[:3], float(periods), LastValues(row, real[3], changed_row)),
+        MomentSums(real[:3], float(periods), LastValues(row, real[3], changed_row), moves),
         real[4],
         fingerprint,
         document["window"],

@@ -66,6 +66,7 @@ class Head:
             arranged(self.moments.sums, columns),
             self.moments.weight,
             LastValues(row, arranged(last.value, columns), changed_row),
+            self.moments.moves.renumbered(first_row - self.first_row, columns),
         )
         return replace(
             self,

@@ -138,7 +138,7 @@ class SketchUpdater:
         sums, moments = held.sums.sums - leaving.sums, head.moments.sums - leaving.moments.sums
         wear = np.hypot(head.wear, head.moments.sums[2])
         # Each asset's sums come from the rows up to its last return other than zero.
-        reach = np.where(last.value == 0, last.changed_row, last.row)
+        reach = last.moved_row
         is_empty = reach < first
         sums[:, is_empty] = moments[1:, is_empty] = wear[is_empty] = 0.0
         worn = wear > MOST_ROUNDINGS * moments[2]
@@ -157,7 +157,8 @@ class SketchUpdater:
             np.where(last.row < first, 0.0, last.value),
             np.where(last.changed_row < first, -1, last.changed_row),
         )
-        kept = MomentSums(moments, float(head.stop_row - first), last)
+        moves = head.moments.moves.where(head.moments.moves.rows >= first)
+        kept = MomentSums(moments, float(head.stop_row - first), last, moves)
         result = SketchSums(sums, held.sums.ones - leaving.ones, kept)
         fingerprint = head.fingerprint and head.fingerprint.from_row(first)
         return self._aligned(first, head.stop_row, result, wear, fingerprint)

@@ -16,6 +16,7 @@ from mvdask.runtime.progress import Meter
 from mvdask.runtime.runner import Runner
 from mvdask.stream.fold import fold, lanes
 from mvdask.stream.infinite import refuse_infinite
+from mvdask.stream.large_moves import FALL, NO_MOVES, RISE, LargeMoves
 from mvdask.stream.moments import Moments
 from mvdask.stream.windows import cover
 
@@ -29,6 +30,7 @@ class Drift:
     growth: np.ndarray
     # Each portfolio's gain so far, with shape (bars, portfolios).
     gains: np.ndarray
+    moves: LargeMoves
 
 
 def drift(
@@ -80,6 +82,7 @@ def _compound(
     """Carry the drifts through rows [start, stop). A new one begins at each of `firsts`."""
     assets = portfolios[0].shape[1]
     growths, gains = [each.growth for each in so_far], [[each.gains] for each in so_far]
+    moves = [each.moves for each in so_far]
     top, height = start, max(STRIP_VALUES // assets, 1)
     with np.errstate(invalid="ignore", over="ignore"):
         for block in reader.blocks(start, stop):
@@ -89,7 +92,11 @@ def _compound(
                 if first in firsts:
                     growths.append(np.ones(assets))
                     gains.append([])
-                strip = np.add(block[first - top : last - top, :assets], 1.0, dtype=float)
+                    moves.append(NO_MOVES)
+                returns = block[first - top : last - top, :assets]
+                if (is_large := (returns > RISE) | (returns < FALL)).any():
+                    moves[-1] += LargeMoves.of(returns, first, np.flatnonzero(is_large.any(axis=0)))
+                strip = np.add(returns, 1.0, dtype=float)
                 strip[np.isnan(strip)] = 1.0
                 strip[0] *= growths[-1]
                 growths[-1] = np.cumprod(strip, axis=0, out=strip)[-1].copy()
@@ -98,4 +105,4 @@ def _compound(
             top = bottom
             meter.read(len(block) * assets * block.itemsize)
     meter.flush()
-    return list(map(Drift, growths, map(np.concatenate, gains)))
+    return list(map(Drift, growths, map(np.concatenate, gains), moves))

@@ -1,4 +1,4 @@
-"""The moments pass: each asset's count, sum, sum of squares and last returns."""
+"""The moments pass: each asset's count, sum, sum of squares, and last and largest returns."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mvdask.backends.interface import Backend
+from mvdask.stream.large_moves import FALL, NO_MOVES, LargeMoves
 from mvdask.stream.reduction import Block, Reduction, RowRange, on_host
 
 
@@ -33,6 +34,11 @@ class LastValues:
         find_last_values(block, first_row, assets, found.row, found.value, found.changed_row)
         return found
 
+    @property
+    def moved_row(self) -> np.ndarray:
+        """The row of the last return other than zero."""
+        return np.where(self.value == 0, self.changed_row, self.row)
+
     def __add__(self, other: LastValues) -> LastValues:
         value = np.where(self.row > other.row, self.value, other.value)
         changed = [
@@ -48,11 +54,11 @@ class MomentSums:
     # Σ w over the bars.
     weight: float
     last: LastValues
+    moves: LargeMoves = NO_MOVES
 
     def __add__(self, other: MomentSums) -> MomentSums:
-        return MomentSums(
-            self.sums + other.sums, self.weight + other.weight, self.last + other.last
-        )
+        sums, weight = self.sums + other.sums, self.weight + other.weight
+        return MomentSums(sums, weight, self.last + other.last, self.moves + other.moves)
 
     @property
     def count(self) -> np.ndarray:
@@ -82,15 +88,24 @@ class MomentAccumulator:
         self.weights = backend.to_device(row_range.weights)
         self.sums = backend.xp.zeros((3, row_range.assets))
         self._last = LastValues.none(row_range.assets)
+        self._moves, self._squares = NO_MOVES, np.zeros(row_range.assets)
 
     def add(self, block: Block) -> None:
         self._backend.add_moments(block.device, self.weights[block.rows], self.sums)
-        self.note_last_values(block)
+        self.note_values(block)
 
-    def note_last_values(self, block: Block) -> None:
+    def note_values(self, block: Block) -> None:
+        """Find the last and the largest returns of a block that has just been added to `sums`."""
         row_range, values = self._range, on_host(block.host, self._backend)
-        self._last += LastValues.of(values, row_range.start + block.rows.start, row_range.assets)
+        first_row = row_range.start + block.rows.start
+        self._last += LastValues.of(values, first_row, row_range.assets)
+        # A large move shows in the sum of squares, so most columns need no second look.
+        squares = np.array(self._backend.to_host(self.sums[2]))
+        least = FALL**2 * row_range.weights[block.rows].min(initial=1.0) - 1e-12 * squares
+        columns = np.flatnonzero(squares - self._squares >= least)
+        self._moves += LargeMoves.of(values, first_row, columns)
+        self._squares = squares
 
     def finish(self) -> MomentSums:
         weight = float(self._range.weights.sum())
-        return MomentSums(self._backend.to_host(self.sums), weight, self._last)
+        return MomentSums(self._backend.to_host(self.sums), weight, self._last, self._moves)

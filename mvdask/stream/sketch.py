@@ -78,7 +78,7 @@ class _CountSketch:
             moments.sums,
             self._sums,
         )
-        moments.note_last_values(block)
+        moments.note_values(block)
 
     def finish(self) -> SketchSums:
         return SketchSums(self._backend.to_host(self._sums), self._ones, self._moments.finish())

@@ -9,19 +9,43 @@ import pandas as pd
 
 from mvdask.errors import InputError
 from mvdask.estimation.statistics import WindowStatistics
+from mvdask.estimation.universe import Universe
 from mvdask.mandate.aligned import AlignedMandate, Holdings
 from mvdask.panel.calendar import label_text
 from mvdask.stream.drift import Drift
+from mvdask.walkforward.halts import HaltLog, TradingStatus
 
 STRATEGIES = ["portfolio", "equal_weight"]
 
 
-def drifted(weights: np.ndarray, growth: np.ndarray, window: WindowStatistics) -> Holdings:
-    """The weights by the end of `window`'s window. What has stopped trading there is now cash."""
+def drifted(weights: np.ndarray, growth: np.ndarray, status: TradingStatus) -> Holdings:
+    """The holdings at the next rebalance, which has this `status`."""
     values = weights * growth
     if values.sum() <= 0:
         raise InputError("the portfolio has lost all its value: tighten the limits on shorts")
-    return Holdings(np.where(window.universe.is_delisted, 0.0, values / values.sum()))
+    return Holdings(values / values.sum()).cashed(status.is_delisted)
+
+
+def target_weights(universe: Universe, x: np.ndarray, before: list[Holdings]) -> np.ndarray:
+    """A row for each strategy, over all the panel's assets. Both keep their halted holdings."""
+    frozen = np.where(universe.is_halted, [each.weights for each in before], 0.0)
+    can_trade = ~universe.is_frozen
+    equal = can_trade * (1 - frozen[1].sum()) / can_trade.sum()
+    weights = universe.widened(np.stack([x, equal]))
+    assert np.allclose(weights[0, universe.is_halted], frozen[0, universe.is_halted], 0, 1e-8)
+    return np.where(universe.is_halted, frozen, weights)
+
+
+def after_costs(
+    weights: np.ndarray, before: Holdings, status: TradingStatus, rates: np.ndarray
+) -> np.ndarray:
+    """Shares of the wealth that is left after trading to `weights`. Halted holdings pay no part."""
+    if not weights[status.is_halted].any():
+        return weights
+    cost, free = before.trade(weights, rates)[1], weights[~status.is_halted].sum()
+    if not 0 < cost < min(free, 1):
+        return weights
+    return np.where(status.is_halted, weights, weights * (1 - cost / free)) / (1 - cost)
 
 
 class Accounts:
@@ -33,30 +57,40 @@ class Accounts:
         # For each holding period, its bars × the two strategies.
         self.returns: list[np.ndarray] = []
         self.excluded: dict[Any, str] = {}
+        self.halts = HaltLog(mandate.assets)
+        # Each asset's largest absolute weight in the portfolio so far.
+        self.largest_weights = np.zeros(len(mandate.assets))
         # The portfolio's non-zero weights after and before each rebalance, by panel column.
         self._after: list[pd.Series] = []
         self._before: list[pd.Series] = []
         self._last: tuple[np.ndarray, np.ndarray] | None = None
 
-    def held(self, window: WindowStatistics, strategy: int = 0) -> Holdings | None:
-        """What the next rebalance, which is `window`'s, starts from; None for cash."""
+    @property
+    def has_holdings(self) -> bool:
+        """False before the first rebalance, unless previous weights were given."""
+        return self._last is not None or self._mandate.held is not None
+
+    def held(self, status: TradingStatus) -> list[Holdings]:
+        """What each strategy starts from at the next rebalance, which has this `status`."""
         if self._last is None:
-            return self._mandate.held
-        return drifted(self._last[0][strategy], self._last[1], window)
+            given = self._mandate.held or Holdings(np.zeros(len(self._mandate.assets)))
+            return [given.cashed(status.is_delisted)] * len(STRATEGIES)
+        return [drifted(weights, self._last[1], status) for weights in self._last[0]]
 
     def record(
         self,
         window: WindowStatistics,
+        status: TradingStatus,
         weights: np.ndarray,
+        bought: np.ndarray,
         drift: Drift,
         bars: pd.Index,
         facts: dict[str, Any],
     ) -> None:
-        """A rebalance to `weights`, and the `bars` for which they were held."""
-        cash = Holdings(np.zeros(weights.shape[1]))
-        before = [self.held(window, strategy) or cash for strategy in range(2)]
-        rates = self._mandate.rates
+        """A rebalance to `weights`, which are `bought` after costs and held for these `bars`."""
+        before, rates, universe = self.held(status), self._mandate.rates, window.universe
         turnover, cost = np.transpose([before[s].trade(weights[s], rates) for s in range(2)])
+        self.largest_weights = np.maximum(self.largest_weights, np.abs(weights[0]))
         values = (1 - cost) * (1 + drift.gains)
         for row, strategy in np.argwhere(values <= 0)[:1]:
             raise InputError(
@@ -66,11 +100,13 @@ class Accounts:
         self.returns.append(values / np.concatenate([np.ones((1, 2)), values[:-1]]) - 1)
         self._after.append(_non_zero(weights[0]))
         self._before.append(_non_zero(before[0].weights))
-        self._last, self.excluded = (weights, drift.growth), window.universe.excluded
+        self._last, self.excluded = (bought, drift.growth), universe.excluded_given(weights[0])
+        frozen = np.flatnonzero(weights[0] * status.is_halted)
+        self.halts.note(window.times[-1], frozen, before[0].delisted, drift.growth)
         self.rebalances.append(
             {
                 "window_start": window.times[0],
-                "assets": len(window.universe.columns),
+                "assets": len(self._mandate.assets) - len(self.excluded),
                 "excluded": len(self.excluded),
                 "holdings": len(self._after[-1]),
                 **facts,
@@ -78,6 +114,7 @@ class Accounts:
                 "cost": cost[0],
                 "equal_weight_turnover": turnover[1],
                 "equal_weight_cost": cost[1],
+                "frozen": len(frozen),
             }
         )
 

@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+import warnings
+
 import numpy as np
 import pandas as pd
 
+from mvdask.errors import MvdaskWarning
 from mvdask.estimation.universe import Universe
+from mvdask.panel.calendar import label_text
 from mvdask.panel.source import Source
 from mvdask.runtime.runner import Runner
 from mvdask.stream.fold import fold
 from mvdask.stream.infinite import refuse_infinite
+from mvdask.stream.large_moves import LargeMoves
 from mvdask.stream.moments import Moments
 from mvdask.stream.product import Product
 from mvdask.stream.reduction import Combined
@@ -17,12 +22,25 @@ from mvdask.stream.resident import spread
 from mvdask.walkforward.holdings import STRATEGIES
 
 
-def hold_out(runner: Runner, universe: Universe, later: Source, x: np.ndarray) -> pd.DataFrame:
-    """Each later bar's return on `x`, and on equal weights."""
-    portfolios = universe.widened(np.stack([x, np.full(len(x), 1 / len(x))]))
+def hold_out(
+    runner: Runner, universe: Universe, later: Source, x: np.ndarray
+) -> tuple[pd.DataFrame, LargeMoves]:
+    """Each later bar's return on `x` and on equal weights, up to any ruin; and the large moves."""
+    can_trade = ~universe.is_frozen
+    portfolios = universe.widened(np.stack([x, can_trade / can_trade.sum()]))
     reduction = Combined(Moments(), Product(portfolios, np.zeros(2), keep_series=True))
     later = spread(runner, later)
     with runner.stage("test", later.nbytes):
         moments, sums = runner.fetch(fold(runner, "test", later, reduction)).parts
     refuse_infinite(runner, later, moments)
-    return pd.DataFrame(sums.deviations().T, later.times, STRATEGIES)
+    returns = pd.DataFrame(sums.deviations().T, later.times, STRATEGIES)
+    for row, strategy in np.argwhere(returns.to_numpy() <= -1)[:1]:
+        warnings.warn(
+            f"the strategy {STRATEGIES[strategy]!r} has lost all its value by "
+            f"{label_text(later.times[row])}, so the test stops there: tighten the limits on "
+            "shorts, or check that bar",
+            MvdaskWarning,
+            stacklevel=2,
+        )
+        returns = returns.iloc[: row + 1].clip(lower=-1.0)
+    return returns, moments.moves

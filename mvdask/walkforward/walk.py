@@ -20,18 +20,21 @@ from mvdask.estimation.statistics import (
     half_life_bars,
     window_statistics,
 )
-from mvdask.mandate.aligned import AlignedMandate
+from mvdask.mandate.aligned import AlignedMandate, Holdings
 from mvdask.methods import method_for
 from mvdask.methods.exact.windows import solve_windows
 from mvdask.methods.interface import Answer
 from mvdask.options.mandate import LEDOIT_WOLF
+from mvdask.options.settings import BacktestSettings
 from mvdask.panel import calendar
 from mvdask.panel.durations import Duration
 from mvdask.panel.source import Source
 from mvdask.runtime.runner import Runner
 from mvdask.solver.objectives import Request
 from mvdask.stream.drift import drift
-from mvdask.walkforward.holdings import Accounts, drifted
+from mvdask.stream.large_moves import NO_MOVES, warn_of_suspect_prices
+from mvdask.walkforward.halts import TradingStatus
+from mvdask.walkforward.holdings import Accounts, after_costs, drifted, target_weights
 from mvdask.walkforward.schedule import Rebalance
 
 MOST_WINDOWS = 48
@@ -40,97 +43,185 @@ logger = logging.getLogger("mvdask")
 
 class Walk:
     def __init__(
-        self, runner: Runner, panel: Source, mandate: AlignedMandate, every: Duration
+        self,
+        runner: Runner,
+        panel: Source,
+        settings: BacktestSettings,
+        mandate: AlignedMandate,
+        every: Duration,
     ) -> None:
         self._runner, self._panel, self._mandate, self._every = runner, panel, mandate, every
-        self._settings = settings = mandate.settings
+        self._settings = settings
         self._method, self._accounts = method_for(settings), Accounts(mandate)
         self._shares = self._method.shares_passes and settings.estimates.shrinkage != LEDOIT_WOLF
         weighs_costs = settings.has_target or settings.objective.seeks_return
-        # Whether a window's problem depends on the weights before it.
+        # Whether a window's problem depends on all the weights before it, not only frozen ones.
         self._is_chained = settings.constraints.max_turnover is not None or bool(
             weighs_costs and np.nan_to_num(mandate.rates).any()
         )
+        self._status = TradingStatus.unknown(len(panel.assets))
+        # What tells suspect prices, as in `WindowStatistics`, over the windows so far.
+        self._moves, self._deviations = NO_MOVES, np.full(len(panel.assets), np.nan)
 
     def through(self, rebalances: list[Rebalance]) -> Accounts:
         times = self._panel.times[rebalances[0].first : rebalances[0].stop]
         half_life = half_life_bars(self._settings.estimates, times, self._periods_per_year(times))
         most = MOST_WINDOWS if self._shares else 1
         done, size = 0, most
-        while done < len(rebalances):
-            count = self._batch(rebalances[done : done + size], half_life)
-            # If this batch was cut short, a long one would only be cut again.
-            done, size = done + count, min(2 * count, most)
+        try:
+            while done < len(rebalances):
+                count = self._batch(rebalances[done : done + size], half_life)
+                # If this batch was cut short, a long one would only be cut again.
+                done, size = done + count, min(2 * count, most)
+        finally:
+            # Also after a refusal, which a wrong price may have caused.
+            panel, held = self._panel, self._accounts.largest_weights
+            warn_of_suspect_prices(
+                self._moves, self._deviations, panel.times, panel.offset, panel.assets, held
+            )
         self._tell_exclusions()
+        self._accounts.halts.warn()
         return self._accounts
 
     def _batch(self, rebalances: list[Rebalance], half_life: float | None) -> int:
         """Make the first of these rebalances and as many more as suits. Returns how many."""
         sources = [decayed(self._panel.rows(at.first, at.stop), half_life) for at in rebalances]
         with _dated(sources[0].times):
-            windows = self._estimate(sources)
+            windows, statuses = self._estimate(sources)
+            self._note_moves(windows[0])
             periods = [self._panel.rows(at.stop, at.until) for at in rebalances[: len(windows)]]
-            requests, answers = self._solve(windows, periods)
-        weights = []
+            growth = self._growth_in_advance(windows, statuses, periods)
+            requests, answers = self._solve(windows, statuses, growth)
         for window, request, answer in zip(windows, requests, answers, strict=False):
             with _dated(window.times):
                 self._method.require_reachable(request, answer, window.periods_per_year)
-            x = answer.points[0].x
-            weights.append(window.universe.widened(np.stack([x, np.full(len(x), 1 / len(x))])))
-        drifts = drift(self._runner, periods[: len(answers)], weights)
+        weights, bought = self._trade(windows, statuses, answers, growth)
+        drifts = drift(self._runner, periods[: len(answers)], bought)
         for at, answer in enumerate(answers):
-            facts = self._facts(windows[at], requests[at], answer)
-            self._accounts.record(windows[at], weights[at], drifts[at], periods[at].times, facts)
+            window, self._status = windows[at], statuses[at]
+            self._note_moves(window)
+            self._moves += drifts[at].moves
+            facts = self._facts(window, requests[at], answer)
+            self._accounts.record(
+                window, self._status, weights[at], bought[at], drifts[at], periods[at].times, facts
+            )
         return len(answers)
 
-    def _estimate(self, sources: list[Source]) -> list[WindowStatistics]:
-        """A later window that cannot be estimated is left for its own batch to report."""
-        runner, windows = self._runner, list[WindowStatistics]()
+    def _estimate(
+        self, sources: list[Source]
+    ) -> tuple[list[WindowStatistics], list[TradingStatus]]:
+        """A later window that cannot be estimated is left for its own batch to report.
+
+        What a later window starts from is not known yet, so it keeps every halted asset that the
+        window before it might hold.
+        """
+        runner, settings, benchmark = self._runner, self._settings, self._mandate.benchmark
         plan = self._method.first_pass(sources[0], runner.workers, None)
         if self._shares:
             found = shared_first_pass(runner, sources, plan)
         else:
             found = [first_pass(runner, sources[0], plan)]
+        windows, statuses, status = list[WindowStatistics](), list[TradingStatus](), self._status
         for source, sums in zip(sources, found, strict=False):
+            status = status.following(self._panel, source, sums.moments.last, settings)
+            if windows:
+                may_hold = _in_universe(windows[-1]) & ~status.is_delisted
+                # A halted asset stays in the benchmark only if it is held, so that must be known.
+                if benchmark is not None and benchmark[may_hold & status.is_halted].any():
+                    break
+            else:
+                may_hold = self._accounts.held(status)[0].weights != 0
             rate = self._periods_per_year(source.times)
             try:
-                windows.append(window_statistics(runner, source, sums, self._settings, rate, True))
+                window = window_statistics(runner, source, sums, settings, rate, True, may_hold)
             except InputError:
                 if not windows:
                     raise
                 break
-        return windows
+            windows.append(window)
+            statuses.append(status)
+        return windows, statuses
+
+    def _growth_in_advance(
+        self, windows: list[WindowStatistics], statuses: list[TradingStatus], periods: list[Source]
+    ) -> list[np.ndarray]:
+        """The assets' growth between the rebalances, or none if no weights depend on it."""
+        equal = self._accounts.held(statuses[0])[1].weights * statuses[0].is_halted != 0
+        is_needed = self._is_chained or any(window.universe.frozen for window in windows[1:])
+        if len(windows) > 1 and (equal & statuses[1].is_halted & ~statuses[1].is_delisted).any():
+            is_needed = True
+        if not is_needed:
+            return []
+        nothing = [np.empty((0, len(self._panel.assets)))] * (len(windows) - 1)
+        return [each.growth for each in drift(self._runner, periods[:-1], nothing)]
 
     def _solve(
-        self, windows: list[WindowStatistics], periods: list[Source]
+        self,
+        windows: list[WindowStatistics],
+        statuses: list[TradingStatus],
+        growth: list[np.ndarray],
     ) -> tuple[list[Request], list[Answer]]:
-        growth = []
-        if self._is_chained:
-            nothing = [np.empty((0, len(self._panel.assets)))] * (len(windows) - 1)
-            growth = [each.growth for each in drift(self._runner, periods[:-1], nothing)]
-        built: dict[int, tuple[np.ndarray | None, Request]] = {}
+        is_linked = self._is_chained or any(window.universe.frozen for window in windows[1:])
+        # By place: what the window starts from, and its request with the weights that it rests on.
+        starts = {0: self._accounts.held(statuses[0])[0]}
+        built: dict[int, tuple[np.ndarray, Request]] = {}
 
         def build_request(place: int, earlier: np.ndarray | None) -> Request:
-            earlier = earlier if self._is_chained else None
-            if place in built and built[place][0] is earlier:
-                return built[place][1]
             window = windows[place]
-            held = self._accounts.held(window) if self._is_chained and place == 0 else None
-            if earlier is not None:
-                bought = windows[place - 1].universe.widened(earlier[None])[0]
-                held = drifted(bought, growth[place - 1], window)
-            years = (
-                self._every.bars(window.times, window.periods_per_year) / window.periods_per_year
-            )
-            built[place] = earlier, self._mandate.build_request(window, held, years)
+            if is_linked and earlier is not None:
+                weights = windows[place - 1].universe.widened(earlier[None])[0]
+                rates = self._mandate.rates
+                bought = after_costs(weights, starts[place - 1], statuses[place - 1], rates)
+                starts[place] = drifted(bought, growth[place - 1], statuses[place])
+            held = starts.get(place) if place or self._accounts.has_holdings else None
+            basis = np.empty(0)
+            if held is not None:
+                basis = (
+                    held.weights if self._is_chained else held.weights[statuses[place].is_halted]
+                )
+            if place not in built or not np.array_equal(built[place][0], basis):
+                rate = window.periods_per_year
+                years = self._every.bars(window.times, rate) / rate
+                if held is not None and not self._is_chained:
+                    held = Holdings(held.weights * statuses[place].is_halted)
+                built[place] = basis, self._mandate.build_request(window, held, years)
             return built[place][1]
 
         if self._shares:
-            risks = [window.risk for window in windows]
-            answers = solve_windows(risks, build_request, self._is_chained)
+            answers = solve_windows([window.risk for window in windows], build_request, is_linked)
         else:
             answers = [self._method.solve(windows[0].risk, build_request(0, None))]
         return [built[place][1] for place in range(len(answers))], answers
+
+    def _trade(
+        self,
+        windows: list[WindowStatistics],
+        statuses: list[TradingStatus],
+        answers: list[Answer],
+        growth: list[np.ndarray],
+    ) -> tuple[list[np.ndarray], list[np.ndarray]]:
+        """Both strategies' weights at each rebalance, before and after its costs are paid."""
+        weights, bought, rates = [], list[np.ndarray](), self._mandate.rates
+        for at, (window, status, answer) in enumerate(
+            zip(windows, statuses, answers, strict=False)
+        ):
+            # Only frozen holdings matter here, and with no `growth` the later windows have none.
+            before = [Holdings(np.zeros(len(rates)))] * 2
+            if at == 0:
+                before = self._accounts.held(status)
+            elif growth:
+                with _dated(window.times):
+                    before = [drifted(row, growth[at - 1], status) for row in bought[-1]]
+            weights.append(target_weights(window.universe, answer.points[0].x, before))
+            pairs = zip(weights[-1], before, strict=True)
+            bought.append(np.stack([after_costs(row, held, status, rates) for row, held in pairs]))
+        return weights, bought
+
+    def _note_moves(self, window: WindowStatistics) -> None:
+        self._moves += window.moves
+        # A halted asset's deviation is too low, so its earlier one stands if there is one.
+        is_kept = np.isnan(window.deviations) | window.universe.is_halted & (self._deviations > 0)
+        self._deviations = np.where(is_kept, self._deviations, window.deviations)
 
     def _facts(self, window: WindowStatistics, request: Request, answer: Answer) -> dict[str, Any]:
         point = answer.points[0]
@@ -156,6 +247,10 @@ class Walk:
             warnings.warn(f"{summary}: {cure}", MvdaskWarning, stacklevel=2)
         elif max(counts):
             logger.info(summary)
+
+
+def _in_universe(window: WindowStatistics) -> np.ndarray:
+    return window.universe.widened(np.ones((1, len(window.mean))))[0] != 0
 
 
 @contextmanager

@@ -17,6 +17,7 @@ from tests.oracles import centred_factor, least_variance
 from tests.portfolio.mandates import force_rounds, named_returns
 
 COST = 0.002
+pytestmark = pytest.mark.filterwarnings("ignore:holdings that could not be traded")
 
 
 def with_listings():
@@ -31,21 +32,35 @@ def with_listings():
 RETURNS = with_listings()
 
 
+def equal_weights(usable, window, held, frozen):
+    return pd.concat([pd.Series((1 - frozen.sum()) / usable.shape[1], usable.columns), frozen])
+
+
+def least_risk(usable, window, held, frozen):
+    names = [*usable, *frozen.index]
+    lower, upper = (frozen.reindex(names, fill_value=bound).to_numpy() for bound in (0.0, 1.0))
+    x = least_variance(centred_factor(window[names])[0], lower=lower, upper=upper)[0]
+    x = pd.Series(np.where(x > 1e-9, x, 0.0), names)
+    x[frozen.index] = frozen
+    return x
+
+
 def pandas_loop(returns, choose, expanding=False):
-    """Money in each asset, bar by bar. `choose` gets the window and the weights held."""
+    """Money in each asset, bar by bar. A holding with no return in 30 bars becomes cash."""
     money, cash = pd.Series(0.0, returns.columns), 1.0
     wealth, weights, turnover = [], [], []
     for row in range(80, len(returns)):
         if (row - 80) % 25 == 0:
             window = returns.iloc[0 if expanding else row - 80 : row]
-            trading = window.tail(5).notna().any()
+            trading = window.iloc[-1].notna()
             total = money.sum() + cash
-            held = money.where(trading, 0.0) / total
+            held = money.where(window.tail(30).notna().any(), 0.0) / total
+            frozen = held[~trading & (held != 0)]
             usable = window.loc[:, trading & (window.notna().mean() >= 0.9)]
-            new = pd.Series(choose(usable, window, held), usable.columns)
-            new = new.reindex(returns.columns, fill_value=0.0)
+            new = choose(usable, window, held, frozen).reindex(returns.columns, fill_value=0.0)
             turnover.append((new - held).abs().sum())
-            money, cash = new * total * (1 - COST * turnover[-1]), 0.0
+            paid = COST * turnover[-1] / (1 - frozen.sum())
+            money, cash = total * new.where(~trading, new * (1 - paid)), 0.0
             weights.append(new)
         money = money * (1 + returns.iloc[row].fillna(0.0))
         wealth.append(money.sum())
@@ -61,16 +76,13 @@ def test_it_matches_a_pandas_loop(route, expanding, monkeypatch):
         window=80,
         every=25,
         expanding=expanding,
+        delist_after=30,
         method="full" if route == "full" else "exact",
         constraints=Constraints(trading_cost=COST),
         objective=Objective(risk_free_rate=0.01),
         **options,
     )
-    choices = {
-        "equal_weight": lambda usable, *_: 1 / usable.shape[1],
-        "portfolio": lambda usable, *_: least_variance(centred_factor(usable)[0])[0],
-    }
-    for name, choose in choices.items():
+    for name, choose in {"equal_weight": equal_weights, "portfolio": least_risk}.items():
         wealth, weights, turnover = pandas_loop(RETURNS, choose, expanding)
         pd.testing.assert_series_equal(
             found.wealth[name], wealth, check_names=False, check_freq=False, check_index=False
@@ -111,13 +123,13 @@ def test_each_rebalance_starts_from_the_drifted_weights(batch, monkeypatch):
     if batch == "ledoit-wolf":
         options["estimates"] = Estimates(shrinkage=batch)
 
-    def choose(usable, window, held):
+    def choose(usable, window, held, frozen):
         limits = replace(CHAINED["constraints"], previous_weights=held, holding_years=25 / 252)
         limits = limits if held.any() else Constraints()
         alone = CHAINED | {"constraints": limits, "estimates": options["estimates"]}
         return mvdask.optimize(window, **alone).weights
 
-    found = mvdask.backtest(RETURNS, window=80, every=25, **options)
+    found = mvdask.backtest(RETURNS, window=80, every=25, delist_after=30, **options)
     wealth, weights, turnover = pandas_loop(RETURNS, choose)
     np.testing.assert_allclose(found.weights, weights[found.weights.columns], atol=1e-7)
     np.testing.assert_allclose(found.wealth["portfolio"], wealth, rtol=1e-8)
@@ -202,6 +214,8 @@ def test_the_calendar_of_rebalances(times, window, every, first, dates):
         ({"every": 0}, "not a length of time"),
         ({"target_return": 30}, "at the rebalance of 2020-04-21: target return"),
         ({"constraints": Constraints(max_turnover=0.01)}, "at the rebalance of 2020-0.*turnover"),
+        ({"delist_after": "soon"}, "`delist_after` .soon. is not a length of time"),
+        ({"max_stale": -1}, "`max_stale` must be 0 or more"),
     ],
 )
 def test_a_bad_backtest_gets_one_clear_line(options, message):

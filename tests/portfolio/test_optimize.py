@@ -112,13 +112,13 @@ def test_the_exclusion_rules():
         random_returns(1, 100, 8), pd.date_range("2024-01-01", periods=100, freq="12h")
     )
     frame.columns = ["a", "b", "c", "just enough", "late", "gone", "flat", "back"]
-    frame.iloc[:10, 3] = frame.iloc[:11, 4] = frame.iloc[-10:, 5] = frame.iloc[-9:, 7] = np.nan
+    frame.iloc[:10, 3] = frame.iloc[:11, 4] = frame.iloc[-2:, 5] = frame.iloc[-1:, 7] = np.nan
     frame["flat"] = 1e-4
     frame.iloc[7, 6] = np.nan
     best = mvdask.optimize(frame)
     assert best.excluded == {
         "late": "returns in under 90% of the bars",
-        "gone": "no return in the last five dates",
+        "gone": "no return on the last date",
         "flat": "constant returns",
     }
     right = least_variance(centred_factor(frame.drop(columns=list(best.excluded)))[0])[1]

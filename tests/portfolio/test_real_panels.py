@@ -19,7 +19,7 @@ YEARS = dict(zip(PANELS, [3904, 252, 8760, 252, 1], strict=True))
 @pytest.mark.parametrize("name", PANELS)
 def test_the_right_answers(name):
     data = shared_data()
-    answers = json.loads((data / "expected.json").read_text())
+    answers = json.loads((data / "expected_tradable.json").read_text())
     assert sorted(answers) == sorted(f"panels/{panel}" for panel in PANELS)
     for right in answers[f"panels/{name}"]:
         # A sketch size makes even a narrow panel go through the screen.

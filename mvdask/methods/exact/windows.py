@@ -47,6 +47,10 @@ def solve_windows(
             if place == 0:
                 raise
             break
+        # A frozen asset's weight follows the window before, so it cannot be anchored outside.
+        assets = np.append(
+            assets, np.setdiff1d(np.flatnonzero(risk.sample.universe.is_frozen), assets)
+        )
         if start is None and is_chained:
             # Any feasible weights will do for the next window's request, until these are solved.
             start = request.mandate.best.x

@@ -1,0 +1,148 @@
+"""Each asset's few largest returns, and the warning for those that look like wrong prices."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mvdask.errors import MvdaskWarning
+from mvdask.panel.calendar import label_text
+
+# A large move multiplies or divides the price by more than this.
+LARGE_RATIO = 1.25
+RISE, FALL = LARGE_RATIO - 1, 1 / LARGE_RATIO - 1
+MOST_PER_ASSET = 12
+# A suspect move is at least this many of the asset's ordinary standard deviations.
+LEAST_DEVIATIONS = 6
+# A spike is undone within this many bars.
+SPIKE_BARS = 5
+SUSPECTS_SHOWN = 4
+
+
+@dataclass(frozen=True)
+class LargeMoves:
+    """Returns above `RISE` or below `FALL`, sorted by column and then by the reader's row."""
+
+    columns: np.ndarray
+    rows: np.ndarray
+    values: np.ndarray
+
+    @classmethod
+    def largest(cls, columns: Any, rows: Any, values: Any) -> LargeMoves:
+        """Each asset's `MOST_PER_ASSET` largest of these moves, without repeats."""
+        given = cls(np.asarray(columns, int), np.asarray(rows, int), np.asarray(values, float))
+        moves = given.where(np.unique((given.columns << 32) + given.rows, return_index=True)[1])
+        by_size = np.lexsort((-np.abs(moves.logs), moves.columns))
+        ranks = np.arange(len(by_size)) - np.searchsorted(moves.columns, moves.columns)
+        return moves.where(np.sort(by_size[ranks < MOST_PER_ASSET]))
+
+    @classmethod
+    def of(cls, block: np.ndarray, first_row: int, columns: np.ndarray) -> LargeMoves:
+        """The large moves in these columns of a (time, asset) block."""
+        if len(columns) == 0:
+            return NO_MOVES
+        if 8 * len(columns) > block.shape[1]:
+            # Comparing every column costs less than gathering this many.
+            columns, values = np.arange(columns[-1] + 1), block[:, : columns[-1] + 1]
+        else:
+            values = block[:, columns]
+        is_large = (values > RISE) | (values < FALL)
+        if np.count_nonzero(is_large) > MOST_PER_ASSET * len(columns):
+            # Such moves are the rule for some assets, so they say nothing about those.
+            is_large &= is_large.sum(axis=0) <= max(MOST_PER_ASSET, len(block) // 20)
+        rows, places = np.divmod(np.flatnonzero(is_large), len(columns))
+        return cls.largest(columns[places], first_row + rows, values[rows, places])
+
+    def __add__(self, other: LargeMoves) -> LargeMoves:
+        if len(self.rows) == 0 or len(other.rows) == 0:
+            return self if len(self.rows) else other
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return self.largest(*map(np.concatenate, pairs))
+
+    @property
+    def logs(self) -> np.ndarray:
+        """log(1 + return), finite even for a total loss."""
+        return np.log(np.clip(1 + self.values, 1e-300, 1e300))
+
+    def where(self, chosen: np.ndarray) -> LargeMoves:
+        return LargeMoves(self.columns[chosen], self.rows[chosen], self.values[chosen])
+
+    def renumbered(self, shift: int, columns: np.ndarray | None) -> LargeMoves:
+        """With rows moved by `shift`, in a panel whose column j was `columns[j]` here."""
+        places = self.columns
+        if columns is not None:
+            kept = np.flatnonzero(columns >= 0)
+            places = np.append(kept, -1)[pd.Index(columns[kept]).get_indexer(places)]
+        moves = self.where(places >= 0)
+        return self.largest(places[places >= 0], moves.rows + shift, moves.values)
+
+    def ordinary_deviations(
+        self, squares: np.ndarray, first_row: int, weights: np.ndarray
+    ) -> np.ndarray:
+        """Each asset's root mean square return without these moves, from Σ w·r² over the bars."""
+        own = weights[self.rows - first_row] * self.values**2
+        rest = squares - np.bincount(self.columns, own, len(squares))
+        return np.sqrt(np.maximum(rest, 0.0) / weights.sum())
+
+
+NO_MOVES = LargeMoves(np.empty(0, int), np.empty(0, int), np.empty(0))
+
+
+def warn_of_suspect_prices(
+    moves: LargeMoves,
+    deviations: np.ndarray,
+    times: pd.Index,
+    first_row: int,
+    assets: pd.Index,
+    held: np.ndarray | None = None,
+) -> None:
+    """Name the spikes and the likely splits among `moves`, those of the largest holdings first.
+
+    `deviations` and `held` cover all the `assets`. Those with a deviation of NaN are not in use.
+    """
+    with np.errstate(invalid="ignore"):
+        is_unusual = np.abs(moves.logs) > LEAST_DEVIATIONS * deviations[moves.columns]
+    moves = moves.where(is_unusual & (moves.values > -1))
+    is_spike = _is_spike(moves)
+    is_split = _is_split(moves, deviations[moves.columns]) & ~np.roll(is_spike, 1)
+    suspects = np.flatnonzero(is_spike | is_split)
+    if len(suspects) == 0:
+        return
+    weights = np.zeros(len(assets)) if held is None else np.abs(held)
+    columns, sizes = moves.columns[suspects], np.abs(moves.logs[suspects])
+    suspects = suspects[np.lexsort((-sizes, -weights[columns]))]
+    # One example for each asset.
+    suspects = suspects[np.sort(np.unique(moves.columns[suspects], return_index=True)[1])]
+    examples = []
+    for at in suspects[:SUSPECTS_SHOWN]:
+        column, date = moves.columns[at], label_text(times[moves.rows[at] - first_row])
+        name = repr(assets[[column]].tolist()[0]) + " (held)" * bool(weights[column])
+        kind = "and back" if is_spike[at] else "like a split"
+        examples.append(f"{name} moves {moves.values[at]:+,.0%} on {date}, {kind}")
+    if more := len(suspects[SUSPECTS_SHOWN:]):
+        examples.append(f"{more:,} more {'assets have' if more > 1 else 'asset has'} such moves")
+    warnings.warn(
+        f"suspect prices: {'; '.join(examples)}: if they are wrong, correct them, or drop them "
+        "with `max_move` when the files are read",
+        MvdaskWarning,
+        stacklevel=3,
+    )
+
+
+def _is_spike(moves: LargeMoves) -> np.ndarray:
+    """Whether the asset's next large move comes soon, and undoes three quarters of this one."""
+    logs, is_spike = moves.logs, np.zeros(len(moves.rows), bool)
+    is_near = (np.diff(moves.columns) == 0) & (np.diff(moves.rows) <= SPIKE_BARS)
+    is_spike[:-1] = is_near & (np.abs(logs[:-1] + logs[1:]) < np.abs(logs[:-1]) / 4)
+    return is_spike
+
+
+def _is_split(moves: LargeMoves, deviations: np.ndarray) -> np.ndarray:
+    """Whether the price changes by a whole ratio, or falls as in 3 for 2, give or take a bar."""
+    sizes, slack = np.abs(moves.logs), np.clip(3 * deviations, 0.03, 0.1)
+    whole = np.log(np.maximum(np.round(np.exp(sizes)), 2))
+    return (np.abs(sizes - whole) < slack) | (np.abs(moves.logs + np.log(1.5)) < slack / 2)
