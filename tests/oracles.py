@@ -33,5 +33,6 @@ def random_returns(seed, periods, assets, missing=0.0):
     common = draws.standard_normal((periods, 3)) @ draws.normal(0.4, 0.4, (3, assets))
     returns = (common + draws.standard_normal((periods, assets))) * draws.lognormal(-5, 0.5, assets)
     returns += draws.normal(3e-4, 3e-4, assets)
-    returns[draws.random(returns.shape) < missing] = np.nan
+    # The last bar is whole, so that every asset can be traded.
+    returns[:-1][draws.random(returns.shape)[:-1] < missing] = np.nan
     return returns

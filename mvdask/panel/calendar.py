@@ -86,7 +86,7 @@ def _trading_days(clock: np.ndarray, bars: float) -> int:
     return A_SHARE_TRADING_DAYS if has_lunch and is_four_hours else US_TRADING_DAYS
 
 
-def first_recent_row(times: pd.Index, dates: int = 5) -> int:
+def first_recent_row(times: pd.Index, dates: int) -> int:
     """The first row of the last `dates` dates, or of as many rows if undated."""
     if not isinstance(times, pd.DatetimeIndex):
         return max(len(times) - dates, 0)

@@ -23,6 +23,7 @@ from mvdask.sketches.match import check_checksums, compare_returns, place, probe
 from mvdask.sketches.sketch import Sketch, head_of, raw_sums
 from mvdask.sketches.update import AlignedSketch, SketchUpdater, is_worth_updating
 from mvdask.stream.fold import fold_need
+from mvdask.stream.large_moves import warn_of_suspect_prices
 from mvdask.stream.sketch import Sketching
 
 logger = logging.getLogger("mvdask")
@@ -145,6 +146,9 @@ class SketchBuild:
         if progress:
             with writing(progress.location):
                 progress.remove()
+        moves, bars = head.moments.moves, np.ones(len(head.times))
+        deviations = moves.ordinary_deviations(head.moments.sums[2], head.first_row, bars)
+        warn_of_suspect_prices(moves, deviations, head.times, head.first_row, head.assets)
         return Sketch(head, done.sums.sums, done.sums.ones)
 
 
