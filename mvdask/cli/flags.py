@@ -35,7 +35,7 @@ _READ_HELP = {
     "timezone": ("ZONE", "The panel's time zone, such as America/New_York."),
     "file_timezone": ("ZONE", "The zone of times that state none, if not --timezone."),
     "every": ("STEP", "Take the last price of each step: 5min, 1h, 1d, 1w, 1mo."),
-    "max_move": ("FRACTION", "Make larger one-bar returns missing: 0.5 is 50%."),
+    "max_move": ("FRACTION", "Drop larger moves and their spikes: 0.5 is 50%."),
     "duplicates": (None, "Which of two conflicting rows wins."),
     "layout": (None, "A column for each asset, or one column of values."),
     "time_column": ("COLUMN", "A name or number; DATE,TIME for two; none if undated."),

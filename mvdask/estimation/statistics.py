@@ -62,7 +62,7 @@ def window_statistics(
 def ordinary_deviations(
     moments: MomentSums, first_row: int, weights: np.ndarray, universe: Universe
 ) -> np.ndarray:
-    found = moments.moves.ordinary_deviations(moments.sums[2], first_row, weights)
+    found = moments.moves.ordinary_deviations(moments.sums[2], moments.count, first_row, weights)
     deviations = np.full(len(found), np.nan)
     deviations[universe.columns] = found[universe.columns]
     return deviations

@@ -68,7 +68,8 @@ class ReadOptions:
     duplicates : {"error", "first", "last"}
         Which of two conflicting rows wins. By default they are an error.
     max_move : float
-        Returns larger than this in size become missing. A fraction: 0.5 is 50%.
+        Returns larger than this in size become missing. A fraction: 0.5 is 50%. If the move is one
+        leg of a spike, the bad price is dropped, so both legs go.
 
     Examples
     --------

@@ -17,6 +17,7 @@ from mvdask.errors import InputError, MvdaskWarning
 from mvdask.estimation.stored_sketch import require_alike
 from mvdask.formatting import by_name
 from mvdask.jobs.data_steps import SketchStep
+from mvdask.jobs.delisting import carrying
 from mvdask.jobs.sections import Key, Section, keys_of
 from mvdask.jobs.step import (
     FinishedStep,
@@ -32,6 +33,7 @@ from mvdask.options.mandate import Constraints
 from mvdask.options.names import RENAMED
 from mvdask.options.settings import BacktestSettings, FrontierSettings, OptimizeSettings
 from mvdask.panel import calendar
+from mvdask.panel.durations import Duration
 from mvdask.panel.folders import writing
 from mvdask.panel.location import file_in
 from mvdask.panel.source import Source
@@ -70,10 +72,12 @@ class SolveStep(JobStep):
             keys["sketch"] = Key(bool | _PATH)
         if verb == "optimize":
             keys["carry_weights"] = Key(bool)
+            keys["delist_after"] = Key(int | str)
         self.arguments = section.arguments(keys, _ALIASES)
         call = self._call = {key: value for key, value in self.arguments.items() if key != "name"}
         self.outputs = {key: call.pop(key) for key in OUTPUTS if key in call}
         self._decimals, self._carries = call.pop("decimals", None), call.pop("carry_weights", False)
+        self._delist_after = call.pop("delist_after", None) if verb == "optimize" else None
         self.input_files = [
             p for key, p in section.paths.items() if key not in (*OUTPUTS, "sketch")
         ]
@@ -112,6 +116,10 @@ class SolveStep(JobStep):
         for path in self.input_files:
             if not (location := self.context.location(path)).exists():
                 raise InputError(f"{location.name} does not exist")
+        if self._delist_after is not None:
+            Duration.parse(self._delist_after, "delist_after")
+            if not self._carries:
+                raise InputError("delist_after applies to carried weights: set carry_weights")
         constraints = settings.constraints
         if constraints.previous_weights is None and not self._carries and self._verb != "backtest":
             for key, is_given in {
@@ -147,8 +155,9 @@ class SolveStep(JobStep):
 
     def run(self, before: FinishedStep | None) -> FinishedStep:
         context, call = self.context, dict(self._call)
-        times = Store.open(context.store.url, context.storage_options).times
-        last = times[calendar.window_rows(times, None, call.get("end"))[1] - 1]
+        panel = Store.open(context.store.url, context.storage_options).source()
+        panel = panel.rows(*calendar.window_rows(panel.times, None, call.get("end")))
+        last = panel.times[-1]
         # Fix the end, so that bars appended during the run are not published under this date.
         if call.get("end") is None and "sketch" not in call:
             call["end"] = last
@@ -156,13 +165,19 @@ class SolveStep(JobStep):
         if self._carries:
             memo["book"] = self._previous_weights_checksum()
             memo["held"] = self._carried_weights(before, last, memo["book"])
-            call["constraints"] = _with_carried_weights(self._settings.constraints, memo["held"])
+            call["constraints"] = self._starting_from(memo["held"], panel)
         result = self._function(context.store.url, **call, **context.arguments)
         if self._carries:
-            memo["weights"] = self._as_published(result.weights)
+            memo["weights"] = self._as_published(result.weights, result.frozen)
         outputs = self._publish(result, self._dated(memo["end"]))
         summary = figures(result.to_dict()) | {"end": str(last)}
         return FinishedStep(outputs=outputs, result=summary, memo=memo)
+
+    def _starting_from(self, held: dict[str, float] | None, panel: Source) -> Constraints:
+        settings = self._settings
+        if held is None:
+            return _for_first_run(settings.constraints)
+        return carrying(settings.constraints, held, panel, settings.max_stale, self._delist_after)
 
     def _previous_weights_checksum(self) -> str | None:
         book = self._settings.constraints.previous_weights
@@ -170,12 +185,12 @@ class SolveStep(JobStep):
             return file_checksum(self.context.location(book))
         return None if book is None else digest(book)
 
-    def _as_published(self, weights: pd.Series) -> dict[str, float]:
+    def _as_published(self, weights: pd.Series, frozen: tuple[Any, ...]) -> dict[str, float]:
         """The weights as written: the next trades must start from the rounded ones."""
         from mvdask.report.weights import rounded
 
         if self._decimals is not None:
-            weights = rounded(weights[weights != 0], self._decimals)
+            weights = rounded(weights[weights != 0], self._decimals, frozen)
         return by_name(weights[weights != 0])
 
     def _carried_weights(
@@ -248,10 +263,8 @@ class SolveStep(JobStep):
         return sketched
 
 
-def _with_carried_weights(constraints: Constraints, held: dict[str, float] | None) -> Constraints:
+def _for_first_run(constraints: Constraints) -> Constraints:
     """The first run starts from `previous_weights`, or else from cash, with no limit on buying."""
-    if held is not None:
-        return replace(constraints, previous_weights=held)
     if constraints.previous_weights is not None:
         return constraints
     warnings.warn(

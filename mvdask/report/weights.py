@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import logging
 import re
+from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
@@ -93,13 +94,19 @@ def trades_table(result: Result, decimals: int | None = None) -> pd.DataFrame:
     return _listed(result, decimals, "trade")
 
 
-def rounded(weights: pd.Series, decimals: int) -> pd.Series:
-    """Round and keep the sum: the weights with the largest remainders go up, the others down."""
-    scaled = weights.to_numpy(float) * 10**decimals
+def rounded(weights: pd.Series, decimals: int, frozen: Collection[object] = ()) -> pd.Series:
+    """Round and keep the sum: the weights with the largest remainders go up, the others down.
+
+    The `frozen` assets are left as they are, since to round one would be to trade it.
+    """
+    is_free = ~weights.index.isin(list(frozen))
+    scaled = weights.to_numpy(float)[is_free] * 10**decimals
     units = np.floor(scaled)
     spare = round(scaled.sum() - units.sum())
     units[np.argsort(units - scaled, kind="stable")[:spare]] += 1
-    return pd.Series(units / 10**decimals + 0.0, weights.index)
+    result = weights.astype(float)
+    result[is_free] = units / 10**decimals + 0.0
+    return result
 
 
 def _weights_by_portfolio(
@@ -123,10 +130,12 @@ def _listed(result: Result, decimals: int | None, column: str) -> pd.DataFrame:
     """A row for each portfolio and asset whose `column` is not zero."""
     check_decimals(decimals)
     key, books = _weights_by_portfolio(result)
+    one = result.portfolios[0] if isinstance(result, Frontier) else result
+    frozen = [str(asset) for asset in one.frozen] if isinstance(one, Portfolio) else []
     parts = []
     for label, (weights, previous) in books.items():
         weights = _by_text(weights)
-        weights = weights if decimals is None else rounded(weights, decimals)
+        weights = weights if decimals is None else rounded(weights, decimals, frozen)
         previous = weights[:0] if previous is None else _by_text(previous)
         part = pd.concat({"previous": previous, "weight": weights}, axis=1, sort=False).fillna(0.0)
         trade = part.weight - part.previous

@@ -147,7 +147,8 @@ class SketchBuild:
             with writing(progress.location):
                 progress.remove()
         moves, bars = head.moments.moves, np.ones(len(head.times))
-        deviations = moves.ordinary_deviations(head.moments.sums[2], head.first_row, bars)
+        counts, _, squares = head.moments.sums
+        deviations = moves.ordinary_deviations(squares, counts, head.first_row, bars)
         warn_of_suspect_prices(moves, deviations, head.times, head.first_row, head.assets)
         return Sketch(head, done.sums.sums, done.sums.ones)
 

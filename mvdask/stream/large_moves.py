@@ -21,6 +21,9 @@ LEAST_DEVIATIONS = 6
 # A spike is undone within this many bars.
 SPIKE_BARS = 5
 SUSPECTS_SHOWN = 4
+# Ingest judges an asset's moves only if it writes this many of its returns.
+LEAST_RETURNS = 20
+STRIP_VALUES = 2**16
 
 
 @dataclass(frozen=True)
@@ -81,15 +84,48 @@ class LargeMoves:
         return self.largest(places[places >= 0], moves.rows + shift, moves.values)
 
     def ordinary_deviations(
-        self, squares: np.ndarray, first_row: int, weights: np.ndarray
+        self, squares: np.ndarray, counts: np.ndarray, first_row: int, weights: np.ndarray
     ) -> np.ndarray:
-        """Each asset's root mean square return without these moves, from Σ w·r² over the bars."""
+        """Each asset's root mean square return without these moves, from Σ w·r² and its count."""
         own = weights[self.rows - first_row] * self.values**2
         rest = squares - np.bincount(self.columns, own, len(squares))
-        return np.sqrt(np.maximum(rest, 0.0) / weights.sum())
+        return np.sqrt(np.maximum(rest, 0.0) / (weights.mean() * np.maximum(counts, 1)))
 
 
 NO_MOVES = LargeMoves(np.empty(0, int), np.empty(0, int), np.empty(0))
+
+
+@dataclass(frozen=True)
+class MoveTally:
+    """What tells suspect prices, gathered from returns as they are written."""
+
+    moves: LargeMoves = NO_MOVES
+    # For each asset, once a block has been added.
+    squares: Any = 0.0
+    counts: Any = 0
+
+    @classmethod
+    def of(cls, block: np.ndarray, first_row: int) -> MoveTally:
+        squares, counts = np.zeros(block.shape[1]), np.zeros(block.shape[1], int)
+        height = max(STRIP_VALUES // block.shape[1], 1)
+        for top in range(0, len(block), height):
+            strip = np.square(block[top : top + height], dtype=float)
+            counts += len(strip) - np.isnan(strip).sum(axis=0, dtype=np.int32)
+            squares += np.fmax(strip, 0.0, out=strip).sum(axis=0)
+        moves = LargeMoves.of(block, first_row, np.flatnonzero(squares >= FALL**2))
+        return cls(moves, squares, counts)
+
+    def __add__(self, other: MoveTally) -> MoveTally:
+        squares, counts = self.squares + other.squares, self.counts + other.counts
+        return MoveTally(self.moves + other.moves, squares, counts)
+
+    def warn(self, times: pd.Index, first_row: int, assets: pd.Index) -> None:
+        """The blocks were the rows of `times` from `first_row` on."""
+        if len(self.moves.rows):
+            bars = np.ones(len(times) - first_row)
+            deviations = self.moves.ordinary_deviations(self.squares, self.counts, first_row, bars)
+            deviations[self.counts < LEAST_RETURNS] = np.nan
+            warn_of_suspect_prices(self.moves, deviations, times, 0, assets)
 
 
 def warn_of_suspect_prices(

@@ -51,7 +51,7 @@ class AppendCheck:
         for stop in range(last, first, -rows):
             start = max(stop - rows, first)
             band = self.times[start:stop]
-            stored = self._returns(start, stop, len(level))
+            stored = self.returns(start, stop, len(level))
             given = staged.matrix(band)
             if prices:
                 priced = ~np.isnan(stored) | (band[:, None] == self.state.first_times)
@@ -71,7 +71,7 @@ class AppendCheck:
         self._check_absent(times, counts, stored_counts, staged)
         meter.flush()
 
-    def _returns(self, start: int, stop: int, width: int) -> np.ndarray:
+    def returns(self, start: int, stop: int, width: int) -> np.ndarray:
         """Stored bars [start, stop), with what `max_move` took out put back."""
         shift, assets = int(self.state.origin is not None), self.reader.layout.assets
         values = np.full((stop - start, width), np.nan)

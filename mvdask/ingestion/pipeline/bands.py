@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
 from mvdask.errors import InputError
 from mvdask.ingestion.notes import MOVES_SHOWN, Notes, quoted
 from mvdask.ingestion.parsing.bars import show_time
+from mvdask.ingestion.pipeline.neighbours import Neighbours
 from mvdask.ingestion.pipeline.returns import to_returns
 from mvdask.ingestion.pipeline.rules import DataRules
 from mvdask.ingestion.pipeline.staging import StagedBars
@@ -18,6 +20,7 @@ from mvdask.panel.layout import Layout
 from mvdask.panel.location import Location
 from mvdask.panel.writer import RowChecksums, write_rows
 from mvdask.runtime.progress import Meter
+from mvdask.stream.large_moves import MoveTally
 
 
 def count_assets(times: np.ndarray, staged: StagedBars, meter: Meter) -> tuple[np.ndarray, Notes]:
@@ -57,6 +60,7 @@ class WriteReport:
     # The largest returns: their value, time and column.
     moves: list[tuple[float, int, int]] = field(default_factory=list)
     checksums: RowChecksums = field(default_factory=dict)
+    tally: MoveTally = field(default_factory=MoveTally)
 
 
 @dataclass(frozen=True)
@@ -68,6 +72,8 @@ class BandWriter:
     # In an append, the layout before it.
     before: Layout | None
     rules: DataRules
+    # Needed only for `max_move`.
+    neighbours: Neighbours | None = None
 
     def write(
         self, first_row: int, times: np.ndarray, last: np.ndarray, staged: StagedBars, meter: Meter
@@ -79,6 +85,7 @@ class BandWriter:
         for start in range(-lead, len(times), rows):
             band = times[max(start, 0) : start + rows]
             values = self._returns(band, staged, written)
+            written.tally += MoveTally.of(values, first_row + max(start, 0))
             meter.read(values.nbytes)
             if start < 0:
                 values = np.concatenate([self._stored_rows(first_row - lead, first_row), values])
@@ -96,7 +103,8 @@ class BandWriter:
             priced = ~np.isnan(values[:, unlisted])
             listed = priced.any(axis=0)
             written.first_times[unlisted[listed]] = times[priced.argmax(axis=0)[listed]]
-        values, cuts = to_returns(values, times, written.last_prices, self.rules)
+        around = partial(self.neighbours.around, times, staged) if self.neighbours else None
+        values, cuts = to_returns(values, times, written.last_prices, self.rules, around)
         written.cuts.append(cuts)
         with np.errstate(over="ignore"):
             values = values.astype(np.float32)

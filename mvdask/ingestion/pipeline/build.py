@@ -24,8 +24,10 @@ from mvdask.ingestion.parsing.bars import (
 from mvdask.ingestion.pipeline import sources
 from mvdask.ingestion.pipeline.append_check import AppendCheck, StoreMismatch
 from mvdask.ingestion.pipeline.bands import BandWriter, WriteReport, count_assets, last_prices
+from mvdask.ingestion.pipeline.neighbours import Neighbours
 from mvdask.ingestion.pipeline.returns import busiest_of_day, is_thin, kept_bars
 from mvdask.ingestion.pipeline.rules import DataRules
+from mvdask.ingestion.pipeline.spikes import LOOK_BACK
 from mvdask.ingestion.pipeline.staging import StagedBars, stage_all
 from mvdask.ingestion.pipeline.state import State, inherited_options, stored_times
 from mvdask.ingestion.pipeline.tasks import TASKS_PER_THREAD, FailFastTasks, open_tasks
@@ -35,6 +37,7 @@ from mvdask.panel.location import Location
 from mvdask.panel.source import rows_per_block
 from mvdask.panel.store import Store
 from mvdask.panel.writer import commit
+from mvdask.stream.large_moves import MoveTally
 
 # Past both of these, the input is ticks on no common grid.
 _MOST_EMPTY_CELLS, _MOST_EMPTY_RATIO = 10**9, 200
@@ -103,11 +106,16 @@ class _Build:
             times = times[1:]
         before = store.layout if store else None
         layout = _extended_layout(before, len(times), len(assets), spare)
-        results = self._write(BandWriter(self.tasks.store, layout, before, self.rules), times)
+        neighbours = self._neighbours(times, earlier) if self.rules.options.max_move else None
+        writer = BandWriter(self.tasks.store, layout, before, self.rules, neighbours)
+        results = self._write(writer, times)
         self._update_state(results)
 
         stored = store.times.as_unit("ns").asi8 if store else times[:0]
         index = time_index(np.concatenate([stored, times]), self.rules.zone)
+        if spare:
+            # A store with no room to spare is temporary, and the command that made it warns.
+            sum((r.tally for r in results), MoveTally()).warn(index, len(stored), assets)
         summary = self._summary(index, assets, [move for r in results for move in r.moves])
         attributes = {**(store.attributes if store else {}), "summary": summary}
         attributes["ingest"] = self.state.saved()
@@ -212,6 +220,15 @@ class _Build:
         every, tick = self.rules.options.every, self.staged.last_tick
         if every and isinstance(step := grid_step(every), int) and end - step < tick < end:
             self.state = replace(self.state, seams=np.vstack([self.state.seams, [tick, end]]))
+
+    def _neighbours(self, times: np.ndarray, earlier: np.ndarray) -> Neighbours:
+        last = self.state.last_prices
+        stored = np.empty((0, len(last)))
+        if store := self.store:
+            reader = ChunkReader(store.location, store.layout)
+            check = AppendCheck(reader, earlier, self.state, self.rules)
+            stored = check.returns(max(len(earlier) - LOOK_BACK, 0), len(earlier), len(last))
+        return Neighbours(times, last if self.rules.kind == "prices" else None, stored)
 
     def _write(self, writer: BandWriter, times: np.ndarray) -> list[WriteReport]:
         layout = writer.layout

@@ -5,36 +5,62 @@ A panel in memory, a new store and an append all use this code, so they give the
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 
 from mvdask.ingestion.notes import Notes
 from mvdask.ingestion.parsing.bars import local_days
 from mvdask.ingestion.parsing.times import UNDATED
 from mvdask.ingestion.pipeline.rules import DataRules
+from mvdask.ingestion.pipeline.spikes import LOOK_BACK, REACH, is_notable, without_bad_prices
 
 THIN_BARS = "bars with prices for under a fifth as many assets as their day's busiest"
 EMPTY_BARS = "times at which no asset has a value"
-# The record of a return that `max_move` made missing. Stores keep these.
+# The record of a return that `max_move` removed or changed. Stores keep these.
 CUT = np.dtype([("time", "<i8"), ("column", "<i8"), ("value", "<f8")])
 # Twice the relative rounding error of a stored return.
 ROUNDING = 2.0**-23
 
 
-def to_returns(
-    values: np.ndarray, times: np.ndarray, last_prices: np.ndarray, rules: DataRules
-) -> tuple[np.ndarray, np.ndarray]:
-    """The returns of a (time, asset) block of bars, and a `CUT` for each that `max_move` removed.
+class Surroundings(NamedTuple):
+    """The returns before and after a block. The first `stored` rows are in the store already."""
 
-    `last_prices` holds each asset's last price before the block, and is updated to its end.
+    before: np.ndarray
+    after: np.ndarray
+    stored: int
+
+
+def to_returns(
+    values: np.ndarray,
+    times: np.ndarray,
+    last_prices: np.ndarray,
+    rules: DataRules,
+    around: Callable[[np.ndarray, np.ndarray], Surroundings] | None = None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The returns of a (time, asset) block of bars, and a `CUT` for each that `max_move` changed.
+
+    `last_prices` holds each asset's last price before the block, and is updated to its end. If the
+    block is part of a panel, `around` takes columns and their last prices, and gives what adjoins.
     """
-    returns = _simple_returns(values, last_prices) if rules.kind == "prices" else values
-    if not rules.options.max_move:
+    returns = simple_returns(values, last_prices) if rules.kind == "prices" else values
+    if not (limit := rules.options.max_move):
         return returns, np.empty(0, CUT)
-    large = np.abs(returns) > rules.options.max_move
-    rows, columns = np.nonzero(large)
+    notable = is_notable(returns, limit)
+    columns = np.flatnonzero(notable.any(axis=0))
+    raw = returns[:, columns]
+    before, after, stored = raw[:0], raw[:0], 0
+    if around and (notable[:LOOK_BACK].any() or notable[-REACH:].any()):
+        before, after, stored = around(columns, last_prices[columns])
+    cleaned = without_bad_prices(np.concatenate([before, raw, after]), limit, stored)
+    cleaned = cleaned[len(before) : len(before) + len(raw)]
+    rows, places = np.nonzero((cleaned != raw) & ~np.isnan(raw))
     cuts = np.empty(len(rows), CUT)
-    cuts["time"], cuts["column"], cuts["value"] = times[rows], columns, returns[large]
-    return np.where(large, np.nan, returns), cuts
+    cuts["time"], cuts["column"], cuts["value"] = times[rows], columns[places], raw[rows, places]
+    returns = returns.copy() if returns is values else returns
+    returns[:, columns] = cleaned
+    return returns, cuts
 
 
 def is_thin(counts: np.ndarray | int, busiest: np.ndarray | int, kind: str) -> np.ndarray:
@@ -63,7 +89,7 @@ def kept_bars(counts: np.ndarray, busiest: np.ndarray, kind: str, notes: Notes) 
     return ~(empty | thin)
 
 
-def _simple_returns(prices: np.ndarray, last: np.ndarray) -> np.ndarray:
+def simple_returns(prices: np.ndarray, last: np.ndarray) -> np.ndarray:
     """Each price over the asset's last earlier price, minus 1. Updates `last` in place."""
     returns = np.empty(prices.shape)
     if not len(prices):

@@ -1,0 +1,42 @@
+"""Turns a job's carried holdings to cash once they have been halted for long enough."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+
+from mvdask.errors import MvdaskWarning
+from mvdask.estimation.halts import delisted_among
+from mvdask.mandate.aligned import extra_turnover
+from mvdask.mandate.labels import some
+from mvdask.options.mandate import Constraints
+from mvdask.panel.source import Source
+
+
+def carrying(
+    constraints: Constraints,
+    held: dict[str, float],
+    panel: Source,
+    max_stale: int,
+    delist_after: int | str | None,
+) -> Constraints:
+    """The constraints that start from `held`, less what is delisted by the panel's last bar."""
+    names = panel.assets.astype(str)
+    columns = np.flatnonzero(names.isin(list(held)))
+    gone = names[columns[delisted_among(panel, columns, max_stale, delist_after)]]
+    limit = constraints.max_turnover
+    if len(gone):
+        proceeds = sum(held[name] for name in gone)
+        warnings.warn(
+            f"the carried holding of {some(gone, most=10)} has been halted for so long that it "
+            f"counts as cash, so {proceeds:.2%} of wealth is invested anew: to keep it, lengthen "
+            "delist_after",
+            MvdaskWarning,
+            stacklevel=2,
+        )
+        if limit is not None:
+            limit += extra_turnover(limit, proceeds)
+    kept = {name: weight for name, weight in held.items() if name not in gone}
+    return replace(constraints, previous_weights=kept, max_turnover=limit)
