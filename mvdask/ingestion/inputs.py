@@ -30,6 +30,7 @@ from mvdask.ingestion.parsing.bars import (
 )
 from mvdask.ingestion.parsing.times import UNDATED
 from mvdask.ingestion.pipeline import sources
+from mvdask.ingestion.pipeline.alignment import find_folds
 from mvdask.ingestion.pipeline.returns import busiest_of_day, kept_bars, to_returns
 from mvdask.ingestion.pipeline.rules import DataRules, detect_rules, holds_prices
 from mvdask.panel.arrays import array_source
@@ -211,6 +212,11 @@ def _in_memory(parts: list[Part], context: ReadContext, bounded: bool) -> Source
         grid = BarMatrix(times, len(assets), None, notes)
         grid.place(bars, pd.Index(assets).get_indexer(bars.assets))
         values = grid.values
+
+    read, held = times, values
+    if folds := find_folds(times, lambda _: iter([held]), rules.kind, rules.zone, notes):
+        times = np.unique(folds.targets)
+        values = folds.matrix(times, lambda wanted: held[np.searchsorted(read, wanted)])
 
     counts = len(assets) - np.count_nonzero(np.isnan(values), axis=1)
     kept = kept_bars(counts, busiest_of_day(times, counts, rules.zone), rules.kind, notes)

@@ -19,7 +19,9 @@ from mvdask.panel.calendar import periods_per_year
 CONFLICTS = "conflicting values that lost to another (--duplicates)"
 LATE_TICKS = "rows in a step of --every that was stored before they came"
 LARGE_MOVES = "returns larger than --max-move"
+VALUES_GUESS = "the values are in column"
 _MOST_GUESSES = 40
+_MOST_WARNINGS = 5
 MOVES_SHOWN = 5
 
 
@@ -35,6 +37,16 @@ class Notes:
     date_orders: set[str] = field(default_factory=set)
     # The first place where dates took their order from others.
     borrowed_order: str | None = None
+    # The first warning on each topic. Workers cannot warn, so these wait for `give_warnings`.
+    warnings: dict[str, str] = field(default_factory=dict)
+
+    def warn(self, message: str, topic: str | None = None) -> None:
+        self.warnings.setdefault(topic or message, message)
+
+    def give_warnings(self) -> None:
+        for message in list(self.warnings.values())[:_MOST_WARNINGS]:
+            warn(message)
+        self.warnings.clear()
 
     def guess(self, text: str) -> None:
         if len(self.guesses) < _MOST_GUESSES:
@@ -49,6 +61,7 @@ class Notes:
         for text in other.guesses:
             self.guess(text)
         self.dropped.update(other.dropped)
+        self.warnings = other.warnings | self.warnings
         self.date_orders |= other.date_orders
         self.borrowed_order = self.borrowed_order or other.borrowed_order
 
@@ -77,6 +90,11 @@ class BadCell(Exception):
 
 def warn(message: str) -> None:
     warnings.warn(message, MvdaskWarning, stacklevel=3)
+
+
+def values_guess(column: str) -> str:
+    """Stores keep this sentence, which is how an append knows what they were made from."""
+    return f"{VALUES_GUESS} {column} (`value_column`)"
 
 
 def quoted(text: object) -> str:

@@ -15,6 +15,8 @@ DAY = 86_400 * 10**9
 DAYS_A_YEAR = 365.25
 US_TRADING_DAYS = 252
 A_SHARE_TRADING_DAYS = 244
+# In days. A longer gap is missing history, not part of the calendar.
+_LONGEST_HOLIDAY = 20
 
 
 def wall_clock(times: pd.DatetimeIndex) -> np.ndarray:
@@ -32,29 +34,33 @@ def label_text(label: Any) -> str:
 
 
 def periods_per_year(times: pd.Index) -> float:
-    """Bars a day times trading days a year, or a count by the spacing above a day; 1 if undated."""
+    """Bars a day times trading days a year, or a count by the spacing above a day; 1 if undated.
+
+    Long gaps do not count, nor does a lone date beyond one.
+    """
     if not isinstance(times, pd.DatetimeIndex) or len(times) < 2:
         return 1.0
-    clock = wall_clock(times)
+    stretches = _stretches(wall_clock(times))
+    clock = np.concatenate(stretches)
     days, bars = np.unique(clock // DAY, return_counts=True)
-    spacing = float(np.median(np.diff(days))) if len(days) > 1 else 1.0
+    gaps = np.concatenate([np.diff(np.unique(stretch // DAY)) for stretch in stretches])
+    spacing = float(np.median(gaps)) if len(gaps) else 1.0
     if np.median(bars) == 1 and spacing > 3.5:
-        step = (days[-1] - days[0]) / (len(days) - 1)
         for usual in (52, 26, 12, 4, 2, 1):
             if abs(DAYS_A_YEAR / spacing / usual - 1) < 0.12:
                 return float(usual)
-        return DAYS_A_YEAR / step
+        return DAYS_A_YEAR / float(gaps.mean())
     # The window may cut the first and last days short.
     whole = slice(1, -1) if len(days) > 2 else slice(None)
     on_weekend = (days + 3) % 7 >= 5
     weekday_bars = bars[whole][~on_weekend[whole]]
     usual_bars = float(np.median(weekday_bars) if len(weekday_bars) > 2 else bars.max())
-    span = days[-1] - days[0] + 1
-    if bars[on_weekend].sum() > 0.02 * len(times):
+    span = gaps.sum() + len(stretches)
+    if bars[on_weekend].sum() > 0.02 * len(clock):
         # Weekend trading: around the clock, or a week that is not Monday to Friday.
         if len(days) == span and np.median(bars[on_weekend]) >= 0.9 * usual_bars:
             return usual_bars * 365
-        return _by_whole_weeks(clock, usual_bars)
+        return _by_whole_weeks(stretches, usual_bars)
     if not on_weekend.any() and _fills_the_day(clock, usual_bars):
         return usual_bars * (260 if span > 6 and len(days) < span else 365)
     if span > 2 * DAYS_A_YEAR:
@@ -65,11 +71,23 @@ def periods_per_year(times: pd.Index) -> float:
     return usual_bars * _trading_days(clock, usual_bars)
 
 
-def _by_whole_weeks(clock: np.ndarray, usual: float) -> float:
-    weeks = int((clock[-1] - clock[0]) // (7 * DAY))
-    if weeks == 0:
+def _stretches(clock: np.ndarray) -> list[np.ndarray]:
+    """The runs of times between gaps that are longer than any holiday."""
+    gaps = np.diff(clock // DAY)
+    if not (gaps > 0).any():
+        return [clock]
+    usual = np.quantile(gaps[gaps > 0], 0.5, method="lower")
+    runs = np.split(clock, np.flatnonzero(gaps > max(_LONGEST_HOLIDAY, 4 * usual)) + 1)
+    return [run for run in runs if run[-1] // DAY > run[0] // DAY] or [clock]
+
+
+def _by_whole_weeks(stretches: list[np.ndarray], usual: float) -> float:
+    weeks = [int((run[-1] - run[0]) // (7 * DAY)) for run in stretches]
+    if not sum(weeks):
         return usual * 365
-    return float(round(np.searchsorted(clock, clock[0] + weeks * 7 * DAY) / weeks * 365 / 7))
+    ends = zip(stretches, weeks, strict=True)
+    bars = sum(np.searchsorted(run, run[0] + count * 7 * DAY) for run, count in ends)
+    return float(round(bars / sum(weeks) * 365 / 7))
 
 
 def _fills_the_day(clock: np.ndarray, bars: float) -> bool:

@@ -59,7 +59,7 @@ class FramePart:
 
         try:
             cells = pa.array([str(label) for label in index], pa.string())
-            return parse_times(cells, None, context, self.label)
+            return parse_times(cells, None, context, self.label)[:2]
         except BadCell as bad:
             raise InputError(f"{self.label}, row {bad.row + 1}: {bad.problem}") from None
 
@@ -79,10 +79,10 @@ class FramePart:
                 cells = cells.astype(str).where(~cells.isna(), None)
             arrays.append(pa.array(cells, from_pandas=True))
         table = pa.Table.from_arrays(arrays, [name for name, _ in columns]).combine_chunks()
+        own = [name for name, _ in columns if role_of(name) == "price"][-1:] or [columns[-1][0]]
         for bars in read_batches(table.to_batches(), "", self.label, context):
-            unnamed = bars.assets == [""]
             yield replace(
-                bars, from_python=True, assets=[columns[-1][0]] if unnamed else bars.assets
+                bars, from_python=True, assets=own if bars.assets == [""] else bars.assets
             )
 
 
@@ -98,6 +98,11 @@ def is_matrix(frame: pd.DataFrame, context: ReadContext) -> bool:
             return False
     elif len(frame.columns) and str(frame.columns[0]).lower() in ("date", "time", "timestamp"):
         return isinstance(frame.index, pd.DatetimeIndex)
+    elif len(frame.columns) <= 12 and options.layout != "wide":
+        # One asset's bars. LOW and OPEN are tickers too, so it takes several fields.
+        fields = [role_of(str(name)) for name in frame.columns]
+        if "price" in fields and fields.count("bar") >= 3:
+            return False
     return all(dtype.kind in "fiu" for dtype in set(frame.dtypes))
 
 

@@ -12,21 +12,26 @@ from typing import IO, Any, Protocol
 
 from mvdask.errors import InputError
 from mvdask.ingestion import limits
-from mvdask.ingestion.discovery.files import File
+from mvdask.ingestion.discovery.files import EXTENSIONS, File
 from mvdask.ingestion.discovery.paths import partitions
 from mvdask.ingestion.formats.tables import TableFile, compression, line_blocks, wide_encoding
-from mvdask.ingestion.formats.text import CannotSplit, TextTable, find_dialect
+from mvdask.ingestion.formats.text import CannotSplit, Dialect, TextTable, find_dialect
 from mvdask.ingestion.formats.typed import read_parquet, sheets
 from mvdask.ingestion.notes import ReadContext
 from mvdask.ingestion.options import ReadOptions
 from mvdask.ingestion.parsing.bars import Bars
-from mvdask.ingestion.parsing.vocabulary import role_of
+from mvdask.ingestion.parsing.vocabulary import plain, role_of
 
 # About how much text one task reads.
 PART_BYTES = 96 * 2**20
 # Roughly what a compressed byte stands for.
 _PACKING = 5
 _PACKED = re.compile(r"\.(gz|gzip|zst|zstd|bz2|xz|zip|xls[xm]|parquet|parq|pq)$", re.IGNORECASE)
+
+# Titles of worksheets that may hold the first one's assets again.
+_NO_ASSET = re.compile(
+    r"(?i)(sheet|tabelle|feuil|hoja|лист|工作表) ?\d+|.* \(\d+\)|(dai|week|month|quarter|year)ly"
+)
 
 
 class Part(Protocol):
@@ -127,24 +132,45 @@ def _read(
 
 
 def _workbook(handle: IO[bytes], path: str, label: str, context: ReadContext) -> Iterator[Bars]:
-    """The first sheet that holds a table."""
+    """The first sheet that holds a table, and the sheets that go with it. Others are counted."""
     options = replace(context.options, delimiter=",", encoding=None)
     inner = ReadContext(options, context.date_order, context.notes)
     failure = None
+    tables: dict[str, tuple[bytes, Dialect]] = {}
+    unread = []
     for title, text in sheets(handle, label, options.sheet):
-        place = f"{label}, sheet {title}"
         try:
-            dialect = find_dialect(text, options, path, place)
+            dialect = find_dialect(text, options, path, f"{label}, sheet {title}")
         except InputError as error:
             failure = failure or error
+            unread.append(title)
             continue
-        if dialect:
-            if not options.sheet:
-                context.notes.guess(f"the table is on sheet {title} (`sheet`)")
-            yield from _text(lambda: iter([text]), path, place, inner)  # noqa: B023
-            return
-    if failure:
+        if dialect and (not tables or _goes_with(next(iter(tables.values()))[1], dialect, title)):
+            tables[title] = text, dialect
+        elif dialect:
+            unread.append(title)
+    if failure and not tables:
         raise failure
+    if len(tables) > 1:
+        context.notes.guess("worksheets of the same form are all read (`sheet`)")
+    elif tables and not options.sheet:
+        context.notes.guess(f"the table is on sheet {next(iter(tables))} (`sheet`)")
+    context.notes.drop("worksheets that were not read (`sheet`)", len(unread))
+    for title, (text, _) in tables.items():
+        # Of several sheets, each is named as a file in a folder would be.
+        own = f"{EXTENSIONS.sub('', path)}/{title}" if len(tables) > 1 else path
+        yield from _text(lambda: iter([text]), own, f"{label}, sheet {title}", inner)  # noqa: B023
+
+
+def _goes_with(first: Dialect, other: Dialect, title: str) -> bool:
+    """Whether a sheet holds more of the same: another asset's bars, or more of a long table."""
+    plans = first.plan, other.plan
+    if any(plan.time is None or plan.blocks for plan in plans):
+        return False
+    if any(plan.assets is not None for plan in plans):
+        return other.plan.assets == [title] and len(first.plan.assets or ()) == 1
+    columns = [(plan.asset is None, plain(plan.titles[plan.values[0]])) for plan in plans]
+    return columns[0] == columns[1] and not _NO_ASSET.fullmatch(title)
 
 
 def _text(
@@ -154,11 +180,16 @@ def _text(
     first = next(rest, b"")
     while first.isspace():
         first = next(rest, b"")
-    if dialect := find_dialect(first, context.options, path, label):
+    dialect = find_dialect(first, context.options, path, label)
+    if not dialect and (more := next(rest, b"")):
+        # The first block ends with the header if the next line is very long.
+        dialect = find_dialect(first := first + more, context.options, path, label)
+    if dialect:
         table = TextTable(dialect, context, path, label, lambda end: _count_lines(blocks(), end))
         named = [value for key, value in partitions(path).items() if role_of(key) == "asset"]
         for bars in table.read(first, rest, dialect.start):
             by_path = dialect.plan.asset is None and dialect.plan.assets is None
+            by_path &= not dialect.plan.blocks
             yield replace(bars, assets=named[-1:]) if named and by_path else bars
 
 

@@ -34,6 +34,11 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _CODE_PAGES = ("gb18030", "cp1252", "cp1251", "cp932", "cp950", "cp949", "cp1250")
+_COMMON_HANGUL = frozenset(
+    "가강건경계고공관광구국권그금기나날남네노농니닉다대데도동드디라래레로롯료리마매메명모목무물미"
+    "바발방버보부북비사산삼상생서선설성세셀소수스시식신아안약양업에엔엘영오온우운원유융은이인일자"
+    "장재전정제조종주중증지진차천철카케코크타탄텍통투트티파포품프피하학한항해행현홀화환활"
+)
 _CODECS = {b"\x1f\x8b": "gzip", b"\x28\xb5\x2f\xfd": "zstd", b"BZh9": "bz2", b"\xfd7zXZ": "xz"}
 
 
@@ -265,6 +270,13 @@ def _in_utf8(block: bytes, encoding: str | None, context: ReadContext) -> tuple[
     return block, encoding
 
 
+def _is_korean(text: str) -> bool:
+    """Chinese read as Korean gives Chinese characters and rare syllables too."""
+    letters = {letter for letter in text if letter.isalpha() and not letter.isascii()}
+    syllables = all("가" <= letter <= "힣" for letter in letters)
+    return syllables and len(letters) > 2 and 2 * len(letters & _COMMON_HANGUL) > len(letters)
+
+
 def _code_page(block: bytes) -> str:
     """The code page that spells the most known column names, or else the likeliest one."""
     lines = block[:200_000].splitlines() + block[-2000:].splitlines()[1:]
@@ -285,6 +297,8 @@ def _code_page(block: bytes) -> str:
     # The common Chinese characters are pairs that begin with B0 to D7; Cyrillic fills C0 to FF.
     leads = b"".join(run[::2] for run in runs)
     paired = "gb18030" in known and all(len(run) % 2 == 0 and min(run) > 0xA0 for run in runs)
+    if "cp949" in known and _is_korean(sample.decode("cp949")):
+        return "cp949"
     if paired and sum(lead <= 0xD7 for lead in leads) >= 0.75 * len(leads):
         return "gb18030"
     if all(byte >= 0xC0 or byte in b"\xa8\xb8" for run in runs for byte in run):

@@ -73,7 +73,7 @@ class Dialect:
         """The fewest cells that a whole row has. It is 1 if even the first row is short."""
         names = self.outline.names or self.first_row
         named = max(column for column, name in enumerate(names) if name) + 1
-        return named if len(self.first_row) >= named else 1
+        return named if len(self.first_row) >= named and not self.plan.blocks else 1
 
     @property
     def regular(self) -> bool:
@@ -120,6 +120,7 @@ def _detect_dialect(block: bytes, options: ReadOptions, path: str, label: str) -
         lambda column: [row[column] if column < len(row) else "" for row in rows],
         delimiter=found.delimiter,
         day=day_in(path),
+        header=tuple(row + [""] * (found.width - len(row)) for row in found.header_rows),
     )
     plan = plan_columns(sample, options)
     time_type = pa.string()
@@ -157,7 +158,7 @@ def _sample_rows(block: bytes, start: int, found: TableOutline) -> list[list[str
 
 
 def _decoded(line: bytes) -> str:
-    return " ".join(line.decode(errors="replace").replace("\r", "\n").rstrip("\n").split("\n"))
+    return re.sub(r"\r\n?", "\n", line.decode(errors="replace")).rstrip("\n")
 
 
 def _has_digits(row: list[str]) -> int:
@@ -222,7 +223,7 @@ class TextTable:
         """The bars from byte `start` of the first block onwards."""
         offset = start
         for block in chain([first[start:]], rest):
-            yield from filter(None, self._block(block, offset))
+            yield from self._block(block, offset)
             offset += len(block)
             if self.ended_early:
                 self._notes.guess("of several stacked tables, the first is read (`skip_rows`)")
@@ -233,7 +234,7 @@ class TextTable:
     def has_footer(self) -> bool:
         return bool(self._aside)
 
-    def _block(self, block: bytes, offset: int) -> Iterator[Bars | None]:
+    def _block(self, block: bytes, offset: int) -> Iterator[Bars]:
         if not block or block.isspace():
             return
         if not self._aside and self._dialect.regular:
@@ -243,11 +244,11 @@ class TextTable:
                         bars = self._converter.convert(self._parse(block[:end], types))
                     except (pa.ArrowInvalid, BadCell):
                         continue
-                    yield bars
+                    yield from bars
                     if end < len(block):
-                        yield self._by_line(block[end:], offset + end)
+                        yield from self._by_line(block[end:], offset + end)
                     return
-        yield self._by_line(block, offset)
+        yield from self._by_line(block, offset)
 
     def _parse(self, block: bytes, types: dict[str, Any]) -> dict[int, Any]:
         table = arrow_csv.read_csv(
@@ -271,7 +272,7 @@ class TextTable:
             for key, column in zip(types, table.columns, strict=True)
         }
 
-    def _by_line(self, block: bytes, offset: int) -> Bars | None:
+    def _by_line(self, block: bytes, offset: int) -> list[Bars]:
         used, width = self._plan.used, self._dialect.outline.width
         rows, numbers = [], []
         for number, cells in self._rows(block, offset):
@@ -292,7 +293,7 @@ class TextTable:
                 numbers.append(number)
                 self._gap = False
         if not rows:
-            return None
+            return []
         columns = (pa.array(cells, pa.string()) for cells in zip(*rows, strict=True))
         try:
             return self._converter.convert(dict(zip(used, columns, strict=True)))
@@ -312,7 +313,8 @@ class TextTable:
             return False
         key = next((c for c in (plan.time, plan.clock, plan.labels) if c is not None), None)
         label = cells[key] if key is not None and key < len(cells) else ""
-        if plan.time is not None and is_time(label, True):
+        later = [cells[b.time] for b in plan.blocks if b.time is not None and b.time < len(cells)]
+        if plan.time is not None and any(is_time(cell, True) for cell in (label, *later)):
             return True
         if cells in self._dialect.header_rows or _SUMMARY.fullmatch(next(filter(None, cells))):
             return False

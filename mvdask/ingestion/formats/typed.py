@@ -82,8 +82,7 @@ def read_batches(
             plan = _plan(batch.schema.names + list(keys), top, path, label, context)
             converter = BarConverter(plan, context, path, label, rows=first)
         try:
-            if bars := converter.convert(dict(enumerate(arrays))):
-                yield bars
+            yield from converter.convert(dict(enumerate(arrays)))
         except BadCell as bad:
             raise InputError(f"{label}, row {first + bad.row + 1}: {bad.problem}") from None
         first += len(batch)
@@ -172,4 +171,5 @@ def _cell(value: Any) -> str:
         # Day numbers carry rounding errors of a few microseconds.
         value = (value + datetime.timedelta(microseconds=500)).isoformat(" ", "milliseconds")
         return value.removesuffix(".000")
-    return "" if value is None else " ".join(str(value).split())
+    lines = () if value is None else str(value).strip().splitlines()
+    return "\n".join(" ".join(line.split()) for line in lines)

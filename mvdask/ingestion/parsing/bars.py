@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mvdask.ingestion.notes import CONFLICTS, Notes
+from mvdask.ingestion.notes import CONFLICTS, Notes, quoted
 from mvdask.ingestion.options import DAY
 from mvdask.ingestion.parsing.times import NAIVE, UNDATED
 
@@ -40,6 +40,11 @@ class Bars:
     ordered: bool = False
     # Fed from Python, where -99.99 is just a number and returns are never in percent.
     from_python: bool = False
+    # Until the bars are in the panel's zone: the times as written, if they had offsets.
+    clock: np.ndarray | None = None
+    # See `ColumnPlan`.
+    finer_names: tuple[str, ...] = ()
+    unadjusted: tuple[str, ...] = ()
 
     def take(self, rows: Any) -> Bars:
         return replace(
@@ -48,6 +53,7 @@ class Bars:
             values=self.values[rows],
             codes=None if self.codes is None else self.codes[rows],
             seen=None if self.seen is None else self.seen[rows],
+            clock=None if self.clock is None else self.clock[rows],
         )
 
     def long(self) -> Bars:
@@ -161,10 +167,33 @@ def _winning_rows(
         raise ConflictingValues(
             bars.cell(first)[0], int(seen[first]), *bars.values[[first, second]]
         )
+    if differs.any():
+        earlier, later = order[:-1][differs], order[1:][differs]
+        _warn_if_spliced(bars, later, bars.values[earlier], notes)
     notes.drop(REPEATS, again.sum() - differs.sum())
     notes.drop(CONFLICTS, differs.sum())
     order = order[np.append(~again, True) if duplicates == "last" else np.append(True, ~again)]
     return order[np.append(np.diff(cells[order]) != 0, True)]
+
+
+def far_apart(first: Any, second: Any) -> Any:
+    """Whether two values are too different for two prices of one asset. Returns are too small."""
+    low, high = np.minimum(first, second), np.maximum(first, second)
+    return (low > 0) & (high > 1) & (high > 1.5 * low)
+
+
+def _warn_if_spliced(bars: Bars, cells: np.ndarray, rivals: np.ndarray, notes: Notes) -> None:
+    """Warn if `duplicates` chooses between values that seem to be of two assets."""
+    values = bars.values.flat[cells]
+    # One wild value is a bad price that was corrected.
+    if (far := far_apart(values, rivals)).sum() > 1:
+        at = far.argmax()
+        notes.warn(
+            f"`duplicates` chose between values as far apart as {rivals[at]:.7g} and "
+            f"{values[at]:.7g} for {quoted(bars.cell(int(cells[at]))[0])}: if these are two "
+            "assets, leave it out and tell them apart with `asset_column` or `value_column`",
+            topic="duplicates",
+        )
 
 
 def _same(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -225,6 +254,8 @@ class BarMatrix:
             asset, time = bars.cell(flat)
             time = time if bars.seen is None else int(bars.seen.flat[flat])
             raise ConflictingValues(asset, time, old.flat[flat], bars.values.flat[flat])
+        if differs.any():
+            _warn_if_spliced(bars, np.flatnonzero(differs), old[differs], self._notes)
         self._notes.drop(REPEATS, both.sum() - differs.sum())
         self._notes.drop(CONFLICTS, differs.sum())
         return stays if self._duplicates == "last" else stays | both

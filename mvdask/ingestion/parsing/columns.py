@@ -4,27 +4,43 @@ from __future__ import annotations
 
 import re
 from collections import Counter
+from dataclasses import replace
 from itertools import pairwise
 
 from mvdask.errors import InputError
-from mvdask.ingestion.notes import quoted
+from mvdask.ingestion.notes import quoted, values_guess
 from mvdask.ingestion.options import ReadOptions
 from mvdask.ingestion.parsing import vocabulary
-from mvdask.ingestion.parsing.cells import decimal_marks, is_number
+from mvdask.ingestion.parsing.adjustments import plan_adjustments
+from mvdask.ingestion.parsing.asset_columns import find_asset, plan_listings
+from mvdask.ingestion.parsing.blocks import Block, find_blocks
+from mvdask.ingestion.parsing.decimals import find_decimal
+from mvdask.ingestion.parsing.fields import could_be_price, find_fields, headerless_value
 from mvdask.ingestion.parsing.plan import ColumnPlan, TableSample, find_column, list_columns
 from mvdask.ingestion.parsing.time_columns import find_time
 from mvdask.ingestion.parsing.vocabulary import VALUES, is_saved_index, plain, role_of
 
 # A table with more columns than this has a column for each asset.
 _MOST_FIELDS = 100
-_FIELD = r"(?P<field>(?i:adj[a-z]*[._ ]?close|adjusted|open|high|low|close|volume|price|return))"
-_JOINED = (re.compile(rf"(?P<asset>.+?)[._ ]{_FIELD}"), re.compile(rf"{_FIELD}[._ ](?P<asset>.+)"))
+_FIELD = (
+    r"(?P<field>(?i:adj[a-z]*[._ ]?close|adjusted|close|price|return|ltp|vwap|"
+    r"(?:px_)?(?:open|high|low|last|volume|bid|ask|mid)))"
+)
+_JOINED = (
+    re.compile(rf"(?P<asset>.+?)[._ ]{_FIELD}"),
+    re.compile(rf"{_FIELD}[._ ](?P<asset>.+)"),
+    re.compile(rf"(?P<asset>.+)\((?P<field>{'|'.join(vocabulary.DATASTREAM)})\)"),
+)
+_BY_PATH = "each file is one asset, named by its path (`asset_column`, `asset_pattern`)"
 
 
 def plan_columns(sample: TableSample, options: ReadOptions) -> ColumnPlan:
     """Decide which columns hold the time, the asset and the values."""
     if sample.names and {"o", "h", "l", "c"} <= set(sample.names) and sample.width <= 12:
         sample.names = [vocabulary.LETTERS.get(name, name) for name in sample.names]
+    blocks = find_blocks(sample)
+    if blocks and not options.time_column and (plan := _plan_blocks(sample, options, blocks)):
+        return plan
     plan = ColumnPlan()
     spent = find_time(sample, options, plan)
     rest = [c for c in range(sample.width) if c not in spent and not _is_filler(sample, c, plan)]
@@ -33,6 +49,52 @@ def plan_columns(sample: TableSample, options: ReadOptions) -> ColumnPlan:
             if _counts_rows(sample, column):
                 rest.remove(column)
                 plan.guesses.append(f"column {sample.title(column)} counts rows, and is no asset")
+    _plan_values(sample, options, plan, rest)
+    if blocks and plan.assets:
+        plan.warnings.append(
+            "the assets have date columns of their own, but all are dated by one: leave out "
+            "`time_column` to give each its own dates"
+        )
+    return plan
+
+
+def _plan_blocks(
+    sample: TableSample, options: ReadOptions, blocks: list[Block]
+) -> ColumnPlan | None:
+    """A plan for each block. None if they are unnamed fields, such as a bar's two times."""
+    whole = ColumnPlan(time=blocks[0].time, by_name=False)
+    whole.guesses.append("each asset has its own date column (`time_column`)")
+    labels = Counter(block.sample.name(c) for block in blocks for c in block.numbers)
+    for number, block in enumerate(blocks, 1):
+        plan = ColumnPlan(time=block.time, clock=block.clock)
+        if not block.sample.names and headerless_value(block.sample, block.numbers) is None:
+            return None
+        # Headers that every block repeats are fields, whatever they say.
+        repeated = labels[block.sample.name(block.numbers[0])] > 1
+        own = replace(options, asset_column="none") if repeated else options
+        _plan_values(block.sample, own, plan, block.numbers)
+        if plan.assets is None:
+            if block.asset is None and block.sample.names:
+                raise InputError(
+                    f"{sample.label}: each asset has its own date column, but not its own name: "
+                    "write the names in a row above the header"
+                )
+            plan.assets = [block.asset or str(number)]
+        elif len(plan.assets) == 1 and block.asset:
+            plan.assets = [block.asset]
+        plan.guesses = [guess for guess in plan.guesses if guess != _BY_PATH and block.sample.names]
+        whole.blocks.append(plan)
+        whole.values += plan.values
+    # One block's whole numbers say nothing against another's decimal commas.
+    find_decimal(sample, options, whole, whole.values)
+    for plan in whole.blocks:
+        plan.decimal = whole.decimal
+    return whole
+
+
+def _plan_values(
+    sample: TableSample, options: ReadOptions, plan: ColumnPlan, rest: list[int]
+) -> None:
     if not (sample.fields or options.layout):
         _split_names(sample, rest)
     if sample.fields:
@@ -40,11 +102,7 @@ def plan_columns(sample: TableSample, options: ReadOptions) -> ColumnPlan:
     elif options.layout == "wide" or not _long(sample, options, plan, rest):
         _wide(sample, plan, rest)
     plan.titles = {column: sample.title(column) for column in plan.used}
-    if sample.delimiter:
-        _find_decimal(sample, options, plan, rest)
-    else:
-        plan.decimal = options.decimal or "."
-    return plan
+    find_decimal(sample, options, plan, rest)
 
 
 def _is_filler(sample: TableSample, column: int, plan: ColumnPlan) -> bool:
@@ -77,7 +135,8 @@ def _split_names(sample: TableSample, rest: list[int]) -> None:
         if all(pattern.fullmatch(name) for name in names):
             matches = [pattern.fullmatch(name) for name in sample.names or []]
             if len({plain(match["field"]) for match in matches if match}) > 1:
-                sample.fields = [match["field"] if match else "" for match in matches]
+                fields = [match["field"] if match else "" for match in matches]
+                sample.fields = [vocabulary.DATASTREAM.get(field, field) for field in fields]
                 sample.names = [m["asset"] if m else sample.name(c) for c, m in enumerate(matches)]
             return
 
@@ -91,6 +150,8 @@ def _two_level(
     chosen = _value_column(fields, options, plan, list(range(len(kinds))))
     if chosen is None:
         raise _value_column_error(fields, list(range(len(kinds))))
+    plan.values = [chosen]
+    plan_adjustments(fields, options, plan, list(range(len(kinds))), apply=False)
     _wide(sample, plan, [column for column in rest if sample.fields[column] == kinds[chosen]])
 
 
@@ -133,74 +194,75 @@ def _long(sample: TableSample, options: ReadOptions, plan: ColumnPlan, rest: lis
     roles = {column: sample.role(column) for column in rest}
     field_count = sum(role not in (None, "time") for role in roles.values())
     bars = sum(role == "bar" for role in roles.values())
-    sure = any(vocabulary.SURE_FIELDS.fullmatch(plain(sample.name(c))) for c in rest if roles[c])
+    sure = any(vocabulary.is_surely_field(sample.name(c)) for c in rest if roles[c])
     valued = any(role in VALUES for role in roles.values())
     # LOW, OPEN and NAV are tickers too, so a few known names prove nothing.
     fields = (
         sure or bars >= 3 or (valued and (2 * field_count > len(rest) or "asset" in roles.values()))
     )
     fields |= field_count == len(rest) > 1 and not all(sample.name(c).isupper() for c in rest)
-    plan.asset = _asset_column(sample, options, plan, rest, fields or forced)
-    rest = [column for column in rest if column != plan.asset]
+    plan.asset = find_asset(sample, options, plan, rest, fields or forced)
+    rest = [column for column in rest if column not in (plan.asset, plan.suffix)]
     numbers = [column for column in rest if not sample.is_text(column)]
     value = None
     if fields or forced or plan.asset is not None:
         value = _value_column(sample, options, plan, rest)
     if value is None and not sample.names:
-        value = _headerless_value(sample, numbers)
-    if value is None and not (fields or forced or plan.asset is not None):
+        value = headerless_value(sample, numbers)
+    known = fields or forced or plan.asset is not None
+    if value is None and plan.asset is None:
+        value = _value_by_behaviour(sample, plan, numbers, known)
+    if value is None and not known:
         return False
     if value is None and (len(numbers) != 1 or roles[numbers[0]] == "bar"):
         raise _value_column_error(sample, numbers or rest)
     plan.values = [numbers[0] if value is None else value]
-    if not options.value_column and (value is None or not sample.names):
+    if not options.value_column and (value is None or roles[value] not in VALUES):
         plan.by_name = False
-        plan.guesses.append(
-            f"the values are in column {sample.title(plan.values[0])} (`value_column`)"
-        )
+        plan.guesses.append(values_guess(sample.title(plan.values[0])))
     if plan.asset is None and not options.asset_pattern:
-        plan.guesses.append(
-            "each file is one asset, named by its path (`asset_column`, `asset_pattern`)"
-        )
+        plan.guesses.append(_BY_PATH)
+    plan_adjustments(sample, options, plan, rest, apply=not options.value_column)
+    _note_value_column(sample, options, plan, rest)
+    if plan.asset is not None and plan.suffix is None:
+        plan_listings(sample, plan, rest)
     return True
 
 
-def _asset_column(
-    sample: TableSample, options: ReadOptions, plan: ColumnPlan, rest: list[int], fields: bool
+def _value_by_behaviour(
+    sample: TableSample, plan: ColumnPlan, numbers: list[int], known: bool
 ) -> int | None:
-    if options.asset_column or options.asset_pattern:
-        wanted = options.asset_column or "none"
-        return None if wanted.lower() == "none" else find_column(sample, "asset_column", wanted)
-    times = list(
-        zip(*(sample.cells(c) for c in (plan.time, plan.clock) if c is not None), strict=True)
+    """The price among columns of unknown names. `known` says that they are surely fields."""
+    found = find_fields(sample, numbers, plan.time)
+    if found and found.close is not None and sample.role(found.close) is None:
+        return found.close
+    if found and not known:
+        raise InputError(
+            f"{sample.label}: the columns behave as {found.looks} of one asset: choose its price "
+            f"among {list_columns(sample, found.prices)} with `value_column`, or pass "
+            '`layout="wide"` if each is an asset'
+        )
+    unknown = [column for column in numbers if not sample.role(column)]
+    alone = known and len(unknown) == 1 and could_be_price(sample, unknown[0])
+    return unknown[0] if alone else None
+
+
+def _note_value_column(
+    sample: TableSample, options: ReadOptions, plan: ColumnPlan, rest: list[int]
+) -> None:
+    if options.value_column:
+        return
+    title = sample.title(plan.values[0])
+    prices = [
+        c for c in rest if sample.role(c) == "price" and (plan.factors or c != plan.values[0])
+    ]
+    plan.unadjusted = tuple(
+        sample.title(c) for c in prices if not vocabulary.is_adjusted(sample.name(c))
     )
-
-    def tells_apart(column: int) -> bool:
-        cells = sample.cells(column)
-        # Trades' numbers differ within a timestamp too, but never come again.
-        numbered = all(map(str.isdigit, cells)) and len(set(cells)) == len(cells)
-        if numbered and len(set(times[:30])) > 1:
-            return False
-        return len(set(zip(times, cells, strict=False))) > len(set(times))
-
-    named = [c for c in rest if sample.role(c) == "asset"]
-    if not fields and len(rest) != 2:
-        named = [c for c in named if sample.is_text(c) or (sample.could_name(c) and tells_apart(c))]
-    # A column called id may only number the rows.
-    named = [c for c in named if sample.rank(c) < 3 or sample.is_text(c) or tells_apart(c)]
-    chosen = min(named, key=sample.rank, default=None)
-    if chosen is None:
-        unknown = [c for c in rest if not sample.role(c)]
-        texts = [c for c in unknown if sample.could_name(c)]
-        texts = [
-            c for c in texts if c < (plan.time or 0) or not all(map(is_number, sample.present(c)))
-        ]
-        plan.by_name &= not texts
-        leading = (0, 1) if not sample.names and len(rest) > 1 else ()
-        chosen = next((c for c in texts if c in leading or tells_apart(c)), None)
-    if chosen is not None and len(named) != 1:
-        plan.guesses.append(f"the asset is in column {sample.title(chosen)} (`asset_column`)")
-    return chosen
+    if plan.factors:
+        plan.guesses.remove(values_guess(title))
+        terms = (f" {'*' if p > 0 else '/'} {sample.title(c)}" for c, p in plan.factors.items())
+        plan.guesses.append(values_guess(title + "".join(terms)))
 
 
 def _value_column(
@@ -219,13 +281,17 @@ def _value_column(
             for c in rest
             if (role := sample.role(c) or "") in order
         }
+        totals = [c for c in ranks if plain(sample.name(c)) in vocabulary.TOTAL_RETURNS]
+        adjusted = any(vocabulary.is_adjusted(sample.name(column)) for column in rest)
+        if totals and not (adjusted or options.kind or options.every):
+            ranks = {column: ranks[column] for column in totals}
         best = [column for column, rank in ranks.items() if rank == min(ranks.values())]
         if not best:
             return None
         if len(best) > 1:
             raise _value_column_error(sample, best)
         chosen = best[0]
-        plan.guesses.append(f"the values are in column {sample.title(chosen)} (`value_column`)")
+        plan.guesses.append(values_guess(sample.title(chosen)))
     name = sample.name(chosen)
     kinds = {"price": "prices", "return": "returns", "percent": "returns"}
     plan.kind = kinds.get(role_of(name) or "")
@@ -240,55 +306,3 @@ def _value_column_error(sample: TableSample, columns: list[int]) -> InputError:
         f"{sample.label}: cannot tell which column holds the price or return: choose among "
         f"{list_columns(sample, columns)} with `value_column`"
     )
-
-
-def _headerless_value(sample: TableSample, numbers: list[int]) -> int | None:
-    """The only column of numbers, or the close of four that behave as a bar does."""
-    if len(numbers) < 4:
-        return numbers[0] if len(numbers) == 1 else None
-    try:
-        columns = [[float(c.replace(",", ".")) for c in sample.cells(n)] for n in numbers[:4]]
-    except ValueError:
-        return None
-    bars = [bar for bar in zip(*columns, strict=True) if min(bar) > 0]
-    for high, low, close in ((1, 2, 3), (2, 3, 1)):
-        fits = [bar[low] <= bar[0] <= bar[high] and max(bar) < 2 * min(bar) for bar in bars]
-        # A bar's close lies in its range, or near; four unrelated assets would drift apart.
-        near = [0.95 * bar[low] <= bar[close] <= 1.05 * bar[high] for bar in bars]
-        if bars and min(sum(fits), sum(near)) >= 0.9 * len(bars):
-            return numbers[close]
-    return None
-
-
-def _find_decimal(
-    sample: TableSample, options: ReadOptions, plan: ColumnPlan, rest: list[int]
-) -> None:
-    if options.decimal:
-        plan.decimal = options.decimal
-        return
-    cells = [cell for column in plan.values[:40] for cell in sample.cells(column)]
-    proven, unclear = decimal_marks(cells)
-    if not proven:
-        others = [column for column in rest[:200] if column != plan.asset]
-        proven, _ = decimal_marks(cell for column in others for cell in sample.cells(column))
-    if len(proven) > 1:
-        # The commoner mark; the reader then names the line of the other.
-        votes = Counter(mark for cell in cells for mark in decimal_marks([cell])[0])
-        proven = {"," if votes[","] > votes["."] else "."}
-    if not proven and "," in unclear and sample.delimiter != ",":
-        if sample.delimiter != ";" or "." in unclear:
-            example = next(cell for cell in cells if "," in cell)
-            raise InputError(
-                f"{sample.label}: the comma in {quoted(example)} could mark decimals or "
-                'thousands: pass `decimal=","` or `decimal="."`'
-            )
-        proven = {","}
-    if not proven and unclear == {".", ""} and sample.delimiter == ";":
-        example = next(cell for cell in cells if "." in cell)
-        raise InputError(
-            f"{sample.label}: the point in {quoted(example)} could mark decimals or thousands: "
-            'pass `decimal="."` or `decimal=","`'
-        )
-    if proven == {","}:
-        plan.decimal = ","
-        plan.guesses.append("numbers have decimal commas (`decimal`)")

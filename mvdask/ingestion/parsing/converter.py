@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import string
 import unicodedata
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,12 +13,13 @@ import pyarrow as pa
 
 from mvdask.ingestion.discovery.paths import asset_in
 from mvdask.ingestion.notes import BadCell, ReadContext, quoted
+from mvdask.ingestion.parsing.adjustments import with_delisting, with_factor
 from mvdask.ingestion.parsing.bars import Bars
 from mvdask.ingestion.parsing.cells import parse_numbers
 from mvdask.ingestion.parsing.plan import ColumnPlan
 from mvdask.ingestion.parsing.sniff import unwrap
 from mvdask.ingestion.parsing.times import UNDATED, parse_times
-from mvdask.ingestion.parsing.vocabulary import CRSP_CODES
+from mvdask.ingestion.parsing.vocabulary import CRSP_CODES, SHARE_SERIES
 
 _CRSP_LETTERS = (*string.ascii_uppercase, *("." + letter for letter in string.ascii_uppercase))
 
@@ -37,13 +38,21 @@ class BarConverter:
     def __post_init__(self) -> None:
         for guess in self.plan.guesses:
             self.context.notes.guess(guess)
+        for warning in self.plan.warnings:
+            self.context.notes.warn(f"{self.label}: {warning}", topic=warning)
+        self.blocks = [replace(self, plan=block) for block in self.plan.blocks]
         extra = self.context.options.missing
         self.missing = tuple(marker.strip() for marker in extra.split(",")) if extra else ()
 
-    def convert(self, columns: dict[int, Any]) -> Bars | None:
+    def convert(self, columns: dict[int, Any]) -> list[Bars]:
         """`columns` holds an Arrow array for each column that the plan uses."""
+        if self.blocks:
+            pieces = (bars for block in self.blocks for bars in block.convert(columns))
+            return [replace(bars, ordered=False) for bars in pieces]
         plan = self.plan
-        values, signed = self._values([columns[column] for column in plan.values])
+        values, signed = self._values(columns, plan.values)
+        if plan.delisting is not None:
+            values = with_delisting(values, self._values(columns, [plan.delisting])[0])
         labels = {
             c: _simple(columns[c])
             for c in (plan.time, *plan.calendar, plan.clock, plan.asset)
@@ -53,21 +62,25 @@ class BarConverter:
         if kept is not None:
             values, labels = values[kept], {c: cells.take(kept) for c, cells in labels.items()}
         if not len(values):
-            return None
+            return []
         try:
-            times, zone = self._times(labels, len(values))
+            times, zone, clock = self._times(labels, len(values))
         except BadCell as bad:
             raise BadCell(bad.row if kept is None else int(kept[bad.row]), bad.problem) from None
         self.rows += len(values)
         assets, codes = plan.assets, None
         if plan.asset is not None:
             assets, codes = _encode(labels[plan.asset])
+            if plan.suffix is not None:
+                suffixes = _simple(columns[plan.suffix])
+                suffixes = suffixes if kept is None else suffixes.take(kept)
+                assets, codes = _with_suffixes(assets, codes, suffixes, plan.series)
             values, codes = (values, None) if len(assets) == 1 else (values[:, 0], codes)
         elif assets is None:
             pattern = self.context.options.asset_pattern
             self.asset = self.asset or asset_in(self.path, self.label, times, pattern)
             assets = [self.asset]
-        return Bars(
+        bars = Bars(
             times,
             assets,
             values,
@@ -77,12 +90,20 @@ class BarConverter:
             kind="returns" if signed else plan.kind,
             percent=False if signed else plan.percent,
             ordered=plan.assets is not None,
+            clock=clock,
+            finer_names=plan.finer_names,
+            unadjusted=plan.unadjusted,
         )
+        for column, power in plan.factors.items():
+            factor = self._values(columns, [column])[0][slice(None) if kept is None else kept, 0]
+            adjusted = with_factor(bars, factor, power, plan.titles[column], self.context.notes)
+            bars = replace(bars, values=adjusted)
+        return [bars]
 
-    def _times(self, labels: dict[int, Any], count: int) -> tuple[np.ndarray, str]:
+    def _times(self, labels: dict[int, Any], count: int) -> tuple[np.ndarray, str, Any]:
         plan = self.plan
         if plan.time is None and plan.day is None:
-            return np.arange(self.rows, self.rows + count), UNDATED
+            return np.arange(self.rows, self.rows + count), UNDATED, None
         dates = pa.repeat(plan.day, count) if plan.time is None else labels[plan.time]
         if plan.calendar:
             import pyarrow.compute as pc
@@ -92,7 +113,8 @@ class BarConverter:
         clocks = None if plan.clock is None else labels[plan.clock]
         return parse_times(dates, clocks, self.context, self.label)
 
-    def _values(self, arrays: list[Any]) -> tuple[np.ndarray, bool]:
+    def _values(self, columns: dict[int, Any], wanted: list[int]) -> tuple[np.ndarray, bool]:
+        arrays = [columns[column] for column in wanted]
         plan, rows = self.plan, len(arrays[0])
         values = np.empty((len(arrays), rows))
         text = []
@@ -110,7 +132,7 @@ class BarConverter:
             try:
                 numbers, signed = parse_numbers(cells, plan.decimal, missing)
             except BadCell as bad:
-                title = quoted(plan.titles[plan.values[text[bad.row // rows]]])[1:-1]
+                title = quoted(plan.titles[wanted[text[bad.row // rows]]])[1:-1]
                 problem = title.join(bad.problem.rsplit("{column}", 1))
                 raise BadCell(bad.row % rows, problem) from None
             values[text] = numbers.reshape(len(text), rows)
@@ -177,6 +199,19 @@ def _empty(cells: Any) -> np.ndarray | None:
 def _clean(name: str) -> str:
     """Fixed-width exports pad with NULs, and an accent may be one character or two."""
     return unicodedata.normalize("NFC", unwrap(name.strip("\0").strip()))
+
+
+def _with_suffixes(
+    assets: list[str], codes: np.ndarray, cells: Any, series: bool
+) -> tuple[list[str], np.ndarray]:
+    """Names such as ABC:N2, from two columns. An exchange's series of shares add nothing."""
+    suffixes, kinds = _encode(cells.cast(pa.string()).fill_null(""))
+    bare = SHARE_SERIES if series else ("",)
+    endings = ["" if suffix.upper() in bare else f":{suffix}" for suffix in suffixes]
+    pairs, codes = np.unique(codes.astype(np.int64) * len(endings) + kinds, return_inverse=True)
+    names = [assets[pair // len(endings)] + endings[pair % len(endings)] for pair in pairs.tolist()]
+    assets, merged = _encode(pa.array(names, pa.string()))
+    return assets, merged[codes]
 
 
 def _encode(cells: Any) -> tuple[list[str], np.ndarray]:

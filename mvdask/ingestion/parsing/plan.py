@@ -27,6 +27,8 @@ class TableSample:
     delimiter: str | None = None
     # The date in the file's path.
     day: str | None = None
+    # Every row of the header, the top one first.
+    header: tuple[list[str], ...] = ()
 
     def name(self, column: int) -> str:
         return self.names[column] if self.names else ""
@@ -83,11 +85,27 @@ class ColumnPlan:
     guesses: list[str] = field(default_factory=list)
     # The names decided everything, so the plan holds for any file with this header.
     by_name: bool = True
+    # A second column of the asset's name. `series` marks an exchange's series.
+    suffix: int | None = None
+    series: bool = False
+    # Values of `asset_column` that may tell apart rows with one name.
+    finer_names: tuple[str, ...] = ()
+    # Columns of adjustment factors, each with the power to which it multiplies the price.
+    factors: dict[int, int] = field(default_factory=dict)
+    delisting: int | None = None
+    # The unadjusted prices that were passed over or adjusted.
+    unadjusted: tuple[str, ...] = ()
+    warnings: list[str] = field(default_factory=list)
+    # Where each asset has its own dates, a plan for each block of columns.
+    blocks: list[ColumnPlan] = field(default_factory=list)
 
     @property
     def used(self) -> list[int]:
         labels = (self.time, *self.calendar, self.clock, self.labels, self.asset)
-        return list(dict.fromkeys([c for c in labels if c is not None] + self.values))
+        more = (self.suffix, self.delisting, *self.factors)
+        inner = [column for block in self.blocks for column in block.used]
+        columns = [c for c in (*labels, *more) if c is not None] + self.values + inner
+        return list(dict.fromkeys(columns))
 
 
 def find_column(sample: TableSample, option: str, wanted: str) -> int:

@@ -31,8 +31,13 @@ def find_time(sample: TableSample, options: ReadOptions, plan: ColumnPlan) -> se
                     sample.role(c) == "time" for c in columns if c != column
                 )
             return sample.mostly(column, lambda cell: is_time(cell, sure))
-        if role_of(name) or column in sample.floats:
+        if column in sample.floats:
             return False
+        if role_of(name):
+            # The corner of a header may label its row, as Datastream's Code does.
+            return column == 0 and sample.mostly(
+                0, lambda c: is_time(c, False) and not is_number(c)
+            )
         if column == 0 and not name and _day_numbers(sample.present(0)):
             return True
         first = column == 0 or (column == 1 and not sample.names) or is_saved_index(name)

@@ -69,8 +69,10 @@ def has_clock(cell: str) -> bool:
 
 def parse_times(
     cells: Any, clocks: Any, context: ReadContext, place: str
-) -> tuple[np.ndarray, str]:
+) -> tuple[np.ndarray, str, np.ndarray | None]:
     """Nanoseconds and their zone, from Arrow arrays of dates and, perhaps, of times of day.
+
+    Times with offsets other than UTC's also come as they were written, on their local clocks.
 
     Zoned times count from 1970 in UTC, and naive ones on their own wall clock.
     """
@@ -83,11 +85,11 @@ def parse_times(
         times, zone = times - times % DAY + of_day, NAIVE
         offsets = offsets if clock_offsets is None else clock_offsets
     if offsets is None:
-        return times, zone
+        return times, zone, None
     zone = _zone_of(times - offsets, offsets)
     if zone != "UTC" and not context.options.timezone:
         context.notes.guess(f"the offsets are those of {zone} (`timezone`)")
-    return times - offsets, zone
+    return times - offsets, zone, times if offsets.any() else None
 
 
 def _instants(cells: Any, context: ReadContext, place: str) -> tuple[np.ndarray, Any, str]:

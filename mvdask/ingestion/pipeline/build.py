@@ -127,7 +127,7 @@ class _Build:
 
     def suspects(self, asset: Any, time: int) -> list[Part]:
         """The parts that may hold the asset at that time."""
-        reach = 32 * DAY if self.rules.options.every else 0
+        reach = 32 * DAY if self.rules.options.every or self.staged.folds else 0
         return [self.parts[number] for number in self.staged.parts_with(asset, time, reach)]
 
     def _arrange(self) -> pd.Index:

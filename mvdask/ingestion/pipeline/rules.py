@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,10 +16,13 @@ from mvdask.ingestion.options import DAY, ReadOptions, argument, grid_step, sess
 from mvdask.ingestion.parsing.bars import Bars, combine, show_time, tidy, wall_clock
 from mvdask.ingestion.parsing.times import NAIVE, UNDATED
 from mvdask.ingestion.parsing.vocabulary import CRSP_CODES
+from mvdask.ingestion.pipeline import alignment
 
 # What data libraries write for a missing return.
 SENTINELS = (-99.99, -999.0, -999.99, -9999.0)
 _STATE_THE_KIND = 'pass `kind="prices"` or `kind="returns"` (returns are such as 0.01, not 1.01)'
+# Stores keep this sentence, which is how an append knows to do the same.
+_BY_DATE = "daily bars are aligned on each exchange's own date"
 _MOST_ROWS, _MOST_COLUMNS = 512, 64
 
 
@@ -34,6 +38,8 @@ class DataRules:
     stored_until: int | None = None
     # Where earlier ingests ended within a step of the grid: the last tick, and the step's end.
     seams: np.ndarray | None = None
+    # The panel's bars are dates, so a daily bar goes to its own exchange's date.
+    by_date: bool = False
 
     def apply(self, bars: Bars, notes: Notes) -> Bars:
         """Tidy bars in the panel's zone and on its grid, less invalid or out-of-session values."""
@@ -74,6 +80,16 @@ class DataRules:
         return tidy(bars, options.duplicates, notes)
 
     def in_panel_zone(self, bars: Bars) -> Bars:
+        if self.by_date and alignment.is_daily(bars):
+            with suppress(InputError):
+                moved = self._same_instants(bars)
+                if not (wall_clock(moved.times, self.zone) % DAY).any():
+                    return moved
+            times = alignment.midnights(alignment.own_dates(bars), self.zone)
+            return replace(bars, times=times, zone=self.zone, clock=None)
+        return self._same_instants(bars)
+
+    def _same_instants(self, bars: Bars) -> Bars:
         options, times = self.options, bars.times
         assumed = options.file_timezone or options.timezone
         if bars.zone == NAIVE and assumed and self.zone not in (NAIVE, UNDATED):
@@ -87,7 +103,7 @@ class DataRules:
                 f"{_zone_kind(self.zone)}: "
                 + ("read them apart" if UNDATED in (bars.zone, self.zone) else cure)
             )
-        return replace(bars, times=times, zone=self.zone)
+        return replace(bars, times=times, zone=self.zone, clock=None)
 
     def _valid(self, bars: Bars, notes: Notes) -> np.ndarray:
         values = bars.values
@@ -123,11 +139,7 @@ class DataRules:
             days += (1 - days) % 7
         elif step == "mo":
             days = (days.astype("M8[D]").astype("M8[M]") + 1).astype("M8[D]").view(np.int64) - 1
-        if self.zone == NAIVE:
-            return days * DAY
-        index = pd.DatetimeIndex((days * DAY).view("M8[ns]"))
-        first = np.ones(len(index), bool)
-        return index.tz_localize(self.zone, ambiguous=first, nonexistent="shift_forward").asi8
+        return alignment.midnights(days, self.zone)
 
 
 def _zone_kind(zone: str) -> str:
@@ -187,7 +199,30 @@ def detect_rules(samples: list[Bars], options: ReadOptions, notes: Notes) -> Dat
         raise InputError(
             f"`ReadOptions.every` takes the last price of each step, but {label} holds returns"
         )
-    return DataRules(options, kind, bool(percent), _panel_zone(samples, options))
+    rules = DataRules(options, kind, bool(percent), _panel_zone(samples, options))
+    if not _may_be_dates(options) or not alignment.are_daily(samples):
+        return rules
+    if alignment.stamps_differ(samples) or len({_zone_kind(bars.zone) for bars in samples}) > 1:
+        notes.guess(_BY_DATE)
+        return replace(rules, zone=options.timezone or options.file_timezone or NAIVE, by_date=True)
+    # Files that were not sampled may still be from another exchange.
+    clocks = (wall_clock(rules.in_panel_zone(bars).times, rules.zone) for bars in samples)
+    return replace(rules, by_date=not any((clock % DAY).any() for clock in clocks))
+
+
+def holds_dates(times: np.ndarray, rules: DataRules, guesses: Sequence[str]) -> bool:
+    """Whether a store with these times and guesses has daily bars that go by their own dates."""
+    if _BY_DATE in guesses:
+        return True
+    if rules.options.every or rules.options.session or len(times) < 2:
+        return False
+    return not (wall_clock(times, rules.zone) % DAY).any()
+
+
+def _may_be_dates(options: ReadOptions) -> bool:
+    """Whether no option asks for times of day."""
+    step = grid_step(options.every) if options.every else DAY
+    return not options.session and not (isinstance(step, int) and step < DAY)
 
 
 def _require_one_kind(samples: list[Bars], matrices: list[np.ndarray]) -> None:

@@ -15,11 +15,12 @@ import numpy as np
 
 from mvdask.ingestion.formats import parts as part_sizes
 from mvdask.ingestion.formats.parts import Part
-from mvdask.ingestion.notes import Notes, ReadContext
+from mvdask.ingestion.notes import Notes, ReadContext, with_arguments
 from mvdask.ingestion.parsing.bars import BarMatrix, Bars, ConflictingValues, combine, union
 from mvdask.ingestion.parsing.times import NAIVE
-from mvdask.ingestion.pipeline.rules import DataRules, detect_rules
-from mvdask.ingestion.pipeline.sources import conflict_error, no_data_error
+from mvdask.ingestion.pipeline.alignment import Folds, StoredCalendar, find_folds
+from mvdask.ingestion.pipeline.rules import DataRules, detect_rules, holds_dates
+from mvdask.ingestion.pipeline.sources import conflict_error, no_data_error, require_stored_column
 from mvdask.ingestion.pipeline.state import State, append_rules, stored_times
 from mvdask.ingestion.pipeline.tasks import TASKS_PER_THREAD, FailFastTasks
 from mvdask.panel.location import Location
@@ -78,6 +79,8 @@ class StagedBars:
     last_tick: int = _NEVER
     ordered: bool = True
     notes: Notes = field(default_factory=Notes)
+    # Where bars of different calendars join. `times` and `matrix` are then of the joined bars.
+    folds: Folds | None = None
 
     def columns_of(self, assets: Sequence[Any]) -> np.ndarray:
         places = [self.assets.setdefault(asset, len(self.assets)) for asset in assets]
@@ -116,8 +119,23 @@ class StagedBars:
     def band_rows(self, multiple: int = 1) -> int:
         return max(BAND_BYTES // (8 * len(self.assets) * multiple), 1) * multiple
 
+    def align(self, rules: DataRules, notes: Notes, stored: StoredCalendar | None) -> None:
+        """Join the bars of different calendars, if there are any."""
+
+        def bands(times: np.ndarray) -> Iterator[np.ndarray]:
+            rows = self.band_rows()
+            return (self._read(times[row : row + rows]) for row in range(0, len(times), rows))
+
+        self.folds = find_folds(self.times, bands, rules.kind, rules.zone, notes, stored)
+        if self.folds:
+            self.times = np.unique(self.folds.targets)
+
     def matrix(self, times: np.ndarray, notes: Notes | None = None) -> np.ndarray:
         """The values at these sorted times, as (time, asset)."""
+        read = partial(self._read, notes=notes)
+        return self.folds.matrix(times, read) if self.folds else read(times)
+
+    def _read(self, times: np.ndarray, notes: Notes | None = None) -> np.ndarray:
         grid = BarMatrix(times, len(self.assets), self.duplicates, notes or Notes())
         names = list(self.assets)
         for run in self.runs if len(times) else ():
@@ -226,13 +244,15 @@ def stage_all(
     """Detect the rules from a few parts, then parse all parts into scratch files in parallel."""
     tasks.start()
     detect: Any = detect_rules
+    summary = store.attributes.get("summary") if store else None
+    stored = [with_arguments(guess) for guess in summary["guesses"]] if summary else []
     if store and state:
         zone = store.attributes["timezone"] or NAIVE
         detect = partial(append_rules, name=store.location.name, state=state, zone=zone)
     spread = parts[:: -(-len(parts) // _SAMPLED_PARTS) or 1]
     for sample in (spread, parts):
         [(rules, notes)] = tasks.run(
-            "survey", None, [partial(_sample_rules, sample, context, detect)]
+            "survey", None, [partial(_sample_rules, sample, context, detect, stored)]
         )
         if rules:
             break
@@ -242,8 +262,12 @@ def stage_all(
             raise no_data_error(parts, context.notes)
         rules = DataRules(context.options, "", False, NAIVE)
         return rules, StagedBars(tasks.scratch, None), parts
+    calendar = None
     if store and state:
-        rules = replace(rules, stored_until=int(stored_times(store, state)[-1]))
+        times = stored_times(store, state)
+        by_date = holds_dates(times, rules, stored)
+        rules = replace(rules, stored_until=int(times[-1]), by_date=by_date)
+        calendar = StoredCalendar(times, stored, state.last_day[0])
     total = sum(part.text_bytes for part in parts)
     share = total // (TASKS_PER_THREAD * tasks.runner.threads)
     edges = _groups(parts, min(max(share, _LEAST_TASK_BYTES), part_sizes.PART_BYTES))
@@ -251,16 +275,21 @@ def stage_all(
     jobs = [partial(read, start, parts[start:stop]) for start, stop in pairwise(edges)]
     [staged] = tasks.run("read", total, jobs, merge=merge)
     context.notes.absorb(staged.notes)
+    try:
+        staged.align(rules, context.notes, calendar)
+    except ConflictingValues as conflict:
+        raise conflict_error(conflict, parts, rules, context) from None
     return rules, staged, parts
 
 
 def _sample_rules(
-    parts: list[Part], context: ReadContext, detect: Any, meter: Any
+    parts: list[Part], context: ReadContext, detect: Any, stored: Sequence[str], meter: Any
 ) -> tuple[DataRules | None, Notes]:
     """The rules that the first bars of a few parts call for; None if all are empty."""
     context, notes = context.fresh(), Notes()
     firsts = (bars for part in parts for bars in islice(part.read(context), 1))
     samples: list[Bars] = [_last_rows(bars) for bars in islice(firsts, _SAMPLED_PARTS)]
+    require_stored_column(samples, context.notes, stored)
     return (detect(samples, context.options, notes), notes) if samples else (None, context.notes)
 
 

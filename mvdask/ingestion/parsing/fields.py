@@ -1,0 +1,157 @@
+"""Tells the fields of one asset from several assets, by how the columns' values behave."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass, replace
+from itertools import combinations, compress, permutations
+
+import numpy as np
+
+from mvdask.ingestion.parsing.plan import TableSample
+
+# Fewer rows prove nothing, and more columns are not one asset's.
+_FEWEST_ROWS, _MOST_ROWS, _MOST_COLUMNS = 12, 40, 16
+
+
+@dataclass(frozen=True)
+class Fields:
+    """What the columns look like, those that may be the price, and the one that surely is."""
+
+    looks: str
+    prices: list[int]
+    close: int | None = None
+
+
+def find_fields(sample: TableSample, columns: list[int], time: int | None) -> Fields | None:
+    """The fields among columns of numbers, or None if they may all be assets."""
+    if not 2 <= len(columns) <= _MOST_COLUMNS:
+        return None
+    sample = sample if time is None else _dated_rows(sample, time)
+    series = {c: values for c in columns if (values := _numbers(sample, c)) is not None}
+    tickers = all(re.fullmatch(r"[A-Z\d][A-Z\d.^=/ -]*", sample.name(c)) for c in columns)
+    volumes = [c for c, values in series.items() if _is_volume(values, tickers)]
+    logs = {c: np.log(v) for c, v in series.items() if c not in volumes and _is_price(v)}
+    if not logs:
+        return None
+    if inner := _within_range(logs):
+        alone = len(inner) == 2 and len(logs) == 4
+        close = _close(logs, inner, sample.cells(time)) if alone and time is not None else None
+        return Fields("an open, high, low and close", list(logs), close)
+    for bid, ask in permutations(logs if len(logs) <= 4 else (), 2):
+        spread = logs[ask] - logs[bid]
+        narrow = spread.min() >= 0 and 0 < np.median(spread) < (0.0005 if tickers else 0.005)
+        if narrow and _tied(logs[bid], logs[ask]):
+            return Fields("a bid and an ask", list(logs))
+    if volumes and min(np.median(np.abs(np.diff(v))) for v in logs.values()) < 0.05:
+        alone = len(logs) == 1 and len(volumes) == len(columns) - 1
+        return Fields("a price and a volume", list(logs), next(iter(logs)) if alone else None)
+    return None
+
+
+def headerless_value(sample: TableSample, numbers: list[int]) -> int | None:
+    """The only column of numbers, or the close of four that behave as a bar does."""
+    if len(numbers) < 4:
+        return numbers[0] if len(numbers) == 1 else None
+    try:
+        columns = [[float(c.replace(",", ".")) for c in sample.cells(n)] for n in numbers[:4]]
+    except ValueError:
+        return None
+    bars = [bar for bar in zip(*columns, strict=True) if min(bar) > 0]
+    for high, low, close in ((1, 2, 3), (2, 3, 1)):
+        fits = [bar[low] <= bar[0] <= bar[high] and max(bar) < 2 * min(bar) for bar in bars]
+        # A bar's close lies in its range, or near; four unrelated assets would drift apart.
+        near = [0.95 * bar[low] <= bar[close] <= 1.05 * bar[high] for bar in bars]
+        if bars and min(sum(fits), sum(near)) >= 0.9 * len(bars):
+            return numbers[close]
+    return None
+
+
+def could_be_price(sample: TableSample, column: int) -> bool:
+    values = _numbers(sample, column)
+    return values is not None and _is_price(values) and not _is_volume(values, False)
+
+
+def _dated_rows(sample: TableSample, time: int) -> TableSample:
+    """The sample without totals and the like, which would swamp how the values behave."""
+    dated = [bool(re.search(r"\d", cell)) for cell in sample.cells(time)]
+    return replace(sample, cells=lambda column: list(compress(sample.cells(column), dated)))
+
+
+def _numbers(sample: TableSample, column: int) -> np.ndarray | None:
+    """The first rows' numbers, if all are there. The decimal mark is not known yet."""
+    cells = sample.cells(column)[:_MOST_ROWS]
+    grouped = all(re.fullmatch(r"\d{1,3}(,\d{3})*(\.\d+)?", cell) for cell in cells)
+    try:
+        values = np.array(
+            [
+                cell.replace(",", "")
+                if grouped or "," not in cell
+                else cell.replace(".", "").replace(",", ".")
+                for cell in cells
+            ],
+            float,
+        )
+    except ValueError:
+        return None
+    return values if len(values) >= _FEWEST_ROWS and np.isfinite(values).all() else None
+
+
+def _is_price(values: np.ndarray) -> bool:
+    return bool(values.min() > 0 and np.ptp(values) > 0)
+
+
+def _is_volume(values: np.ndarray, tickers: bool) -> bool:
+    """Volumes leap about their level, or else add up through the day. Prices do neither."""
+    whole = not (values % 1).any()
+    if values.min() < 0 or values.max() < 10 or (tickers and not whole):
+        return False
+    logs, steps = np.log1p(values), np.diff(values)
+    if np.median(np.abs(np.diff(logs))) > (0.15 if whole else 0.25) and _forgets(logs):
+        return True
+    one_way = steps.min() >= 0 or steps.max() <= 0
+    return bool(whole and not tickers and one_way and np.ptp(steps) > 2 and np.ptp(logs) > 0.4)
+
+
+def _forgets(values: np.ndarray) -> bool:
+    """Whether values scatter about a level. A random walk strays much further than its steps."""
+    return bool(values.std() < 1.2 * np.diff(values).std())
+
+
+def _tied(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether two log prices are of one asset, so that they never drift apart."""
+    gap = first - second
+    return _forgets(gap) or bool(gap.std() < 0.2 * first.std())
+
+
+def _within_range(logs: dict[int, np.ndarray]) -> list[int]:
+    """The columns that always lie between a high and a low of the same asset, if two or more do."""
+    for low, high in permutations(logs, 2):
+        floor, ceiling = logs[low], logs[high]
+        # A bar's range is narrow: over many bars, some low is above some high.
+        if (floor > ceiling).any() or floor.max() <= ceiling.min() or (floor == ceiling).all():
+            continue
+        if np.median(ceiling - floor) > 0.25:
+            continue
+        inner = [
+            c
+            for c, values in logs.items()
+            if c not in (low, high) and ((floor <= values) & (values <= ceiling)).all()
+        ]
+        pairs = [*combinations(inner, 2), *((c, edge) for c in inner for edge in (low, high))]
+        if len(inner) >= 2 and all(_tied(logs[a], logs[b]) for a, b in pairs):
+            return inner
+    return []
+
+
+def _close(logs: dict[int, np.ndarray], inner: list[int], times: list[str]) -> int | None:
+    """Of an open and a close, the one that the other's next value stays near."""
+    times = times[:_MOST_ROWS]
+    if not all(re.match(r"\d{4}(\d\d|\D\d\d\D\d\d)", time) for time in times):
+        return None
+    order = np.argsort(times)
+    for close, other in permutations(inner):
+        overnight = np.abs(logs[other][order][1:] - logs[close][order][:-1]).mean()
+        if overnight < 0.5 * np.abs(logs[close][order][1:] - logs[other][order][:-1]).mean():
+            return close
+    return None
