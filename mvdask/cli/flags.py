@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import os
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import MISSING, Field
@@ -13,12 +12,14 @@ import click
 
 from mvdask.cli.terminal import reporting
 from mvdask.cli.wording import flag_for
+from mvdask.documents import parse_json
 from mvdask.ingestion.options import CHOICES, ReadOptions
 from mvdask.options.declaration import (
     Description,
     argument_types,
     declared_fields,
     description,
+    from_percent,
     group_in,
     members,
 )
@@ -137,12 +138,24 @@ def _option(spelt: str, name: str, declared: Field[Any], hint: Any, about: Descr
         more["type"] = click.Choice(about.choices)
     elif float in kinds and str in kinds:
         more |= {"type": str, "callback": _number_or_text}
+    elif list in kinds:
+        more |= {"multiple": True, "callback": lambda ctx, param, texts: list(texts) or None}
     elif str not in kinds:
-        more["type"] = next((kind for kind in (float, int) if kind in kinds), str)
+        more["type"] = _Fraction() if float in kinds else int if int in kinds else str
     return click.option(spelt, name, help=about.help, **more)
 
 
+class _Fraction(click.types.FloatParamType):
+    """A number, which may be written as 5%."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        share = from_percent(value) if isinstance(value, str) else None
+        return super().convert(value, param, ctx) if share is None else share
+
+
 def _number_or_text(ctx: click.Context, param: click.Parameter, text: str | None) -> Any:
+    if text and param.metavar != "SPAN" and (share := from_percent(text)) is not None:
+        return share
     try:
         return None if text is None else float(text)
     except ValueError:
@@ -151,7 +164,7 @@ def _number_or_text(ctx: click.Context, param: click.Parameter, text: str | None
 
 def _storage_options(ctx: click.Context, param: click.Parameter, text: str | None) -> Any:
     try:
-        options = json.loads(text or "{}")
+        options = parse_json(text or "{}")
     except ValueError:
         options = None
     if not isinstance(options, dict):

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import os
 import re
-import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from mvdask.documents import parse_toml
 from mvdask.errors import InputError
 from mvdask.jobs.data_steps import IngestStep, SketchStep, SynthStep
 from mvdask.jobs.secrets import Secrets
@@ -56,7 +56,7 @@ def load_job(
     """`storage_options` add to the file's, and `scheduler` replaces its cluster."""
     try:
         content = Path(path).read_bytes()
-        document = tomllib.loads(content.decode("utf-8-sig"))
+        document = parse_toml(content.decode("utf-8-sig"))
     except OSError as error:
         raise InputError(f"cannot read the job file {path}: {error.strerror}") from None
     except ValueError as error:

@@ -6,15 +6,15 @@ import datetime as dt
 import inspect
 import os
 import re
-import tomllib
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from difflib import get_close_matches
 from typing import Any, get_type_hints
 
+from mvdask.documents import parse_toml
 from mvdask.errors import InputError
-from mvdask.options.declaration import group_in, members
+from mvdask.options.declaration import from_percent, group_in, members
 
 _VARIABLE = re.compile(r"\$(\$?)\{(\w+)\}")
 _WORDS = {
@@ -150,8 +150,10 @@ class Section:
         if isinstance(value, dt.date):
             value = value.isoformat()
         if value != written and isinstance(value, str) and not {str, Any} & set(kinds):
-            with suppress(tomllib.TOMLDecodeError):
-                value = tomllib.loads(f"value = {value}")["value"]
+            with suppress(ValueError):
+                value = parse_toml(f"value = {value}")["value"]
+        if float in kinds and isinstance(value, str) and (share := from_percent(value)) is not None:
+            value = value if word == "half_life" else share
         if not any(_is_a(value, kind) for kind in kinds):
             # Not echoed: it may be a secret under the wrong key.
             wanted = [words for kind, words in _WORDS.items() if kind in kinds]

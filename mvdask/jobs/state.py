@@ -8,6 +8,7 @@ from dataclasses import asdict
 from datetime import datetime
 from typing import Any
 
+from mvdask.documents import parse_json
 from mvdask.errors import InputError
 from mvdask.jobs.job import Job
 from mvdask.jobs.step import FinishedStep, JobStep, digest
@@ -34,13 +35,15 @@ class JobState:
     def load(self) -> None:
         place = f"{self._folder.name}/{self._file_name}"
         try:
-            state = json.loads(self._folder.read(self._file_name))
+            state = parse_json(self._folder.read(self._file_name))
             if state["format_version"] > FORMAT_VERSION:
                 raise InputError(f"{place} was written by a later version: upgrade mvdask")
             self.done = {name: FinishedStep(**entry) for name, entry in state["steps"].items()}
         except FileNotFoundError:
             self.done = {}
-        except (json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError, AttributeError):
+        except InputError:
+            raise
+        except (ValueError, KeyError, TypeError, AttributeError):
             raise InputError(
                 f"{place} is damaged: restore it, or remove it to run every step again"
             ) from None

@@ -13,6 +13,7 @@ import pandas as pd
 from mvdask.errors import InputError, MvdaskWarning
 from mvdask.estimation.statistics import WindowStatistics
 from mvdask.mandate import infeasibility
+from mvdask.mandate.holdings import ROUNDED_SUM
 from mvdask.mandate.labels import positions, some
 from mvdask.mandate.limits import Limits
 from mvdask.mandate.tables import Tables
@@ -22,8 +23,6 @@ from mvdask.solver.limits import TURNOVER, Rows
 from mvdask.solver.mandate import Goal, Mandate
 from mvdask.solver.objectives import Request
 
-# Weights whose sum is further than this from 1 are not rounded fractions.
-ROUNDED_SUM = 0.02
 logger = logging.getLogger("mvdask")
 
 
@@ -171,7 +170,8 @@ class AlignedMandate:
     def _benchmark(self) -> np.ndarray | None:
         if (table := self.settings.objective.benchmark) is None:
             return None
-        weights = self._tables.values(table, "benchmark")
+        columns = self.settings.objective.benchmark_columns
+        weights = self._tables.weights(table, "benchmark", columns)
         weights = weights[weights != 0]
         positions(weights.index, self._tables.assets, "benchmark", complete=False)
         total = float(weights.sum())
@@ -198,7 +198,8 @@ class AlignedMandate:
     def _held(self) -> Holdings | None:
         if (table := self.settings.constraints.previous_weights) is None:
             return None
-        weights = self._tables.values(table, "previous_weights")
+        columns = self.settings.constraints.previous_columns
+        weights = self._tables.weights(table, "previous_weights", columns)
         weights = weights[weights != 0]
         if (total := float(weights.sum())) > 1 + ROUNDED_SUM:
             raise InputError(

@@ -10,14 +10,17 @@ import numpy as np
 import pandas as pd
 
 from mvdask.errors import InputError, MvdaskWarning
+from mvdask.mandate.groupings import kind_of, warn_of_spellings
 from mvdask.mandate.labels import per_asset, positions, some
 from mvdask.mandate.tables import LIMITS, Tables
-from mvdask.options.declaration import PerAsset
+from mvdask.options.declaration import PerAsset, warn_of_percent
 from mvdask.options.mandate import Constraints
 from mvdask.solver.feasible import feasible_set
 from mvdask.solver.limits import GROSS, TURNOVER, Rows
 
 TOTAL = "total"
+# Even with shorts, a limit on turnover above this was meant in percent.
+LIKELY_PERCENT = 9
 
 
 @dataclass(frozen=True)
@@ -105,8 +108,14 @@ class Limits:
                 stacklevel=2,
             )
         elif gross is not None:
+            if 100 <= gross < 1000:
+                warn_of_percent("max_gross", gross)
             self.exposures.append(Exposure(TOTAL, "gross exposure", -np.inf, gross, total=GROSS))
         if (most := constraints.max_turnover) is not None:
+            # Selling all of one portfolio and buying all of another trades twice the gross.
+            widest = min(gross or np.inf, 1 - 2 * np.minimum(self.lower, 0).sum())
+            if min(2 * widest, LIKELY_PERCENT) < most <= 200:
+                warn_of_percent("max_turnover", most)
             self.exposures.append(Exposure(TOTAL, "turnover", -np.inf, most, total=TURNOVER))
 
     def table(self, weights: np.ndarray, turnover: float | None) -> pd.DataFrame | None:
@@ -143,18 +152,12 @@ class Limits:
     def _groups(self, constraints: Constraints, tables: Tables) -> list[Exposure]:
         if constraints.groups is None:
             return []
-        frame = tables.frame(constraints.groups, "groups")
-        if not frame.index.isin(tables.assets).any():
-            raise InputError(
-                f"groups names {some(frame.index)}, and the assets are {some(tables.assets)}: "
-                "put the assets' names in its first column"
-            )
+        frame = tables.groups(constraints)
         members: dict[tuple[str, str], np.ndarray] = {}
         for column in frame:
-            kind = column if not column.isdigit() else "group" + column * (frame.shape[1] > 1)
-            names = frame[column].dropna().map(_group_name)
-            names = names[names != ""]
-            _warn_of_spellings(pd.Index(names.unique()))
+            kind = kind_of(column, frame.shape[1])
+            names = frame[column][frame[column] != ""]
+            warn_of_spellings(pd.Index(names.unique()))
             of_assets = names.reindex(tables.assets)
             self.is_ungrouped |= of_assets.isna().to_numpy()
             found = of_assets.groupby(of_assets).indices
@@ -175,28 +178,15 @@ class Limits:
         return exposures
 
 
-def _group_name(cell: object) -> str:
-    """Codes such as 45 become floats in a column with gaps."""
-    return str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell)
-
-
-def _warn_of_spellings(names: pd.Index) -> None:
-    if len(alike := names[names.map(str.casefold).duplicated(keep=False)]):
-        warnings.warn(
-            f"groups {some(alike)} differ only in letter case, and are limited apart: if they "
-            "are one group, spell it one way",
-            MvdaskWarning,
-            stacklevel=2,
-        )
-
-
 def _limits_by_group(
     constraints: Constraints, tables: Tables, groups: list[tuple[str, str]]
 ) -> dict[tuple[str, str], tuple[float, float]]:
     if constraints.group_limits is None:
         return {}
     limits = {}
-    for name, low, high in tables.limits(constraints.group_limits, "group_limits").itertuples():
+    labels = [label for group in groups for label in (group[1], ":".join(group))]
+    table = tables.limits(constraints.group_limits, "group_limits", labels=labels)
+    for name, low, high in table.itertuples():
         meant = [group for group in groups if name in (group[1], ":".join(group))]
         if not meant:
             known = some(pd.Index([group[1] for group in groups]))

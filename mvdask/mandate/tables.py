@@ -2,32 +2,36 @@
 
 from __future__ import annotations
 
+import logging
 import os
 import re
-import unicodedata
-from collections.abc import Mapping
-from contextlib import suppress
+import warnings
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mvdask.errors import InputError
+from mvdask.errors import InputError, MvdaskWarning
 from mvdask.ingestion.formats.tables import read_cells
 from mvdask.ingestion.notes import BadCell
-from mvdask.ingestion.parsing.cells import (
-    decimal_marks,
-    from_cell,
-    is_missing,
-    is_number,
-    parse_numbers,
-)
-from mvdask.ingestion.parsing.vocabulary import is_saved_index, role_of
-from mvdask.mandate.labels import labelled, some
+from mvdask.ingestion.parsing.times import is_time
+from mvdask.ingestion.parsing.vocabulary import role_of
+from mvdask.mandate.figures import has_numbers, has_percent_sign, in_unit, is_blank, numeric
+from mvdask.mandate.groupings import group_names, groupings
+from mvdask.mandate.headings import chosen, meaning, meaning_of, unit_of
+from mvdask.mandate.holdings import weights_of
+from mvdask.mandate.labels import TOTAL_ROW, Names, labelled, refuse_repeats, some
+from mvdask.mandate.rows import find_table
+from mvdask.options.mandate import Constraints
 from mvdask.panel.location import Location
 
 LIMITS = ["min", "max"]
-_SYNONYMS = {"min_weight": "min", "lower": "min", "max_weight": "max", "upper": "max"}
+# The option that chooses the columns of each table of weights.
+_WEIGHTS = {"benchmark": "benchmark_columns", "previous_weights": "previous_columns"}
+# What the column of each other table of values is called, as `headings` sorts them.
+_VALUES = {"trading_cost": "cost", "expected_returns": "return"}
+logger = logging.getLogger("mvdask")
 
 
 class Tables:
@@ -35,12 +39,25 @@ class Tables:
 
     def __init__(self, assets: pd.Index, storage_options: Mapping[str, Any] | None) -> None:
         self.assets = assets.map(str)
+        self._names = Names(self.assets)
         self._storage_options = storage_options
 
-    def frame(self, table: Any, what: str, columns: list[str] | None = None) -> pd.DataFrame:
-        """Indexed by its labels. `columns` names the values of a dict of lists."""
+    def frame(
+        self,
+        table: Any,
+        what: str,
+        columns: list[str] | None = None,
+        names: Names | None = None,
+        key: tuple[str, str] | None = None,
+    ) -> pd.DataFrame:
+        """Every row and column, indexed by labels that may repeat, as in a table of many dates.
+
+        `columns` names the values of a dict of lists. `names` are what the labels may be, if not
+        assets. `key` is the labels' column, and the option that chose it.
+        """
+        names = names or self._names
         if isinstance(table, str | os.PathLike):
-            table = self._read(table, what)
+            table = self._read(table, what, names)
         if isinstance(table, Mapping):
             rows = {name: _row(row, columns, what) for name, row in table.items()}
             table = pd.DataFrame(list(rows.values()), index=pd.Index(list(rows), dtype=object))
@@ -48,51 +65,136 @@ class Tables:
             if self._has_column_of_names(table):
                 table = table.set_index(table.columns[0])
         elif (series := labelled(table)) is not None:
-            table = series.to_frame()
+            # Unlike a column's heading, a Series' name says nothing of its unit.
+            table = series.to_frame(series.name if what == "groups" or columns else 0)
+            table = table.rename(columns={None: 0})
         else:
             raise InputError(f"{what} has no asset names: give a file, a dict, or a pandas object")
-        table = table.set_axis(table.index.map(str)).set_axis(table.columns.map(str), axis=1)
-        for labels in (table.index, table.columns):
-            if labels.has_duplicates:
-                twice = some(labels[labels.duplicated()])
-                raise InputError(f"{what} names {twice} twice: keep one")
+        table = _keyed(table.set_axis(table.columns.map(str), axis=1), names, key)
+        if respelled := names.respelled(table.index):
+            label, name = next(iter(respelled.items()))
+            more = f", and {len(respelled) - 1:,} more likewise" if len(respelled) > 1 else ""
+            logger.info("%s: %r is taken for %r%s", what, label, name, more)
+            table = table.rename(index=respelled)
         return table
+
+    def weights(
+        self, table: Any, what: str, columns: str | Sequence[str] | None = None
+    ) -> pd.Series:
+        """Shares of wealth by asset, from a list of holdings as it comes. Cash is left out."""
+        option, column = _WEIGHTS[what], None
+        frame = self.frame(table, what)
+        # A job puts the weights that it carries, as a dict, in place of the file.
+        if columns and list(frame.columns) != ["0"]:
+            *keys, column = chosen(columns, _headings(frame), option)
+            if len(keys) > 1 or (not keys and column not in frame):
+                raise InputError(f"`{option}` takes the weights' column, or the assets' and that")
+            if keys:
+                frame = self.frame(frame, what, key=(keys[0], option))
+        if len(frame) == 0:
+            return pd.Series([], pd.Index([], dtype=object), float)
+        _refuse_dates(frame, what)
+        frame = frame.set_axis(_numbered(frame.columns), axis=1)
+        is_invested = what == "benchmark"
+        return weights_of(frame, self._names, what, option, column, is_invested=is_invested)
 
     def values(self, table: Any, what: str) -> pd.Series:
         """One finite number for each label."""
-        frame = self.frame(table, what)
+        frame = _without_totals(self.frame(table, what), self._names)
         if len(frame) == 0:
             return pd.Series([], pd.Index([], dtype=object), float)
-        if frame.shape[1] != 1:
-            raise InputError(
-                f"{what} has {frame.shape[1]} columns besides the assets' names: give one"
-            )
-        values = numeric(frame, what).iloc[:, 0]
+        _refuse_dates(frame, what)
+        refuse_repeats(frame.index, what)
+        found = list(frame.columns)
+        if len(found) > 1:
+            frame = frame.set_axis(_numbered(frame.columns), axis=1)
+            numbers = [name for name in frame.columns if has_numbers(frame[name])]
+            unknown = [name for name in numbers if not meaning_of(name) or name == "value"]
+            found = meaning(frame, _VALUES.get(what, "weight")) or unknown * (len(numbers) == 1)
+            if len(found) != 1:
+                raise InputError(
+                    f"{what} has the columns {some(frame.columns, 12)} besides the assets' names: "
+                    f"give one, or head just one {_VALUES.get(what, 'weight')!r}"
+                )
+            _say_taken(what, frame, found)
+        values = _scaled(frame, found, what).iloc[:, 0]
         if len(faulty := values.index[~np.isfinite(values)]):
             raise InputError(f"{what} has no finite number for {some(faulty)}: give one")
-        is_total = values.index[-1].lower() == "total" and values.index[-1] not in self.assets
-        if is_total and np.isclose(values.iloc[-1], values.iloc[:-1].sum(), rtol=0.01):
-            return values.iloc[:-1]
         return values
 
-    def limits(self, table: Any, what: str, others: bool = False) -> pd.DataFrame:
-        """With the columns `min` and `max`, NaN for no limit, and `others` if they are allowed."""
-        frame = self.frame(table, what, LIMITS)
-        for name in frame.columns:
-            plain = _SYNONYMS.get(name.lower(), name.lower())
-            if plain in LIMITS and plain not in frame and name not in self.assets:
-                frame = frame.rename(columns={name: plain})
-        rest = frame.columns.drop(LIMITS, errors="ignore")
-        if len(frame) and (len(rest) == frame.shape[1] or (len(rest) and not others)):
+    def groups(self, constraints: Constraints) -> pd.DataFrame:
+        """A column of names for each grouping, empty where an asset has no group."""
+        column = constraints.group_asset_column
+        key = (column, "group_asset_column") if column else None
+        frame = self.frame(constraints.groups, "groups", key=key)
+        if len(frame) == 0:
+            raise InputError("groups has no rows: add one for each asset")
+        if not frame.index.isin(self.assets).any():
+            raise InputError(
+                f"groups names {some(frame.index)}, and the assets are {some(self.assets)}: "
+                "give it a column of the assets' names"
+            )
+        refuse_repeats(frame.columns, "groups")
+        frame = group_names(_without_totals(frame, self._names))
+        ours = frame[frame.index.isin(self.assets)]
+        if ours.index.has_duplicates:
+            _refuse_dates(ours, "groups")
+        if constraints.group_by:
+            found = chosen(constraints.group_by, list(frame.columns), "group_by")
+        else:
+            is_capped = (constraints.max_group_weight or 1) < 1
+            limited = self._limited_groups(constraints, frame)
+            found = groupings(frame, self.assets, limited, is_capped)
+        # An asset may be listed once for each lot, and rows such as cash may share a label.
+        frame = frame[found]
+        frame = frame[~pd.MultiIndex.from_arrays([frame.index, *frame.T.values]).duplicated()]
+        refuse_repeats(frame.index[frame.index.isin(self.assets)], "groups")
+        return frame[~frame.index.duplicated()]
+
+    def limits(
+        self, table: Any, what: str, others: bool = False, labels: Iterable[str] | None = None
+    ) -> pd.DataFrame:
+        """With the columns `min` and `max`, NaN for no limit, and `others` if they are allowed.
+
+        `labels` are what the rows may be called, if not assets.
+        """
+        names = Names(labels or ()) if others or labels is not None else self._names
+        frame = self.frame(table, what, LIMITS, names)
+        frame = frame if others else _without_totals(frame, names)
+        refuse_repeats(frame.columns, what)
+        headings = [name for name in frame.columns if name not in self._names.exact or not others]
+        found = {
+            side: [side] if side in frame else [n for n in headings if meaning_of(n) == side]
+            for side in LIMITS
+        }
+        taken = {names[0]: side for side, names in found.items() if len(names) == 1}
+        rest = frame.columns.drop(list(taken))
+        is_unclear = not taken or any(len(names) > 1 for names in found.values())
+        if len(frame) and (is_unclear or (len(rest) and not others and isinstance(table, Mapping))):
             raise InputError(
                 f"{what} has the columns {some(frame.columns, 5)} after its names: it needs a "
                 "header with min, max or both"
             )
-        frame = numeric(frame.reindex(columns=[*LIMITS, *rest]), what)
+        terms = [n for n in rest if n not in headings or has_numbers(frame[n])] if others else []
+        if unused := list(rest.drop(terms)):
+            _refuse_dates(frame[unused], what)
+            _say_taken(what, frame, list(taken))
+            if len(taken) == 1:
+                _warn_of_lost_limits(frame, unused, what)
+        refuse_repeats(frame.index, what)
+        frame = _scaled(frame, [*taken, *terms], what, taken).rename(columns=taken)
+        frame = frame.reindex(columns=[*LIMITS, *terms])
         is_void = (frame["min"] > frame["max"]) | (frame["min"] == np.inf)
         if len(void := frame.index[is_void | (frame["max"] == -np.inf)]):
             raise InputError(f"{what} has min above max for {some(void)}: correct it")
         return frame
+
+    def _limited_groups(self, constraints: Constraints, groups: pd.DataFrame) -> Collection[str]:
+        if constraints.group_limits is None or groups.shape[1] == 1:
+            return ()
+        names = Names(group for column in groups for group in groups[column] if group)
+        with warnings.catch_warnings(action="ignore"):  # They come when it is read in earnest.
+            return list(self.frame(constraints.group_limits, "group_limits", LIMITS, names).index)
 
     def _has_column_of_names(self, table: pd.DataFrame) -> bool:
         """Whether the first column has the labels, and the index only counts rows."""
@@ -103,12 +205,12 @@ class Tables:
         index_names_assets = table.index.map(str).isin(self.assets).all()
         if first.dtype.kind in "OU":
             return isinstance(table.index, pd.RangeIndex) or names_assets or not index_names_assets
-        if first.dtype.kind not in "iu" or str(first.name).lower() in (*LIMITS, *_SYNONYMS):
+        if first.dtype.kind not in "iu" or meaning_of(str(first.name)) in LIMITS:
             return False
         is_named = role_of(str(first.name)) == "asset" or first.name == "group"
         return is_named or (names_assets and first.is_unique and not index_names_assets)
 
-    def _read(self, path: str | os.PathLike[str], what: str) -> Any:
+    def _read(self, path: str | os.PathLike[str], what: str, names: Names) -> Any:
         location = Location(path)
         if location.is_local and os.path.isdir(location.url):
             raise InputError(f"{what}: {location.name} is a folder: give a file")
@@ -117,7 +219,7 @@ class Tables:
             data = Location(folder or "/", self._storage_options).read(name)
             table = read_cells(data, location.name)
             if isinstance(table, list):
-                return _from_rows(_table_rows(table, self.assets), self.assets)
+                return find_table(table, names, location.name)
             # A result that mvdask saved as JSON.
             is_result = isinstance(table, dict) and isinstance(table.get("weights"), dict)
             return table["weights"] if is_result else table
@@ -127,42 +229,122 @@ class Tables:
             is_figure = re.fullmatch(r"[\d.,]+ ?(%|bps?)?", str(path))
             cure = ": write a number as a plain fraction, such as 0.001" if is_figure else ""
             raise InputError(f"{what}: {location.name} does not exist{cure}") from None
-        except (OSError, ValueError) as error:
+        except (OSError, ValueError, RecursionError) as error:
             cause = " ".join(str(error).split())
             raise InputError(f"{what}: cannot read {location.name}: {cause}") from None
 
 
-def numeric(frame: pd.DataFrame, what: str) -> pd.DataFrame:
-    """As floats, with NaN for empty cells."""
-    if all(dtype.kind in "fiu" for dtype in frame.dtypes):
-        return frame.astype(float)
-    cells = frame.to_numpy(object)
-    proven, _ = decimal_marks(cell for cell in cells.flat if isinstance(cell, str))
-    values = np.empty(frame.shape)
-    for (row, column), cell in np.ndenumerate(cells):
-        try:
-            values[row, column] = _number(cell, proven)
-        except (TypeError, ValueError, BadCell):
-            cure = "write it as 1234.5" if "," in str(cell) else "correct it"
-            raise InputError(
-                f"{what}, row {frame.index[row]!r}: {cell!r} is not a number: {cure}"
-            ) from None
-    return pd.DataFrame(values, frame.index, frame.columns)
+def _keyed(table: pd.DataFrame, names: Names, key: tuple[str, str] | None) -> pd.DataFrame:
+    """Index the table by the column that has the most names, as text."""
+    index = table.index
+    if isinstance(index, pd.MultiIndex) and not names.exact & {*map(str, index)}:
+        levels = [name or f"level {place}" for place, name in enumerate(index.names)]
+        table = table.rename_axis(levels).reset_index(levels[1:], allow_duplicates=True)
+    heading = table.index.name
+    if heading is None and isinstance(table.index, pd.DatetimeIndex):
+        heading = "date"
+    headings = [str(heading or ""), *table.columns]
+
+    def cells(place: int) -> list[str]:
+        column = table.iloc[:, place - 1] if place else table.index
+        is_code = column.dtype.kind == "f"  # Codes become floats beside gaps.
+        return [_label(cell, is_code) for cell in column]
+
+    def count(place: int) -> int:
+        return sum(cell in names for cell in set(cells(place)))
+
+    if key:
+        place = headings.index(chosen([key[0]], headings, key[1])[0])
+    else:
+        others = [at for at in range(1, len(headings)) if headings[at] not in names.exact]
+        named = [at for at in others if meaning_of(headings[at]) == "name"]
+        place = max([0, *named], key=count)
+        if not count(place):
+            texts = [at for at in others if not has_numbers(table.iloc[:, at - 1])]
+            place = max([0, *texts], key=count)
+            if not count(place) and meaning_of(headings[0]) in (*LIMITS, "date", "remark"):
+                place = next(iter(named + texts), 0)
+    labels = pd.Index(cells(place), object, name=headings[place] or None)
+    if place:
+        first, table = table.index, table.iloc[:, np.arange(table.shape[1]) != place - 1].copy()
+        if headings[0]:
+            table.insert(0, headings[0], first, allow_duplicates=True)
+    return table.set_axis(labels)
 
 
-def _number(cell: Any, proven: set[str]) -> float:
-    """A cell as a float. `proven` holds the decimal marks that the table clearly uses."""
-    if not isinstance(cell, str):
-        return np.nan if cell is None or cell is pd.NA else float(cell)
-    if proven != {","} or not cell:
-        with suppress(ValueError):
-            return float(cell or "nan")
-    # A failed lookup's #N/A must not lift a limit, and 1,234 alone could be either number.
-    if is_missing(cell.strip()) or ("," in cell and len(proven) != 1):
-        raise ValueError(cell)
-    import pyarrow as pa
+def _label(cell: Any, is_code: bool) -> str:
+    if not isinstance(cell, str) and is_blank(cell):
+        return ""
+    return str(int(cell) if is_code and cell.is_integer() else cell)
 
-    return float(parse_numbers(pa.array([cell]), "," if proven == {","} else ".", ())[0][0])
+
+def _headings(frame: pd.DataFrame) -> list[str]:
+    return [*filter(None, [frame.index.name]), *frame.columns]
+
+
+def _numbered(headings: pd.Index) -> list[str]:
+    """Tell repeated headings apart, as an export may have some among those that are not used."""
+    repeats = enumerate(zip(headings, headings.duplicated(), strict=True))
+    return [f"{name} ({place + 2})" if is_repeat else name for place, (name, is_repeat) in repeats]
+
+
+def _refuse_dates(frame: pd.DataFrame, what: str) -> None:
+    """A table of several dates must not be read as one."""
+    for place, name in enumerate(frame.columns):
+        # In a plain list, dates under any other heading are such as a bond's maturity.
+        if meaning_of(name) == "date" or name.isdigit() or name.startswith("level "):
+            cells = {str(cell) for cell in frame.iloc[:, place]}
+            dates = sorted(cell for cell in cells if is_time(cell, meaning_of(name) == "date"))
+            if len(dates) > 1:
+                raise InputError(
+                    f"{what} has {len(dates):,} dates in {name!r}, such as {dates[0]} and "
+                    f"{dates[-1]}: keep the rows of one"
+                )
+
+
+def _without_totals(frame: pd.DataFrame, names: Names) -> pd.DataFrame:
+    is_total = [label not in names and bool(TOTAL_ROW.fullmatch(label)) for label in frame.index]
+    return frame[~np.array(is_total, bool)]
+
+
+def _scaled(
+    frame: pd.DataFrame, columns: list[str], what: str, with_units: Iterable[str] | None = None
+) -> pd.DataFrame:
+    """These columns as fractions, if a heading such as "max (%)" gives another unit."""
+    values = numeric(frame[columns], what, frame)
+    for name in columns if with_units is None else with_units:
+        if (unit := unit_of(name)) == 1:
+            continue
+        bare = values[name][~has_percent_sign(frame[name])].abs()
+        message = f"{what}: {name!r} is read in {'percent' if unit == 100 else 'basis points'}"
+        # A workbook holds 5% as 0.05, under any heading. Costs are that small in earnest.
+        if 0 < bare.max() < 1 and what != "trading_cost":
+            warnings.warn(
+                f"{message}, so {bare.max():g} is {bare.max() / unit:g}: if it holds fractions, "
+                "take the unit out of its heading",
+                MvdaskWarning,
+                stacklevel=2,
+            )
+        elif bare.any():
+            logger.info("%s", message)
+        values[name] = in_unit(values[name], frame[name], unit)
+    return values
+
+
+def _say_taken(what: str, frame: pd.DataFrame, taken: list[str]) -> None:
+    key = f"names from {frame.index.name!r} and " if frame.index.name else ""
+    logger.info("%s: %sfigures from %s", what, key, some(pd.Index(taken)))
+
+
+def _warn_of_lost_limits(frame: pd.DataFrame, unused: list[str], what: str) -> None:
+    """Beside only one of min and max, an unknown column of numbers may be the other."""
+    if lost := [name for name in unused if not meaning_of(name) and has_numbers(frame[name])]:
+        warnings.warn(
+            f"{what}: the numbers in {some(pd.Index(lost))} are not used: if they are limits, "
+            "head them min or max",
+            MvdaskWarning,
+            stacklevel=2,
+        )
 
 
 def _row(row: Any, columns: list[str] | None, what: str) -> dict[Any, Any]:
@@ -172,57 +354,3 @@ def _row(row: Any, columns: list[str] | None, what: str) -> dict[Any, Any]:
     if columns and len(cells) != len(columns):
         raise InputError(f"{what} has {row!r} where it needs a pair: give [min, max]")
     return dict(zip(columns or range(len(cells)), cells, strict=True))
-
-
-def _table_rows(lines: list[tuple[int, list[str]]], assets: pd.Index) -> list[list[str]]:
-    """Rows of one length, less titles, comments, and empty rows and columns."""
-    rows: list[list[str]] = []
-    for number, cells in lines:
-        row = [_name(cell, assets) for cell in cells]
-        if not any(row):
-            continue
-        is_title = not rows and not any(row[1:])
-        if (is_title or row[0].startswith("# ")) and row[0] not in assets:
-            continue
-        width = len(rows[0] if rows else row)
-        if any(row[width:]):
-            raise ValueError(f"line {number} has more cells than the first")
-        rows.append((row + [""] * width)[:width])
-    columns = [column for column in zip(*rows, strict=True) if any(column)]
-    if len(columns) < 2:
-        raise ValueError("it needs a column of names, and one or more of values")
-    return [list(row) for row in zip(*columns, strict=True)]
-
-
-def _from_rows(rows: list[list[str]], assets: pd.Index) -> pd.DataFrame:
-    """The rows as a table indexed by name, with or without a header."""
-    first = rows[0]
-    names_asset = first[0] in assets and first != ["asset", "weight"]
-    if names_asset or (len(first) == 2 and first[0] and is_number(first[1])):
-        header = [str(place) for place in range(len(first))]
-    else:
-        header, rows = first, rows[1:]
-    table = pd.DataFrame(rows, columns=header, dtype=object)
-    if len(header) > 2 and _is_row_counter(table, assets):
-        table = table.iloc[:, 1:]
-    titles = enumerate(table.columns)
-    named = [0] + [at for at, name in titles if role_of(name) == "asset" and name not in assets]
-    key = max(named, key=lambda place: table.iloc[:, place].isin(assets).sum())
-    others = [place for place in range(table.shape[1]) if place != key]
-    return table.iloc[:, others].set_axis(pd.Index(table.iloc[:, key], object, name="name"))
-
-
-def _is_row_counter(table: pd.DataFrame, assets: pd.Index) -> bool:
-    """The index that pandas saves unless told not to."""
-    cells, following = table.iloc[:, 0], table.columns[1]
-    if not is_saved_index(table.columns[0]) or not all(map(str.isdigit, cells)):
-        return False
-    return following.lower() in ("asset", "group", "name") or (
-        role_of(following) == "asset" and not cells.isin(assets).all()
-    )
-
-
-def _name(cell: str, assets: pd.Index) -> str:
-    """A cell as an asset's name: as written if the panel has it so, or else trimmed."""
-    known = (name for name in (from_cell(cell), cell) if name in assets)
-    return next(known, from_cell(unicodedata.normalize("NFC", cell.strip())))

@@ -9,6 +9,7 @@ import inspect
 import math
 import os
 import re
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import MISSING, Field, dataclass, field, fields, is_dataclass
 from functools import wraps
@@ -27,7 +28,7 @@ from typing import (
     get_type_hints,
 )
 
-from mvdask.errors import InputError, require_numbers
+from mvdask.errors import InputError, MvdaskWarning, require_numbers
 
 if TYPE_CHECKING:
     import numpy as np
@@ -88,6 +89,20 @@ def at_least(least: float, reason: str = "") -> Rule:
 
 SHARE = Rule(lambda value: 0 <= value <= 1, "between 0 and 1")
 INNER_SHARE = Rule(lambda value: 0 < value < 1, "above 0 and below 1")
+
+
+def from_percent(text: str) -> float | None:
+    """The fraction that text such as "5%" stands for. None if it is anything else."""
+    found = re.fullmatch(r"\s*([-+]?(?:\d+\.?\d*|\.\d+))\s*%\s*", text)
+    return float(f"{found[1]}e-2") if found else None
+
+
+def warn_of_percent(name: str, value: float) -> None:
+    warnings.warn(
+        f"a `{name}` of {value:g} means {value:.0%}: for {value:g}%, give {value / 100:g}",
+        MvdaskWarning,
+        stacklevel=3,
+    )
 
 
 def check_options(options: Any) -> None:

@@ -10,6 +10,20 @@ from mvdask.options.declaration import Rule, Table, above, at_least, check_optio
 LEDOIT_WOLF = "ledoit-wolf"
 
 
+def _is_names(value: object) -> bool:
+    names = value if isinstance(value, list | tuple) else [value]
+    return len(names) > 0 and all(isinstance(name, str) and name.strip() for name in names)
+
+
+_NAMES = Rule(_is_names, "the name of a column, or a list of them")
+
+
+def _require_table(options: object, table: str, *choices: str) -> None:
+    for name in choices:
+        if getattr(options, name) is not None and getattr(options, table) is None:
+            raise InputError(f"`{name}` chooses among the columns of `{table}`: give that too")
+
+
 @dataclass(frozen=True, kw_only=True)
 class Objective:
     """What to optimise, in place of the least variance.
@@ -28,7 +42,11 @@ class Objective:
     risk_free_rate : float
         The yearly rate in every Sharpe ratio.
     benchmark : Series, dict or path, optional
-        Weights by asset. Risk is then the tracking error against them.
+        Weights by asset. Risk is then the tracking error against them. The file may be a list of
+        holdings as a fund or an index provider gives it.
+    benchmark_columns : str or list of str, optional
+        The benchmark's column of weights or market values, or its column of assets and then
+        that one: "Ticker,Weight (%)". By default they are detected.
 
     Examples
     --------
@@ -55,9 +73,13 @@ class Objective:
     benchmark: Table | None = option(
         None, "Weights (asset,weight): risk is then the tracking error."
     )
+    benchmark_columns: str | list[str] | None = option(
+        None, "The benchmark's columns, if not those detected.", _NAMES, metavar="[ASSET,]WEIGHT"
+    )
 
     def __post_init__(self) -> None:
         check_options(self)
+        _require_table(self, "benchmark", "benchmark_columns")
         if sum(map(bool, (self.target_volatility, self.risk_aversion, self.max_sharpe))) > 1:
             raise InputError(
                 "give only one of `target_volatility`, `risk_aversion` and `max_sharpe`"
@@ -85,7 +107,12 @@ class Constraints:
     bounds : table of assets × (min, max), optional
         Replaces `min_weight` and `max_weight` for the assets that it lists.
     groups : table of assets × groupings, optional
-        Each asset's group, with a column for each way of grouping, such as sector.
+        Each asset's group, with a column for each way of grouping, such as sector. Columns
+        of names, dates, figures and remarks are passed over.
+    group_by : str or list of str, optional
+        The columns of `groups` to group by, in place of those detected.
+    group_asset_column : str, optional
+        The column of `groups` that names the assets. By default, the one that matches most.
     group_limits : table of groups × (min, max), optional
         Limits on each group's total weight.
     max_group_weight : float, optional
@@ -95,7 +122,10 @@ class Constraints:
     max_gross : float, optional
         The limit on Σ|x|: 1.6 is a 130/30 portfolio.
     previous_weights : table of weights by asset, optional
-        What is held now. Any remainder is cash.
+        What is held now. Any remainder is cash. The file may be a broker's export.
+    previous_columns : str or list of str, optional
+        Its column of weights or market values, or its column of assets and then that one:
+        "Symbol,Current Value". By default they are detected.
     max_turnover : float, optional
         The limit on Σ|x − previous|, which counts both buys and sells.
     trading_cost : float, or table by asset
@@ -115,6 +145,12 @@ class Constraints:
 
     bounds: Table | None = option(None, "Bounds of single assets (asset,min,max).")
     groups: Table | None = option(None, "Each asset's groups (asset,sector,...).")
+    group_by: str | list[str] | None = option(
+        None, "The columns to group by, if not those detected.", _NAMES, metavar="COLUMN,..."
+    )
+    group_asset_column: str | None = option(
+        None, "The groups' column of assets, likewise.", _NAMES, metavar="COLUMN"
+    )
     group_limits: Table | None = option(None, "Limits on groups' weights (group,min,max).")
     max_group_weight: float | None = option(
         None, "The cap of every group that has no other.", above(0)
@@ -126,6 +162,9 @@ class Constraints:
         at_least(1, ", as the weights sum to 1"),
     )
     previous_weights: Table | None = option(None, "What is held now (asset,weight).")
+    previous_columns: str | list[str] | None = option(
+        None, "Its columns, if not those detected.", _NAMES, metavar="[ASSET,]WEIGHT"
+    )
     max_turnover: float | None = option(
         None, "The limit on buys plus sells, as a share of wealth.", at_least(0)
     )
@@ -138,6 +177,8 @@ class Constraints:
 
     def __post_init__(self) -> None:
         check_options(self)
+        _require_table(self, "groups", "group_by", "group_asset_column")
+        _require_table(self, "previous_weights", "previous_columns")
         limits_groups = self.group_limits is not None or self.max_group_weight is not None
         if limits_groups and self.groups is None:
             raise InputError("limits on groups need `groups`, which gives each asset's group")

@@ -23,6 +23,7 @@ from mvdask.options.declaration import (
     check_options,
     described,
     option,
+    warn_of_percent,
 )
 from mvdask.options.mandate import Constraints, Estimates, Objective
 from mvdask.solver.options import SolverOptions
@@ -103,6 +104,10 @@ class Settings(ProblemOptions):
         if self.kind is not None:
             self.read = replace(self.read, kind=self.kind)
         self._check()
+        # A coin's volatility can be above 1, and so only 2 or more is suspect.
+        for name, suspect in (("target_volatility", 2), ("risk_free_rate", 1)):
+            if suspect <= (value := getattr(self.objective, name) or 0) < 100:
+                warn_of_percent(name, value)
         given = self.compression
         sketch_only = Compression(size=given.size, seed=given.seed, kind=given.kind)
         if self.method != "str" and given != sketch_only:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -43,7 +44,12 @@ class SlabReader:
 
 
 def open_zarr(location: Location) -> xr.DataArray:
-    panel = _open_zarr(location)
+    try:
+        panel = _open_zarr(location)
+    except (RecursionError, json.JSONDecodeError):
+        raise InputError(
+            f"the metadata of {location.name} is damaged or nested too deeply: save it again"
+        ) from None
     panel.encoding["location"] = location
     return panel
 

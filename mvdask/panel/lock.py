@@ -13,6 +13,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
 
+from mvdask.documents import parse_json
 from mvdask.errors import InputError
 from mvdask.panel.location import Location
 
@@ -125,8 +126,8 @@ def require_lease(location: Location) -> None:
 
 def _holder(location: Location) -> dict:
     try:
-        return json.loads(location.read(LEASE))
-    except (FileNotFoundError, ValueError, RecursionError):
+        return parse_json(location.read(LEASE))
+    except (FileNotFoundError, ValueError):
         return {}
 
 

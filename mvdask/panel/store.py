@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import os
 import struct
 from collections.abc import Iterator, Mapping
@@ -13,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mvdask.documents import parse_json
 from mvdask.errors import InputError
 from mvdask.panel.chunks import ChunkReader, read_buffer, read_checked
 from mvdask.panel.layout import (
@@ -118,10 +118,12 @@ class Store:
 def root_document(location: Location) -> dict[str, Any] | None:
     """The Zarr 3 document of a group or array, if there is one."""
     try:
-        document = json.loads(location.read(ROOT_DOCUMENT))
+        document = parse_json(location.read(ROOT_DOCUMENT))
     except FileNotFoundError:
         return None
-    except (ValueError, RecursionError):
+    except InputError:
+        raise
+    except ValueError:
         document = None
     if not isinstance(document, dict):
         raise InputError(f"{ROOT_DOCUMENT} of {location.name} is damaged: restore it from a copy")

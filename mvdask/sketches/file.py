@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 from crc32c import crc32c
 
+from mvdask.documents import parse_json
 from mvdask.errors import InputError
 from mvdask.panel.chunks import read_buffer
 from mvdask.panel.folders import writing
@@ -112,7 +113,10 @@ class SketchFile:
         data = data[: -_FOOTER.size]
         if len(data) != vector_bytes + text_bytes or crc32c(data) != checksum:
             raise self._damaged()
-        document = json.loads(data[vector_bytes:])
+        try:
+            document = parse_json(data[vector_bytes:])
+        except ValueError:
+            raise self._damaged() from None
         head = _head(document, data[:vector_bytes])
         return head, Matrix(head.sketching.size, len(head.assets), document["matrix_checksum"])
 

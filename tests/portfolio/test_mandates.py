@@ -323,6 +323,8 @@ def test_skfolio_agrees_on_twenty_stocks():
         ({"constraints": Constraints(groups=SECTORS, max_group_weight=30)}, "give 0.3$"),
         ({"constraints": Constraints(bounds={"a": {"max": 2.5}})}, "give 0.025"),
         ({"constraints": Constraints(groups=SECTORS | {"d": "Tech"})}, "'tech', 'Tech' differ"),
+        ({"constraints": Constraints(previous_weights={"a": 1}, max_turnover=20)}, "give 0.2$"),
+        ({"objective": Objective(target_volatility=15)}, "1500%.*give 0.15"),
         ({"compression": Compression(ridge=1e-4)}, 'use `method="str"`'),
         ({"compression": Compression(rank=2), "method": "sketch"}, 'use `method="str"`'),
     ],

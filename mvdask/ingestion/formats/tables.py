@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import codecs
 import io
-import json
 import re
 import zipfile
 from collections.abc import Iterator
@@ -17,6 +16,7 @@ from typing import IO, Any
 
 import pandas as pd
 
+from mvdask.documents import parse_json
 from mvdask.errors import InputError
 from mvdask.ingestion import limits
 from mvdask.ingestion.discovery.files import is_table
@@ -122,7 +122,7 @@ def read_cells(
     ):
         raise ValueError("save it as CSV, xlsx, Parquet or JSON")
     if re.match(r"\s*(\{|\[\s*[^\sA-Za-z])", text):
-        record = json.loads(text, object_pairs_hook=_without_repeats)
+        record = parse_json(text, object_pairs_hook=_without_repeats)
         return pd.DataFrame(record) if isinstance(record, list) else record
     text = re.sub(r"\Asep=.\r?\n", "", text)
     return list(csv_rows(text, commonest_delimiter(text.splitlines()), verbatim=True))

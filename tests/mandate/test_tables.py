@@ -4,7 +4,7 @@ import io
 import pandas as pd
 import pytest
 
-from mvdask import InputError
+from mvdask import InputError, MvdaskWarning
 from mvdask.mandate.tables import Tables
 
 WEIGHTS = {"000001": 0.25, "NA": -0.125, "Nestlé": 0.875}
@@ -39,7 +39,7 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 def test_a_table_reads_as_people_save_it(form, tmp_path):
     (path := tmp_path / "table").write_bytes(FORMS[form])
-    assert TABLES.values(path, "weights").to_dict() == WEIGHTS
+    assert TABLES.weights(path, "previous_weights").to_dict() == WEIGHTS
 
 
 @pytest.mark.parametrize(
@@ -74,3 +74,45 @@ def test_what_is_no_file_is_bad_input(tmp_path):
     for given, cure in [(tmp_path, "give a file"), ("10bp", "plain fraction")]:
         with pytest.raises(InputError, match=cure):
             TABLES.values(given, "trading_cost")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "asset,min,max,Remarks\nNA,0.01,0.3,see 2024 memo\n",
+        "Max Weight,Ticker,Min Weight\n30%,NA,1%\n",
+        "asset,min,max\n,%,%\nNA,1,30\n",
+        ",Limits,\nasset,Lower (%),Upper (%)\nNA,1,30\n\nSource: compliance\n",
+        "asset,weight,weight\n,min,max\nNA,0.01,0.3\n",
+    ],
+)
+def test_limits_are_found_by_their_headings(text, tmp_path):
+    (path := tmp_path / "table").write_text(text)
+    assert TABLES.limits(path, "bounds").T.to_dict() == {"NA": {"min": 0.01, "max": 0.3}}
+
+
+def test_group_limits_and_linear_rows_may_be_reordered(tmp_path):
+    (path := tmp_path / "table").write_text("max,min,sleeve\n0.3,,oil\n")
+    assert TABLES.limits(path, "group_limits", labels=["oil"])["max"].to_dict() == {"oil": 0.3}
+    path.write_text("max,name,NA,note\n0.9,beta,1.2,from risk\n")
+    found = TABLES.limits(path, "linear", others=True).dropna(axis=1)
+    assert found.T.to_dict() == {"beta": {"max": 0.9, "NA": 1.2}}
+
+
+def test_a_misspelt_limit_is_not_lost_in_silence(tmp_path):
+    (path := tmp_path / "table").write_text("asset,mn,max\nNA,0.1,0.3\n")
+    with pytest.warns(MvdaskWarning, match="'mn' are not used"):
+        TABLES.limits(path, "bounds")
+
+
+@pytest.mark.parametrize(
+    ("what", "text", "value"),
+    [
+        ("trading_cost", "asset,name,cost (bps)\nNA,Nano,12\n", 0.0012),
+        ("expected_returns", "asset,return\n,% p.a.\nNA,8\n", 0.08),
+        ("expected_returns", "asset,volatility,return\nNA,0.2,0.08\n", 0.08),
+    ],
+)
+def test_a_heading_gives_the_column_and_its_unit(what, text, value, tmp_path):
+    (path := tmp_path / "table").write_text(text)
+    assert TABLES.values(path, what).to_dict() == {"NA": value}
