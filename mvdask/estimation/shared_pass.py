@@ -43,7 +43,7 @@ def shared_first_pass(runner: Runner, windows: list[Source], plan: PassPlan) -> 
         windows = windows[: len(windows) * 3 // 4]
     sums = fold_windows(runner, "sketch" if sketching else "moments", segments, reductions)
     moments = runner.fetch_all([runner.task("moments", _moments, each) for each in sums])
-    found = []
+    found: list[FirstSums] = []
     for window in windows:
         inside, decays = overlap.parts(window)
         total = reduce(operator.add, map(_faded, [moments[place] for place in inside], decays))

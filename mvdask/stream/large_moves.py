@@ -18,6 +18,8 @@ RISE, FALL = LARGE_RATIO - 1, 1 / LARGE_RATIO - 1
 MOST_PER_ASSET = 12
 # A suspect move is at least this many of the asset's ordinary standard deviations.
 LEAST_DEVIATIONS = 6
+# Markets often move a price by less than this ratio, so such a move needs twice as many.
+COMMON_RATIO = 1.55
 # A spike is undone within this many bars.
 SPIKE_BARS = 5
 SUSPECTS_SHOWN = 4
@@ -38,33 +40,47 @@ class LargeMoves:
     def largest(cls, columns: Any, rows: Any, values: Any) -> LargeMoves:
         """Each asset's `MOST_PER_ASSET` largest of these moves, without repeats."""
         given = cls(np.asarray(columns, int), np.asarray(rows, int), np.asarray(values, float))
-        moves = given.where(np.unique((given.columns << 32) + given.rows, return_index=True)[1])
-        by_size = np.lexsort((-np.abs(moves.logs), moves.columns))
-        ranks = np.arange(len(by_size)) - np.searchsorted(moves.columns, moves.columns)
-        return moves.where(np.sort(by_size[ranks < MOST_PER_ASSET]))
+        keys = (given.columns << 32) + given.rows
+        # Sorted lists are joined, which a stable sort does in linear time.
+        order = np.argsort(keys, kind="stable")
+        moves = given.where(order[np.diff(keys[order], prepend=keys.min(initial=0) - 1) != 0])
+        crowded = np.flatnonzero(np.bincount(moves.columns)[moves.columns] > MOST_PER_ASSET)
+        many, is_kept = moves.where(crowded), np.ones(len(moves.rows), bool)
+        by_size = np.lexsort((-np.abs(many.logs), many.columns))
+        ranks = np.arange(len(crowded)) - np.searchsorted(many.columns, many.columns)
+        is_kept[crowded[by_size]] = ranks < MOST_PER_ASSET
+        return moves.where(is_kept)
 
     @classmethod
     def of(cls, block: np.ndarray, first_row: int, columns: np.ndarray) -> LargeMoves:
         """The large moves in these columns of a (time, asset) block."""
         if len(columns) == 0:
             return NO_MOVES
+        chosen: np.ndarray | slice = columns
         if 8 * len(columns) > block.shape[1]:
             # Comparing every column costs less than gathering this many.
-            columns, values = np.arange(columns[-1] + 1), block[:, : columns[-1] + 1]
-        else:
-            values = block[:, columns]
-        is_large = (values > RISE) | (values < FALL)
-        if np.count_nonzero(is_large) > MOST_PER_ASSET * len(columns):
-            # Such moves are the rule for some assets, so they say nothing about those.
-            is_large &= is_large.sum(axis=0) <= max(MOST_PER_ASSET, len(block) // 20)
-        rows, places = np.divmod(np.flatnonzero(is_large), len(columns))
-        return cls.largest(columns[places], first_row + rows, values[rows, places])
+            columns, chosen = np.arange(columns[-1] + 1), slice(columns[-1] + 1)
+        cells, height = [], max(STRIP_VALUES // len(columns), 1)
+        for top in range(0, len(block), height):
+            strip = block[top : top + height, chosen]
+            cells.append(top * len(columns) + np.flatnonzero((strip > RISE) | (strip < FALL)))
+        rows, places = np.divmod(np.concatenate(cells), len(columns))
+        # Such moves are the rule for some assets, so they say nothing about those.
+        if len(rows) > MOST_PER_ASSET * len(columns):
+            is_rare = np.bincount(places)[places] <= max(MOST_PER_ASSET, len(block) // 20)
+            rows, places = rows[is_rare], places[is_rare]
+        return cls.largest(columns[places], first_row + rows, block[rows, columns[places]])
+
+    @classmethod
+    def joined(cls, parts: list[LargeMoves]) -> LargeMoves:
+        parts = [part for part in parts if len(part.rows)]
+        if len(parts) < 2:
+            return parts[0] if parts else NO_MOVES
+        fields = zip(*(vars(part).values() for part in parts), strict=True)
+        return cls.largest(*map(np.concatenate, fields))
 
     def __add__(self, other: LargeMoves) -> LargeMoves:
-        if len(self.rows) == 0 or len(other.rows) == 0:
-            return self if len(self.rows) else other
-        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
-        return self.largest(*map(np.concatenate, pairs))
+        return self.joined([self, other])
 
     @property
     def logs(self) -> np.ndarray:
@@ -140,17 +156,19 @@ def warn_of_suspect_prices(
 
     `deviations` and `held` cover all the `assets`. Those with a deviation of NaN are not in use.
     """
-    with np.errstate(invalid="ignore"):
-        is_unusual = np.abs(moves.logs) > LEAST_DEVIATIONS * deviations[moves.columns]
+    is_unusual = np.abs(moves.logs) > LEAST_DEVIATIONS * deviations[moves.columns]
     moves = moves.where(is_unusual & (moves.values > -1))
+    sizes = np.abs(moves.logs)
+    is_clear = (sizes > np.log(COMMON_RATIO)) | (
+        sizes > 2 * LEAST_DEVIATIONS * deviations[moves.columns]
+    )
     is_spike = _is_spike(moves)
     is_split = _is_split(moves, deviations[moves.columns]) & ~np.roll(is_spike, 1)
-    suspects = np.flatnonzero(is_spike | is_split)
+    suspects = np.flatnonzero((is_spike | is_split) & is_clear)
     if len(suspects) == 0:
         return
     weights = np.zeros(len(assets)) if held is None else np.abs(held)
-    columns, sizes = moves.columns[suspects], np.abs(moves.logs[suspects])
-    suspects = suspects[np.lexsort((-sizes, -weights[columns]))]
+    suspects = suspects[np.lexsort((-sizes[suspects], -weights[moves.columns[suspects]]))]
     # One example for each asset.
     suspects = suspects[np.sort(np.unique(moves.columns[suspects], return_index=True)[1])]
     examples = []

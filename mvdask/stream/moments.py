@@ -10,6 +10,9 @@ from mvdask.backends.interface import Backend
 from mvdask.stream.large_moves import FALL, NO_MOVES, LargeMoves
 from mvdask.stream.reduction import Block, Reduction, RowRange, on_host
 
+# To join large moves costs as much as all that were found so far, so it is not done for each block.
+BLOCKS_PER_JOIN = 64
+
 
 @dataclass(frozen=True)
 class LastValues:
@@ -88,7 +91,7 @@ class MomentAccumulator:
         self.weights = backend.to_device(row_range.weights)
         self.sums = backend.xp.zeros((3, row_range.assets))
         self._last = LastValues.none(row_range.assets)
-        self._moves, self._squares = NO_MOVES, np.zeros(row_range.assets)
+        self._moves, self._squares = [NO_MOVES], np.zeros(row_range.assets)
 
     def add(self, block: Block) -> None:
         self._backend.add_moments(block.device, self.weights[block.rows], self.sums)
@@ -103,9 +106,12 @@ class MomentAccumulator:
         squares = np.array(self._backend.to_host(self.sums[2]))
         least = FALL**2 * row_range.weights[block.rows].min(initial=1.0) - 1e-12 * squares
         columns = np.flatnonzero(squares - self._squares >= least)
-        self._moves += LargeMoves.of(values, first_row, columns)
+        self._moves.append(LargeMoves.of(values, first_row, columns))
+        if len(self._moves) > BLOCKS_PER_JOIN:
+            self._moves = [LargeMoves.joined(self._moves)]
         self._squares = squares
 
     def finish(self) -> MomentSums:
         weight = float(self._range.weights.sum())
-        return MomentSums(self._backend.to_host(self.sums), weight, self._last, self._moves)
+        moves = LargeMoves.joined(self._moves)
+        return MomentSums(self._backend.to_host(self.sums), weight, self._last, moves)

@@ -27,7 +27,7 @@ def returns():
     """Ten awkward names, and one that lists too late."""
     times = pd.bdate_range("2022-01-03", periods=300, name="date")
     table = pd.DataFrame(random_returns(3, 300, 11), times, [*NAMES, LATE])
-    table.iloc[:250, -1] = np.nan
+    table.iloc[:200, -1] = np.nan
     return table
 
 
