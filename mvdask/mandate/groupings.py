@@ -82,13 +82,16 @@ def _has(frame: pd.DataFrame, column: str, group: str) -> bool:
 def _sort(heading: str, cells: pd.Series, ours: pd.Series) -> str:
     """One of grouping, attribute, name, date, figure and remark."""
     meaning, filled = meaning_of(heading), [cell for cell in cells if not is_blank(cell)]
-    if meaning == "remark" or not any(cells):
+    if meaning in ("remark", "detail") or not any(cells):
         return "remark"
     if meaning == "group" and not (
         has_numbers(cells) and _has_fractions(filled) and ours.is_unique
     ):
         return "grouping"
-    dates = [cell for cell in filled if not cell.isdigit() and is_time(cell, named=False)]
+    # A spreadsheet's serial numbers are dates only under a date's heading, and a year is a group.
+    is_event = meaning == "event"
+    dates = [c for c in filled if is_time(c, named=False) and not c.isdigit()]
+    dates += [c for c in filled if is_event and c.isdigit() and len(c) > 4]
     if 2 * len(dates) > len(filled) or meaning == "date":
         return "date"
     if has_numbers(cells) and (meaning in _FIGURES or (_has_fractions(filled) and ours.is_unique)):

@@ -24,6 +24,7 @@ _MEANINGS = {
     "return": r"^(expected |exp |annual )*(returns?|ret|alpha|mu|forecast)( %| bps?)?$",
     "figure": r"(?<!ex)change|\bchg\b|gain|loss|p ?& ?l|pnl|unreali[sz]ed|\bcost|\bbook value"
     r"|yield|coupon|\bfx\b|(exchange|fx) ?rate|(weight(ing)?|cap(ping)?) factor|active weight"
+    r"|\b(market|mkt) ?cap(itali[sz]ation)?\b(?!.*(weight|%))|^volume\b"
     r"|weighted|(par|face|notional|nominal) value|einstand|成本|盈亏",
     "weight": r"weight|\bwgt\b|\bwt\b|gewicht|poids|pond[eé]ra|\bpeso\b|allocation|权重|權重|比重"
     rf"|占.*比|構成比|組入比率|ウ[エェ]イト|비중|^{_PERCENT}$|^anteil( %)?$"
@@ -33,14 +34,19 @@ _MEANINGS = {
     "amount": r"(market|mkt|current|position|total|fair|base) ?val(ue)?|^(value|mv)( [a-z]{3})?$"
     r"|marktwert|kurswert|valorisation|valeur|^市值$|(持仓|最新|参考)市值|評価額|평가금액",
     "quantity": r"^(quantity|qty|shares|units|position|nominal|stück|anzahl)\b|数量|股数|수량",
-    "date": r"^(as ?of|effective|holdings?|position|report|rebalanc\w+|valuation)( ?(date|dt))$"
-    r"|^as ?of$|^stichtag$|^日期",
+    "date": r"^(as ?of|effective|holdings?|position|report(ing)?|rebalanc\w+|valuation|snapshot"
+    r"|portfolio|statement|business|data|index|nav|period|review)( ?(date|dt))$"
+    r"|^as ?(of|at)$|^(month|quarter|period) end$|^(stichtag|snapshot|rebalance)$|^日期",
     "side": r"^(side|long short|l s|direction)$",
     "lot": r"^(account|acct|konto|depot|lot)\b|acquired|(open|purchase|acquisition) date|^type$",
+    # A date of each asset's own.
+    "event": r"maturity|expir|accrual|\b(added|joined|listed|ipo|inception|since|bought)\b|fällig"
+    r"|(price|listing|issue|ex|dividend|div|pay|payment|earnings|call|entry) date|上市日|纳入日",
     "group": r"^(group|gruppe)( name)?$|sector|sektor|secteur|industr|branche|country|region"
     r"|行业|業種|업종",
-    "attribute": r"location|headquarters|exchange|currency|\bccy\b|asset ?class|security type"
-    r"|^(cik|founded|address|website|standort|börse|anlageklasse|(markt)?währung)$|交易所",
+    "detail": r"headquarters|^(cik|founded|address|website)$",
+    "attribute": r"location|exchange|currency|\bccy\b|asset ?class|security type"
+    r"|^(standort|börse|anlageklasse|(markt)?währung)$|交易所",
     "name": r"ticker|symbol|\b(code|name|isin|cusip|sedol|identifier|description)\b"
     r"|^(constituent|holding|constraint)s?$|代码|名称|銘柄|종목",
 }
@@ -56,8 +62,7 @@ def meaning_of(heading: str) -> str | None:
         words = " ".join(re.findall(r"[^\W_]+|[%&]", form))
         if found := next((name for name, each in _PATTERNS.items() if each.search(words)), None):
             return found
-    # The date of a price differs between markets, in holdings of one day.
-    return None if "price date" in text else _ROLES.get(role_of(heading) or "")
+    return _ROLES.get(role_of(heading) or "")
 
 
 def unit_of(heading: str) -> int:

@@ -16,6 +16,10 @@ from mvdask.mandate.labels import TOTAL_ROW, Names, refuse_repeats, some
 
 # Weights whose sum is further than this from 1 are not rounded fractions.
 ROUNDED_SUM = 0.02
+# Of a fund's or an index's list, so much may be missing from the panel.
+MOST_UNKNOWN = 0.1
+_WHOLE = re.compile(r"(?i)\b(totals?|sum|portfolio|account|net assets?|nav)\b")
+_COMPANY = re.compile(r"(?i)(equity|common stock|stock|aktien|.* (inc|corp|ltd|intl)\.?)")
 _CURRENCY = "USD|EUR|GBP|JPY|CHF|CAD|AUD|NZD|CNY|CNH|HKD|SGD|SEK|DKK|KRW|TWD|INR|BRL|ZAR|MXN"
 _CASH = re.compile(
     r"(?i)(?<![^\W_])(cash(?! flow| cows)|money (market|mkt|fund)|(us|u\.s\.) dollars?|sweep"
@@ -51,10 +55,13 @@ def weights_of(
     if len(faulty := values.index[~np.isfinite(values)]):
         raise InputError(f"{what} has no finite number for {some(faulty)}: give one")
     values = values.where(~(_shorts(frame) & (values > 0).to_numpy()), -values)
-    # A last row with no ticker that equals the others' sum is their total, whatever it is called.
-    is_nameless = is_blank(frame.index[-1] if len(frame) > 3 else _labels(frame, names)[-1])
-    if is_nameless and not (is_known[-1] or is_cash[-1]):
-        is_total[-1] |= np.isclose(values.iloc[-1], values[~is_total].iloc[:-1].sum(), rtol=0.01)
+    # A row with no ticker that equals the others' sum is their total, whatever it is called.
+    labels = _labels(frame, names)
+    for row in np.flatnonzero(~is_known & ~is_cash & ~is_total):
+        is_nameless = is_blank(frame.index[row] if len(frame) > 3 else labels[row])
+        if is_nameless or _WHOLE.search(labels[row]):
+            others = values[~is_total].sum() - values.iloc[row]
+            is_total[row] = np.isclose(values.iloc[row], others, rtol=0.01)
 
     if _is_amount(frame, column, float(values[~is_total].sum()), is_chosen):
         values = values / _wealth(frame, column, values[~is_total], what, option, is_chosen)
@@ -67,16 +74,33 @@ def weights_of(
     is_held = ~is_total & ~is_cash & (is_known | (values != 0).to_numpy())
     weights = _by_asset(frame[is_held], values[is_held], names, what)
     if is_cash.any():
-        cash, lines = float(values[is_cash].sum()), some(_labels(frame[is_cash], names))
+        cash, lines = float(values[is_cash].sum()), some(labels[is_cash].unique())
         said.append(f"{cash:.2%} is cash ({lines})")
         if is_invested and abs(weights.sum() + cash - 1) <= ROUNDED_SUM < weights.sum():
             weights = weights / weights.sum()
             said[-1] += ", so the rest is scaled to 1"
+    if is_invested and frame.shape[1] > 1:
+        weights = _within(weights, names, what)
     if said or frame.shape[1] > 1:
         key = f"assets from {frame.index.name!r} and " if frame.index.name else ""
         source = f"{key}weights from {column!r}" if key or column != "0" else "weights as given"
         logger.info("%s: %s (`%s`)", what, "; ".join([source, *said]), option)
     return weights
+
+
+def _within(weights: pd.Series, names: Names, what: str) -> pd.Series:
+    """Without the few lines, such as rights and new members, that the panel does not have."""
+    is_known = weights.index.isin(names.exact)
+    share, total = weights[~is_known].abs().sum(), weights.sum()
+    if not 0 < share <= MOST_UNKNOWN or abs(total - 1) > ROUNDED_SUM:
+        return weights
+    warnings.warn(
+        f"{what}: {some(weights.index[~is_known])}, {share:.2%} of it, are not in the panel, so "
+        "the rest is scaled to 1: check their names",
+        MvdaskWarning,
+        stacklevel=2,
+    )
+    return weights[is_known] / weights[is_known].sum()
 
 
 def _weight_column(frame: pd.DataFrame, what: str, option: str) -> str:
@@ -99,7 +123,7 @@ def _weight_column(frame: pd.DataFrame, what: str, option: str) -> str:
     if len(found) != 1:
         raise InputError(
             f"{what}: cannot tell which column of {some(pd.Index(found or frame.columns), 12)} "
-            f"has the weights or market values: name it in `{option}`"
+            f"has the weights or market values: name it in `{option}`, or add one"
         )
     return found[0]
 
@@ -127,6 +151,7 @@ def _labels(frame: pd.DataFrame, names: Names) -> pd.Index:
         if label not in names.exact and is_blank(label):
             texts = [c for c in frame.iloc[row, order] if isinstance(c, str) and not is_blank(c)]
             totals = list(filter(TOTAL_ROW.fullmatch, texts))
+            totals += [text for text in texts if " " in text and _CASH.search(text)]
             labels[row] = next((t for t in totals + texts if re.search(r"[^\W\d]", t)), label)
     return pd.Index(labels, object)
 
@@ -134,8 +159,9 @@ def _labels(frame: pd.DataFrame, names: Names) -> pd.Index:
 def _cash(frame: pd.DataFrame, names: Names) -> np.ndarray:
     """The rows of cash and its equivalents. An asset of the panel is not one."""
     is_known = frame.index.isin(names.exact)
-    is_currency = np.array([bool(re.fullmatch(_CURRENCY, name)) for name in frame.index], bool)
-    is_called = np.array([bool(_CASH.search(n)) or n.endswith("**") for n in frame.index], bool)
+    is_currency = np.array([bool(re.fullmatch(f"{_CURRENCY}|CASH", n)) for n in frame.index], bool)
+    # One broker marks its money funds with two stars.
+    is_called = np.array([bool(_CASH.search(n) or re.match(r"\w+\*\*$", n)) for n in frame.index])
     is_described, is_share = np.zeros((2, len(frame)), bool)
     for place, name in enumerate(frame.columns):
         cells = [cell if isinstance(cell, str) else "" for cell in frame.iloc[:, place]]
@@ -144,9 +170,11 @@ def _cash(frame: pd.DataFrame, names: Names) -> np.ndarray:
         is_account_type = meaning_of(name) == "lot" and says[is_known & ~is_currency].any()
         if not is_account_type and meaning_of(name) != "remark" and "margin" not in _lower(cells):
             is_described |= says
-        is_share |= np.isin(_lower(cells), ["equity", "common stock", "stock", "aktien"])
+        if meaning_of(name) == "quantity" and frame.shape[1] > 1:
+            is_described |= is_currency & frame.iloc[:, place].map(is_blank).to_numpy(bool)
+        is_share |= np.array([_COMPANY.fullmatch(cell) is not None for cell in cells], bool)
     is_cash = (is_described | is_called | is_currency) & ~is_known
-    # USD is also a fund's ticker.
+    # USD and CASH are also tickers.
     return (is_cash | (is_currency & is_described)) & ~is_share
 
 

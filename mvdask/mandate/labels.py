@@ -17,7 +17,7 @@ from mvdask.errors import InputError
 TOTAL_ROW = re.compile(
     r"(?i)((grand|sub|account|portfolio|fund|net|positions?|equity|equities|stocks?)[- ]?)?totals?"
     r"(:| (of |for )?(portfolio|account|fund|net assets|holdings|investments|equit(y|ies)|stocks?"
-    r"|cash|weights?|value)\b.*| \(.*\))?|(sum|summe|gesamt|合计|总计|合計|합계):?"
+    r"|cash|weights?|(market )?value)\b.*| \(.*\))?|(sum|summe|gesamt|合计|总计|合計|합계):?"
 )
 
 
@@ -46,8 +46,9 @@ class Names:
 
 
 def _spelling(name: str) -> str:
-    """Without a code's leading zeros, the mark before a share class, and odd white space."""
+    """Without leading zeros, a share class's mark, Bloomberg's US suffix, or odd white space."""
     name = " ".join(unicodedata.normalize("NFC", name).split())
+    name = re.sub(r" U[SNWQRAP]( Equity| EQUITY)?$", "", name)
     if name.isdigit():
         return name.lstrip("0") or "0"
     return re.sub(r"^([A-Z]{2,})[-./ _]([A-C])$", r"\1\2", name)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import re
 import unicodedata
 import warnings
@@ -15,8 +16,9 @@ from mvdask.errors import MvdaskWarning
 from mvdask.ingestion.parsing.cells import from_cell, is_number
 from mvdask.ingestion.parsing.sniff import unwrap
 from mvdask.ingestion.parsing.vocabulary import is_saved_index
+from mvdask.mandate.dates import refuse_dated_sections
 from mvdask.mandate.headings import meaning_of, unit_of
-from mvdask.mandate.labels import Names
+from mvdask.mandate.labels import Names, some
 
 _UNIT = re.compile(
     r"(?i)[(\[].*[)\]]|(in )?(%|percent|pct|bps?|basis points|fraction|decimal|ratio|units?|text"
@@ -26,6 +28,8 @@ _NOTE = re.compile(
     r"(?i).*:|(source|note|as of|date|generated|exported|created|printed|downloaded|page|count"
     r"|rows?|records?|number of|end of)\b.*"
 )
+Sheet = list[tuple[int, list[str]]]
+logger = logging.getLogger("mvdask")
 
 
 class _Row(NamedTuple):
@@ -50,17 +54,25 @@ class _Row(NamedTuple):
         return not self.has_number and self.headings > 1
 
 
-def find_table(lines: list[tuple[int, list[str]]], names: Names, label: str) -> pd.DataFrame:
+def find_table(sheets: list[tuple[str, Sheet]], names: Names, label: str) -> pd.DataFrame:
     """The table's cells, indexed by its first column. `names` are those its rows may have."""
-    rows = [_Row(line, [_text(cell, names) for cell in cells]) for line, cells in lines]
-    rows = [r for r in rows if r.filled and (r.cells[0] in names or r.cells[0][:2] != "# ")]
-    if not any(len(row.filled) > 1 or _is_named(row, names) for row in rows):
-        raise ValueError("it needs a column of names, and one or more of values")
+    title, rows, others = _first_table(sheets, names)
     top, has_header = _top(rows, names)
+    if alike := [name for name, each in others if rows[top].filled in (r.filled for r in each)]:
+        warnings.warn(
+            f"{label}: only the sheet {title!r} is read, and not {some(pd.Index(alike))} with the "
+            "same columns: if their rows belong to it, put them on one sheet",
+            MvdaskWarning,
+            stacklevel=2,
+        )
+    elif others:
+        logger.info("%s: the sheet %r is read, of %d", label, title, len(others) + 1)
     header, start = [str(place) for place in range(len(rows[top].cells))], top
     if has_header:
         header, start = _header(rows, top, names)
-    body = _body(rows[start:], rows[top:start], len(header), names, label)
+    body = _body(rows, top, start, len(header), names, label)
+    if not body and not rows[top].headings and re.search(r"[:{]", "".join(rows[top].cells)):
+        raise ValueError("it is neither a table nor JSON: remove what stands around the data")
     columns = [
         (heading, cells)
         for heading, *cells in zip(header, *body, strict=True)
@@ -75,6 +87,26 @@ def find_table(lines: list[tuple[int, list[str]]], names: Names, label: str) -> 
     index = pd.Index(columns[0][1], object, name=headings[0])
     cells = list(zip(*(cells for _, cells in columns[1:]), strict=True))
     return pd.DataFrame(cells, index, headings[1:], dtype=object)
+
+
+def _first_table(
+    sheets: list[tuple[str, Sheet]], names: Names
+) -> tuple[str, list[_Row], list[tuple[str, list[_Row]]]]:
+    """The title and rows of the first sheet that is no cover page, and the other sheets."""
+    found = []
+    for title, lines in sheets:
+        rows = [_Row(line, [_text(cell, names) for cell in cells]) for line, cells in lines]
+        rows = [r for r in rows if r.filled and (r.cells[0] in names or r.cells[0][:2] != "# ")]
+        if any(len(row.filled) > 1 or _is_named(row, names) for row in rows):
+            found.append((title, rows))
+    if not found:
+        raise ValueError("it needs a column of names, and one or more of values")
+    # A table with no rows is one too: an empty list of holdings must not give way to another.
+    is_table = [
+        len(rows) == 1 or any(_is_named(row, names) for row in rows) or rows[0].is_header
+        for _, rows in found
+    ]
+    return *found.pop(is_table.index(True) if any(is_table) else 0), found
 
 
 def _text(cell: str, names: Names) -> str:
@@ -157,26 +189,26 @@ def _header(rows: list[_Row], top: int, names: Names) -> tuple[list[str], int]:
 
 
 def _body(
-    rows: list[_Row], header: list[_Row], width: int, names: Names, label: str
+    rows: list[_Row], top: int, start: int, width: int, names: Names, label: str
 ) -> list[list[str]]:
     """The rows of data, at one width: less section titles, repeated headers and footers."""
-    repeats = [row.filled for row in header]
-    rows = [row for row in rows if row.filled not in repeats]
+    titles = [" ".join(row.filled) for row in rows[:top]]
+    repeats = [row.filled for row in rows[top:start]]
+    rows = [row for row in rows[start:] if row.filled not in repeats]
     has_numbers = any(row.has_number for row in rows)
     for at, row in enumerate(rows):
         if at and has_numbers and row.is_header and not _is_named(row, names):
             starts_table = row.line > rows[at - 1].line + 1 or len(rows[at - 1].filled) == 1
             if starts_table and any(later.has_number for later in rows[at:]):
-                warnings.warn(
-                    f"{label}: a second table starts at line {row.line}, and is not read: if its "
-                    "rows belong to the first, put them under one header",
-                    MvdaskWarning,
-                    stacklevel=2,
-                )
+                _say_unread(row, label)
                 rows = rows[:at]
                 break
     while rows and _is_footer(rows[-1], width, names):
         rows = rows[:-1]
+    last = max((row.line for row in rows if _is_named(row, names)), default=0)
+    texts = [row for row in rows if row.line < last and len(row.filled) < 3 and not row.has_number]
+    sections = [(row.line, " ".join(row.filled)) for row in texts if not _is_named(row, names)]
+    refuse_dated_sections(titles, sections)
     body = []
     for row in rows:
         if len(row.filled) == 1 and not _is_named(row, names) and not row.has_number:
@@ -187,6 +219,15 @@ def _body(
             raise ValueError(f"line {row.line} has more cells than the first")
         body.append((row.cells + [""] * width)[:width])
     return body
+
+
+def _say_unread(header: _Row, label: str) -> None:
+    message = f"{label}: a second table starts at line {header.line}, and is not read"
+    if re.search("(?i)transaction|settlement", " ".join(header.filled)):
+        logger.info("%s", message)
+    else:
+        cure = "if its rows belong to the first, put them under one header"
+        warnings.warn(f"{message}: {cure}", MvdaskWarning, stacklevel=2)
 
 
 def _is_footer(row: _Row, width: int, names: Names) -> bool:

@@ -15,8 +15,8 @@ import pandas as pd
 from mvdask.errors import InputError, MvdaskWarning
 from mvdask.ingestion.formats.tables import read_cells
 from mvdask.ingestion.notes import BadCell
-from mvdask.ingestion.parsing.times import is_time
 from mvdask.ingestion.parsing.vocabulary import role_of
+from mvdask.mandate.dates import refuse_dated_rows
 from mvdask.mandate.figures import has_numbers, has_percent_sign, in_unit, is_blank, numeric
 from mvdask.mandate.groupings import group_names, groupings
 from mvdask.mandate.headings import chosen, meaning, meaning_of, unit_of
@@ -92,8 +92,10 @@ class Tables:
             if keys:
                 frame = self.frame(frame, what, key=(keys[0], option))
         if len(frame) == 0:
+            if isinstance(table, str | os.PathLike) and what == "previous_weights":
+                logger.info("previous_weights: the file has no rows, so all is cash")
             return pd.Series([], pd.Index([], dtype=object), float)
-        _refuse_dates(frame, what)
+        refuse_dated_rows(frame, what)
         frame = frame.set_axis(_numbered(frame.columns), axis=1)
         is_invested = what == "benchmark"
         return weights_of(frame, self._names, what, option, column, is_invested=is_invested)
@@ -103,7 +105,7 @@ class Tables:
         frame = _without_totals(self.frame(table, what), self._names)
         if len(frame) == 0:
             return pd.Series([], pd.Index([], dtype=object), float)
-        _refuse_dates(frame, what)
+        refuse_dated_rows(frame, what)
         refuse_repeats(frame.index, what)
         found = list(frame.columns)
         if len(found) > 1:
@@ -138,7 +140,7 @@ class Tables:
         frame = group_names(_without_totals(frame, self._names))
         ours = frame[frame.index.isin(self.assets)]
         if ours.index.has_duplicates:
-            _refuse_dates(ours, "groups")
+            refuse_dated_rows(ours, "groups")
         if constraints.group_by:
             found = chosen(constraints.group_by, list(frame.columns), "group_by")
         else:
@@ -160,6 +162,8 @@ class Tables:
         """
         names = Names(labels or ()) if others or labels is not None else self._names
         frame = self.frame(table, what, LIMITS, names)
+        if others and not isinstance(table, Mapping) and self._has_terms_first(frame):
+            frame = _named_by_text(frame)
         frame = frame if others else _without_totals(frame, names)
         refuse_repeats(frame.columns, what)
         headings = [name for name in frame.columns if name not in self._names.exact or not others]
@@ -177,7 +181,7 @@ class Tables:
             )
         terms = [n for n in rest if n not in headings or has_numbers(frame[n])] if others else []
         if unused := list(rest.drop(terms)):
-            _refuse_dates(frame[unused], what)
+            refuse_dated_rows(frame[unused], what)
             _say_taken(what, frame, list(taken))
             if len(taken) == 1:
                 _warn_of_lost_limits(frame, unused, what)
@@ -195,6 +199,9 @@ class Tables:
         names = Names(group for column in groups for group in groups[column] if group)
         with warnings.catch_warnings(action="ignore"):  # They come when it is read in earnest.
             return list(self.frame(constraints.group_limits, "group_limits", LIMITS, names).index)
+
+    def _has_terms_first(self, frame: pd.DataFrame) -> bool:
+        return frame.index.name in self._names.exact and has_numbers(frame.index.to_series())
 
     def _has_column_of_names(self, table: pd.DataFrame) -> bool:
         """Whether the first column has the labels, and the index only counts rows."""
@@ -272,6 +279,16 @@ def _keyed(table: pd.DataFrame, names: Names, key: tuple[str, str] | None) -> pd
     return table.set_axis(labels)
 
 
+def _named_by_text(frame: pd.DataFrame) -> pd.DataFrame:
+    """Take the index for a column, and label rows by the first column of text, or by number."""
+    frame = frame.reset_index(allow_duplicates=True)
+    for place, name in enumerate(frame.columns):
+        cells = frame.iloc[:, place]
+        if meaning_of(name) not in LIMITS and not (has_numbers(cells) or all(map(is_blank, cells))):
+            return frame.set_index(name)
+    return frame.set_axis([f"row {row + 1}" for row in range(len(frame))])
+
+
 def _label(cell: Any, is_code: bool) -> str:
     if not isinstance(cell, str) and is_blank(cell):
         return ""
@@ -286,20 +303,6 @@ def _numbered(headings: pd.Index) -> list[str]:
     """Tell repeated headings apart, as an export may have some among those that are not used."""
     repeats = enumerate(zip(headings, headings.duplicated(), strict=True))
     return [f"{name} ({place + 2})" if is_repeat else name for place, (name, is_repeat) in repeats]
-
-
-def _refuse_dates(frame: pd.DataFrame, what: str) -> None:
-    """A table of several dates must not be read as one."""
-    for place, name in enumerate(frame.columns):
-        # In a plain list, dates under any other heading are such as a bond's maturity.
-        if meaning_of(name) == "date" or name.isdigit() or name.startswith("level "):
-            cells = {str(cell) for cell in frame.iloc[:, place]}
-            dates = sorted(cell for cell in cells if is_time(cell, meaning_of(name) == "date"))
-            if len(dates) > 1:
-                raise InputError(
-                    f"{what} has {len(dates):,} dates in {name!r}, such as {dates[0]} and "
-                    f"{dates[-1]}: keep the rows of one"
-                )
 
 
 def _without_totals(frame: pd.DataFrame, names: Names) -> pd.DataFrame:

@@ -44,6 +44,11 @@ def test_a_plain_table_keeps_every_grouping(tmp_path):
     assert list(read(text, tmp_path)) == ["gics", "currency", "company"]
 
 
+def test_serial_dates_sizes_and_addresses_are_no_groupings(tmp_path):
+    text = "asset,sector,Date added,Market Cap,Headquarters\nA,x,36923,900,Ulm\nB,y,21919,80,Rom\n"
+    assert list(read(text, tmp_path)) == ["sector"]
+
+
 def test_the_column_of_assets_can_be_chosen(tmp_path):
     found = read("old,new,sector\nA,B,x\nB,A,y\n", tmp_path, group_asset_column="new")
     assert found["sector"].to_dict() == {"B": "x", "A": "y"}

@@ -57,6 +57,10 @@ BRK-B;1,25;3.000 EUR
 Barmittel;;500 EUR
 ;;10.000 EUR
 """,
+    "cash by name": "Symbol,Quantity,Value $\nAA US Equity,1,50\nBRK/B UN,1,30\n000063,1,15\n"
+    "USD,,5\nNet Asset Value,,100\n",
+    "with trades": "Symbol,Bought,Total Value\nAA,2020-01-02,50\nBRK-B,2021-03-04,30\n"
+    "000063,2021-05-06,15\nSweep,,5\n\nTrade Date,Transaction,Symbol,Shares\n2020-01-02,Buy,AA,9\n",
     "two rows": ",Cost,Market\nSymbol,Value,Value\nAA,1,50\nBRK-B,1,30\n000063,1,15\nCash,1,5\n",
     "units": "asset,w\n,(%)\nAA,50\nBRK-B,30\n000063,15\nCASH,5\n",
     "sections": "Ticker,% of funds*\nUS\nAA,50%\nBRK-B,30%\nSubtotal,80%\n\nChina\n"
@@ -104,6 +108,9 @@ def test_what_is_neither_percent_nor_cash_is_left_so(text, weights, tmp_path):
     ("text", "cause"),
     [
         ("date,asset,weight\n2024-01-31,AA,0.5\n2024-02-29,FUND,0.5\n", "2 dates in 'date'"),
+        ("Snapshot Date,asset,weight\n31/01/2024,AA,0.5\n29/02/2024,FUND,0.5\n", "2 dates"),
+        ("As of Jan 31 2024\nasset,weight\nAA,0.5\nAs of Feb 29 2024\nFUND,0.5\n", "line 4"),
+        ('// held\n{"AA": 0.5, "FUND": 0.5}\n', "nor JSON"),
         ("date,AA,FUND\n2024-01-31,0.5,0.5\n2024-02-29,0.4,0.6\n", "cannot tell"),
         ("asset,2024-01-31,2024-02-29\nAA,1,1\n", "cannot tell"),
         ("asset,Fund Weight,Index Weight\nAA,1,1\n", "`previous_columns`"),
@@ -133,6 +140,34 @@ def test_a_doubtful_list_is_refused(text, cause, tmp_path):
 def test_lost_rows_are_warned_of(text, cause, tmp_path):
     with pytest.warns(MvdaskWarning, match=cause):
         assert read(text, tmp_path) == {"AA": 0.5}
+
+
+def test_dates_under_an_unknown_heading_are_warned_of(tmp_path):
+    with pytest.warns(MvdaskWarning, match="2 dates in 'when'"):
+        read("when,asset,weight\n2024-01-31,AA,0.5\n2024-02-29,FUND,0.5\n", tmp_path)
+
+
+def test_a_workbook_is_read_past_its_cover_and_names_its_unread_sheets(tmp_path):
+    with pd.ExcelWriter(path := tmp_path / "held.xlsx") as book:
+        pd.DataFrame({"About": ["Not advice"]}).to_excel(book, sheet_name="Cover", index=False)
+        for sheet, asset in [("Jan", "AA"), ("Feb", "FUND")]:
+            rows = pd.DataFrame({"Ticker": [asset], "Weight": [0.5]})
+            rows.to_excel(book, sheet_name=sheet, index=False)
+    with pytest.warns(MvdaskWarning, match="'Jan' is read, and not 'Feb'"):
+        assert TABLES.weights(path, "previous_weights").to_dict() == {"AA": 0.5}
+
+
+def test_a_benchmark_export_may_have_a_few_lines_that_the_panel_lacks(tmp_path):
+    text = "Ticker,Name,Weight\nAA,Alpha,{}\nFUND,Fund,24\nNEW,Newco,{}\n"
+    with pytest.warns(MvdaskWarning, match="'NEW', 4.00% of it"):
+        found = read(text.format(72, 4), tmp_path, "benchmark")
+    assert found == pytest.approx({"AA": 0.75, "FUND": 0.25})
+    (path := tmp_path / "far.csv").write_text(text.format(46, 30))
+    returns = pd.DataFrame(
+        np.random.default_rng(0).normal(0, 0.01, (30, 2)), columns=["AA", "FUND"]
+    )
+    with pytest.raises(InputError, match="'NEW', not among"):
+        mvdask.optimize(returns, periods_per_year=12, objective=mvdask.Objective(benchmark=path))
 
 
 def test_columns_are_chosen_by_name(tmp_path):

@@ -97,6 +97,8 @@ def test_group_limits_and_linear_rows_may_be_reordered(tmp_path):
     path.write_text("max,name,NA,note\n0.9,beta,1.2,from risk\n")
     found = TABLES.limits(path, "linear", others=True).dropna(axis=1)
     assert found.T.to_dict() == {"beta": {"max": 0.9, "NA": 1.2}}
+    path.write_text("NA,max,name\n1.2,0.9,beta\n")
+    assert TABLES.limits(path, "linear", others=True).dropna(axis=1).equals(found)
 
 
 def test_a_misspelt_limit_is_not_lost_in_silence(tmp_path):

@@ -97,20 +97,20 @@ class TableFile:
 
 def read_cells(
     data: bytes, label: str
-) -> pd.DataFrame | dict[str, Any] | list[tuple[int, list[str]]]:
+) -> pd.DataFrame | dict[str, Any] | list[tuple[str, list[tuple[int, list[str]]]]]:
     """A small file's contents. Raises `ValueError` if it holds no table.
 
-    Text and workbooks give each row's line number and cells, as written. Parquet and JSON state
-    their own structure, and give a DataFrame or a dict.
+    Text and workbooks give each sheet's title, and its rows' line numbers and cells as written.
+    Parquet and JSON state their own structure, and give a DataFrame or a dict.
     """
     file = TableFile(io.BytesIO(data), len(data), label, label)
     try:
         form = file.format()
         if form == "xlsx":
-            texts = (text for _, text in sheets(file.handle, label, None))
-            return list(
-                csv_rows(next(filter(bytes.strip, texts), b"").decode(), ",", verbatim=True)
-            )
+            return [
+                (title, list(csv_rows(text.decode(), ",", verbatim=True)))
+                for title, text in sheets(file.handle, label, None)
+            ]
     except zipfile.BadZipFile:
         raise ValueError("the workbook is damaged") from None
     if form == "parquet":
@@ -125,7 +125,7 @@ def read_cells(
         record = parse_json(text, object_pairs_hook=_without_repeats)
         return pd.DataFrame(record) if isinstance(record, list) else record
     text = re.sub(r"\Asep=.\r?\n", "", text)
-    return list(csv_rows(text, commonest_delimiter(text.splitlines()), verbatim=True))
+    return [("", list(csv_rows(text, commonest_delimiter(text.splitlines()), verbatim=True)))]
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
