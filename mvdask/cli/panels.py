@@ -70,11 +70,33 @@ def synth(out: str, device: str, **options: Any) -> None:
     click.echo(f"wrote {size} to {printable(shown(out))}")
 
 
+def _renames(context: click.Context, option: click.Parameter, pairs: tuple[str, ...]) -> Any:
+    # A name may hold "=" itself, as EURUSD=X does. Then "->" stands between the two.
+    names = [pair.split("->" if "->" in pair else "=") for pair in pairs]
+    if any(len(each) != 2 or not all(each) for each in names):
+        raise click.BadParameter("write OLD=NEW, or 'OLD->NEW' if a name has = in it")
+    return dict(names)
+
+
 @click.command()
-@click.argument("sources", metavar="SOURCE...", nargs=-1, required=True)
+@click.argument("sources", metavar="SOURCE...", nargs=-1)
 @click.option("--out", metavar="STORE", required=True, help="The store: a path or a URL.")
 @click.option("--append", is_flag=True, help="Add later bars and new assets to the store.")
 @click.option("--overwrite", is_flag=True, help="Replace the store if there is one.")
+@click.option(
+    "--strict/--no-strict", help="Store nothing if new bars look wrong, or history would be lost."
+)
+@click.option("--revise", is_flag=True, help="With --append: take corrected, completed, late bars.")
+@click.option(
+    "--rename", metavar="OLD=NEW", multiple=True, callback=_renames, help="Rename an asset."
+)
+@click.option(
+    "--split",
+    metavar="ASSET=NEW:OLD@DATE",
+    multiple=True,
+    help="Adjust for a split, such as KO=2:1@2024-04-23.",
+)
+@click.option("--drop-from", metavar="DATE", help="With --append: remove bars from this date on.")
 @object_flags("read", ReadOptions)
 @storage_option
 @json_option
@@ -88,21 +110,24 @@ def ingest(
     storage_options: dict[str, Any],
     as_json: bool,
     device: str,
+    **update: Any,
 ) -> None:
     """Turn files of prices or returns into a store.
 
     A SOURCE is a file, folder, glob or URL: CSV, TSV, Parquet or xlsx, plain or compressed, as a
-    wide table, a long table, or a file for each asset or day.
+    wide table, a long table, or a file for each asset or day. With --append and --rename, --split
+    or --drop-from, none is needed.
     """
     from mvdask.ingestion.notes import describe
 
     summary = mvdask.ingest(
-        sources,
+        sources or None,
         out,
         append=append,
         overwrite=overwrite,
         options=read,
         storage_options=storage_options,
+        **update,
     )
     lines = map(printable, with_flags(list(describe(summary))))
     click.echo(json.dumps(with_flags(summary)) if as_json else "\n".join(lines))

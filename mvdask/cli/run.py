@@ -10,12 +10,19 @@ import click
 from mvdask.cli.flags import json_option, storage_option
 from mvdask.cli.printing import print_rows
 from mvdask.cli.terminal import reporting
+from mvdask.errors import InputError
+
+_FOR_ONE_RUN = {"revise = true": "--revise", "strict = false": "--no-strict"}
 
 
 @click.command("run")
 @click.argument("job_file", metavar="JOB.toml")
 @click.option("--dry-run", is_flag=True, help="Check the job and print its plan; change nothing.")
 @click.option("--force", is_flag=True, help="Solve again, even where nothing has changed.")
+@click.option("--revise", is_flag=True, help="This once, take corrected, completed or late files.")
+@click.option(
+    "--strict/--no-strict", default=None, help="This once, refuse or accept bars that look wrong."
+)
 @click.option("--scheduler", metavar="ADDRESS", help="Join this Dask cluster, not the job's own.")
 @click.option("--quiet", "-q", is_flag=True, help="Print only warnings and errors, as cron likes.")
 @json_option
@@ -24,6 +31,8 @@ def command(
     job_file: str,
     dry_run: bool,
     force: bool,
+    revise: bool,
+    strict: bool | None,
     scheduler: str | None,
     quiet: bool,
     as_json: bool,
@@ -38,7 +47,14 @@ def command(
 
     with reporting(quiet):
         job = load_job(job_file, storage_options, scheduler)
-        outcome = (plan_job if dry_run else run_job)(job, force)
+        once = {"revise": revise or None, "strict": strict}
+        job.context.overrides = {key: value for key, value in once.items() if value is not None}
+        try:
+            outcome = (plan_job if dry_run else run_job)(job, force)
+        except InputError as error:
+            for key, flag in _FOR_ONE_RUN.items():
+                error.args = (str(error).replace(key, f"{key} (or run once with {flag})"),)
+            raise
     if as_json:
         click.echo(json.dumps(outcome, default=str))
     elif dry_run:

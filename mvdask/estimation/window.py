@@ -29,6 +29,7 @@ from mvdask.ingestion.options import ReadOptions
 from mvdask.options.mandate import LEDOIT_WOLF
 from mvdask.options.settings import Settings
 from mvdask.panel import calendar
+from mvdask.panel.coverage import warn_if_unfilled
 from mvdask.panel.source import Source
 from mvdask.runtime.runner import Runner
 from mvdask.runtime.workers import Worker
@@ -130,6 +131,7 @@ def open_window(
         window, later = _split(
             panel.rows(*calendar.window_rows(panel.times, start, end)), test_start
         )
+        warn_if_unfilled(panel.times, start, end)
         if stored:
             stored, end = stored.placed_in(panel), end if later is None else window.times[-1]
             window = panel.rows(*stored.rows(panel.times, panel.offset, start, end))

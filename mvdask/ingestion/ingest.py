@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 from mvdask.errors import InputError
@@ -11,7 +12,9 @@ from mvdask.ingestion.notes import ReadContext
 from mvdask.ingestion.options import ReadOptions
 from mvdask.ingestion.pipeline.build import build
 from mvdask.ingestion.pipeline.sources import find_parts
+from mvdask.ingestion.updates import Update
 from mvdask.panel.location import Location
+from mvdask.panel.store import Store
 from mvdask.panel.writer import appending, new_store
 
 
@@ -23,6 +26,11 @@ def ingest(
     overwrite: bool = False,
     options: ReadOptions | None = None,
     storage_options: Mapping[str, Any] | None = None,
+    strict: bool = False,
+    revise: bool = False,
+    rename: Mapping[str, str] | None = None,
+    split: str | Sequence[str] | None = None,
+    drop_from: Any = None,
 ) -> dict[str, Any]:
     r"""Read files of prices or returns into a store, in bounded memory.
 
@@ -32,7 +40,8 @@ def ingest(
     ----------
     sources : path, list of paths, DataFrame or DataArray
         Files, folders, globs or fsspec URLs of CSV, Parquet or xlsx. Or a table in memory, such
-        as one with a row for each time and a column for each asset.
+        as one with a row for each time and a column for each asset. None, if the store is
+        only to take `rename`, `split` or `drop_from`.
     out : path
         The store's folder or URL.
     append : bool
@@ -43,6 +52,20 @@ def ingest(
         The session, time zone and grid, and anything that should not be left to detection.
     storage_options : mapping, optional
         Passed to fsspec for every URL.
+    strict : bool
+        Store nothing and raise, where an append would warn of its new bars or a rebuild of the
+        history that it loses.
+    revise : bool
+        In an append, let the given values replace stored ones and fill in the past. The store is
+        written again from the first bar that changes.
+    rename : mapping, optional
+        The new name of each renamed asset, such as ``{"FB": "META"}``. Its history goes with it,
+        and the store goes on reading the old name as the new.
+    split : str or list of str, optional
+        Splits that the prices are not adjusted for, such as ``"KO=2:1@2024-04-23"``: the asset,
+        new shares for old ones, and the first date of the new prices. The store remembers them.
+    drop_from : date, optional
+        In an append, first remove the stored bars of this date and later.
 
     Returns
     -------
@@ -66,16 +89,50 @@ def ingest(
     >>> summary = mvdask.ingest("prices.csv", "prices.zarr")
     >>> summary["periods"], summary["assets"], summary["start"]
     (2, 2, '2024-01-03')
+
+    The vendor corrects a price, and then a ticker changes.
+
+    >>> _ = Path("corrected.csv").write_text("date,A,B\n2024-01-04,102,50")
+    >>> _ = mvdask.ingest("corrected.csv", "prices.zarr", append=True, revise=True)
+    >>> _ = mvdask.ingest(None, "prices.zarr", append=True, rename={"B": "C"})
+    >>> mvdask.open_panel("prices.zarr").to_pandas().iloc[-1].astype(float).round(4).to_dict()
+    {'A': 0.0099, 'C': 0.0204}
     """
+    update = Update.of(strict, revise, rename, split, drop_from)
+    if not append and (revise or drop_from is not None):
+        option = "`revise=True`" if revise else "`drop_from`"
+        raise InputError(f"{option} changes a store that exists: pass `append=True` with it")
+    target = Location(out, storage_options)
+    return ingest_into(target, sources, update, append, overwrite, options)
+
+
+def ingest_into(
+    target: Location,
+    sources: Any,
+    update: Update,
+    append: bool,
+    overwrite: bool = False,
+    options: ReadOptions | None = None,
+) -> dict[str, Any]:
     if append and overwrite:
         raise InputError("`append=True` and `overwrite=True` exclude each other: pass one")
     if not isinstance(options, ReadOptions | None):
         raise InputError(f"options must be a mvdask.ReadOptions, not {type(options).__name__}")
     context = ReadContext(options or ReadOptions())
-    parts = find_parts(sources, context.options, storage_options, context.notes)
-    target = Location(out, storage_options)
+    if sources is not None:
+        parts = find_parts(sources, context.options, target.storage_options, context.notes)
+    elif append and update.needs_no_files:
+        parts = []
+    else:
+        raise InputError(
+            "there are no files to read: name some, or pass `append=True` with `rename`, `split` "
+            "or `drop_from`"
+        )
     if append:
         with appending(target) as store:
-            return build(parts, context, target, store)
+            return build(parts, context, target, store, update=update)
     with new_store(target, overwrite=overwrite) as location:
-        return build(parts, context, location, None)
+        replaced = None
+        with suppress(InputError):  # There is none, or it is damaged and so has nothing to lose.
+            replaced = Store.open(target.url, target.storage_options) if overwrite else None
+        return build(parts, context, location, None, update=update, replaced=replaced)

@@ -9,11 +9,14 @@ from functools import cached_property
 from inspect import signature
 from typing import Any
 
+import pandas as pd
+
 from mvdask.ingestion.discovery.files import File, find_files
 from mvdask.ingestion.formats.parts import PART_BYTES
-from mvdask.ingestion.ingest import ingest
+from mvdask.ingestion.ingest import ingest, ingest_into
 from mvdask.ingestion.notes import Notes
 from mvdask.ingestion.pipeline.staging import BAND_BYTES
+from mvdask.ingestion.updates import Update
 from mvdask.jobs.sections import Key, Section, keys_of
 from mvdask.jobs.step import (
     FinishedStep,
@@ -38,10 +41,12 @@ from mvdask.sketches.build import SketchBuild
 from mvdask.sketches.file import SketchFile
 from mvdask.sketches.head import Head
 from mvdask.sketches.match import Mismatch, place
+from mvdask.sketches.revised import is_outdated
 from mvdask.sketches.update import is_worth_updating, rows_to_read
 from mvdask.stream.fold import fold_need
 
 _SUPPLIED = ("source", "update", "wait", "device", "read", "storage_options")
+_UPDATE_KEYS = ("strict", "revise", "rename", "split", "drop_from")
 logger = logging.getLogger("mvdask")
 
 
@@ -88,14 +93,21 @@ class IngestStep(JobStep):
     def __init__(self, name: str, section: Section, context: JobContext) -> None:
         super().__init__(name, section, context)
         keys = keys_of(ingest, without=("out", "append", "storage_options"))
-        self.arguments = section.arguments(keys | {"sources": Key(str | list, is_required=True)})
+        keys |= {"sources": Key(str | list, is_required=True), "split": Key(str | list)}
+        self.arguments = section.arguments(keys)
         sources = self.arguments["sources"]
         sources = [sources] if isinstance(sources, str) else sources
         if not all(isinstance(source, str) for source in sources):
             raise section.error("sources must be paths, globs or URLs")
         self.arguments["sources"] = [section.path(source) for source in sources]
         with section.locating_errors():
+            Update.of(**self._update_arguments)
             self._files = find_files(self.arguments["sources"], context.storage_options, Notes())
+
+    @property
+    def _update_arguments(self) -> dict[str, Any]:
+        given = {key: self.arguments[key] for key in _UPDATE_KEYS if key in self.arguments}
+        return given | self.context.overrides
 
     @cached_property
     def _versions(self) -> dict[str, str | None]:
@@ -115,17 +127,35 @@ class IngestStep(JobStep):
     def run(self, before: FinishedStep | None) -> FinishedStep:
         context, files = self.context, self._unread(before)
         summary = before.result if before else {}
+        update = replace(Update.of(**self._update_arguments), held=self._held)
+        memo = {
+            "files": self._versions,
+            "options": digest(self.arguments),
+            "drop_from": update.drop_from,
+            # How often this step has made the store anew, which the sketch then follows.
+            "builds": (before.memo.get("builds", 0) if before else 0) + (not self._appends),
+        }
+        # Left in the file, the key must not drop the bars that come later.
+        if not self._appends or (before and before.memo.get("drop_from") == update.drop_from):
+            update = replace(update, drop_from=None)
+        if before and "revise" not in self._update_arguments:
+            read = before.memo["files"]
+            again = any(read.get(label, now) != now for label, now in self._versions.items())
+            update = replace(update, is_redelivery=again)
         if files:
-            arguments: dict[str, Any] = {**self.arguments, "append": self._appends}
-            if len(files) < len(self._files):
-                arguments["sources"] = [_url(file) for file in files]
-            summary = ingest(
-                out=context.store.url, storage_options=context.storage_options, **arguments
-            )
+            summary = self._ingest(files, update)
             context.store_changed()
-        memo = {"files": self._versions, "options": digest(self.arguments)}
         outputs = {context.store.name: context.store_checksum()}
         return FinishedStep(outputs=outputs, result=summary | {"files_read": len(files)}, memo=memo)
+
+    def _ingest(self, files: list[File], update: Update) -> dict[str, Any]:
+        given = self.arguments
+        sources = list(map(_url, files)) if len(files) < len(self._files) else given["sources"]
+        overwrite, options = given.get("overwrite", False), given.get("options")
+        return ingest_into(self.context.store, sources, update, self._appends, overwrite, options)
+
+    def _held(self, assets: pd.Index) -> set[str]:
+        return {name for holdings in self.context.holdings for name in holdings(assets)}
 
     def plan(self, before: FinishedStep | None, panel: Source | None) -> StepPlan:
         files = self._unread(before)
@@ -203,13 +233,22 @@ class SketchStep(JobStep):
         try:
             made = make(update=self._stored(panel) is not None)
         except Mismatch:
-            if not self._build.overwrite:
+            if not self._may_rebuild(before, panel):
                 raise
             logger.info("%s no longer matches the panel: building it afresh", self.file.name)
             made = make(update=False)
-        return FinishedStep(
-            outputs={self.file.name: sketch_checksum(self.file)}, result=made.to_dict()
-        )
+        outputs = {self.file.name: sketch_checksum(self.file)}
+        return FinishedStep(outputs=outputs, result=made.to_dict(), memo={"builds": self._builds})
+
+    @property
+    def _builds(self) -> int:
+        done = self.context.finished.get("ingest")
+        return done.memo.get("builds", 0) if done else 0
+
+    def _may_rebuild(self, before: FinishedStep | None, panel: Source) -> bool:
+        """Whether to replace a sketch that does not match: as asked, or as the job explains it."""
+        is_rebuilt = self._builds > (before.memo.get("builds", 0) if before else 0)
+        return self._build.overwrite or is_rebuilt or is_outdated(self.file.read_head()[0], panel)
 
     def rows(self, panel: Source) -> tuple[int, int]:
         return self._build.rows(panel, None)[:2]
@@ -221,7 +260,7 @@ class SketchStep(JobStep):
         try:
             head = self._stored(panel) if self.context.store_checksum() else None
         except Mismatch:
-            if not self._build.overwrite:
+            if not self._may_rebuild(before, panel):
                 raise
             head = None
         verb = "update" if head and is_worth_updating(head, first, stop) else "build"

@@ -40,6 +40,7 @@ def run_job(job: Job, force: bool = False) -> dict[str, Any]:
         with writing(job.records):
             stack.enter_context(state.lock())
         state.load()
+        job.context.finished = state.done
         run = _Run(job, state, force, warned)
         try:
             run.all_steps()
@@ -143,6 +144,7 @@ def plan_job(job: Job, force: bool = False) -> dict[str, Any]:
     steps = []
     with job.secrets.hidden(), naming_keys():
         state.load()
+        context.finished = state.done
         panel = None
         if context.store_checksum():
             panel = Store.open(context.store.url, context.storage_options).source()

@@ -28,6 +28,7 @@ from mvdask.jobs.step import (
     file_checksum,
     sketch_checksum,
 )
+from mvdask.mandate.tables import Tables
 from mvdask.methods import method_for
 from mvdask.options.mandate import Constraints
 from mvdask.options.names import RENAMED
@@ -36,6 +37,7 @@ from mvdask.panel import calendar
 from mvdask.panel.durations import Duration
 from mvdask.panel.folders import writing
 from mvdask.panel.location import file_in
+from mvdask.panel.revisions import REVISED_FROM
 from mvdask.panel.source import Source
 from mvdask.panel.store import Store
 from mvdask.report.destinations import suffix
@@ -88,6 +90,27 @@ class SolveStep(JobStep):
             self._choose_sketch(call.pop("sketch", None), sketch_step)
         with section.locating_errors():
             self._check()
+        if verb != "backtest":
+            context.holdings.append(self._held_names)
+
+    def _held_names(self, assets: pd.Index) -> list[str]:
+        """What the next run will start from, so that an ingest can miss their prices."""
+        memo = self.context.finished.get(self.name, FinishedStep()).memo if self._carries else {}
+        book = self._settings.constraints.previous_weights
+        if "weights" in memo and self._previous_weights_checksum() in (None, memo.get("book")):
+            return list(memo["weights"])
+        if book is None:
+            return []
+        tables = Tables(assets, self.context.storage_options)
+        # The step itself will say what is wrong with the table.
+        with warnings.catch_warnings(action="ignore", category=MvdaskWarning):
+            try:
+                weights = tables.weights(
+                    book, "previous_weights", self._settings.constraints.previous_columns
+                )
+            except InputError:
+                return []
+        return list(weights.index[weights != 0])
 
     def _choose_sketch(self, given: bool | str | None, sketch_step: SketchStep | None) -> None:
         if isinstance(given, str):
@@ -155,7 +178,8 @@ class SolveStep(JobStep):
 
     def run(self, before: FinishedStep | None) -> FinishedStep:
         context, call = self.context, dict(self._call)
-        panel = Store.open(context.store.url, context.storage_options).source()
+        store = Store.open(context.store.url, context.storage_options)
+        panel = store.source()
         panel = panel.rows(*calendar.window_rows(panel.times, None, call.get("end")))
         last = panel.times[-1]
         # Fix the end, so that bars appended during the run are not published under this date.
@@ -164,7 +188,7 @@ class SolveStep(JobStep):
         memo: dict[str, Any] = {"end": str(last)}
         if self._carries:
             memo["book"] = self._previous_weights_checksum()
-            memo["held"] = self._carried_weights(before, last, memo["book"])
+            memo["held"] = _renamed(self._carried_weights(before, last, memo["book"]), store)
             call["constraints"] = self._starting_from(memo["held"], panel)
         result = self._function(context.store.url, **call, **context.arguments)
         if self._carries:
@@ -201,6 +225,15 @@ class SolveStep(JobStep):
             return None
         moment = pd.Timestamp if isinstance(last, pd.Timestamp) else int
         if last < moment(before.memo["end"]):
+            if self._was_dropped(before.memo["end"]):
+                warnings.warn(
+                    f"the bar of the last run, {before.memo['end']}, was dropped, so this one "
+                    "starts from the weights that it started from: if its trades were made, give "
+                    "previous_weights",
+                    MvdaskWarning,
+                    stacklevel=2,
+                )
+                return before.memo["held"] if book == before.memo.get("book") else None
             raise InputError(
                 f"the carried weights are of {before.memo['end']}, after this window's end: leave "
                 "out carry_weights, or give the job another name"
@@ -214,6 +247,10 @@ class SolveStep(JobStep):
             )
             return None
         return before.memo["held" if str(last) == before.memo["end"] else "weights"]
+
+    def _was_dropped(self, end: str) -> bool:
+        store = Store.open(self.context.store.url, self.context.storage_options)
+        return REVISED_FROM in store.attributes and store.times[-1] < pd.Timestamp(end)
 
     def _dated(self, last: str) -> dict[str, str]:
         return {key: path.replace("{date}", last[:10]) for key, path in self.outputs.items()}
@@ -261,6 +298,16 @@ class SolveStep(JobStep):
                 "its window is not the sketch's: make them alike, or set sketch = false"
             )
         return sketched
+
+
+def _renamed(held: dict[str, float] | None, store: Store) -> dict[str, float] | None:
+    if held is None:
+        return None
+    renames, weights = store.attributes.get("ingest", {}).get("renames", {}), dict[str, float]()
+    for name, weight in held.items():
+        name = renames.get(name, name)
+        weights[name] = weights.get(name, 0.0) + weight
+    return weights
 
 
 def _for_first_run(constraints: Constraints) -> Constraints:

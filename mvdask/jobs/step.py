@@ -6,9 +6,11 @@ import hashlib
 import json
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
+
+import pandas as pd
 
 from mvdask.errors import InputError
 from mvdask.ingestion.discovery.files import File, explained, secrets_of
@@ -30,6 +32,12 @@ class JobContext:
 
     store: Location
     device: str
+    # Keys of [ingest] that the command line sets for this run only.
+    overrides: dict[str, bool] = field(default_factory=dict)
+    # Each step's last finished run.
+    finished: Mapping[str, FinishedStep] = field(default_factory=dict)
+    # For each step that starts from holdings, what names them among a panel's assets.
+    holdings: list[Callable[[pd.Index], Iterable[str]]] = field(default_factory=list)
     _checksums: list[str | None] = field(default_factory=list)
 
     @property
@@ -120,7 +128,7 @@ def store_checksum(location: Location) -> str | None:
         return None
     store = Store.open(location.url, location.storage_options)
     rows = list(range(store.layout.row_chunks))
-    checksums = read_checksums(ChunkReader(location, store.layout), rows)
+    checksums = read_checksums(ChunkReader(store.location, store.layout), rows)
     keys = store.source().keys().tobytes()
     return digest([digest(keys), str(store.times[0]), store.assets.tolist(), checksums])
 

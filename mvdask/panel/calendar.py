@@ -131,7 +131,7 @@ def check_bounds(start: Any, end: Any) -> None:
     """Refuse text that is no date, before there is a panel. A number may be a row's label."""
     for side, bound in (("start", start), ("end", end)):
         if bound is not None and not str(bound).isdigit():
-            _moment(bound, side)
+            bound_moment(bound, side)
 
 
 def _row(times: pd.Index, bound: Any, side: str) -> int:
@@ -143,7 +143,7 @@ def _row(times: pd.Index, bound: Any, side: str) -> int:
                 f"give a label such as {times[0]}"
             )
         return int(found[0]) + (side == "end")
-    moment, length = _moment(bound, side)
+    moment, length = bound_moment(bound, side)
     if side == "end":
         moment = moment + length if length else moment + pd.Timedelta(1, "ns")
     if moment.tz is None:
@@ -153,7 +153,7 @@ def _row(times: pd.Index, bound: Any, side: str) -> int:
     return int(np.searchsorted(times.as_unit("ns").asi8, moment.value))
 
 
-def _moment(bound: Any, side: str) -> tuple[pd.Timestamp, pd.DateOffset | None]:
+def bound_moment(bound: Any, side: str) -> tuple[pd.Timestamp, pd.DateOffset | None]:
     """When a bound begins, and how long it lasts if it is a bare year, quarter, month or day."""
     if isinstance(bound, dt.datetime):
         return pd.Timestamp(bound), None

@@ -28,6 +28,7 @@ from mvdask.panel.layout import (
     chunk_key,
 )
 from mvdask.panel.location import Location
+from mvdask.panel.revisions import PENDING, RevisedLocation
 from mvdask.panel.source import Source
 
 CHUNKS_AT_ONCE = 4
@@ -67,6 +68,8 @@ class Store:
                     f"{location.name} has format version {attributes['format_version']}, and this "
                     f"mvdask reads up to {FORMAT_VERSION}: upgrade mvdask"
                 )
+            if PENDING in attributes:
+                location = RevisedLocation(location, attributes[PENDING])
             arrays = document["consolidated_metadata"]["metadata"]
             periods, assets = arrays["returns"]["shape"]
             rows, columns = _chunk_shape(arrays["returns"])

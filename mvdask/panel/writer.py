@@ -6,6 +6,7 @@ import json
 import os
 import re
 import struct
+import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -39,6 +40,7 @@ from mvdask.panel.layout import (
 )
 from mvdask.panel.location import SCRATCH, Location, sync_folders
 from mvdask.panel.lock import LEASE, require_lease, sole_writer
+from mvdask.panel.revisions import FOLDER, PENDING
 from mvdask.panel.store import Store, is_store, root_document
 
 _APPENDING = ".appending"
@@ -75,17 +77,51 @@ def appending(target: Location) -> Iterator[Store]:
     Store.open(target.url, target.storage_options)
     with writing(target), sole_writer(target):
         store = Store.open(target.url, target.storage_options)
-        if _APPENDING in entries(target):
-            _tidy(store)
+        if _APPENDING in entries(target) or PENDING in store.attributes:
+            _tidy(target)
+            store = Store.open(target.url, target.storage_options)
         mark(target, _APPENDING)
         try:
             yield store
         except Exception:
             with suppress(Exception):  # The mark stays, so the next append does it.
                 require_lease(target)
-                _tidy(Store.open(target.url, target.storage_options))
+                _tidy(target)
+                remove(target, _APPENDING)
             raise
         remove(target, SCRATCH, _APPENDING, UNFINISHED)
+
+
+@contextmanager
+def revising(target: Location) -> Iterator[Location]:
+    """Inside `appending`: the place to write chunks that replace committed ones, and `commit`."""
+    folder = f".revision-{uuid.uuid4().hex[:16]}"
+    draft = Location(f"{target.url}/{folder}", target.storage_options)
+    draft.name, draft.lease = target.name, target.lease
+    yield draft
+    root = root_document(draft)
+    assert root
+    root["attributes"][ATTRIBUTE][PENDING] = folder
+    _write_root(target, root)
+    _tidy(target)
+
+
+def _settle(location: Location, root: dict[str, Any]) -> None:
+    """Move a committed revision's chunks into their places. After a kill it can be repeated."""
+    filesystem, base = location.filesystem()
+    source = f"{base}/{root['attributes'][ATTRIBUTE].pop(PENDING)}"
+    keys = [path[len(source) + 1 :] for path in filesystem.find(source)]
+    keys = [key for key in keys if re.fullmatch(r"(returns|time|asset)/c(/\d+)+", key)]
+    for key in keys:
+        require_lease(location)
+        if location.is_local:
+            os.makedirs(os.path.dirname(f"{base}/{key}"), exist_ok=True)
+            os.replace(f"{source}/{key}", f"{base}/{key}")
+        else:
+            with location.creating(key):
+                filesystem.cp_file(f"{source}/{key}", f"{base}/{key}")
+    _sync(location, *{key.rpartition("/")[0] for key in keys}, "returns/c")
+    _write_root(location, root)
 
 
 def _may_create(target: Location, overwrite: bool) -> bool:
@@ -125,11 +161,15 @@ def _building(location: Location) -> Iterator[None]:
     remove(location, SCRATCH, UNFINISHED)
 
 
-def _tidy(store: Store) -> None:
-    """Remove what an unfinished append left beyond the panel, which later ones would expose."""
-    location, layout = store.location, store.layout
+def _tidy(location: Location) -> None:
+    """Finish a committed revision. Remove what is beyond the panel, or appends would expose it."""
+    store = Store.open(location.url, location.storage_options)
+    layout, document = store.layout, root_document(location) or {}
     filesystem, root = location.filesystem()
     filesystem.invalidate_cache()
+    if PENDING in store.attributes:
+        _settle(location, document)
+    remove(location, *filter(FOLDER.fullmatch, entries(location)))
     for path in filesystem.find(root):
         cell = re.search(r"/returns/c/(\d+)/(\d+)$", path)
         beyond = cell and (
@@ -137,8 +177,8 @@ def _tidy(store: Store) -> None:
         )
         if beyond or re.search(r"/\.[^/]+\.partial$", path):
             filesystem.rm_file(path)
-    _copy_array_documents(location, root_document(location) or {})
-    remove(location, SCRATCH, _APPENDING)
+    _copy_array_documents(location, document)
+    remove(location, SCRATCH)
 
 
 def write_rows(location: Location, layout: Layout, row: int, values: np.ndarray) -> RowChecksums:
@@ -210,10 +250,14 @@ def commit(
     }
     folders = [f"returns/c/{row}" for row in written]
     _sync(location, *folders, *(name + part for name in arrays for part in ("/c", "")), ".")
+    _write_root(location, root)
+    _copy_array_documents(location, root)
+
+
+def _write_root(location: Location, root: dict[str, Any]) -> None:
     require_lease(location)
     location.write(ROOT_DOCUMENT, json.dumps(root, indent=1).encode())
     _sync(location, ".", "..")
-    _copy_array_documents(location, root)
 
 
 def _sync(location: Location, *folders: str) -> None:

@@ -3,23 +3,26 @@
 from __future__ import annotations
 
 import logging
-from dataclasses import dataclass, replace
+import warnings
+from dataclasses import asdict, dataclass, replace
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mvdask.errors import InputError
+from mvdask.errors import InputError, MvdaskWarning
 from mvdask.options.compression import Compression
 from mvdask.panel import calendar
+from mvdask.panel.coverage import warn_if_unfilled
 from mvdask.panel.durations import Duration
 from mvdask.panel.folders import writing
 from mvdask.panel.source import Source
 from mvdask.runtime.runner import Runner
 from mvdask.sketches.file import SketchFile
 from mvdask.sketches.head import Head
-from mvdask.sketches.match import check_checksums, compare_returns, place, probe
+from mvdask.sketches.match import Mismatch, check_checksums, compare_returns, place, probe
+from mvdask.sketches.revised import is_outdated
 from mvdask.sketches.sketch import Sketch, head_of, raw_sums
 from mvdask.sketches.update import AlignedSketch, SketchUpdater, is_worth_updating
 from mvdask.stream.fold import fold_need
@@ -108,7 +111,7 @@ class SketchBuild:
         if stored and start is None and window is None:
             first, window = stored.first_row, stored.window
         if window:
-            first = _first_row(panel.times[:stop], window)
+            first = max(_first_row(panel.times[:stop], window), 0)
         if stop - first < 2:
             raise InputError(
                 f"a window from {panel.times[first]} to {panel.times[stop - 1]} has under two "
@@ -117,8 +120,22 @@ class SketchBuild:
         return first, stop, window
 
     def run(self, runner: Runner, panel: Source) -> Sketch:
-        out, name = self.out, self.out.name if self.out else "the sketch"
         stored = self.stored_head()
+        try:
+            return self._run(runner, panel, stored)
+        except Mismatch:
+            if not (self.out and stored and is_outdated(stored, panel)):
+                raise
+        logger.info("the store was revised since %s was made: building it afresh", self.out.name)
+        kept = asdict(stored.sketching)
+        kept["sketch_kind"] = kept.pop("kind")
+        if self.start is None and self.window is None:
+            start = stored.times[0] if stored.first_row else None
+            kept |= {"window": stored.window} if stored.window else {"start": start}
+        return replace(self, **kept, update=False, overwrite=True)._run(runner, panel, None)
+
+    def _run(self, runner: Runner, panel: Source, stored: Head | None) -> Sketch:
+        out, name = self.out, self.out.name if self.out else "the sketch"
         sketching = self.sketching(stored)
         step = f"a sketch of {sketching.size:,} columns × {len(panel.assets):,} assets"
         fold_need(step, "lower `size`", panel, sketching).require(runner.workers)
@@ -126,8 +143,14 @@ class SketchBuild:
             logger.info("%s does not exist yet: building it", name)
         held = _open_matching(runner, out, panel) if out and stored else None
         first, stop, window = self.rows(panel, held.head if held else None)
-        if window and first == 0:
-            logger.info("the window of %s reaches back to the panel's first bar", window)
+        if window and _first_row(panel.times[:stop], window) < 0:
+            warnings.warn(
+                f"the panel does not fill the `window` of {window}, as it has only {stop:,} bars, "
+                f"from {calendar.label_text(panel.times[0])}: ingest more history, or shorten it",
+                MvdaskWarning,
+                stacklevel=2,
+            )
+        warn_if_unfilled(panel.times, self.start, self.end)
         progress = out and out.beside("progress")
         save = None
         if progress:
@@ -161,12 +184,15 @@ def _normalised_window(window: int | str | None) -> int | str | None:
 
 
 def _first_row(times: pd.Index, window: int | str) -> int:
-    """The first row of a window that ends with `times`, as in a backtest trading the next day."""
+    """The first row of a window that ends with `times`, as in a backtest trading the next day.
+
+    It is negative if they do not fill the window.
+    """
     stop = len(times)
     if isinstance(times, pd.DatetimeIndex):
         clock = calendar.wall_clock(times)
         times = pd.DatetimeIndex(np.append(clock, clock[-1] + calendar.DAY))
-    return max(int(Duration.parse(window, "`window`").starts(times, np.array([stop]))[0]), 0)
+    return int(Duration.parse(window, "`window`").starts(times, np.array([stop]))[0])
 
 
 def _is_same(stored: Head, head: Head) -> bool:

@@ -29,7 +29,8 @@ class Mismatch(InputError):
 
 def mismatch(name: str, reason: str) -> Mismatch:
     return Mismatch(
-        f"{name} does not match the panel: {reason}; sketch it again with `overwrite=True`"
+        f"{name} does not match the panel: {reason}; after a revision pass `update=True`, and "
+        "otherwise sketch it again with `overwrite=True`"
     )
 
 

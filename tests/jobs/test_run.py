@@ -77,9 +77,7 @@ def test_corrected_history_is_refused_unless_the_job_overwrites(desk):
     desk.deliver(0, 100)
     assert re.search(r"\[ingest\]: .*but the store has .* overwrite = true$", desk.run().err)
     desk.edit('"vendor"', '"vendor"\noverwrite = true')
-    assert re.search(r"\[sketch\]: .*does not match the panel.* overwrite = true$", desk.run().err)
-    desk.edit("size = 40", "size = 40\noverwrite = true")
-    assert desk.statuses() == ["skipped", "done", "done"]
+    assert desk.statuses() == ALL_DONE
     assert_optimal(desk.weights("out/2024-05-17.csv"), desk.prices.pct_change()[1:100])
 
 

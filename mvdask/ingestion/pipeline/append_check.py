@@ -1,19 +1,23 @@
-"""Checks that appended bars agree with the store, where both cover the same times."""
+"""Compares appended bars with the store, where both cover the same times."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from mvdask.ingestion.notes import quoted
 from mvdask.ingestion.parsing.bars import local_days, show_time
-from mvdask.ingestion.pipeline.returns import ROUNDING, implied_prices, is_thin
-from mvdask.ingestion.pipeline.rules import DataRules
+from mvdask.ingestion.pipeline.findings import far_ahead
+from mvdask.ingestion.pipeline.mending import Scaling
+from mvdask.ingestion.pipeline.returns import is_thin
 from mvdask.ingestion.pipeline.staging import StagedBars
-from mvdask.ingestion.pipeline.state import State
-from mvdask.panel.chunks import ChunkReader
+from mvdask.ingestion.pipeline.state import NEVER
+from mvdask.ingestion.pipeline.stored_bars import StoredBand, StoredBars
 from mvdask.runtime.progress import Meter
+
+# An asset was adjusted anew if this many of its first given prices differ by one factor.
+_READJUSTED_BARS = 3
 
 
 class StoreMismatch(Exception):
@@ -24,92 +28,118 @@ class StoreMismatch(Exception):
         self.asset, self.time, self.problem = asset, time, problem
 
 
+@dataclass
+class Changes:
+    """Where given bars differ from the stored ones."""
+
+    since: int = NEVER
+    # For each asset that its vendor adjusted anew, what its earlier prices need to match.
+    readjusted: list[Scaling] = field(default_factory=list)
+
+
 @dataclass(frozen=True)
 class AppendCheck:
-    reader: ChunkReader
-    # Of the stored bars. In a panel of prices, the first has no row.
-    times: np.ndarray
-    state: State
-    rules: DataRules
-
-    def first_bar(self, earliest: int) -> int:
-        """The first stored bar of that time's day."""
-        zone = self.rules.zone
-        day = local_days(np.array([earliest]), zone)[0]
-        return int(np.searchsorted(local_days(self.times, zone), day))
+    stored: StoredBars
+    # How many of the stored bars stay.
+    kept: int
+    # Differences from this time on are changes. Earlier ones are errors.
+    revise_from: int
 
     def check(
         self, times: np.ndarray, counts: np.ndarray, staged: StagedBars, meter: Meter
-    ) -> None:
-        """Raise `StoreMismatch` unless the given bars match those that the stored returns imply."""
-        first, prices = self.first_bar(times[0]), self.rules.kind == "prices"
-        level = self.state.last_prices.copy()
-        slack = np.full(len(level), 1e-12)
-        stored_counts = np.zeros(len(self.times), np.int64)
-        last = len(self.times) if prices else int(np.searchsorted(self.times, times[-1], "right"))
+    ) -> Changes:
+        """Find what changed. Raises `StoreMismatch` for what may not."""
+        stored, since = self.stored, NEVER
+        stored_counts = np.zeros(len(stored.times), np.int64)
+        stop = int(np.searchsorted(stored.times, times[-1], "right"))
+        earliest = _EarliestPrices(len(stored.assets))
         rows = max(staged.band_rows() // 4, 1)
-        for stop in range(last, first, -rows):
-            start = max(stop - rows, first)
-            band = self.times[start:stop]
-            stored = self.returns(start, stop, len(level))
-            given = staged.matrix(band)
-            if prices:
-                priced = ~np.isnan(stored) | (band[:, None] == self.state.first_times)
-                stored_counts[start:stop] = priced.sum(axis=1)
-                expected, tolerance = implied_prices(np.nan_to_num(stored), level, slack)
-                expected[~priced] = np.nan
-            else:
-                expected, tolerance = stored, np.array(ROUNDING)
-            with np.errstate(invalid="ignore"):
-                agrees = np.abs(given - expected) <= tolerance * np.abs(given)
-            wrong = ~np.isnan(given) & (np.isnan(expected) | ~(agrees | (tolerance > 1)))
+        for band in stored.backwards(stored.first_bar(times[0]), rows, stop):
+            given, absent = staged.matrix(band.times), np.isnan(band.values)
+            given[max(self.kept - band.start, 0) :] = np.nan
+            stored_counts[band.start : band.start + len(given)] = (~absent).sum(axis=1)
+            wrong = ~np.isnan(given) & (absent | ~(band.agrees_with(given) | (band.tolerance > 1)))
             if wrong.any():
-                row, column = np.argwhere(wrong)[-1]
-                asset = list(staged.assets)[column]
-                raise self._mismatch(asset, band[row], given[row, column], expected[row, column])
-            meter.read(4 * stored.size)
-        self._check_absent(times, counts, stored_counts, staged)
+                for row, column in np.argwhere(wrong[band.times < self.revise_from])[-1:]:
+                    time, expected = band.times[row], band.values[row, column]
+                    raise self._mismatch(column, time, given[row, column], expected)
+                since = int(band.times[wrong.any(axis=1).argmax()])
+            if self.revise_from == -NEVER and stored.state.kind == "prices":
+                earliest.add(band, given, wrong, stored.placed(band.returns))
+            meter.read(4 * given.size)
         meter.flush()
+        since = min(since, self._first_absent(times, counts, stored_counts, staged))
+        return Changes(since, earliest.readjusted())
 
-    def returns(self, start: int, stop: int, width: int) -> np.ndarray:
-        """Stored bars [start, stop), with what `max_move` took out put back."""
-        shift, assets = int(self.state.origin is not None), self.reader.layout.assets
-        values = np.full((stop - start, width), np.nan)
-        row = max(shift - start, 0)
-        if stop > shift:
-            for block in self.reader.blocks(max(start - shift, 0), stop - shift):
-                values[row : row + len(block), :assets] = block[:, :assets]
-                row += len(block)
-        band, cuts = self.times[start:stop], self.state.cuts
-        cuts = cuts[(cuts["time"] >= band[0]) & (cuts["time"] <= band[-1])]
-        values[np.searchsorted(band, cuts["time"]), cuts["column"]] = cuts["value"]
-        return values
-
-    def _check_absent(
+    def _first_absent(
         self, times: np.ndarray, counts: np.ndarray, stored_counts: np.ndarray, staged: StagedBars
-    ) -> None:
-        """Raise if a given bar falls between stored ones, unless it is thin and so was dropped."""
-        zone = self.rules.zone
-        days, stored_days = local_days(times, zone), local_days(self.times, zone)
-        for bar in np.flatnonzero(~np.isin(times, self.times) & (counts > 0)):
+    ) -> int:
+        """The first given bar between stored ones, unless it is thin and so was dropped."""
+        stored = self.stored
+        days, stored_days = local_days(times, stored.zone), local_days(stored.times, stored.zone)
+        for bar in np.flatnonzero(~np.isin(times, stored.times) & (counts > 0)):
             day = [days[bar], days[bar] + 1]
             given = counts[slice(*np.searchsorted(days, day))]
             busiest = stored_counts[slice(*np.searchsorted(stored_days, day))].max(
                 initial=given.max()
             )
-            if not is_thin(counts[bar], busiest, self.rules.kind):
+            if not is_thin(counts[bar], busiest, stored.state.kind):
+                if times[bar] >= self.revise_from:
+                    return int(times[bar])
                 values = staged.matrix(times[bar : bar + 1])[0]
                 column = int(np.isnan(values).argmin())
-                raise self._mismatch(
-                    list(staged.assets)[column], times[bar], values[column], np.nan
-                )
+                raise self._mismatch(column, times[bar], values[column], np.nan)
+        return NEVER
 
-    def _mismatch(self, asset: str, time: int, given: float, expected: float) -> StoreMismatch:
-        zone = self.rules.zone
-        stored = "nothing there" if np.isnan(expected) else f"{expected:.7g}"
+    def _mismatch(self, column: int, time: int, given: float, expected: float) -> StoreMismatch:
+        zone, asset = self.stored.zone, self.stored.assets[column]
+        kept = self.stored.times[: self.kept]
+        cure = (
+            "leave out this one, take it as a correction with `revise=True`, or ingest everything "
+            "again with `overwrite=True`"
+        )
+        days = np.unique(local_days(kept, zone))
+        ahead = days[far_ahead(days)]
+        if len(ahead) and ahead[-1] == days[-1] and days[-2] < local_days(np.array([time]), zone):
+            date = days[-1].astype("M8[D]")
+            cure = f'if that date is mistyped, pass `drop_from="{date}"`; otherwise {cure}'
         problem = (
             f"{quoted(asset)} at {show_time(time, zone)} is {given:.10g}, but the store has "
-            f"{stored}, and an append adds only bars after {show_time(self.times[-1], zone)}: "
-            "leave out this one, or ingest everything again with `overwrite=True`"
+            f"{'nothing there' if np.isnan(expected) else f'{expected:.7g}'}, and an append adds "
+            f"only bars after {show_time(kept[-1], zone)}: {cure}"
         )
         return StoreMismatch(asset, int(time), problem)
+
+
+class _EarliestPrices:
+    """How each asset's first given prices compare with the store's. Bands come last to first."""
+
+    def __init__(self, assets: int) -> None:
+        self._logs = np.zeros((_READJUSTED_BARS, assets))
+        self._times, self._returns = np.zeros(assets, np.int64), np.zeros(assets)
+
+    def add(
+        self, band: StoredBand, given: np.ndarray, wrong: np.ndarray, returns: np.ndarray
+    ) -> None:
+        both = ~np.isnan(given) & ~np.isnan(band.values)
+        self._logs[:, both.any(axis=0) & ~wrong.any(axis=0)] = 0
+        for column in np.flatnonzero((both & wrong).any(axis=0)):
+            rows = np.flatnonzero(both[:, column])[:_READJUSTED_BARS]
+            with np.errstate(all="ignore"):
+                logs = np.log(given[rows, column] / band.values[rows, column]) * wrong[rows, column]
+            self._logs[:, column] = np.append(logs, self._logs[:, column])[:_READJUSTED_BARS]
+            self._times[column], self._returns[column] = (
+                band.times[rows[0]],
+                returns[rows[0], column],
+            )
+
+    def readjusted(self) -> list[Scaling]:
+        with np.errstate(all="ignore"):
+            factor, move = self._logs[0], np.log1p(self._returns)
+            is_even = np.ptp(self._logs, axis=0) < np.minimum(0.2 * np.abs(factor), 0.005)
+            # Prices that were wrong by a factor, as in pence, began with a move that it undoes.
+            is_repair = (np.abs(factor) > 0.1) & (np.abs(move + factor) < 0.5 * np.abs(move))
+        return [
+            (int(column), -NEVER, int(self._times[column]), float(np.exp(factor[column])))
+            for column in np.flatnonzero(is_even & ~is_repair & ~np.isnan(move))
+        ]

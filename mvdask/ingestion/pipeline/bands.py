@@ -74,6 +74,8 @@ class BandWriter:
     rules: DataRules
     # Needed only for `max_move`.
     neighbours: Neighbours | None = None
+    # In a revision, where the chunks go in place of `location`.
+    draft: Location | None = None
 
     def write(
         self, first_row: int, times: np.ndarray, last: np.ndarray, staged: StagedBars, meter: Meter
@@ -82,6 +84,7 @@ class BandWriter:
         chunk_rows = self.layout.chunk_rows
         written = WriteReport(last.copy(), np.full(len(last), NEVER))
         rows, lead = staged.band_rows(chunk_rows), first_row % chunk_rows
+        target = self.draft or self.location
         for start in range(-lead, len(times), rows):
             band = times[max(start, 0) : start + rows]
             values = self._returns(band, staged, written)
@@ -92,7 +95,7 @@ class BandWriter:
             for row in range(0, len(values), chunk_rows):
                 number = (first_row + start + row) // chunk_rows
                 chunks = values[row : row + chunk_rows]
-                written.checksums |= write_rows(self.location, self.layout, number, chunks)
+                written.checksums |= write_rows(target, self.layout, number, chunks)
         meter.flush()
         return written
 
@@ -121,7 +124,7 @@ class BandWriter:
 
     def _stored_rows(self, start: int, stop: int) -> np.ndarray:
         assert self.before
-        assets = self.before.assets
+        assets = min(self.before.assets, self.layout.assets)
         values = np.full((stop - start, self.layout.assets), np.nan, np.float32)
         stored = next(ChunkReader(self.location, self.before).blocks(start, stop))
         values[:, :assets] = stored[:, :assets]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import base64
 import io
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -16,9 +16,12 @@ from mvdask.ingestion.parsing.bars import Bars
 from mvdask.ingestion.parsing.times import NAIVE
 from mvdask.ingestion.pipeline.returns import CUT
 from mvdask.ingestion.pipeline.rules import DataRules, detect_rules
+from mvdask.ingestion.updates import Split
 from mvdask.panel.store import Store
 
-VERSION = 1
+# A state with no renames or splits is saved as version 1, which release 0.1.0 can append to.
+VERSION = 2
+_EXACT = 1e-12
 NEVER = np.iinfo(np.int64).max
 # These shape the panel, so every append has the same; each with what makes two values equal.
 _FIXED: dict[str, Any] = {"session": session_spans, "every": grid_step, "max_move": float}
@@ -43,6 +46,11 @@ class State:
     cuts: np.ndarray
     # See `DataRules.seams`.
     seams: np.ndarray
+    # The relative error of each asset's prices. A revision works some out from stored returns.
+    slack: np.ndarray = field(default_factory=lambda: np.empty(0))
+    # The present name for each former one.
+    renames: dict[str, str] = field(default_factory=dict)
+    splits: tuple[Split, ...] = ()
 
     @classmethod
     def empty(cls, kind: str, present: int | None = 0) -> State:
@@ -55,18 +63,21 @@ class State:
         if not store.attributes["dated"]:
             raise InputError(f"{name} is undated, so nothing says which rows are new: ingest anew")
         if saved is None:
-            return cls.empty("returns", present=None)
+            return cls.empty("returns", present=None).widened(len(store.assets))
         if saved["version"] > VERSION:
             raise InputError(f"{name} was ingested by a later mvdask: upgrade to append to it")
         arrays = np.load(io.BytesIO(base64.b64decode(saved["arrays"])), allow_pickle=False)
-        return cls(**{f.name: (saved if f.name in saved else arrays)[f.name] for f in fields(cls)})
+        saved = {**arrays, **saved, "splits": tuple(Split(*s) for s in saved.get("splits", ()))}
+        state = cls(**{f.name: saved[f.name] for f in fields(cls) if f.name in saved})
+        return state.widened(len(store.assets))
 
     def saved(self) -> dict[str, Any]:
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        values = {each.name: getattr(self, each.name) for each in fields(self)}
         arrays = {name: v for name, v in values.items() if isinstance(v, np.ndarray)}
         np.savez_compressed(packed := io.BytesIO(), **arrays)  # type: ignore[arg-type]
         plain = {name: value for name, value in values.items() if name not in arrays}
-        return {"version": VERSION, **plain, "arrays": base64.b64encode(packed.getvalue()).decode()}
+        version = VERSION if self.renames or self.splits else 1
+        return {"version": version, **plain, "arrays": base64.b64encode(packed.getvalue()).decode()}
 
     def widened(self, assets: int) -> State:
         more = assets - len(self.last_prices)
@@ -74,6 +85,7 @@ class State:
             self,
             last_prices=np.append(self.last_prices, np.full(more, np.nan)),
             first_times=np.append(self.first_times, np.full(more, NEVER)),
+            slack=np.append(self.slack, np.full(assets - len(self.slack), _EXACT)),
         )
 
     def inherit(self, options: ReadOptions, name: str) -> ReadOptions:
@@ -96,6 +108,13 @@ def inherited_options(options: ReadOptions) -> dict[str, Any]:
     return {name: value for name in _INHERITED if (value := getattr(options, name))}
 
 
+def simulated_error(name: str, misfit: str) -> InputError:
+    return InputError(
+        f"{misfit}, and {name} is a simulated market: delete it, and a job's records with it, or "
+        "name another store"
+    )
+
+
 def stored_times(store: Store, state: State) -> np.ndarray:
     """The time of every stored bar, the first price's included."""
     times = store.times.as_unit("ns").asi8
@@ -115,6 +134,8 @@ def append_rules(
         found = detect_rules(samples, replace(clocked, kind=state.kind, percent=percent), Notes())
     label = samples[0].label
     if state.kind != (kind := options.kind or found.kind):
+        if state.returns_present is None:
+            raise simulated_error(name, f"{label} holds {kind}")
         raise InputError(
             f"{label} holds {kind}, but {name} was made from {state.kind}: append {state.kind}"
             + (
