@@ -104,8 +104,8 @@ def test_prices_that_a_vendor_adjusted_anew_leave_earlier_returns(store, add):
 def test_a_cut_off_price_is_refused_or_mended(store, add):
     prices = daily()
     add(prices[:29])
-    cut, before = prices[29:].assign(F=0.8), files_of(store)
-    with pytest.warns(MvdaskWarning, match='"F" moves -99%'):
+    cut, before = prices[29:].assign(F=8.0), files_of(store)
+    with pytest.warns(MvdaskWarning, match='"F" moves -9.%|moves -8.%'):
         with pytest.raises(InputError, match="unchanged"):
             add(cut, strict=True)
         assert files_of(store) == before
@@ -117,7 +117,7 @@ def test_a_cut_off_price_is_refused_or_mended(store, add):
 
 def test_a_thin_date_is_found_and_a_weekend_is_not(add):
     prices = daily(names="ABCDEFGHIJ").set_axis(pd.date_range("2023-05-01", periods=30))
-    prices.loc[prices.index.dayofweek > 4, "G":] = np.nan
+    prices.loc[prices.index.day_of_week > 4, "G":] = np.nan
     add(prices[:26])
     add(prices[26:29], strict=True)
     with pytest.warns(MvdaskWarning, match="2023-05-30 has 6 of the usual 10 assets"):

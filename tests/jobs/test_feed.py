@@ -45,7 +45,7 @@ def test_a_held_asset_is_missed_and_then_carried_under_its_new_name(desk):
     desk.add('carry_weights = true\ntrades = "trades.csv"')
     desk.run()
     held = desk.weights("out/2024-05-17.csv")
-    old = held.idxmax()
+    old = held[held < 0.19].idxmax()
     deliver(desk, desk.prices[100:101].rename(columns={old: "NEW"}))
     assert f'"{old}" is held and has no price on 2024-05-20' in desk.run("-q").err
     desk.edit('"vendor"', f'"vendor"\nrename = {{ {old} = "NEW" }}')
