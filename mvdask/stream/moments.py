@@ -102,14 +102,18 @@ class MomentAccumulator:
         row_range, values = self._range, on_host(block.host, self._backend)
         first_row = row_range.start + block.rows.start
         self._last += LastValues.of(values, first_row, row_range.assets)
-        # A large move shows in the sum of squares, so most columns need no second look.
-        squares = np.array(self._backend.to_host(self.sums[2]))
-        least = FALL**2 * row_range.weights[block.rows].min(initial=1.0) - 1e-12 * squares
-        columns = np.flatnonzero(squares - self._squares >= least)
-        self._moves.append(LargeMoves.of(values, first_row, columns))
+        self._moves.append(LargeMoves.of(values, first_row, self._columns_to_search(block)))
         if len(self._moves) > BLOCKS_PER_JOIN:
             self._moves = [LargeMoves.joined(self._moves)]
-        self._squares = squares
+
+    def _columns_to_search(self, block: Block) -> np.ndarray:
+        """A large move shows in the sum of squares, so most columns need no second look."""
+        if not isinstance(self.sums, np.ndarray):
+            # To read a GPU's sums would wait for its kernel.
+            return np.arange(self._range.assets)
+        before, self._squares = self._squares, self.sums[2].copy()
+        least = FALL**2 * self._range.weights[block.rows].min(initial=1.0) - 1e-12 * self._squares
+        return np.flatnonzero(self._squares - before >= least)
 
     def finish(self) -> MomentSums:
         weight = float(self._range.weights.sum())

@@ -115,7 +115,7 @@ def test_a_target_volatility_that_cannot_bind_gives_the_highest_return(features)
 
 
 def test_an_excluded_holding_is_sold_and_counts_as_turnover():
-    frame = SMALL.assign(d=SMALL["d"].iloc[:-20])
+    frame = SMALL.assign(d=SMALL["d"].iloc[-20:])
     limits = Constraints(previous_weights={"a": 0.7, "d": 0.2, "gone": 0.1}, max_turnover=0.6)
     with pytest.warns(mvdask.MvdaskWarning, match="'gone', not in the panel"):
         best = mvdask.optimize(frame, constraints=replace(limits, trading_cost=0.01))
