@@ -107,7 +107,7 @@ class IngestStep(JobStep):
     @property
     def _update_arguments(self) -> dict[str, Any]:
         given = {key: self.arguments[key] for key in _UPDATE_KEYS if key in self.arguments}
-        return given | self.context.overrides
+        return {"strict": self.context.strict} | given | self.context.overrides
 
     @cached_property
     def _versions(self) -> dict[str, str | None]:

@@ -30,6 +30,7 @@ _SETTINGS = {
     "store": Key(_PATH, is_required=True),
     "records": Key(_PATH),
     "storage": Key(Mapping),
+    "strict": Key(bool),
 }
 _TABLES = ("cluster", "synth", "ingest", "sketch", *VERBS)
 
@@ -101,6 +102,7 @@ def _job(
     placement = _placement(cluster, scheduler)
     storage = {**settings.get("storage", {}), **(storage_options or {})}
     context = JobContext(Location(settings["store"], storage), placement.device)
+    context.strict = settings.get("strict", False)
     steps: list[JobStep] = [SynthStep(*named, context) for named in sections("synth")]
     steps += [IngestStep(*named, context) for named in sections("ingest")]
     if not steps:

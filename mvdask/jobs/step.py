@@ -32,6 +32,8 @@ class JobContext:
 
     store: Location
     device: str
+    # The default for that key of [ingest].
+    strict: bool = False
     # Keys of [ingest] that the command line sets for this run only.
     overrides: dict[str, bool] = field(default_factory=dict)
     # Each step's last finished run.

@@ -11,7 +11,7 @@ def deliver(desk, prices, name="night.csv"):
 
 
 def test_a_strict_job_stores_nothing_of_half_a_file(desk):
-    desk.edit('"vendor"', '"vendor"\nstrict = true')
+    desk.edit("[ingest]", "strict = true\n[ingest]")
     desk.run()
     deliver(desk, desk.prices.iloc[100:101, :5])
     before = {path: content for path, content in desk.files().items() if "data" in path.parts}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
@@ -236,6 +237,9 @@ class Examination:
             verb = "is held and has" if len(lost) == 1 else "are held and have"
             what = f"{listed(map(quoted, lost))} {verb} no price on {date}{new}"
             return [Finding(what, f"{cure}; {_REDELIVER}")]
+        if len(gone) and len(fresh):
+            names = (listed(map(quoted, each)) for each in (gone, fresh))
+            logging.getLogger("mvdask").info("stopped: %s; new: %s; %s", *names, cure)
         return []
 
 

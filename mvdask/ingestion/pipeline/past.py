@@ -81,7 +81,8 @@ class Past:
         if since == NEVER:
             return self
         if reach:
-            since = min(since, bars.times[max(np.searchsorted(bars.times, since) - reach, 0)])
+            bar = max(int(np.searchsorted(bars.times, since)) - reach, 0)
+            since = min(since, int(bars.times[bar]))
         if changes.readjusted:
             names = listed(quoted(bars.assets[each[0]]) for each in changes.readjusted)
             logger.info("the prices of %s were adjusted anew: earlier returns stay", names)

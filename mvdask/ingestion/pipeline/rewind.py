@@ -52,7 +52,10 @@ def rewind(
     level, slack = stored.state.last_prices, stored.state.slack
     for band in stored.backwards(first, max(given.band_rows() // 4, 1)):
         level, slack = band.level, band.slack
-        present += int(np.count_nonzero(~np.isnan(band.returns)))
+        returns = band.returns
+        if len(stored.state.cuts):
+            returns = stored.returns(band.start, band.start + len(band.times), uncut=False)
+        present += int(np.count_nonzero(~np.isnan(returns)))
         moves = log_moves(band.returns)
         for row, column in np.argwhere(np.abs(moves) > LEAST_JUMP / 2):
             revised.jumps[int(band.times[row]), int(stored.columns[column])] = moves[row, column]
@@ -77,8 +80,6 @@ def rewind(
         scale(last_prices[None], stored.times[first - 1 : first], stored.scalings)
     first_times = np.full(len(stored.assets), NEVER)
     first_times[stored.columns[listed]] = old.first_times[listed]
-    cuts = old.cuts[old.cuts["time"] < since]
-    present -= len(old.cuts) - len(cuts)
     return revised, replace(
         state,
         origin=old.origin if first else None,
@@ -87,7 +88,7 @@ def rewind(
         last_prices=last_prices,
         first_times=first_times,
         slack=stored.placed(np.where(slack < _USABLE_ERROR, slack, 1e-12), 1e-12),
-        cuts=cuts,
+        cuts=old.cuts[old.cuts["time"] < since],
         seams=old.seams[old.seams[:, 1] < since],
     )
 

@@ -66,8 +66,8 @@ class StoredBars:
             values = scale(values, times, self.scalings)
             yield StoredBand(start, times, values, tolerance, returns, level, slack)
 
-    def returns(self, start: int, stop: int) -> np.ndarray:
-        """Stored bars [start, stop), with what `max_move` took out put back."""
+    def returns(self, start: int, stop: int, uncut: bool = True) -> np.ndarray:
+        """Stored bars [start, stop). If `uncut`, what `max_move` took out is put back."""
         shift, assets = int(self.state.origin is not None), self.reader.layout.assets
         values = np.full((stop - start, assets), np.nan)
         row = max(shift - start, 0)
@@ -76,7 +76,7 @@ class StoredBars:
                 values[row : row + len(block)] = block[:, :assets]
                 row += len(block)
         band, cuts = self.times[start:stop], self.state.cuts
-        cuts = cuts[np.isin(cuts["time"], band)]
+        cuts = cuts[np.isin(cuts["time"], band) & uncut]
         values[np.searchsorted(band, cuts["time"]), cuts["column"]] = cuts["value"]
         return values
 
