@@ -115,6 +115,16 @@ def test_a_cut_off_price_is_refused_or_mended(store, add):
     assert_holds(store, prices)
 
 
+def test_a_market_whose_small_shares_jump_daily_still_shows_a_split(add):
+    prices = daily(names=[f"S{number}" for number in range(30)])
+    prices *= np.where(np.tri(30, dtype=bool), 2.5, 1)
+    with warnings.catch_warnings(action="ignore"):
+        add(prices[:28])
+        add(prices[28:29], strict=True)
+        with pytest.raises(InputError, match='as "S3" moves -[45].% at 2023-06-09: '):
+            add(prices[29:].assign(S3=prices["S3"] / 2), strict=True)
+
+
 def test_a_thin_date_is_found_and_a_weekend_is_not(add):
     prices = daily(names="ABCDEFGHIJ").set_axis(pd.date_range("2023-05-01", periods=30))
     prices.loc[prices.index.day_of_week > 4, "G":] = np.nan

@@ -42,9 +42,18 @@ class RecentBars:
     times: np.ndarray
     # How many assets each bar has.
     counts: np.ndarray
-    # For each asset: the time of its last value, and the least move, in logs, that is a jump.
+    # For each asset: the time of its last value, and its usual move in logs.
     last_times: np.ndarray
-    least_jumps: np.ndarray
+    deviations: np.ndarray
+    jumps_a_date: float
+
+    @property
+    def least_jumps(self) -> np.ndarray:
+        return _least_jumps(self.deviations)
+
+
+def _least_jumps(deviations: np.ndarray) -> np.ndarray:
+    return np.maximum(_DEVIATIONS * deviations, LEAST_JUMP)
 
 
 def recent_bars(stored: StoredBars, stop: int, meter: Meter) -> RecentBars:
@@ -70,8 +79,10 @@ def recent_bars(stored: StoredBars, stop: int, meter: Meter) -> RecentBars:
         usual[~enough] = np.median(usual[enough])
     meter.read(4 * returns.size)
     meter.flush()
-    least = np.maximum(_DEVIATIONS * usual, LEAST_JUMP)
-    return RecentBars(times, present.sum(axis=1), _last_times(times, present), least)
+    least, dates = _least_jumps(usual), np.unique(days[start:], return_inverse=True)[1]
+    jumps = np.bincount(dates, ((returns < np.expm1(-least)) | (returns > np.expm1(least))).sum(1))
+    rate = float(np.median(jumps)) if len(jumps) >= _USUAL_OF else 0.0
+    return RecentBars(times, present.sum(axis=1), _last_times(times, present), usual, rate)
 
 
 @dataclass(frozen=True)
@@ -139,7 +150,9 @@ class Examination:
         """`known` has the large moves that a revision found stored, which are not news."""
         days = np.unique(self._days(self.panel))
         is_new = ~np.isin(days, self._days(self.kept))
-        found = date_findings(days, is_new) + self._thin(days[is_new]) + self._jumps(days, known)
+        found = (
+            date_findings(days, is_new) + self._thin(days[is_new]) + self._jumps(days, held, known)
+        )
         if self.panel[-1] > self.kept[-1]:
             found += self._cut_off() + self._unpriced(held)
         return found
@@ -185,13 +198,24 @@ class Examination:
         what = f"the bars of {date_text(days[-1])} end at {end}, and those of other days at {close}"
         return [Finding(what, "unless the market closed early, append the rest of that day")]
 
-    def _jumps(self, days: np.ndarray, known: Mapping[tuple[int, int], float]) -> list[Finding]:
+    def _jumps(
+        self, days: np.ndarray, held: Collection[str], known: Mapping[tuple[int, int], float]
+    ) -> list[Finding]:
         """Jumps at the seam, on the latest dates, and where a revision makes a new one."""
         jumps = np.concatenate([band.jumps for band in self.bands])
         seams = np.minimum.reduce([band.seam_times for band in self.bands])
         latest = self._days(jumps["time"]) >= days[-_LATEST_DATES:][0]
         jumps = jumps[latest | (jumps["time"] <= np.maximum(seams, self.kept[-1])[jumps["column"]])]
         jumps = _largest_first(jumps)
+        is_held = self.stored.assets[jumps["column"]].isin(list(held))
+        # Among thousands of small shares some jump every day, and that must not stop every run.
+        usual = self.recent.jumps_a_date * len(np.unique(self._days(jumps["time"])))
+        if usual and len(jumps) < 3 * usual + 10:
+            kept = is_held | _is_like_a_fault(
+                jumps["value"], self.recent.deviations[jumps["column"]]
+            )
+            jumps, is_held = jumps[kept], is_held[kept]
+        jumps = jumps[np.argsort(~is_held, kind="stable")]
         named = [
             (self.stored.assets[column], time, value)
             for (time, column, value), move in zip(
@@ -241,6 +265,15 @@ class Examination:
             names = (listed(map(quoted, each)) for each in (gone, fresh))
             logging.getLogger("mvdask").info("stopped: %s; new: %s; %s", *names, cure)
         return []
+
+
+def _is_like_a_fault(returns: np.ndarray, deviations: np.ndarray) -> np.ndarray:
+    """Whether a calm asset moved by a split's ratio, or by a lost digit."""
+    sizes = np.abs(log_moves(returns))
+    ratios = np.exp(sizes)
+    plain = np.where(ratios < 1.75, 1.5, np.round(ratios))
+    is_plain = np.abs(ratios / plain - 1) < np.clip(3 * deviations, 0.01, 0.05)
+    return (deviations < 0.03) & (is_plain | (ratios > 8))
 
 
 def _on_weekend(days: np.ndarray) -> np.ndarray:
