@@ -121,7 +121,7 @@ def test_a_market_whose_small_shares_jump_daily_still_shows_a_split(add):
     with warnings.catch_warnings(action="ignore"):
         add(prices[:28])
         add(prices[28:29], strict=True)
-        with pytest.raises(InputError, match='as "S3" moves -[45].% at 2023-06-09: '):
+        with pytest.raises(InputError, match=r'as "S3" moves -[45].% at 2023-06-09: '):
             add(prices[29:].assign(S3=prices["S3"] / 2), strict=True)
 
 

@@ -268,10 +268,10 @@ class Examination:
 
 
 def _is_like_a_fault(returns: np.ndarray, deviations: np.ndarray) -> np.ndarray:
-    """Whether a calm asset moved by a split's ratio, or by a lost digit."""
+    """Whether a calm asset moved by a whole factor, or by a lost digit."""
     sizes = np.abs(log_moves(returns))
     ratios = np.exp(sizes)
-    plain = np.where(ratios < 1.75, 1.5, np.round(ratios))
+    plain = np.maximum(np.round(ratios), 2)
     is_plain = np.abs(ratios / plain - 1) < np.clip(3 * deviations, 0.01, 0.05)
     return (deviations < 0.03) & (is_plain | (ratios > 8))
 
