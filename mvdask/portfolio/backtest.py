@@ -15,6 +15,7 @@ from mvdask.options.declaration import takes
 from mvdask.options.settings import BacktestSettings
 from mvdask.panel import calendar
 from mvdask.panel.calendar import label_text
+from mvdask.panel.coverage import warn_if_unfilled
 from mvdask.panel.durations import Duration
 from mvdask.portfolio.performance import Backtest
 from mvdask.runtime.runner import Runner
@@ -77,6 +78,7 @@ def backtest(settings: BacktestSettings) -> Backtest:
         runner,
     ):
         panel = whole.rows(*calendar.window_rows(whole.times, settings.start, settings.end))
+        warn_if_unfilled(whole.times, settings.start, settings.end)
         planned, periods_per_year = (
             schedule(panel.times, *durations, settings.expanding),
             settings.periods_in_year(panel.times),
