@@ -10,6 +10,7 @@ import subprocess
 import tempfile
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -51,6 +52,28 @@ def compile_bytecode() -> None:
     import mvdask
 
     compileall.compile_dir(Path(mvdask.__file__).parent, quiet=1)
+
+
+def bare_read(store: str | Path) -> None:
+    """Every chunk through Zarr, on two threads, with nothing kept or computed."""
+    import zarr
+
+    returns = zarr.open_group(store, mode="r")["returns"]
+
+    def read_chunk(start: int) -> None:
+        returns[start : start + returns.chunks[0]]
+
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(read_chunk, range(0, returns.shape[0], returns.chunks[0])))
+
+
+def peak_memory() -> int:
+    """The most that this process has held. Off Linux, what it holds now."""
+    status = Path("/proc/self/status")
+    if not status.exists():
+        return psutil.Process().memory_info().rss
+    # Not getrusage, whose peak is inherited from the parent.
+    return 1024 * int(status.read_text().partition("VmHWM:")[2].split()[0])
 
 
 def seconds(work: Callable[[], object]) -> float:
@@ -136,15 +159,8 @@ def single_thread_workers(count: int, memory_limit: str | None = None) -> Iterat
 
 
 def peak_worker_memory(client: Client) -> int:
-    """The most that any one worker has held. Off Linux, the most that one holds now."""
-
-    def peak() -> int:
-        status = Path("/proc/self/status")
-        if not status.exists():
-            return psutil.Process().memory_info().rss
-        return 1024 * int(status.read_text().partition("VmHWM:")[2].split()[0])
-
-    return max(client.run(peak).values())
+    """The most that any one worker has held."""
+    return max(client.run(peak_memory).values())
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

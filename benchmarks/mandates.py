@@ -1,8 +1,18 @@
-"""What a frontier, a desk's mandate and a backtest cost, against one plain `optimize`."""
+"""What each kind of job costs, in bare reads of its store. Each runs in a process of its own.
+
+With `--against DIR`, the jobs that another checkout of mvdask can do are timed there too.
+"""
 
 from __future__ import annotations
 
+import json
+import os
+import sys
+import warnings
+from collections.abc import Callable
 from functools import partial
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,8 +20,12 @@ import pandas as pd
 import mvdask
 from benchmarks import harness
 
-POINTS, SECTORS, REBALANCES = 50, 30, 24
-MOST_TIMES_PLAIN, MOST_READS = 3, 8
+SECTORS, REBALANCES = 30, 24
+PAPER, WIDE = (harness.PAPER_ASSETS, harness.PAPER_PERIODS), (50_000, 20_000)
+TARGET = {"target_quantile": 0.6}
+WITHIN_2 = {"min_weight": -0.02, "max_weight": 0.02}
+# A job longer than this many seconds is timed once after its first run, and any other three times.
+LONG_SECONDS = 10
 
 
 def desk_mandate(assets: pd.Index) -> mvdask.Constraints:
@@ -27,45 +41,108 @@ def desk_mandate(assets: pd.Index) -> mvdask.Constraints:
     )
 
 
+def long_short(store: Path) -> Callable[..., Any]:
+    limits = mvdask.Constraints(max_gross=1.6)
+    return partial(mvdask.optimize, store, constraints=limits, **WITHIN_2, **TARGET)
+
+
+def best_sharpe(store: Path) -> Callable[..., Any]:
+    aim = mvdask.Objective(max_sharpe=True)
+    return partial(long_short(store), objective=aim, max_weight=0.05, target_quantile=None)
+
+
+def with_sectors(store: Path) -> Callable[..., Any]:
+    limits = desk_mandate(mvdask.open_panel(store).indexes["asset"])
+    return partial(mvdask.optimize, store, max_weight=0.02, constraints=limits, **TARGET)
+
+
+def rebalances(store: Path) -> Callable[..., Any]:
+    periods = len(mvdask.open_panel(store))
+    every = periods // (2 * REBALANCES)
+    window = periods - REBALANCES * every
+    return partial(mvdask.backtest, store, window=window, every=every, **TARGET)
+
+
+def plain(**options: Any) -> Callable[[Path], Callable[..., Any]]:
+    return lambda store: partial(mvdask.optimize, store, **options)
+
+
+# Each job's panel, and what prepares its call.
+JOBS: dict[str, tuple[tuple[int, int] | str, Callable[[Path], Callable[..., Any]]]] = {
+    "long only": (PAPER, plain(**TARGET)),
+    "sectors and turnover": (PAPER, with_sectors),
+    "130/30": (PAPER, long_short),
+    "all held": (PAPER, plain(**WITHIN_2, **TARGET)),
+    "wide 130/30": (WIDE, long_short),
+    "best Sharpe ratio": ("us_daily", best_sharpe),
+    "frontier": (PAPER, lambda store: partial(mvdask.frontier, store, points=50)),
+    "backtest": (PAPER, rebalances),
+}
+
+
+def store_of(panel: tuple[int, int] | str, scratch: Path, scale: float) -> Path:
+    if not isinstance(panel, str):
+        return harness.simulated(scratch, *panel, scale)
+    if not (store := scratch / f"{panel}-whole.zarr").exists():
+        mvdask.ingest(next(harness.REAL_PANELS.glob(f"{panel}.*")), store)
+    return store
+
+
+def measure(name: str, store: Path, device: str) -> dict[str, float]:
+    call, results = partial(JOBS[name][1](store), device=device), []
+    first = harness.seconds(lambda: results.append(call()))
+    peak, rounds = harness.peak_memory(), []
+    harness.bare_read(store)
+    for _ in range(1 if first > LONG_SECONDS else 3):
+        reads = [harness.seconds(partial(harness.bare_read, store)) for _ in range(3)]
+        rounds.append((harness.seconds(call), np.median(reads)))
+    seconds, read = np.median(rounds, axis=0)
+    passes, gap = getattr(results[0], "passes", np.nan), getattr(results[0], "gap", np.nan)
+    return {"seconds": seconds, "read": read, "peak": peak, "passes": passes, "gap": gap}
+
+
+def in_a_process(name: str, options: Any, checkout: Path | None = None) -> dict[str, float] | None:
+    # The other checkout writes stores of its own, as it may not read ours.
+    scratch = options.scratch / checkout.name if checkout else options.scratch
+    flags = ["--one", name, "--scratch", scratch, "--scale", options.scale]
+    first = f"sys.path.insert(0, {os.fspath(checkout or '.')!r}); import mvdask; sys.path.pop(0)"
+    program = f"import sys; {first}; from benchmarks.mandates import main; main()"
+    command = [sys.executable, "-c", program, *flags, "--device", options.device]
+    # Apart, so that writing the store does not count in the peak.
+    harness.watch([*command, "--prepare"])
+    finished = harness.watch(command)
+    if finished.status and not checkout:
+        raise RuntimeError(finished.err)
+    return None if finished.status else json.loads(finished.out)
+
+
 def main() -> None:
-    options = harness.arguments(__doc__).parse_args()
-    shape = (harness.PAPER_ASSETS, harness.PAPER_PERIODS)
-    store = harness.simulated(options.scratch, *shape, options.scale)
-    panel = mvdask.open_panel(store)
-    every = len(panel) // (2 * REBALANCES)
-    window = len(panel) - REBALANCES * every
-    common = {"device": options.device, "target_quantile": 0.6}
-    plain = partial(mvdask.optimize, store, **common)
-    backtest = f"backtest of {REBALANCES} rebalances"
-    calls = {
-        "`optimize`": plain,
-        f"frontier of {POINTS} points": partial(
-            mvdask.frontier, store, points=POINTS, device=options.device
-        ),
-        f"2% cap, {SECTORS} sectors, turnover limit": partial(
-            plain, max_weight=0.02, constraints=desk_mandate(panel.indexes["asset"])
-        ),
-        backtest: partial(mvdask.backtest, store, window=window, every=every, **common),
-    }
-    gaps, reads = {}, {}
+    parser = harness.arguments(__doc__)
+    parser.add_argument("--only", help=f"some of: {','.join(JOBS)}")
+    parser.add_argument("--against", type=Path, help="another checkout of mvdask")
+    parser.add_argument("--one", help="measure this job here, and print its figures as JSON")
+    parser.add_argument("--prepare", action="store_true", help="with --one, only write its store")
+    options = parser.parse_args()
+    if options.one:
+        warnings.simplefilter("ignore")
+        store = store_of(JOBS[options.one][0], options.scratch, options.scale)
+        print(json.dumps(options.prepare or measure(options.one, store, options.device)))
+        return
 
-    def run(name: str) -> None:
-        with harness.reads_of_returns() as lengths:
-            gaps[name] = calls[name]().gap
-        reads[name] = sum(lengths) / panel.nbytes
+    def row(name: str) -> list[str]:
+        ours = in_a_process(name, options)
+        theirs = options.against and in_a_process(name, options, options.against)
+        assert ours
+        return [
+            *(name, f"{ours['seconds']:.2f}", f"{ours['seconds'] / ours['read']:.1f}"),
+            *(f"{ours['passes']:.3g}", f"{ours['peak'] / 1e9:.2f}", f"{ours['gap']:.0e}"),
+            f"{theirs['seconds']:.2f}" if theirs else "",
+        ]
 
-    times = harness.medians({name: partial(run, name) for name in calls}, repeats=3)
-    rows = []
-    for name, call in calls.items():
-        ratio = times[name] / times["`optimize`"]
-        mark, is_met = f"ratio of {MOST_TIMES_PLAIN} or less", ratio <= MOST_TIMES_PLAIN
-        if name == backtest:
-            mark, is_met = f"{MOST_READS} reads or fewer", reads[name] <= MOST_READS
-        verdict = "" if call is plain else f"{mark}: {'met' if is_met else 'MISSED'}"
-        figures = (f"{figure:.2f}" for figure in (times[name], ratio, reads[name]))
-        rows.append([name, *figures, f"{gaps[name]:.0e}", verdict])
-    print(f"backtest windows of {window:,} bars, every {every:,}")
-    harness.print_table(["problem", "s", "ratio", "reads of the panel", "gap", "mark"], rows)
+    has_panel = harness.REAL_PANELS.is_dir()
+    names = [name for name, job in JOBS.items() if has_panel or not isinstance(job[0], str)]
+    header = ["job", "s", "bare reads", "passes", "peak, GB", "gap", "the other checkout, s"]
+    harness.print_table(header, map(row, options.only.split(",") if options.only else names))
 
 
 if __name__ == "__main__":

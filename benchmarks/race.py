@@ -20,7 +20,7 @@ from scipy.optimize import linprog
 
 import mvdask
 from benchmarks import harness
-from benchmarks.contenders import CONTENDERS, read
+from benchmarks.contenders import BOOKS, CONTENDERS, Book, read
 from mvdask.panel.layout import Layout
 from mvdask.panel.location import Location
 from mvdask.panel.source import rows_per_block
@@ -50,17 +50,18 @@ def real_store(scratch: Path, name: str) -> Path:
     return store
 
 
-def race(label: str, store: Path, device: str, limit: float) -> Iterator[list[str]]:
+def race(label: str, store: Path, book: str, device: str, limit: float) -> Iterator[list[str]]:
     returns = read(str(store))
     mean = returns.mean(axis=0, dtype=np.float64)
     target = float(np.quantile(mean, 0.6))
     label = f"{label}, {returns.shape[1]:,} × {len(returns):,}"
+    label, limits = label + (f", {book}" if BOOKS[book].gross else ""), BOOKS[book]
     del returns
-    runs = {name: run(name, store, target, device, limit) for name in CONTENDERS}
+    runs = {name: run(name, store, target, book, device, limit) for name in CONTENDERS}
 
     centred = read(str(store)) - mean
     answers = {name: np.array(each["weights"]) for name, each in runs.items() if "weights" in each}
-    floor = max(lower_bound(centred, mean, target, x) for x in answers.values())
+    floor = max(lower_bound(centred, mean, target, limits, x) for x in answers.values())
     ours = runs["mvdask"]["warm"]
     for name, record in runs.items():
         if name not in answers:
@@ -70,7 +71,10 @@ def race(label: str, store: Path, device: str, limit: float) -> Iterator[list[st
             continue
         x = answers[name]
         variance = ((centred @ x) ** 2).sum() / (len(centred) - 1)
-        violation = max(abs(x.sum() - 1), -x.min(), x.max() - 1, (target - mean @ x) / abs(target))
+        violation = max(
+            *(abs(x.sum() - 1), limits.low - x.min(), x.max() - limits.high),
+            *((target - mean @ x) / abs(target), np.abs(x).sum() - (limits.gross or np.inf)),
+        )
         yield [
             label,
             name,
@@ -83,8 +87,8 @@ def race(label: str, store: Path, device: str, limit: float) -> Iterator[list[st
         ]
 
 
-def run(name: str, store: Path, target: float, device: str, limit: float) -> dict:
-    command = [sys.executable, "-m", "benchmarks.contenders", name, store, target, device]
+def run(name: str, store: Path, target: float, book: str, device: str, limit: float) -> dict:
+    command = [sys.executable, "-m", "benchmarks.contenders", name, store, target, book, device]
     began = time.time()
     finished = harness.watch([*command, WARM_SECONDS], limit)
     lines = [json.loads(line) for line in finished.out.splitlines() if line[:1] in "{["]
@@ -100,33 +104,41 @@ def run(name: str, store: Path, target: float, device: str, limit: float) -> dic
     }
 
 
-def lower_bound(centred: np.ndarray, mean: np.ndarray, target: float, x: np.ndarray) -> float:
+def lower_bound(
+    centred: np.ndarray, mean: np.ndarray, target: float, book: Book, x: np.ndarray
+) -> float:
     """f(x) + min g'(y − x) over feasible y, which convexity puts below the optimum."""
     series = centred @ x
     variance = series @ series / (len(centred) - 1)
     gradient = 2 * (series @ centred) / (len(centred) - 1) / variance
-    excess = (mean - target) / abs(target)
+    # Over the long and the short part of each weight: the budget, the target and gross exposure.
+    signs = np.repeat([1.0, -1.0], len(x))
+    cost, caps = signs * np.tile(gradient, 2), np.where(signs > 0, book.high, -book.low)
+    rows = np.array([signs * np.tile(target - mean, 2) / abs(target), signs**2])
+    most = np.array([0, book.gross or 2])
     tight = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
-    plan = linprog(gradient, -excess[None], [0], np.ones((1, len(x))), [1], options=tight)
-    # Any multiplier gives a true bound, however well the LP was solved.
-    price = max(-plan.ineqlin.marginals[0], 0.0)
-    return variance * (1 + (gradient - price * excess).min() - gradient @ x)
+    plan = linprog(cost, rows, most, signs[None], [1], np.c_[0 * caps, caps], options=tight)
+    # Any multipliers give a true bound, however well the LP was solved.
+    prices, budget = np.maximum(-plan.ineqlin.marginals, 0.0), plan.eqlin.marginals[0]
+    least = np.minimum(cost + prices @ rows - budget * signs, 0) @ caps + budget - prices @ most
+    return variance * (1 + least - gradient @ x)
 
 
 def main() -> None:
     parser = harness.arguments(__doc__)
     parser.add_argument("--limit", type=float, default=1200, help="seconds for each contender")
-    parser.add_argument("--only", help="panels, such as 20,1000,us_daily")
+    parser.add_argument("--only", help="panels, such as 20,us_daily,1000:130/30")
     options = parser.parse_args()
     harness.compile_bytecode()
-    names = ["20", "1000", "5440"]
+    names = ["20", "1000", "5440", "5440:130/30"]
     if harness.REAL_PANELS.is_dir():
         names += [*LARGE_PANELS, *SMALL_PANELS]
     else:
         print(f"no real panels in {harness.REAL_PANELS}: racing on simulated ones alone")
 
     def rows() -> Iterator[list[str]]:
-        for name in options.only.split(",") if options.only else names:
+        for entry in options.only.split(",") if options.only else names:
+            name, _, book = entry.partition(":")
             if name.isdigit():
                 shape = (int(name), harness.PAPER_PERIODS)
                 label, store = (
@@ -137,7 +149,7 @@ def main() -> None:
                 label, store = name, real_store(options.scratch, name)
             # The kernels' one compilation belongs to the install.
             mvdask.optimize(store, device=options.device)
-            yield from race(label, store, options.device, options.limit)
+            yield from race(label, store, book or "long only", options.device, options.limit)
 
     header = [
         "panel",

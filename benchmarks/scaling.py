@@ -39,11 +39,13 @@ class Formulas:
     threads: int = 1
     # The working set after each round.
     working: tuple[int, ...] = ()
+    # The product passes that came before the first working set.
+    corrections: int = 1
 
     @property
     def partials(self) -> list[int]:
         """Bytes of a partial result in each pass."""
-        sizes = [8 * (SKETCH_SIZE + 6) * self.assets]
+        sizes = [8 * (SKETCH_SIZE + 6) * self.assets, *[8 * self.assets] * self.corrections]
         for known, size in zip((0, *self.working), self.working, strict=False):
             sizes += [8 * size * (size - known), *[8 * self.assets] * (size < self.assets)]
         return sizes
@@ -113,7 +115,8 @@ def formulas(store: Path, device: str, counts: list[int]) -> bool:
         working = tuple(len(call.args[0]) for call in grams.call_args_list)
         # Each round has one more gram task, which only unpacks the sum.
         tasks = sum(name in ("sketch", "gram", "certify") for name in names) - len(working)
-        expected = Formulas(assets, periods, count, working=working)
+        rounds = sum(1 + (size < assets) for size in working)
+        expected = Formulas(assets, periods, count, 1, working, best.passes - 1 - rounds)
         holds &= tasks == expected.tasks and memory <= expected.memory
         holds &= math.isclose(moved, expected.moved, rel_tol=MOVED_TOLERANCE)
         rows.append(

@@ -4,25 +4,12 @@ from __future__ import annotations
 
 import statistics
 import tempfile
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
-import zarr
 
 import mvdask
 from benchmarks import harness
 from benchmarks.contenders import by_hand, covariance, read
-
-
-def bare_read(store: str) -> None:
-    """Every chunk through Zarr, on two threads, with nothing kept or computed."""
-    returns = zarr.open_group(store, mode="r")["returns"]
-
-    def read_chunk(start: int) -> None:
-        returns[start : start + returns.chunks[0]]
-
-    with ThreadPoolExecutor(2) as pool:
-        list(pool.map(read_chunk, range(0, returns.shape[0], returns.chunks[0])))
 
 
 def main() -> None:
@@ -36,7 +23,7 @@ def main() -> None:
         mvdask.sketch(store, out=saved)
         times = harness.medians(
             {
-                "read": lambda: bare_read(store),
+                "read": lambda: harness.bare_read(store),
                 "exact": lambda: results.append(mvdask.optimize(store, **problem)),
                 "stored": lambda: mvdask.optimize(store, sketch=saved, **problem),
             },
@@ -53,17 +40,17 @@ def main() -> None:
     returns = None
     hand = harness.seconds(lambda: by_hand(store, target))
 
-    def ratio(name: str, top: float, bottom: float, mark: str) -> list[str]:
-        return [name, f"{top:.2f} s / {bottom:.2f} s", f"{top / bottom:.3g}", mark]
+    def ratio(name: str, top: float, bottom: float) -> list[str]:
+        return [name, f"{top:.2f} s / {bottom:.2f} s", f"{top / bottom:.3g}"]
 
     harness.print_table(
-        ["figure", "times", "ratio", "mark"],
+        ["figure", "times", "ratio"],
         [
-            ratio("`exact` over a bare read", times["exact"], times["read"], "4 or less"),
-            ratio("the sketch pass over that read", stages["sketch"], times["read"], "1.5 or less"),
-            ratio("`exact` from a stored sketch", times["stored"], times["read"], "2.7 or less"),
-            ratio("the route by hand over `exact`", hand, times["exact"], "17 or more"),
-            ratio("NumPy's covariance alone over `exact`", forming, times["exact"], "5 or more"),
+            ratio("`exact` over a bare read", times["exact"], times["read"]),
+            ratio("the sketch pass over that read", stages["sketch"], times["read"]),
+            ratio("`exact` from a stored sketch", times["stored"], times["read"]),
+            ratio("the route by hand over `exact`", hand, times["exact"]),
+            ratio("NumPy's covariance alone over `exact`", forming, times["exact"]),
         ],
     )
     print(f"\n{best.passes} passes, gap {best.gap:.0e}; seconds by stage:")

@@ -62,7 +62,10 @@ class Backend(Protocol):
         ...
 
     def gather(self, block: Array, columns: Array, shift: Array, scales: Array, out: Array) -> None:
-        """out[t, j] = scales[t]·(block[t, columns[j]] − shift[j]). Columns are int32."""
+        """out[t, j] = scales[t]·(block[t, columns[j]] − shift[j]).
+
+        Columns are int32. On the CPU, `out` may be float32.
+        """
         ...
 
     def add_product(

@@ -4,30 +4,32 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 from dask.delayed import Delayed
 
 from mvdask.backends import backend_for
 from mvdask.backends.interface import Backend
-from mvdask.estimation.first_pass import SampleCovariance, screening_pass
+from mvdask.estimation.first_pass import SampleCovariance, first_pass, screening_pass
 from mvdask.options.compression import Compression
+from mvdask.risk import screening
 from mvdask.risk.covariance import Covariance, DenseCovariance, FactorCovariance
-from mvdask.risk.screening import screening_model
 from mvdask.runtime.runner import Runner
 from mvdask.stream.fold import fold
 from mvdask.stream.gram import GramSums
-from mvdask.stream.product import ProductSums
+from mvdask.stream.product import Product, ProductSums
 from mvdask.stream.sketch import SketchSums
 
+Form = TypeVar("Form", bound=Covariance, covariant=True)
 
-class CovarianceTask(NamedTuple):
+
+class CovarianceTask(NamedTuple, Generic[Form]):
     """A covariance that the solving worker builds, as `build(backend, *inputs)`."""
 
-    build: Callable[..., Covariance]
+    build: Callable[..., Form]
     inputs: Sequence[Delayed]
 
 
@@ -53,7 +55,7 @@ class RiskModel(ABC):
         """Σx for each row x."""
 
     @abstractmethod
-    def sketched(self) -> CovarianceTask:
+    def sketched(self) -> CovarianceTask[FactorCovariance]:
         """Σ as a `FactorCovariance`, with the sketch in place of the bars."""
 
     @abstractmethod
@@ -91,27 +93,52 @@ class PanelRisk(RiskModel):
         """`times`, from a pass that the caller made with `sample.product_pass`."""
         return self.share * self.sample.product_of(sums) + self.diagonal * portfolios
 
-    def block(self, assets: np.ndarray, strips: Sequence[Delayed]) -> CovarianceTask:
+    def block(
+        self, assets: np.ndarray, strips: Sequence[Delayed]
+    ) -> CovarianceTask[DenseCovariance]:
         """Σ's rows and columns for these assets, from the Gram passes that added them in turn."""
         return CovarianceTask(partial(_from_strips, self.divisor, self.diagonal[assets]), strips)
 
-    def whole(self) -> CovarianceTask | None:
+    def whole(self) -> CovarianceTask[DenseCovariance] | None:
         """Σ itself, if the first pass formed it."""
         if (gram := self.sample.sums.gram) is None:
             return None
         columns = self.sample.universe.columns
         return CovarianceTask(partial(_from_gram, columns, self.divisor, self.diagonal), [gram])
 
-    def approximation(self) -> CovarianceTask | None:
+    def approximation(self) -> FactorCovariance | None:
         """A few factors plus a diagonal, with Σ's variances, if the first pass made a sketch."""
-        sample = self.sample
+        sample, runner = self.sample, self.runner
         if sample.sums.sketch is None:
             return None
-        scales = (sample.source.divisor, self.share * sample.variances, self.diagonal)
-        build = partial(_screening, sample.universe.columns, *scales)
-        return CovarianceTask(build, [sample.sums.sketch])
+        find = partial(_loadings, sample.universe.columns, runner.device)
+        loadings = runner.fetch(runner.task("screen", find, sample.sums.sketch), on=runner.solver)
+        return self._with_factors(loadings * np.sqrt(sample.variances))
 
-    def sketched(self) -> CovarianceTask:
+    def with_sketch(self, compression: Compression) -> PanelRisk:
+        """The same model, after a pass for a sketch if the first pass made none."""
+        sample, runner = self.sample, self.runner
+        if sample.sums.sketch is not None:
+            return self
+        plan = screening_pass(sample.source, compression, runner.workers)
+        return replace(self, sample=replace(sample, sums=first_pass(runner, sample.source, plan)))
+
+    def refining_pass(self, model: FactorCovariance) -> Product:
+        """The products that measure the approximation's factors on the panel itself."""
+        portfolios = screening.factor_portfolios(model.rows, self.sample.variances)
+        return replace(self.sample.product_pass(portfolios), is_rough=True)
+
+    def refined(self, model: FactorCovariance, sums: ProductSums) -> FactorCovariance:
+        portfolios = screening.factor_portfolios(model.rows, self.sample.variances)
+        products = self.sample.product_of(sums)
+        return self._with_factors(screening.nystrom_loadings(portfolios, products))
+
+    def _with_factors(self, loadings: np.ndarray) -> FactorCovariance:
+        """Σ, with these factors and what they leave in place of the sample covariance."""
+        own = self.share * screening.own_variances(loadings, self.sample.variances)
+        return FactorCovariance(self.share**0.5 * loadings, backend_for("cpu"), own + self.diagonal)
+
+    def sketched(self) -> CovarianceTask[FactorCovariance]:
         assert self.sample.sums.sketch is not None
         build = partial(_from_sketch, self.sample.universe.columns, self.divisor, self.diagonal)
         return CovarianceTask(build, [self.sample.sums.sketch])
@@ -147,7 +174,7 @@ class SketchRisk(RiskModel):
         task = self.runner.task("model", partial(_factor_times, build, portfolios), *inputs)
         return self.runner.fetch(task)
 
-    def sketched(self) -> CovarianceTask:
+    def sketched(self) -> CovarianceTask[FactorCovariance]:
         divisor = self.divisor / (1 - self.shrinkage) if self.shrinkage < 1 else np.inf
         build = partial(_from_sketch, self.columns, divisor, self.diagonal)
         return CovarianceTask(build, [self.sketch])
@@ -182,17 +209,9 @@ def _from_sketch(
     return FactorCovariance(sketch.factor_rows(columns, divisor, backend), backend, diagonal)
 
 
-def _screening(
-    columns: np.ndarray,
-    divisor: float,
-    variances: np.ndarray,
-    diagonal: np.ndarray,
-    backend: Backend,
-    sketch: SketchSums,
-) -> FactorCovariance:
-    model = screening_model(sketch.factor_rows(columns, divisor, backend), variances, backend)
-    model.ridge += diagonal
-    return model
+def _loadings(columns: np.ndarray, device: str, sketch: SketchSums) -> np.ndarray:
+    backend = backend_for(device)
+    return screening.leading_loadings(sketch.factor_rows(columns, 1.0, backend), backend)
 
 
 def _factor_times(

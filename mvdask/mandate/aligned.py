@@ -18,6 +18,7 @@ from mvdask.mandate.labels import positions, some
 from mvdask.mandate.limits import Limits
 from mvdask.mandate.tables import Tables
 from mvdask.options.settings import Settings
+from mvdask.solver.costs import Costs
 from mvdask.solver.feasible import feasible_set
 from mvdask.solver.limits import TURNOVER, Rows
 from mvdask.solver.mandate import Goal, Mandate
@@ -127,7 +128,7 @@ class AlignedMandate:
             mean,
             Rows.joined(rows),
             previous,
-            per_period * rates,
+            replace(Costs.none(len(kept)), trading=per_period * rates),
             self._benchmark_within(kept, is_used),
             -per_period * selling_cost,
         )

@@ -75,7 +75,7 @@ def reachable(mandate: Mandate, goal: Goal, periods_per_year: float) -> Goal:
     """Raise if the goal is out of reach. A target too high only by rounding is lowered."""
     if goal.target is None and goal.kind != "sharpe":
         return goal
-    best, net = mandate.best, " after costs" if mandate.costs.any() else ""
+    best, net = mandate.best, " after costs" if mandate.largest_rate else ""
     rounding = TARGET_SLACK * float(np.abs(mandate.mean) @ np.abs(best.x))
     if goal.target is None:
         if best.value <= goal.level + rounding:

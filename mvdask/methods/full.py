@@ -11,7 +11,9 @@ from mvdask.backends import backend_for
 from mvdask.backends.interface import Backend
 from mvdask.estimation.first_pass import PassPlan, moments_pass, sketch_pass
 from mvdask.estimation.risk_model import CovarianceTask, PanelRisk, RiskModel
+from mvdask.methods.exact.method import solve_by_search
 from mvdask.methods.interface import Answer, Method, solve_on_worker
+from mvdask.options.compression import Compression
 from mvdask.panel.source import Source
 from mvdask.risk.covariance import FactorCovariance
 from mvdask.runtime.workers import Worker
@@ -45,25 +47,28 @@ class FullMethod(Method):
         need = replace(need, per_thread=0, once=3 * size, device_per_thread=0, device_once=2 * size)
         is_worth_it = runner.solver.device == "cuda" or size <= SMALL_FACTOR_BYTES
         if not (is_worth_it and need.fits(runner.workers)):
-            return solve_streamed(risk, request)
+            return _solve_streamed(risk, request, self.compression)
         with runner.stage("load", source.nbytes):
             whole = runner.keep(fold(runner, "load", source, factor), on=runner.solver)
         covariance = CovarianceTask(partial(_from_factor, risk.divisor, risk.diagonal), [whole])
         return Answer(solve_on_worker(runner, "solve", request, covariance))
 
 
-def solve_streamed(risk: PanelRisk, request: Request, start: np.ndarray | None = None) -> Answer:
+def _solve_streamed(risk: PanelRisk, request: Request, compression: Compression) -> Answer:
     """NPGA here, and its products on the workers: from their memory if the panel fits there."""
     runner, largest_polish = risk.runner, LARGEST_POLISH
     while largest_polish and not risk.sample.gram_fits(largest_polish):
         largest_polish //= 2
     risk = replace(risk, sample=replace(risk.sample, source=hold(runner, risk.sample.source)))
+    if not request.mandate.is_plain(request.needs_return):
+        # NPGA cannot project onto these limits, and Newton's method would take a pass a step.
+        return solve_by_search(risk.with_sketch(compression), request)
     check_every = min(request.options.check_every, STREAMED_CHECK_EVERY)
     request = replace(request, options=replace(request.options, check_every=check_every))
     function = RiskFunction(_StreamedCovariance(risk), largest_block=largest_polish)
     with runner.stage("solve"):
         points = solve_objectives(
-            function, request, start, report_gap=lambda gap: runner.announce(kind="gap", gap=gap)
+            function, request, report_gap=lambda gap: runner.announce(kind="gap", gap=gap)
         )
     return Answer(points)
 

@@ -19,7 +19,7 @@ from mvdask.panel.source import Source
 from mvdask.runtime.memory import Need
 from mvdask.runtime.runner import Runner
 from mvdask.runtime.workers import Worker
-from mvdask.solver.certificate import Solved, proven_gap
+from mvdask.solver.certificate import Solved, Start, proven_gap
 from mvdask.solver.mandate import Mandate
 from mvdask.solver.objectives import Request, solve_objectives
 from mvdask.solver.tracking import RiskEvaluation, RiskFunction
@@ -87,7 +87,7 @@ class Method(ABC):
 
 def certify(risk: RiskModel, mandate: Mandate, solved: Solved, product: np.ndarray) -> Solved:
     """The point with its true risk and gap, from `product`, Σ(x − benchmark) for all assets."""
-    at = RiskEvaluation.of(solved.x, mandate.benchmark, product, risk.variances)
+    at = RiskEvaluation.of(solved.x, mandate.benchmark, product, risk.variances, risk.diagonal)
     gap = proven_gap(mandate, replace(solved, at=at))
     risk.runner.announce(kind="gap", gap=gap)
     return replace(solved, at=at, gap=gap)
@@ -97,10 +97,9 @@ def solve_on_worker(
     runner: Runner,
     stage: str,
     request: Request,
-    covariance: CovarianceTask,
+    covariance: CovarianceTask[Any],
     risk_function: Callable[..., RiskFunction] = RiskFunction,
-    start: np.ndarray | None = None,
-    return_weight: float = 0.0,
+    start: Start | None = None,
 ) -> list[Solved]:
     """`solve_objectives` on the worker that holds the covariance."""
     with runner.stage(stage):
@@ -108,7 +107,6 @@ def solve_on_worker(
             solve_objectives,
             request=request,
             start=start,
-            return_weight=return_weight,
             report_gap=runner.meter().gap,
         )
         work = partial(_solve, solve, risk_function, covariance.build, runner.device)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -54,6 +55,10 @@ class FactorCovariance:
         self.backend = backend
         self.ridge = np.zeros(rows.shape[1]) + ridge
         self._exposures = backend.xp.empty(rows.shape[0])
+
+    @cached_property
+    def host_rows(self) -> np.ndarray:
+        return self.backend.to_host(self.rows)
 
     def variances(self) -> np.ndarray:
         return self.backend.to_host(column_squares(self.rows, self.backend))

@@ -9,7 +9,7 @@ import threading
 import time
 import uuid
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
@@ -79,6 +79,8 @@ class Runner:
         # Sweeps over the panel so far.
         self.passes = 0
         self.bytes_read = 0
+        # The bytes a second of each pass so far.
+        self.pass_speeds: list[float] = []
         self._id = uuid.uuid4().hex[:8]
         self._step = 0
         self._tasks = 0
@@ -145,6 +147,7 @@ class Runner:
                 self._in_stage = False
         seconds = time.perf_counter() - started
         self.seconds[name] = self.seconds.get(name, 0.0) + seconds
+        self.pass_speeds += [total / seconds] if total else []
         self.announce(kind="end", seconds=seconds)
 
     def announce(self, **fields: Any) -> None:
@@ -205,7 +208,7 @@ class Runner:
         from dask import threaded
 
         # Tasks already fill the cores; BLAS threads would fight them.
-        with _thread_pools().limit(limits=1, user_api="blas"):
+        with one_blas_thread():
             return list(threaded.get(graph, keys, num_workers=self.threads))
 
     def keep_all(self, tasks: list[Delayed], *, on: Worker | None = None) -> list[Delayed]:
@@ -253,6 +256,11 @@ def _prepickled(function: Callable[..., Any]) -> list[Any]:
     from distributed.protocol.pickle import dumps
 
     return [operator.call, Task(None, pickle.loads, dumps(function))]
+
+
+def one_blas_thread() -> AbstractContextManager[Any]:
+    """For small algebra between passes too: BLAS's threads spin for a while after each call."""
+    return _thread_pools().limit(limits=1, user_api="blas")
 
 
 @cache

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
+from mvdask.solver.costs import Costs
+
 # A row may miss its limit by this share of its largest coefficient.
 ROW_TOLERANCE = 1e-9
-# The columns of `Rows.on_totals`, which multiply Σ|x|, Σ|x − previous| and costs'|x − previous|.
+# The columns of `Rows.on_totals`, which multiply Σ|x|, Σ|x − previous| and the costs.
 GROSS, TURNOVER, COST = range(3)
 
 
@@ -32,18 +35,30 @@ class Rows:
 
     @classmethod
     def joined(cls, parts: list[Rows]) -> Rows:
-        columns = zip(*(vars(part).values() for part in parts), strict=True)
+        columns = zip(*(part.columns for part in parts), strict=True)
         return cls(*map(np.concatenate, columns))
 
     def take(self, chosen: np.ndarray) -> Rows:
-        return Rows(*(column[chosen] for column in vars(self).values()))
+        return Rows(*(column[chosen] for column in self.columns))
+
+    @property
+    def columns(self) -> tuple[np.ndarray, ...]:
+        return self.linear, self.on_totals, self.low, self.high
+
+    @cached_property
+    def magnitudes(self) -> np.ndarray:
+        return np.abs(self.linear)
+
+    @cached_property
+    def largest(self) -> np.ndarray:
+        return self.magnitudes.max(axis=1)
 
 
 @dataclass(frozen=True)
 class MandateArrays:
     """Weights within finite bounds that sum to `budget` and keep `limits`.
 
-    Their return for one period is R(x) = mean'x − costs'|x − previous| + `base_return`, and their
+    Their return for one period is R(x) = mean'x − costs + `base_return`, and their
     risk is the variance of x − `benchmark`. Vectors that do not apply are zero.
     """
 
@@ -52,19 +67,27 @@ class MandateArrays:
     mean: np.ndarray
     limits: Rows
     previous: np.ndarray
-    costs: np.ndarray
+    costs: Costs
     benchmark: np.ndarray
     base_return: float = 0.0
     budget: float = 1.0
+
+    @property
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.lower, self.upper
+
+    @cached_property
+    def largest_rate(self) -> float:
+        return self.costs.largest_rate
 
     @property
     def typical_mean(self) -> float:
         return float(np.median(self.mean))
 
     def totals(self, x: np.ndarray) -> np.ndarray:
-        """What the rows' on_totals multiply: gross exposure, turnover and cost."""
+        """Gross exposure, turnover and cost."""
         traded = np.abs(x - self.previous)
-        return np.array([np.abs(x).sum(), traded.sum(), self.costs @ traded])
+        return np.array([np.abs(x).sum(), traded.sum(), self.costs.of(x, self.previous).sum()])
 
     def values(self, rows: Rows, x: np.ndarray) -> np.ndarray:
         return rows.linear @ x + rows.on_totals @ self.totals(x)
@@ -84,7 +107,7 @@ class MandateArrays:
 
     def sizes(self, rows: Rows) -> np.ndarray:
         """Each row's largest coefficient, or 1 if it has none."""
-        sizes = np.abs(rows.linear).max(axis=1) + rows.on_totals @ [1.0, 1.0, self.costs.max()]
+        sizes = rows.largest + rows.on_totals @ [1.0, 1.0, self.largest_rate]
         return np.where(sizes > 0, sizes, 1.0)
 
     def allows(

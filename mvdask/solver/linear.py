@@ -28,8 +28,7 @@ class Infeasible(MvdaskError):
 class Best(NamedTuple):
     x: np.ndarray
     value: float
-    # Proven: no return is higher.
-    bound: float
+    multipliers: np.ndarray
 
 
 class ConflictingLimits(NamedTuple):
@@ -46,9 +45,10 @@ class ConflictingLimits(NamedTuple):
 
 def highest_return(mandate: MandateArrays) -> Best:
     segments = Segments(mandate, mandate.rows())
-    x, multipliers = _cheapest(segments, -segments.return_slopes)
-    value = mandate.net_return(x)
-    return Best(x, value, value + segments.excess(x, np.zeros_like(x), 1.0, multipliers))
+    no_multipliers = np.zeros(len(segments.rows.low))
+    costs = segments.reduced_costs(segments.previous, 0 * mandate.mean, 1.0, no_multipliers)
+    x, multipliers = _cheapest(segments, costs)
+    return Best(x, mandate.net_return(x), multipliers)
 
 
 def conflict(mandate: MandateArrays) -> ConflictingLimits:
@@ -82,7 +82,7 @@ def conflict(mandate: MandateArrays) -> ConflictingLimits:
             break
     segments = Segments(mandate, rows.take(np.array([0, *others, last])))
     segments.rows.low[-1], segments.rows.high[-1] = -np.inf, np.inf
-    slopes = segments.row_slopes()[-1]
+    slopes = segments.row_slopes(segments.previous)[-1]
     nearest = mandate.values(rows, _cheapest(segments, slopes)[0])[last]
     is_floor = bool(nearest < rows.low[last])
     if is_floor:
@@ -109,7 +109,7 @@ def _cheapest(segments: Segments, cost: np.ndarray) -> tuple[np.ndarray, np.ndar
         if max(low.max(), -high.min()) > HIGHS["primal_feasibility_tolerance"]:
             raise Infeasible("the bounds fix every weight, outside the limits")
         return origin, multipliers
-    slopes = csr_array(segments.row_slopes() / sizes[:, None])
+    slopes = csr_array(segments.row_slopes(segments.previous) / sizes[:, None])
     is_equal = rows.low == rows.high
     equal, caps, floors = (
         np.flatnonzero(mask)
@@ -133,4 +133,4 @@ def _cheapest(segments: Segments, cost: np.ndarray) -> tuple[np.ndarray, np.ndar
     multipliers[equal] = -found.eqlin.marginals
     multipliers[caps] -= found.ineqlin.marginals[: len(caps)]
     multipliers[floors] += found.ineqlin.marginals[len(caps) :]
-    return segments.moved(origin, slice(None), found.x, DUST), multipliers * unit / sizes
+    return segments.moved(origin, found.x, DUST), multipliers * unit / sizes

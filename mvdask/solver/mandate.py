@@ -11,6 +11,7 @@ import numpy as np
 from mvdask.solver import linear
 from mvdask.solver.feasible import Feasible, feasible_set
 from mvdask.solver.limits import MandateArrays, Rows
+from mvdask.solver.segments import Segments
 
 
 @dataclass(frozen=True)
@@ -47,9 +48,31 @@ class Mandate(MandateArrays):
         """The whole mandate's, so that a restriction's multipliers serve the whole too."""
         return float(np.median(self.whole.mean))
 
+    def segments(self, target: float | None = None) -> Segments:
+        """Kept for the last target, as every step of a solve asks for them."""
+        if target not in self._segments:
+            self._segments.clear()
+            self._segments[target] = Segments(self, super().rows(target))
+        return self._segments[target]
+
+    def rows(self, target: float | None = None) -> Rows:
+        return self.segments(target).rows
+
+    @cached_property
+    def _segments(self) -> dict[float | None, Segments]:
+        return {}
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_segments"}
+
+    def goal_between(self, x: np.ndarray, share: float) -> Goal:
+        """The least risk, for a return that is this share of the way from x's to the highest."""
+        highest = self.whole.best.value
+        return Goal(target=highest - (1 - share) * max(highest - self.net_return(x), 0.0))
+
     def is_plain(self, needs_return: bool) -> bool:
         """Whether NPGA's projection covers it."""
-        return len(self.limits.low) == 0 and not (needs_return and self.costs.any())
+        return len(self.limits.low) == 0 and not (needs_return and self.largest_rate)
 
     def feasible(self, target: float | None = None) -> Feasible:
         """A plain mandate in NPGA's form."""
@@ -76,7 +99,7 @@ class Mandate(MandateArrays):
                 limits.high - used,
             ),
             self.previous[indices],
-            self.costs[indices],
+            self.costs.take(indices),
             self.benchmark[indices],
             others.net_return(anchor),
             self.budget - float(anchor.sum()),
@@ -88,5 +111,5 @@ class Mandate(MandateArrays):
         """The weights of highest return. Raises `linear.Infeasible` if there are none at all."""
         if not self.is_plain(needs_return=True):
             return linear.highest_return(self)
-        x = self.feasible().cheapest(-self.mean)[0]
-        return linear.Best(x, self.net_return(x), self.net_return(x))
+        x, last_cost = self.feasible().cheapest(-self.mean)
+        return linear.Best(x, self.net_return(x), np.array([-last_cost]))

@@ -1,27 +1,28 @@
-"""Reaches each goal: by NPGA where its projection covers the mandate, and by PIQP elsewhere."""
+"""Reaches each goal, by minimising risk − τ·return and searching for the return weight τ."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mvdask.errors import InputError
-from mvdask.solver.certificate import Multipliers, Solved, proven_gap
-from mvdask.solver.interior_point.minimise import minimise_general
+from mvdask.solver.certificate import Solved, Start, plain_multipliers, proven_gap
 from mvdask.solver.mandate import Goal, Mandate
+from mvdask.solver.newton.minimise import minimise_newton
 from mvdask.solver.npga.certificate import relative_gap
-from mvdask.solver.npga.minimise import Check, minimise
+from mvdask.solver.npga.minimise import Check, LostPrecision, minimise
 from mvdask.solver.npga.problem import Problem
 from mvdask.solver.options import SolverOptions
 from mvdask.solver.tracking import RiskEvaluation, RiskFunction
 
 # A goal's gap is relative to its own objective, so the solves under it go further.
 INNER_SHARE = 1e-3
-# The search for a return weight widens by this factor, this many times at most.
-STRIDE, MOST_STRIDES = 4.0, 25
-MOST_TRIALS = 60
+# Until τ is bracketed, a trial changes it by this factor at most.
+STRIDE = 4.0
+MOST_TRIALS = 80
 
 
 @dataclass(frozen=True)
@@ -30,24 +31,31 @@ class Request:
     goals: Sequence[Goal]
     tolerance: float
     options: SolverOptions
+    # Whether NPGA takes the mandates that its projection covers. Newton's method takes the rest.
+    uses_npga: bool = True
+
+    @property
+    def needs_return(self) -> bool:
+        return any(goal.needs_return or goal.share is not None for goal in self.goals)
+
+
+class NoHighestSharpeRatio(InputError):
+    pass
 
 
 def solve_objectives(
     risk: RiskFunction,
     request: Request,
-    start: np.ndarray | None = None,
-    return_weight: float = 0.0,
+    start: Start | None = None,
     report_gap: Callable[[float], None] | None = None,
 ) -> list[Solved]:
-    """The goals in order, each starting from the last. `return_weight` is a first guess."""
-    mandate, found = request.mandate, list[Solved]()
+    """The goals in order, each starting from the last."""
+    found = list[Solved]()
     for goal in request.goals:
         if goal.share is not None:
-            highest = mandate.whole.best.value
-            rise = max(highest - mandate.net_return(found[0].x), 0.0)
-            goal = Goal(target=highest - (1 - goal.share) * rise)
-        found.append(_GoalSolver(risk, request, goal, start, report_gap).finish(return_weight))
-        start = found[-1].x
+            goal = request.mandate.goal_between(found[0].x, goal.share)
+        found.append(_GoalSolver(risk, request, goal, start, report_gap).solve())
+        start = found[-1].start
     return found
 
 
@@ -57,7 +65,7 @@ class _GoalSolver:
         risk: RiskFunction,
         request: Request,
         goal: Goal,
-        start: np.ndarray | None,
+        start: Start | None,
         report_gap: Callable[[float], None] | None,
     ) -> None:
         self._risk, self._request, self._goal = risk, request, goal
@@ -66,119 +74,126 @@ class _GoalSolver:
         self._iterations = 0
         self._history: list[Check] = []
 
-    def finish(self, guess: float) -> Solved:
-        goal = self._goal
+    def solve(self) -> Solved:
+        goal, guess = self._goal, self._start.return_weight if self._start else 0.0
         if goal.kind == "return":
             solved = self._highest_return(guess)
         elif goal.kind == "sharpe":
             solved = self._highest_sharpe(guess)
         else:
-            solved = self._solve(1 / goal.level if goal.kind == "utility" else 0.0)
+            solved = self._minimise(1 / goal.level if goal.kind == "utility" else 0.0)
         return replace(solved, iterations=self._iterations, history=self._history)
 
     def _highest_return(self, guess: float) -> Solved:
         """Between two corners of the frontier, variance is linear in τ²."""
         level, slack = self._goal.level, min(self._request.tolerance * INNER_SHARE, 1e-3)
-        least = self._solve(0.0)
-        if least.at.variance >= level:
-            return least
-        aim = max(level * (1 - slack / 2), (least.at.variance + level) / 2)
+        aim, tried = level * (1 - slack / 2), list[Solved]()
 
         def surplus(solved: Solved) -> float:
             return solved.at.variance / aim - 1
 
-        low, high = least, self._solve(guess or level / self._return_scale(least))
-        for _ in range(MOST_STRIDES):
-            if surplus(high) >= 0:
-                return self._root(surplus, low, high, power=2)
-            if high.gap <= self._request.tolerance:
-                break
-            low, high = high, self._solve(STRIDE * high.return_weight)
-        return high
+        if guess:
+            tried = self._search([self._minimise(guess)], surplus, power=2, most_falls=3)
+        if not tried or not any(self._is_found(each) or surplus(each) < 0 for each in tried):
+            least = self._minimise(0.0)
+            if least.at.variance >= level:
+                return least
+            aim = max(aim, (least.at.variance + level) / 2)
+            high = tried[-1] if tried else self._minimise(level / self._return_scale(least))
+            tried = self._search([least, high], surplus, power=2)
+        return _best(tried)
 
     def _highest_sharpe(self, guess: float) -> Solved:
         """The tangent's τ is 2·risk/(return − rate). The proof needs one a little below it."""
         rate, short = self._goal.level, 1 - self._request.tolerance / 2
+        if not guess:
+            least = self._minimise(0.0)
+            variance = max(least.at.variance, 1e-4 * float(self._risk.metric.min()))
+            guess = 2 * variance / max(self._return_scale(least), 1e-3 * abs(rate))
+        first = self._minimise(guess)
 
         def surplus(solved: Solved) -> float:
             reward = solved.return_weight * (self._mandate.net_return(solved.x) - rate)
-            return (reward - 2 * short * solved.at.variance) / unit
-
-        if not guess:
-            least = self._solve(0.0)
-            variance = max(least.at.variance, 1e-4 * float(self._risk.metric.min()))
-            guess = 2 * variance / max(self._return_scale(least), 1e-3 * abs(rate))
-        last = self._solve(guess)
-        unit = last.at.variance or 1.0
-        is_high = surplus(last) >= 0
-        for _ in range(MOST_STRIDES):
-            if is_high and last.at.is_riskless:
-                raise InputError(
+            if solved.at.is_riskless and reward > 0:
+                raise NoHighestSharpeRatio(
                     "the Sharpe ratio has no maximum, as a portfolio with no variance beats the "
                     "risk-free rate: use a longer window, `shrinkage` or tighter limits"
                 )
-            solved = self._solve(
-                last.return_weight / STRIDE if is_high else last.return_weight * STRIDE
-            )
-            if (surplus(solved) >= 0) != is_high:
-                low, high = (solved, last) if is_high else (last, solved)
-                return self._root(surplus, low, high, power=1)
-            last = solved
-        return last
+            return (reward - 2 * short * solved.at.variance) / (2 * first.at.variance or 1.0)
 
-    def _root(
-        self, surplus: Callable[[Solved], float], low: Solved, high: Solved, power: int
-    ) -> Solved:
-        """A secant search in τ^power, kept within its bracket, until the goal is proven."""
-        tried = [low, high]
+        return _best(self._search([first], surplus, power=1))
+
+    def _search(
+        self,
+        tried: list[Solved],
+        surplus: Callable[[Solved], float],
+        power: int,
+        most_falls: int = MOST_TRIALS,
+    ) -> list[Solved]:
+        """Secant steps in τ^power towards a surplus of 0, kept within any bracket found."""
+
+        def place(solved: Solved) -> float:
+            return solved.return_weight**power
+
+        def secant(a: Solved, b: Solved) -> float:
+            rise = surplus(b) - surplus(a)
+            return place(b) - surplus(b) * (place(b) - place(a)) / rise if rise else math.nan
+
         for trial in range(MOST_TRIALS):
-            if any(
-                each.return_weight and each.gap <= self._request.tolerance for each in tried[-2:]
-            ):
+            last, is_high = tried[-1], surplus(tried[-1]) >= 0
+            if self._is_found(last):
                 break
-            left, right = low.return_weight**power, high.return_weight**power
-            if right - left <= 1e-15 * right:
+            low = max((each for each in tried if surplus(each) < 0), key=place, default=None)
+            high = min((each for each in tried if surplus(each) >= 0), key=place, default=None)
+            if low and high:
+                left, right = place(low), place(high)
+                if right - left <= 1e-15 * right:
+                    break
+                guesses = [secant(*tried[-2:]), secant(low, high)] if trial % 4 < 3 else []
+                guess = next((g for g in guesses if left < g < right), (left + right) / 2)
+            elif is_high and trial >= most_falls:
                 break
-            place = (left + right) / 2
-            for a, b in ((low, high), tried[-2:]) if trial % 4 < 3 else ():
-                if rise := surplus(b) - surplus(a):
-                    secant = (
-                        b.return_weight**power
-                        - surplus(b) * (b.return_weight**power - a.return_weight**power) / rise
-                    )
-                    place = secant if left < secant < right else place
-            solved = self._solve(place ** (1 / power))
-            low, high = (low, solved) if surplus(solved) >= 0 else (solved, high)
-            tried.append(solved)
-        return min(
-            (each for each in reversed(tried) if each.return_weight), key=lambda each: each.gap
-        )
+            else:
+                change = (
+                    -surplus(last) if len(tried) == 1 else secant(*tried[-2:]) / place(last) - 1
+                )
+                if not change * surplus(last) < 0:
+                    # The surplus did not move, so stride further than before.
+                    before = abs(place(last) - place(tried[-2])) if len(tried) > 1 else 0.0
+                    change = (-100 if is_high else 100) * max(before / place(last), 1e-14)
+                guess = place(last) * min(max(1 + change, STRIDE**-power), STRIDE**power)
+            tried.append(self._minimise(guess ** (1 / power)))
+        return tried
+
+    def _is_found(self, solved: Solved) -> bool:
+        # A Sharpe ratio's gap is also the room that it leaves for the certifying pass's error.
+        least = self._request.tolerance / 4 if self._goal.kind == "sharpe" else 0.0
+        return solved.return_weight > 0 and least <= solved.gap <= self._request.tolerance
 
     def _return_scale(self, least: Solved) -> float:
         mean = self._mandate.mean
         return float(np.abs(mean - np.median(mean)).mean() + np.abs(mean) @ np.abs(least.x)) or 1.0
 
-    def _solve(self, return_weight: float) -> Solved:
-        """The least risk − return_weight·return, certified as an answer to the goal."""
-        mandate, goal, tolerance = self._mandate, self._goal, self._request.tolerance
-        if goal.kind != "risk":
-            tolerance *= INNER_SHARE
+    def _minimise(self, return_weight: float) -> Solved:
+        """The least risk − τ·return, certified as an answer to the goal."""
+        mandate, goal, options = self._mandate, self._goal, self._request.options
+        tolerance = self._request.tolerance * (1 if goal.kind == "risk" else INNER_SHARE)
+        solved = None
         if not return_weight and self._can_hold_benchmark():
             at = self._risk.measure(mandate.benchmark, mandate.benchmark)
-            multipliers = np.zeros(len(mandate.rows(goal.target).low))
-        elif mandate.is_plain(goal.needs_return):
-            at, multipliers = self._by_npga(return_weight, tolerance)
-        else:
-            found = minimise_general(
-                self._risk, mandate, goal.target, return_weight, self._start, tolerance, self._look
+            solved = Solved(goal, at, 0.0, np.zeros(len(mandate.rows(goal.target).low)))
+        elif self._request.uses_npga and mandate.is_plain(goal.needs_return):
+            solved = self._by_npga(return_weight, tolerance)
+        if solved is None:
+            at, multipliers, iterations = minimise_newton(
+                *(self._risk, mandate, goal.target, return_weight, self._start),
+                *(tolerance, options.max_iterations, self._look),
             )
-            at, multipliers = found.at, found.multipliers
-            self._iterations += found.iterations
-        self._start = at.x
-        solved = Solved(goal, at, return_weight, Multipliers(multipliers))
-        gap = proven_gap(mandate, solved)
+            solved = Solved(goal, at, return_weight, multipliers)
+            self._iterations += iterations
+        self._start, gap = solved.start, proven_gap(mandate, solved)
         if return_weight or (goal.kind == "risk" and not self._history):
-            self._history.append(Check(self._iterations, at.variance, gap, np.nan))
+            self._history.append(Check(self._iterations, solved.at.variance, gap, np.nan))
             self._report_gap(gap)
         return replace(solved, gap=gap)
 
@@ -193,10 +208,11 @@ class _GoalSolver:
             self._history.append(Check(self._iterations + iterations, at.variance, gap, np.nan))
             self._report_gap(gap)
 
-    def _by_npga(self, return_weight: float, tolerance: float) -> tuple[RiskEvaluation, np.ndarray]:
-        """In the active weights z = x − benchmark, so that a small risk keeps its digits."""
+    def _by_npga(self, return_weight: float, tolerance: float) -> Solved | None:
+        """None if NPGA stalls. It works in x − benchmark, so that a small risk keeps its digits."""
         risk, mandate, centre = self._risk, self._mandate, self._mandate.benchmark
-        feasible = mandate.feasible(self._goal.target)
+        target, options = self._goal.target, self._request.options
+        feasible = mandate.feasible(target)
         shifted = replace(
             feasible,
             lower=feasible.lower - centre,
@@ -210,14 +226,19 @@ class _GoalSolver:
             linear = linear - return_weight * mandate.mean
             constant += return_weight * float(mandate.mean @ (mandate.best.x - centre))
         is_reported = self._goal.kind == "risk"
-        solution = minimise(
-            Problem(risk.covariance, shifted, linear, constant),
-            tolerance,
-            self._request.options,
-            None if self._start is None else self._start - centre,
-            self._report_gap if is_reported else None,
-            risk.largest_polish,
-        )
+        try:
+            solution = minimise(
+                Problem(risk.covariance, shifted, linear, constant),
+                tolerance,
+                options,
+                None if self._start is None else self._start.x - centre,
+                self._report_gap if is_reported else None,
+                risk.largest_polish,
+            )
+        except LostPrecision:
+            if options != SolverOptions():
+                raise
+            return None
         self._iterations += solution.iterations
         self._history += solution.history if is_reported else []
         z = solution.point.x
@@ -226,10 +247,16 @@ class _GoalSolver:
             [feasible.lower, feasible.upper],
             np.clip(z + centre, feasible.lower, feasible.upper),
         )
-        proof, rows = solution.point.certificate, mandate.rows(self._goal.target)
-        # NPGA's target is in means scaled to 1, and the mandate's row is not.
-        spread = float(np.abs(mandate.whole.mean - mandate.typical_mean).max()) or 1.0
-        multipliers = np.array([-proof.budget_multiplier, proof.target_multiplier / spread])[
-            : len(rows.low)
-        ]
-        return risk.measure(x, centre, solution.point.product), multipliers
+        at = risk.measure(x, centre, solution.point.product)
+        multipliers = plain_multipliers(mandate, target, at, return_weight)
+        solved = Solved(self._goal, at, return_weight, multipliers)
+        # Whoever changed NPGA's options wants to see what NPGA makes of them.
+        if solution.point.gap <= self._request.tolerance or options != SolverOptions():
+            return solved
+        self._start = solved.start
+        return None
+
+
+def _best(tried: list[Solved]) -> Solved:
+    """The latest of the least gap."""
+    return min((each for each in reversed(tried) if each.return_weight), key=lambda each: each.gap)

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mvdask.risk.covariance import Covariance, times
+from mvdask.risk.covariance import Covariance, FactorCovariance, times
 from mvdask.solver.npga.certificate import VARIANCE_ROUNDING, ZERO_VARIANCE
 from mvdask.solver.npga.minimise import LARGEST_POLISH
 from mvdask.solver.npga.problem import stand_in_for_riskless
@@ -23,6 +23,8 @@ class RiskEvaluation:
     gross: float
     # Zero to rounding, as for a perfect hedge or the benchmark itself.
     is_riskless: bool
+    # A diagonal that is known to lie under Σ.
+    diagonal: np.ndarray
 
     @classmethod
     def of(
@@ -31,6 +33,7 @@ class RiskEvaluation:
         benchmark: np.ndarray,
         product: np.ndarray,
         variances: np.ndarray,
+        diagonal: np.ndarray,
         outside: float = 0.0,
         outside_gross: float = 0.0,
     ) -> RiskEvaluation:
@@ -39,7 +42,7 @@ class RiskEvaluation:
         variance = max(float(active @ product) + outside, 0.0)
         gross = float(np.abs(active) @ volatility) + outside_gross
         is_riskless = variance <= ZERO_VARIANCE * max(gross, float(np.abs(x) @ volatility)) ** 2
-        return cls(x, product, variance, gross, is_riskless)
+        return cls(x, product, variance, gross, is_riskless, diagonal)
 
     @property
     def rounding(self) -> float:
@@ -73,15 +76,24 @@ class RiskFunction:
     ) -> RiskEvaluation:
         """`product` is Qz, without the ridge, if that is known."""
         active = x - benchmark
-        product = times(self.covariance, active) if product is None else product
+        product = self.times(active) if product is None else product
         product = product + self.covariance.ridge * active + self.pull
         outside = float(np.sum(self.pull * active)) + self.constant
         gross = max(self.constant, 0.0) ** 0.5
-        return RiskEvaluation.of(x, benchmark, product, self.variances, outside, gross)
+        return RiskEvaluation.of(
+            x, benchmark, product, self.variances, self.covariance.ridge, outside, gross
+        )
+
+    def times(self, vector: np.ndarray) -> np.ndarray:
+        """Q·vector, for Σ = Q + diag(ridge)."""
+        return times(self.covariance, vector) if vector.any() else np.zeros(len(vector))
 
     def block(self, assets: np.ndarray) -> np.ndarray:
-        """Σ's rows and columns for these assets, which may repeat."""
-        distinct, places = np.unique(assets, return_inverse=True)
-        block = self.covariance.block(distinct)
-        block[np.diag_indices(len(distinct))] += self.covariance.ridge[distinct]
-        return block.take(places, axis=0).take(places, axis=1)
+        """Q's rows and columns for these assets, which may repeat."""
+        return self.covariance.block(assets) if len(assets) else np.empty((0, 0))
+
+    def factors(self, most: int) -> np.ndarray | None:
+        """Q's factors on the host, a row each, if it has fewer than `most`."""
+        covariance = self.covariance
+        is_few = isinstance(covariance, FactorCovariance) and len(covariance.rows) < most
+        return covariance.host_rows if is_few else None  # type: ignore[attr-defined]

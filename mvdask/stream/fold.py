@@ -9,6 +9,7 @@ panel's length.
 from __future__ import annotations
 
 import operator
+import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -77,6 +78,24 @@ def fold(runner: Runner, name: str, source: Source, reduction: Reduction) -> Del
         totals = merged + totals[2 * len(merged) :]
     runner.passes += 1
     return totals[0][0]
+
+
+def trial_speed(runner: Runner, source: Source) -> float:
+    """The bytes a second of a pass, if every thread reads as fast as one reads the first chunk."""
+    if isinstance(source.reader, Pieces):
+        return np.inf
+    stop = min(source.offset + source.chunk_rows, source.stop)
+    seconds = runner.fetch(
+        runner.task("trial", partial(_timed, source.reader, source.offset, stop))
+    )
+    return runner.threads * (stop - source.offset) * source.row_bytes / seconds
+
+
+def _timed(reader: Reader, start: int, stop: int) -> float:
+    started = time.perf_counter()
+    for _ in reader.blocks(start, stop):
+        pass
+    return time.perf_counter() - started + 1e-9
 
 
 def _declare_store(runner: Runner, source: Source) -> None:

@@ -12,6 +12,7 @@ from mvdask.stream.slabs import SLAB_BYTES, Slabs
 
 # With more portfolios than this, two matrix products beat a fused sweep for each.
 MOST_FUSED = 3
+SLAB_ROWS = 256
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,8 @@ class Product:
     # Each portfolio's mean return.
     means: np.ndarray
     keep_series: bool = False
+    # Whether float32's digits are enough, which on the CPU takes half the time.
+    is_rough: bool = False
 
     def start(self, row_range: RowRange, backend: Backend) -> Accumulator:
         return _ProductAccumulator(self, row_range, backend)
@@ -64,21 +67,25 @@ class _ProductAccumulator:
         self._series = backend.xp.empty((count, row_range.stop - row_range.start))
         self._slabs = None
         if count > MOST_FUSED:
+            real = np.float32 if product.is_rough and backend.name == "cpu" else np.float64
             held = np.flatnonzero(product.portfolios.any(axis=0))
-            self._held = backend.to_device(held)
-            self._x = backend.to_device(np.ascontiguousarray(product.portfolios[:, held]))
+            # Picking out the assets held costs more than it saves unless they are few.
+            is_sparse = len(held) < row_range.assets / 2
+            self._held = backend.to_device(held) if is_sparse else None
+            x = product.portfolios[:, held] if is_sparse else product.portfolios
+            self._x = backend.to_device(np.ascontiguousarray(x, real))
             self._means = backend.to_device(product.means[:, None])
             everything, no_shift = np.arange(row_range.assets), np.zeros(row_range.assets)
             # Unweighted, since a weight of zero would lose the series.
             plain = row_range.unweighted()
-            self._slabs = Slabs(plain, backend, everything, no_shift, most_rows=128)
+            self._slabs = Slabs(plain, backend, everything, no_shift, SLAB_ROWS, real)
 
     def add(self, block: Block) -> None:
         if self._slabs:
             for rows, slab in self._slabs.completed_by(block):
-                series = self._x @ slab.take(self._held, axis=1).T - self._means
-                self._series[:, rows] = series
-                self._pulls += (series * self._weights[rows]) @ slab
+                held = slab if self._held is None else slab.take(self._held, axis=1)
+                self._series[:, rows] = series = self._x @ held.T - self._means
+                self._pulls += (series * self._weights[rows]).astype(slab.dtype) @ slab
             return
         for index, mean in enumerate(self._product.means):
             self._backend.add_product(

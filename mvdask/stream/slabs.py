@@ -1,4 +1,4 @@
-"""Gathers chosen columns of blocks into float64 slabs, tall enough for BLAS to run at speed."""
+"""Gathers chosen columns of blocks into slabs, tall enough for BLAS to run at speed."""
 
 from __future__ import annotations
 
@@ -27,13 +27,14 @@ class Slabs:
         columns: np.ndarray,
         shift: np.ndarray,
         most_rows: int = MOST_ROWS,
+        real: type = np.float64,
     ) -> None:
         self._backend = backend
         self._columns = backend.to_device(columns.astype(np.int32))
         self._shift = backend.to_device(shift)
         self.scales = backend.to_device(np.sqrt(row_range.weights))
         height = slab_rows(len(columns), min(most_rows, row_range.stop - row_range.start))
-        self._slab = backend.xp.empty((height, len(columns)))
+        self._slab = backend.xp.empty((height, len(columns)), real)
         self._first = self._filled = 0
 
     def completed_by(self, block: Block) -> Iterator[tuple[slice, Array]]:

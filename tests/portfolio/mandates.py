@@ -8,13 +8,13 @@ import pandas as pd
 
 from mvdask import Compression, Constraints, Estimates, Objective
 from mvdask.methods.exact import screen
-from mvdask.solver.interior_point import minimise as general
-from mvdask.solver.interior_point import quadratic
+from mvdask.methods.exact.route_costs import RouteCosts
 from tests.oracles import random_returns
 
 YEAR = 252
 OBJECTIVES = ("variance", "target", "volatility", "utility", "sharpe", "tracking")
 FEATURES = ("bounds", "groups", "linear", "gross", "turnover", "costs", "means", "decay", "shrink")
+ROUTES = ("gram", "corrected gram", "products", "products, then gram", "gram, then products")
 TIGHT = {"tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12, "tol_feas": 1e-12}
 
 
@@ -177,9 +177,9 @@ def random_case(returns, seed):
     return Case(returns, OBJECTIVES[seed % len(OBJECTIVES)], features, seed)
 
 
-def assert_optimal(case, portfolio):
+def assert_optimal(case, portfolio, right=None):
     x = portfolio.weights[case.returns.columns].to_numpy()
-    ours, right = case.score(x), case.score(case.oracle())
+    ours, right = case.score(x), case.score(case.oracle() if right is None else right)
     assert portfolio.certified and case.violation(x) <= 1e-10 and abs(x.sum() - 1) <= 1e-12
     size = max(abs(right), 1e-9)
     assert abs(ours - right) <= 1e-6 * size
@@ -195,8 +195,26 @@ def named_returns(seed, periods, assets):
 
 def force_rounds(monkeypatch):
     """The arguments that screen a small panel, into working sets too small at first."""
-    for name, value in {"FIRST_SPARE": 0, "LATER_SPARE": 2, "MOST_OF": 1.0}.items():
+    return force_route(monkeypatch, "gram")
+
+
+def force_route(monkeypatch, route):
+    """The arguments that screen a small panel, once the estimated costs favour this route."""
+    spares = {"FIRST_SPARE": 0, "CORRECTED_SPARE": 0, "LATER_SPARE": 2, "MOST_OF": 1.0}
+    # The costs of a Gram pass, of the whole products route, and of the rest of it once under way.
+    costs = {
+        "gram": (lambda size, known=0: 1.0, 1e99, 1e99),
+        "corrected gram": (lambda size, known=0: 1e30 * size, 1e99, 1e99),
+        "products": (lambda size, known=0: np.inf, 1.0, 1.0),
+        "products, then gram": (lambda size, known=0: 1e30, 1.0, 1e99),
+        "gram, then products": (lambda size, known=0: np.inf if known else 1.0, 2.0, 1.0),
+    }
+    gram, products, remaining = costs[route]
+    if route == "corrected gram":
+        spares |= {"FIRST_SPARE": 1000}
+    for name, value in spares.items():
         monkeypatch.setattr(screen, name, value)
-    monkeypatch.setattr(general, "LEAST_ADDED", 6)
-    monkeypatch.setattr(quadratic, "WORTH_A_GUESS", 20)
+    monkeypatch.setattr(RouteCosts, "gram", staticmethod(gram))
+    monkeypatch.setattr(RouteCosts, "products", lambda *_: products)
+    monkeypatch.setattr(RouteCosts, "remaining", lambda *_: remaining)
     return {"compression": Compression(size=20)}

@@ -7,7 +7,7 @@ import pytest
 
 import mvdask
 from mvdask import Compression, Constraints, Estimates, Objective
-from mvdask.methods.exact import windows, working_set
+from mvdask.methods.exact import search, windows
 from mvdask.panel.chunks import ChunkReader
 from mvdask.panel.durations import Duration
 from mvdask.runtime.runner import Runner
@@ -161,7 +161,7 @@ def test_windows_share_their_passes_on_a_cluster(market_store, client):
 
 
 def test_overlapping_windows_share_one_gram_pass(monkeypatch):
-    monkeypatch.setattr(working_set, "fold_windows", None)
+    monkeypatch.setattr(search, "fold_windows", None)
     frame, options = named_returns(6, 160, 12), {"estimates": Estimates(half_life=20)}
     found = mvdask.backtest(frame + 1e-3, window=100, every=7, **options).weights
     monkeypatch.undo()

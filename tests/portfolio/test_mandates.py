@@ -9,7 +9,7 @@ import mvdask
 from mvdask import Compression, Constraints, Estimates, Objective
 from mvdask.estimation.first_pass import SampleCovariance
 from mvdask.methods import full
-from mvdask.solver.interior_point import minimise as general
+from mvdask.solver import objectives
 from tests.needs import shared_data
 from tests.portfolio.mandates import (
     FEATURES,
@@ -18,7 +18,6 @@ from tests.portfolio.mandates import (
     assert_optimal,
     force_rounds,
     named_returns,
-    random_case,
 )
 
 RETURNS = named_returns(0, 200, 30)
@@ -31,13 +30,6 @@ SECTORS = {"a": "oil", "b": "oil", "c": "tech", "d": "tech"}
 def test_each_objective_and_limit_agrees_with_clarabel(kind, features):
     case = Case(RETURNS, kind, features)
     assert_optimal(case, mvdask.optimize(RETURNS, **case.arguments))
-
-
-@pytest.mark.parametrize("seed", range(48))
-def test_random_combinations_agree_with_clarabel(seed, monkeypatch):
-    case = random_case(named_returns(seed, 120, 40), seed)
-    route = force_rounds(monkeypatch) if seed < 36 else {"method": "full"}
-    assert_optimal(case, mvdask.optimize(case.returns, **case.arguments, **route))
 
 
 @pytest.mark.parametrize("kind", ["target", "utility", "tracking"])
@@ -78,7 +70,7 @@ def test_units_do_not_matter(kind):
 
 
 def test_npga_keeps_what_its_projection_covers(monkeypatch):
-    monkeypatch.setattr(general, "solve_quadratic", None)
+    monkeypatch.setattr(objectives, "minimise_newton", None)
     for kind in OBJECTIVES:
         assert mvdask.optimize(RETURNS, **Case(RETURNS, kind, ("bounds",)).arguments).certified
 

@@ -4,13 +4,14 @@ import pytest
 
 import mvdask
 from mvdask import Compression
+from mvdask.backends import backend_for
 from mvdask.estimation import risk_model
 from mvdask.estimation.first_pass import SampleCovariance
 from mvdask.methods import full
 from mvdask.methods.exact import screen
 from mvdask.risk.covariance import FactorCovariance
-from mvdask.solver.npga.polish import free_assets
 from tests.oracles import centred_factor, least_variance, random_returns
+from tests.portfolio.mandates import force_rounds
 
 RETURNS = random_returns(0, 500, 120, missing=0.02)
 FACTOR, MEAN = centred_factor(RETURNS)
@@ -20,9 +21,7 @@ SCREENED = {"target_quantile": 0.6, "compression": Compression(size=60)}
 
 @pytest.fixture
 def small_working_set(monkeypatch):
-    monkeypatch.setattr(screen, "FIRST_SPARE", 0)
-    monkeypatch.setattr(screen, "LATER_SPARE", 2)
-    monkeypatch.setattr(screen, "MOST_OF", 1.0)
+    force_rounds(monkeypatch)
 
 
 def assert_optimal(best, lower=0.0, upper=1.0):
@@ -46,11 +45,12 @@ def test_every_route_finds_the_optimum(route, bounds, small_working_set):
 
 @pytest.mark.parametrize("bounds", [(0, 1), (0, 0.02), (0.002, 0.1), (-0.002, 0.2)])
 def test_a_poor_screen_costs_passes_and_not_the_answer(bounds, small_working_set, monkeypatch):
-    def misleading(rows, variances, backend):
-        return FactorCovariance(rows[:1] * 30, backend, ridge=variances[::-1] ** 3 * 1e6)
+    def misleading(risk):
+        rows, ridge = RETURNS[:1] * 30, risk.variances[::-1] ** 3 * 1e6
+        return FactorCovariance(rows.astype(float), backend_for("cpu"), ridge)
 
-    monkeypatch.setattr(risk_model, "screening_model", misleading)
-    monkeypatch.setattr(screen, "free_assets", lambda x, limits: free_assets(x, limits)[:20])
+    monkeypatch.setattr(risk_model.PanelRisk, "approximation", misleading)
+    monkeypatch.setattr(screen, "is_free", lambda mandate, x: np.arange(len(x)) < 20)
     best = mvdask.optimize(RETURNS, min_weight=bounds[0], max_weight=bounds[1], **SCREENED)
     assert best.passes > 3
     assert_optimal(best, *bounds)
@@ -63,7 +63,7 @@ def test_few_assets_take_one_pass():
 def test_a_covariance_that_cannot_fit_is_streamed(monkeypatch):
     monkeypatch.setattr(SampleCovariance, "gram_fits", lambda self, size: False)
     best = mvdask.optimize(RETURNS, min_weight=-1, **SCREENED)
-    assert best.passes > 20
+    assert "gram" not in best.seconds
     assert_optimal(best, -1)
 
 

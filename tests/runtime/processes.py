@@ -89,6 +89,7 @@ def in_stage(stage, action):
     from dask.utils import key_split
     from distributed.worker import thread_state
 
+    from mvdask.risk import screening
     from mvdask.runtime.progress import Meter
 
     def hook(name):
@@ -105,6 +106,11 @@ def in_stage(stage, action):
 
     hook("read")
     hook("gap")
+    if stage == "screen":
+        # Its task is too short to report progress.
+        find = getattr(screening.leading_loadings, "real", screening.leading_loadings)
+        screening.leading_loadings = lambda *given: action() or find(*given)
+        screening.leading_loadings.real = find
 
 
 def die():

@@ -1,3 +1,4 @@
+import math
 from functools import partial
 from unittest import mock
 
@@ -6,9 +7,18 @@ from dask.utils import key_split
 from distributed import Client, get_task_stream
 
 import mvdask
+from mvdask.methods.exact import screen
+from mvdask.methods.exact.route_costs import RouteCosts
 from mvdask.runtime import faults, progress
 from mvdask.runtime.runner import Runner
 from tests.runtime.processes import assert_least_variance, die, die_once, in_stage, until
+
+
+@pytest.fixture(autouse=True)
+def by_the_gram(monkeypatch):
+    """So that the stages below are the ones that run."""
+    monkeypatch.setattr(RouteCosts, "products", lambda self, free: math.inf)
+    monkeypatch.setattr(screen, "CORRECTED_SPARE", screen.FIRST_SPARE)
 
 
 def where_tasks_ran(client, run):
@@ -36,6 +46,23 @@ def test_a_killed_worker_does_not_change_the_answer(pair, market_store, market, 
     best = mvdask.optimize(market_store)
     assert len(pair.nthreads()) == 1
     assert best.certified
+    assert_least_variance(best.weights, market)
+
+
+def test_a_worker_killed_during_the_products_changes_nothing(
+    pair, market_store, market, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(RouteCosts, "gram", lambda *_: math.inf)
+    stages = []
+
+    def arm_after_three_products(event):
+        stages.extend([event["stage"]] if event["kind"] == "end" else [])
+        if event["kind"] == "end" and event["stage"] == "certify" and stages.count("certify") == 3:
+            pair.run(in_stage, "certify", partial(die_once, tmp_path / "killed"))
+
+    with progress.listening(arm_after_three_products):
+        best = mvdask.optimize(market_store)
+    assert len(pair.nthreads()) == 1 and "gram" not in stages and best.certified
     assert_least_variance(best.weights, market)
 
 

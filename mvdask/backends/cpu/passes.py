@@ -57,8 +57,16 @@ def add_sketch(
 def gather(
     block: np.ndarray, columns: np.ndarray, shift: np.ndarray, scales: np.ndarray, out: np.ndarray
 ) -> None:
+    is_in_order = True
+    for j in range(columns.size):
+        is_in_order &= columns[j] == j
     for t in range(block.shape[0]):
         row, target, scale = block[t], out[t], scales[t]
+        if is_in_order:
+            # This loop can use vector instructions.
+            for j in range(columns.size):
+                target[j] = scale * (_or_zero(row[j]) - shift[j])
+            continue
         for j in range(columns.size):
             # Unsigned, so that Numba does not test for an index from the end.
             target[j] = scale * (_or_zero(row[np.uint32(columns[j])]) - shift[j])
@@ -73,7 +81,24 @@ def add_product(
     series: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    for t in range(block.shape[0]):
+    """Four bars at a time, which share each load of `x` and each store to `out`."""
+    whole = block.shape[0] - block.shape[0] % 4
+    for t in range(0, whole, 4):
+        a, b, c, d = block[t], block[t + 1], block[t + 2], block[t + 3]
+        gain_a = gain_b = gain_c = gain_d = 0.0
+        for j in range(x.size):
+            gain_a += x[j] * _or_zero(a[j])
+            gain_b += x[j] * _or_zero(b[j])
+            gain_c += x[j] * _or_zero(c[j])
+            gain_d += x[j] * _or_zero(d[j])
+        series[t], series[t + 1] = gain_a - shift, gain_b - shift
+        series[t + 2], series[t + 3] = gain_c - shift, gain_d - shift
+        pull_a, pull_b = weights[t] * series[t], weights[t + 1] * series[t + 1]
+        pull_c, pull_d = weights[t + 2] * series[t + 2], weights[t + 3] * series[t + 3]
+        for j in range(x.size):
+            first = pull_a * _or_zero(a[j]) + pull_b * _or_zero(b[j])
+            out[j] += first + pull_c * _or_zero(c[j]) + pull_d * _or_zero(d[j])
+    for t in range(whole, block.shape[0]):
         row = block[t]
         gain = 0.0
         for j in range(x.size):

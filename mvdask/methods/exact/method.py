@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-import logging
-
 from mvdask.estimation.first_pass import PassPlan, gram_pass, screening_pass, sketch_pass
 from mvdask.estimation.risk_model import PanelRisk, RiskModel
 from mvdask.methods.exact import screen
-from mvdask.methods.exact.working_set import WorkingSet, certify_all, extend_all
-from mvdask.methods.full import solve_streamed
+from mvdask.methods.exact.search import Search, certify_all, extend_all
 from mvdask.methods.interface import Answer, Method, solve_on_worker
 from mvdask.panel.source import Source
 from mvdask.runtime.memory import Need
@@ -18,7 +15,6 @@ from mvdask.stream.sketch import Sketching
 
 # Up to this many assets, their whole covariance costs less than screening them.
 ONE_PASS_ASSETS = 1024
-logger = logging.getLogger("mvdask")
 
 
 class ExactMethod(Method):
@@ -28,14 +24,7 @@ class ExactMethod(Method):
         assert isinstance(risk, PanelRisk)
         if whole := risk.whole():
             return Answer(solve_on_worker(risk.runner, "solve", request, whole))
-        working_set = WorkingSet(risk, *screen.choose_assets(risk, request))
-        while len(working_set.wanted):
-            if not risk.sample.gram_fits(working_set.size):
-                return stream_instead(working_set, request)
-            extend_all([working_set], [request])  # A pass for these assets' covariance.
-            working_set.solve(request)
-            certify_all([working_set])  # A pass for the proof, which may ask for more assets.
-        return Answer(working_set.points)
+        return solve_by_search(risk, request)
 
     def first_pass(
         self, source: Source, workers: list[Worker], stored: Sketching | None
@@ -57,6 +46,10 @@ class ExactMethod(Method):
         return 1 if takes_all else 2, [gram.reading, gram.solving]
 
 
-def stream_instead(working_set: WorkingSet, request: Request) -> Answer:
-    logger.info("too many assets are held to form their covariance: streaming instead")
-    return solve_streamed(working_set.risk, request, start=working_set.latest)
+def solve_by_search(risk: PanelRisk, request: Request) -> Answer:
+    search = Search(risk, request)  # Screens with the sketch's model, and chooses a route.
+    while search.open:
+        extend_all([search])  # On the Gram route, a pass for the working set's covariance.
+        search.solve(request)
+        certify_all([search])  # A pass for the proof, which also guides the next solve.
+    return Answer(search.points)

@@ -12,13 +12,14 @@ from mvdask.errors import InputError
 from mvdask.estimation.first_pass import gram_model_bytes
 from mvdask.estimation.risk_model import PanelRisk, RiskModel
 from mvdask.methods.exact import screen
-from mvdask.methods.exact.method import stream_instead
-from mvdask.methods.exact.working_set import WorkingSet, certify_all, extend_all
+from mvdask.methods.exact.search import Search, certify_all, extend_all, growing_sets
+from mvdask.methods.exact.working_set import WorkingSet
 from mvdask.methods.interface import Answer
 from mvdask.runtime.memory import Need
 from mvdask.solver.linear import Infeasible
 from mvdask.solver.objectives import Request
 from mvdask.stream.gram import Gram
+from mvdask.stream.reduction import Combined
 from mvdask.stream.windows import windows_need
 
 # Gives a window's request, from its place and the weights found for the window before it. It
@@ -35,74 +36,71 @@ def solve_windows(
     that may be the fault of the unproven weights before it. `is_chained` says that each request
     depends on those weights.
     """
-    sets: list[WorkingSet] = []
-    requests: list[Request] = []
+    searches: list[Search] = []
+    earlier = None
     for place, risk in enumerate(risks):
         assert isinstance(risk, PanelRisk)
         try:
-            requests.append(request := build_request(place, sets[-1].latest if sets else None))
-            # Windows share a Gram pass best if nothing is held outside their working sets.
-            assets, start, return_weight = screen.choose_assets(risk, request, len(risks) > 1)
+            searches.append(Search(risk, build_request(place, earlier), len(risks) > 1))
         except InputError:
             if place == 0:
                 raise
             break
-        # A frozen asset's weight follows the window before, so it cannot be anchored outside.
-        assets = np.append(
-            assets, np.setdiff1d(np.flatnonzero(risk.sample.universe.is_frozen), assets)
-        )
-        if start is None and is_chained:
+        if (earlier := searches[-1].latest) is None and is_chained:
             # Any feasible weights will do for the next window's request, until these are solved.
-            start = request.mandate.best.x
-        sets.append(WorkingSet(risk, assets, start, return_weight))
-    if is_chained:
-        _inherit(sets)
-    while any(len(each.wanted) for each in sets):
-        if len(sets[0].wanted) and not sets[0].risk.sample.gram_fits(sets[0].size):
-            return [stream_instead(sets[0], requests[0])]
-        while len(sets) > 1 and not _fit_together(sets):
-            sets.pop()
-        extend_all(sets, requests)
-        certify_all(_solve_in_order(sets, requests, build_request), is_chained)
-    return [Answer(each.points) for each in sets]
+            earlier = searches[-1].request.mandate.best.x
+    while any(each.open for each in searches):
+        if is_chained:
+            _inherit(searches)
+        while len(searches) > 1 and not _fit_together(searches):
+            searches.pop()
+        extend_all(searches)
+        certify_all(_solve_in_order(searches, build_request), is_chained)
+    return [Answer(each.points) for each in searches]
 
 
-def _inherit(sets: list[WorkingSet]) -> None:
-    """A window starts from what the one before it holds, so it takes that one's assets too."""
-    for before, each in reversed(list(pairwise(sets))):
+def _inherit(searches: list[Search]) -> None:
+    """A window starts from what the one before it holds, so a new set takes that one's assets."""
+    fresh = [each for each in growing_sets(searches) if not len(each.assets)]
+    for before, each in reversed(list(pairwise(fresh))):
         taken = before.risk.sample.universe.columns[before.wanted]
         shared = np.flatnonzero(np.isin(each.risk.sample.universe.columns, taken))
         each.wanted = np.union1d(each.wanted, shared)
 
 
-def _solve_in_order(
-    sets: list[WorkingSet], requests: list[Request], build_request: BuildRequest
-) -> list[WorkingSet]:
+def _solve_in_order(searches: list[Search], build_request: BuildRequest) -> list[Search]:
     """Solve the windows that are open or whose request has changed, and return them."""
     solved = []
-    for place, each in enumerate(sets):
+    for place, each in enumerate(searches):
         try:
-            earlier = sets[place - 1].latest if place else None
-            request = requests[place] = build_request(place, earlier)
+            request = build_request(place, searches[place - 1].latest if place else None)
             if each.open or request is not each.request:
                 each.solve(request)
                 solved.append(each)
         except Infeasible:
+            if not isinstance(route := each.route, WorkingSet):
+                raise
             needed = np.flatnonzero(screen.may_change(request.mandate, request.mandate.best.x))
-            each.wanted, each.request = np.setdiff1d(needed, each.assets), None
-            if len(each.wanted) == 0:
+            route.wanted = np.setdiff1d(needed, route.assets)
+            if len(route.wanted) == 0:
                 raise
         except InputError:
             if place == 0:
                 raise
-            del sets[place:]
+            del searches[place:]
     return solved
 
 
-def _fit_together(sets: list[WorkingSet]) -> bool:
-    runner, sizes = sets[0].risk.runner, [each.size for each in sets]
-    sources, grams = [each.risk.sample.source for each in sets], [Gram(np.arange(n)) for n in sizes]
+def _fit_together(searches: list[Search]) -> bool:
+    sets = [each.route for each in searches if isinstance(each.route, WorkingSet)]
+    runner, sources = searches[0].risk.runner, [each.risk.sample.source for each in searches]
+    products = [Combined(*each.refining_pass()) for each in searches]
+    if not windows_need("the windows' products", sources, products).fits(runner.workers):
+        return False
+    if not sets:
+        return True
+    sources, sizes = [each.risk.sample.source for each in sets], [each.size for each in sets]
     kept = sum(8 * size**2 for size in sizes) + gram_model_bytes(max(sizes))
-    folding = windows_need("the windows' covariances", sources, grams)
+    folding = windows_need("the windows' covariances", sources, [Gram(np.arange(n)) for n in sizes])
     model = Need("", "", once=kept, device_once=gram_model_bytes(max(sizes)))
     return replace(folding, once=kept).fits(runner.workers) and model.fits([runner.solver])

@@ -23,6 +23,10 @@ CHECKS_PER_GPU_POLISH = 4
 PATIENCE = 20
 
 
+class LostPrecision(MvdaskError):
+    pass
+
+
 class Check(NamedTuple):
     iteration: int
     variance: float
@@ -85,7 +89,7 @@ def minimise(
             break
     x = tidy(problem, point.x)
     if not problem.feasible.contains(x, 1e-10):
-        raise MvdaskError(
+        raise LostPrecision(
             "the projection lost its precision, as the means or variances span too wide a range: "
             "drop the extreme assets"
         )
