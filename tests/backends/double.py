@@ -87,6 +87,12 @@ class ndarray:
     def copy(self):
         return _launched(self._values.copy())
 
+    def astype(self, dtype):
+        return _launched(self._values.astype(dtype))
+
+    def cumsum(self, axis=None):
+        return _launched(self._values.cumsum(axis))
+
     def sum(self, axis=None):
         return _launched(self._values.sum(axis))
 
