@@ -80,7 +80,10 @@ class SketchBuild:
         if out is None or not out.location.exists():
             return None
         if not out.is_sketch():
-            raise InputError(f"{out.name} exists and is not a whole sketch: choose another path")
+            raise InputError(
+                f"{out.name} exists and is not a whole sketch: delete it if it is one that was "
+                "cut short, or else choose another path"
+            )
         if not (self.update or self.overwrite):
             raise InputError(
                 f"{out.name} exists: pass `update=True` to bring it up to date, or `overwrite=True`"

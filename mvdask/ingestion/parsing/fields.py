@@ -32,9 +32,9 @@ def find_fields(sample: TableSample, columns: list[int], time: int | None) -> Fi
     tickers = all(re.fullmatch(r"[A-Z\d][A-Z\d.^=/ -]*", sample.name(c)) for c in columns)
     volumes = [c for c, values in series.items() if _is_volume(values, tickers)]
     logs = {c: np.log(v) for c, v in series.items() if c not in volumes and _is_price(v)}
-    if not logs:
+    if not logs or _rebased([series[c][0] for c in logs]):
         return None
-    if inner := _within_range(logs):
+    if inner := _within_range(logs, 1 if len(logs) == 3 and not tickers else 2):
         alone = len(inner) == 2 and len(logs) == 4
         close = _close(logs, inner, sample.cells(time)) if alone and time is not None else None
         return Fields("an open, high, low and close", list(logs), close)
@@ -97,6 +97,11 @@ def _numbers(sample: TableSample, column: int) -> np.ndarray | None:
     return values if len(values) >= _FEWEST_ROWS and np.isfinite(values).all() else None
 
 
+def _rebased(firsts: list[float]) -> bool:
+    """Whether several series start at 100 or the like, and so stay close without being tied."""
+    return len(firsts) > 1 and len(set(firsts)) == 1 and firsts[0] in (1, 10, 100, 1000, 10_000)
+
+
 def _is_price(values: np.ndarray) -> bool:
     return bool(values.min() > 0 and np.ptp(values) > 0)
 
@@ -121,11 +126,11 @@ def _forgets(values: np.ndarray) -> bool:
 def _tied(first: np.ndarray, second: np.ndarray) -> bool:
     """Whether two log prices are of one asset, so that they never drift apart."""
     gap = first - second
-    return _forgets(gap) or bool(gap.std() < 0.2 * first.std())
+    return _forgets(gap) or bool(gap.std() < 0.05 * first.std())
 
 
-def _within_range(logs: dict[int, np.ndarray]) -> list[int]:
-    """The columns that always lie between a high and a low of the same asset, if two or more do."""
+def _within_range(logs: dict[int, np.ndarray], fewest: int) -> list[int]:
+    """The columns that always lie between a high and a low of the same asset, if enough do."""
     for low, high in permutations(logs, 2):
         floor, ceiling = logs[low], logs[high]
         # A bar's range is narrow: over many bars, some low is above some high.
@@ -139,7 +144,7 @@ def _within_range(logs: dict[int, np.ndarray]) -> list[int]:
             if c not in (low, high) and ((floor <= values) & (values <= ceiling)).all()
         ]
         pairs = [*combinations(inner, 2), *((c, edge) for c in inner for edge in (low, high))]
-        if len(inner) >= 2 and all(_tied(logs[a], logs[b]) for a, b in pairs):
+        if len(inner) >= fewest and all(_tied(logs[a], logs[b]) for a, b in pairs):
             return inner
     return []
 
