@@ -104,6 +104,12 @@ def feasible_set(
     return replace(feasible, target=(target - centre) / spread)
 
 
+def _shared_bound(bounds: np.ndarray, free: np.ndarray) -> float:
+    """What the commonest bound must be for all to add up to 1. Assets may have their own."""
+    levels, counts = np.unique(bounds[free] if free.any() else bounds, return_counts=True)
+    return float(levels[counts.argmax()] + (1 - bounds.sum()) / counts.max())
+
+
 def _finite_bounds(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     count = len(lower)
     if (lower > upper).any():
@@ -116,12 +122,12 @@ def _finite_bounds(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np
     if least > 1 + 10 * ROUNDING:
         raise InputError(
             f"weights cannot sum to 1: the minimum weights of {count:,} assets add up to "
-            f"{least:.6g}; lower `min_weight` to {1 / count:.6g} or less"
+            f"{least:.6g}; lower `min_weight` to {_shared_bound(lower, lower < upper):.6g} or less"
         )
     if most < 1 - 10 * ROUNDING:
         raise InputError(
             f"weights cannot sum to 1: the maximum weights of {count:,} assets add up to "
-            f"{most:.6g}; raise `max_weight` to {1 / count:.6g} or more"
+            f"{most:.6g}; raise `max_weight` to {_shared_bound(upper, lower < upper):.6g} or more"
         )
     if not (np.isfinite(least) or np.isfinite(most)):
         raise InputError(

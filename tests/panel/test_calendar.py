@@ -72,3 +72,11 @@ def test_a_bare_span_is_whole_however_it_is_written(bound, first, last):
     times = pd.date_range("2024-01-01", "2024-12-31", freq="h")
     start, stop = window_rows(times, bound, bound)
     assert (times[start], times[stop - 1]) == (pd.Timestamp(first), pd.Timestamp(f"{last} 23:00"))
+
+
+@pytest.mark.parametrize(("freq", "expected"), [("B", 252), ("D", 365), ("W", 52), ("ME", 12)])
+@pytest.mark.parametrize("later", [1, 60])
+def test_a_long_gap_does_not_count(freq, expected, later):
+    before = pd.date_range("2010-01-04", periods=80, freq=freq)
+    after = pd.date_range("2041-01-07", periods=later, freq=freq)
+    assert periods_per_year(before.append(after)) == expected

@@ -21,7 +21,8 @@ _FACTORS = {
 _DELISTING = {"ret": "dlret", "retx": "dlretx"}
 _ADJUSTMENT = re.compile(
     r"adj|factor|faktor|facteur|split|facpr|ajex|ajust|bereinig|rettific|totalreturn|"
-    r"复权|復權|因子|除权|수정|調整|修正|分割|коррект|^(ex|cash)?div(idend|cash|amt)?(amount)?$"
+    r"复权|復權|因子|除权|수정|調整|修正|分割|коррект|累计净值|"
+    r"^((ex|cash)?div(idend|cash|amt)?(amount)?|ratio|tri|trindex)$"
 )
 # Flags, and Yahoo's list of the splits that its closes count already.
 _HARMLESS = re.compile(r".*(flag|type|status|date|volume)|stocksplits")

@@ -70,6 +70,7 @@ def _holds_dates(sample: TableSample, column: int) -> bool:
         return False
     name = re.sub(r"\.\d+$", "", sample.name(column))
     named = role_of(name) == "time" and rank_of(name) < 2
+    named |= bool(re.search(r"(?i)(^|[\W_])date($|[\W_\d])", name))
     return sample.mostly(column, lambda c: is_time(c, named) and (named or not is_number(c)))
 
 
@@ -93,8 +94,10 @@ def _assets(sample: TableSample, starts: list[int], ends: dict[int, int]) -> lis
     left = [d and sample.is_text(d - 1) and sample.present(d - 1)[0] for d in starts]
     candidates = [[name if name and not is_time(name, False) else None for name in left]]
     for row in reversed(sample.header or [sample.names or []]):
-        cells = (row[date : ends[date]] for date in starts)
-        candidates.append([next(filter(_could_be_asset, span), None) for span in cells])
+        # A name over the values is better than one over the dates, such as AAPL_date.
+        for first, last in ((1, None), (0, 1)):
+            cells = (row[date : ends[date]][first:last] for date in starts)
+            candidates.append([next(filter(_could_be_asset, span), None) for span in cells])
     whole = (names for names in candidates if all(names) and len(set(names)) == len(names))
     return next(whole, [None] * len(starts))
 
@@ -102,4 +105,4 @@ def _assets(sample: TableSample, starts: list[int], ends: dict[int, int]) -> lis
 def _could_be_asset(cell: str) -> bool:
     # LOW and OPEN are tickers too.
     field = role_of(re.sub(r"\.\d+$", "", cell)) and not (cell.isupper() and len(cell) <= 4)
-    return bool(cell) and not field and plain(cell) != "date"
+    return not (is_saved_index(cell) or field or plain(cell) == "date")

@@ -15,7 +15,12 @@ from mvdask.ingestion.parsing.adjustments import plan_adjustments
 from mvdask.ingestion.parsing.asset_columns import find_asset, plan_listings
 from mvdask.ingestion.parsing.blocks import Block, find_blocks
 from mvdask.ingestion.parsing.decimals import find_decimal
-from mvdask.ingestion.parsing.fields import could_be_price, find_fields, headerless_value
+from mvdask.ingestion.parsing.fields import (
+    could_be_price,
+    find_fields,
+    headerless_value,
+    stray_volumes,
+)
 from mvdask.ingestion.parsing.plan import ColumnPlan, TableSample, find_column, list_columns
 from mvdask.ingestion.parsing.time_columns import find_time
 from mvdask.ingestion.parsing.vocabulary import VALUES, is_saved_index, plain, role_of
@@ -26,10 +31,12 @@ _FIELD = (
     r"(?P<field>(?i:adj[a-z]*[._ ]?close|adjusted|close|price|return|ltp|vwap|"
     r"(?:px_)?(?:open|high|low|last|volume|bid|ask|mid)))"
 )
+_ANY_ENDING = re.compile(r"(?P<asset>.+)[._ ](?P<field>[^._ ]+)")
 _JOINED = (
     re.compile(rf"(?P<asset>.+?)[._ ]{_FIELD}"),
     re.compile(rf"{_FIELD}[._ ](?P<asset>.+)"),
     re.compile(rf"(?P<asset>.+)\((?P<field>{'|'.join(vocabulary.DATASTREAM)})\)"),
+    _ANY_ENDING,
 )
 _BY_PATH = "each file is one asset, named by its path (`asset_column`, `asset_pattern`)"
 
@@ -101,6 +108,11 @@ def _plan_values(
         _two_level(sample, options, plan, rest)
     elif options.layout == "wide" or not _long(sample, options, plan, rest):
         _wide(sample, plan, rest)
+        if not options.layout and (volumes := stray_volumes(sample, plan.values, plan.time)):
+            plan.warnings.append(
+                f"{list_columns(sample, volumes)} are read as assets, but behave as volumes: "
+                'remove such columns, or pass `layout="wide"` if they are assets'
+            )
     plan.titles = {column: sample.title(column) for column in plan.used}
     find_decimal(sample, options, plan, rest)
 
@@ -134,11 +146,24 @@ def _split_names(sample: TableSample, rest: list[int]) -> None:
     for pattern in _JOINED:
         if all(pattern.fullmatch(name) for name in names):
             matches = [pattern.fullmatch(name) for name in sample.names or []]
+            if pattern is _ANY_ENDING and not _is_grid(
+                sample, {c: m for c in rest if (m := matches[c])}
+            ):
+                return
             if len({plain(match["field"]) for match in matches if match}) > 1:
                 fields = [match["field"] if match else "" for match in matches]
                 sample.fields = [vocabulary.DATASTREAM.get(field, field) for field in fields]
                 sample.names = [m["asset"] if m else sample.name(c) for c, m in enumerate(matches)]
             return
+
+
+def _is_grid(sample: TableSample, matches: dict[int, re.Match[str]]) -> bool:
+    """Whether several assets have the same endings, of which one is a price's name."""
+    assets, fields = ({match[part] for match in matches.values()} for part in ("asset", "field"))
+    prices = [column for column, match in matches.items() if role_of(match["field"]) == "price"]
+    whole = len(assets) > 1 and len(assets) * len(fields) == len(matches)
+    # buy_price and sell_price are one asset's.
+    return whole and bool(prices) and not find_fields(sample, prices, None)
 
 
 def _two_level(

@@ -29,7 +29,7 @@ def find_fields(sample: TableSample, columns: list[int], time: int | None) -> Fi
         return None
     sample = sample if time is None else _dated_rows(sample, time)
     series = {c: values for c in columns if (values := _numbers(sample, c)) is not None}
-    tickers = all(re.fullmatch(r"[A-Z\d][A-Z\d.^=/ -]*", sample.name(c)) for c in columns)
+    tickers = _are_tickers(sample, columns)
     volumes = [c for c, values in series.items() if _is_volume(values, tickers)]
     logs = {c: np.log(v) for c, v in series.items() if c not in volumes and _is_price(v)}
     if not logs or _rebased([series[c][0] for c in logs]):
@@ -47,6 +47,17 @@ def find_fields(sample: TableSample, columns: list[int], time: int | None) -> Fi
         alone = len(logs) == 1 and len(volumes) == len(columns) - 1
         return Fields("a price and a volume", list(logs), next(iter(logs)) if alone else None)
     return None
+
+
+def stray_volumes(sample: TableSample, columns: list[int], time: int | None) -> list[int]:
+    """Columns that behave as volumes beside prices, of a few from a table too wide for fields."""
+    if len(columns) <= _MOST_COLUMNS or time is None:
+        return []
+    sample, few = _dated_rows(sample, time), columns[:8] + columns[-8:]
+    series = {c: values for c in few if (values := _numbers(sample, c)) is not None}
+    volumes = [c for c, values in series.items() if _is_volume(values, _are_tickers(sample, few))]
+    calm = (np.median(np.abs(np.diff(np.log(v)))) < 0.05 for v in series.values() if _is_price(v))
+    return volumes if len(volumes) > 1 and any(calm) else []
 
 
 def headerless_value(sample: TableSample, numbers: list[int]) -> int | None:
@@ -70,6 +81,10 @@ def headerless_value(sample: TableSample, numbers: list[int]) -> int | None:
 def could_be_price(sample: TableSample, column: int) -> bool:
     values = _numbers(sample, column)
     return values is not None and _is_price(values) and not _is_volume(values, False)
+
+
+def _are_tickers(sample: TableSample, columns: list[int]) -> bool:
+    return all(re.fullmatch(r"[A-Z\d][A-Z\d.^=/ -]*", sample.name(c)) for c in columns)
 
 
 def _dated_rows(sample: TableSample, time: int) -> TableSample:

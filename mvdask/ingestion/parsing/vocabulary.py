@@ -13,7 +13,7 @@ _NAMES = {
         "datetimeutc gmttime localtime zeitstempel zeitpunkt 日期时间 交易时间 成交时间",
         "date dates tradedate tradingdate tradingday dlycaldt mthcaldt caldt datadate qdate trddt "
         "tradedt traddt date1 pricedate asofdate dtyyyymmdd datum fecha tarih tanggal 日期 "
-        "交易日期 日付 年月日 날짜 일자 дата",
+        "交易日期 日付 年月日 날짜 일자 дата ngày تاريخ التاريخ",
         "time qtime timem zeit uhrzeit heure hora 时间 時間 время",
         "day dt ts unix epoch month yyyymm yyyymmdd year week period minute closetime tsrecv "
         "data trdmnt",
@@ -30,14 +30,15 @@ _NAMES = {
     "price": (
         # Adjusted for dividends and splits. `_compound` adds the likes of "Adj Close".
         "adjusted adjprcwd totalreturnindex totreturnindex totreturnind returnindex "
-        "totreturnindexgrossdvds 复权净值 复权单位净值",
+        "totreturnindexgrossdvds 复权净值 复权单位净值 giáđiềuchỉnh",
         # Adjusted, but second to those.
         "adjprcnd totreturnindexnetdvds",
         "close closeprice closingprice closelast price officialclose trpriceclose priceclose clpr "
         "clsprc mclsprc wclsprc clspric sdqclose prc prccd prccm dlyprc mthprc schluss "
         "schlusskurs kurs clôture cours cierre precio fechamento preço chiusura prezzo slotkoers "
         "stängningskurs slutkurs zamknięcie kapanış penutupan 收盘 收盘价 收盤 收盤價 終値 株価 "
-        "종가 주가 закрытие цена ценазакрытия",
+        "종가 주가 закрытие цена ценазакрытия dlyclose pprice coursdeclôture fermeture "
+        "preciodecierre preçodefechamento prezzodichiusura giáđóngcửa إغلاق الإغلاق",
         "last lastprice pxlast ltp lasttradedprice lasttradeprice lastpric trdprc1 tprice "
         "tradeprice dernier último zuletzt letzter şimdi 成交价 最新价 現在値 현재가",
         "mid midprice midclose pxmid nav settle settlement px 单位净值 基準価額 기준가",
@@ -56,7 +57,8 @@ _NAMES = {
         "tief volumen ouverture plushaut plusbas apertura abertura máximo mínimo máxima mínima "
         "otwarcie najwyższy najniższy wolumen açılış yüksek düşük hacim 开盘 开盘价 最高 最高价 "
         "最低 最低价 成交量 開盤價 最高價 最低價 成交股數 始値 高値 安値 出来高 시가 고가 저가 "
-        "거래량 открытие максимум минимум объём",
+        "거래량 открытие максимум минимум объём dlyopen dlyhigh dlylow dlyvol pvolume "
+        "ppriceopen ppricehigh ppricelow",
     ),
     "other": (
         "amount turnover turn vwap bid ask bidlo askhi size qty quantity count trades change "
@@ -69,7 +71,7 @@ _NAMES = {
 }
 _ADJUSTED_RANKS, _UNADJUSTED_RANK = 2, 5
 _ADJUSTED = (
-    "(?:div(?:idend)?|fully)?adj(?:usted|ustment)?|hfq|后?复权|後?復權|还原|還原|수정|調整[後済]み?|"
+    "(?:div(?:idend)?|fully)?adj(?:usted|ustment)?|hfq|后?复权|後?復權|还原|還原|수정|調整[後済値]み?|"
     "修正|bereinigt(?:er)?|ajust(?:ad[oa]|ee?)|(?:aggiustat|rettificat)[oa]|скорр(?:ектированная)?"
 )
 # What may stand before or after a field's name, and the rank that it gives a price.
@@ -81,6 +83,10 @@ _QUALIFIERS = (
     ("ask", 7),
 )
 _IN_BRACKETS = re.compile(rf"[(\[]\s*({'|'.join(words for words, _ in _QUALIFIERS[:3])})")
+# A close with its currency, or with the help text that comes along from Yahoo's page.
+_PADDED = re.compile(
+    r"((?:adj(?:usted)?)?close(?:price)?)(?:usd|eur|gbp|jpy|cny|(?:adjusted)?closepriceadjusted.*)"
+)
 # The roles that can give a panel its values, the preferred first.
 VALUES = ("price", "return", "value", "percent")
 # CRSP's columns: negative prices are midpoints, and returns have codes for missing.
@@ -132,6 +138,8 @@ def plain(name: str) -> str:
         return "pctchange"
     name = re.sub(r"\(.*?\)|\[.*?\]|^\s*\d\. ", "", name)
     whole = re.sub(r"[\W_]+", "", name)
+    if not _compound(whole)[0] and (match := _PADDED.fullmatch(whole)):
+        whole = match[1]
     if not name.isascii() and not _compound(whole)[0]:
         # Bilingual headers, such as 代码_Code.
         pieces = (piece.strip() for piece in name.split("_"))
@@ -168,7 +176,8 @@ def is_surely_field(name: str) -> bool:
     """Whether the name is no one's ticker, and so proves by itself that columns are fields."""
     role, word = role_of(name), plain(name)
     foreign = role in ("price", "bar") and not word.isascii()
-    return bool(role and (foreign or _SURE_FIELDS.fullmatch(word)))
+    long = role == "price" and len(word) > 5
+    return bool(role and (foreign or long or _SURE_FIELDS.fullmatch(word)))
 
 
 def is_saved_index(name: str) -> bool:

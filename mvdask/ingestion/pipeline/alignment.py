@@ -39,8 +39,8 @@ def own_dates(bars: Bars) -> np.ndarray:
     days, of_day = np.divmod(own_clock(bars), DAY)
     if bars.zone == "UTC" and bars.clock is None:
         # In UTC, an eastern midnight is on the day before, so its weeks run Sunday to Thursday.
-        for hour in range(13, 24):
-            stamped = of_day == hour * _HOUR
+        for stamp in range(13 * _HOUR, DAY, _HOUR // 2):
+            stamped = of_day == stamp
             weekdays = _weekdays(days[stamped])
             if _SUNDAY in weekdays and _FRIDAY not in weekdays:
                 days[stamped] += 1
