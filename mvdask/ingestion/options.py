@@ -40,7 +40,7 @@ class ReadOptions:
     time_column : str
         The column of times; "DATE,TIME" for two columns; "none" for undated rows.
     asset_column : str
-        The column of assets' names; "none" to take the name from the file's.
+        The column of assets' names; "A,B" to join two, or "none" to take the file's name.
     value_column : str
         The column of prices or returns. Under a two-row header, the field to take.
     asset_pattern : str

@@ -46,7 +46,7 @@ def test_daily_bars_keep_their_exchanges_dates(tmp_path, hour, in_utc):
 @pytest.mark.parametrize("kind", ["prices", "returns"])
 def test_a_coins_weekend_folds_into_monday(tmp_path, kind):
     prices = walks(pd.date_range("2022-01-03", periods=47))
-    weekend = prices.index.dayofweek >= 5
+    weekend = prices.index.day_of_week >= 5
     prices.loc[weekend, ["A", "B"]] = np.nan
     table = prices if kind == "prices" else returns_by_the_rules(prices)
 
@@ -60,7 +60,7 @@ def test_a_coins_weekend_folds_into_monday(tmp_path, kind):
 
 def test_one_share_does_not_take_the_weekend_from_the_coins(tmp_path):
     prices = walks(pd.date_range("2022-01-03", periods=47))
-    prices.loc[prices.index.dayofweek >= 5, "A"] = np.nan
+    prices.loc[prices.index.day_of_week >= 5, "A"] = np.nan
     assert_same(read(write(tmp_path / "p.csv", prices.to_csv())), returns_by_the_rules(prices))
 
 

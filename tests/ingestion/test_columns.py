@@ -195,3 +195,11 @@ def test_duplicates_is_not_advised_for_two_series_and_warns_if_used(tmp_path):
         read(path)
     with pytest.warns(MvdaskWarning, match="chose between values as far apart"):
         mvdask.ingest(path, tmp_path / "p.zarr", options=ReadOptions(duplicates="last"))
+
+
+def test_two_spellings_of_a_name_get_a_warning_unless_both_trade(tmp_path):
+    rows = fields("ASH")[["date", "name", "close"]]
+    both = pd.concat([rows, rows.assign(name="Ash")])
+    assert read(write(tmp_path / "both.csv", both.to_csv(index=False))).shape[1] == 2
+    with pytest.warns(MvdaskWarning, match='"ASH" and "Ash" are read as two assets'):
+        read(write(tmp_path / "p.csv", both[1:31].to_csv(index=False)))

@@ -91,7 +91,7 @@ def _varies(sample: TableSample, column: int) -> bool:
 
 def _assets(sample: TableSample, starts: list[int], ends: dict[int, int]) -> list[str | None]:
     """A different name for each block: from the column on its left, or from a row above."""
-    left = [d and sample.is_text(d - 1) and sample.present(d - 1)[0] for d in starts]
+    left = [d and sample.is_text(d - 1) and sample.present(d - 1)[0].strip("\0") for d in starts]
     candidates = [[name if name and not is_time(name, False) else None for name in left]]
     for row in reversed(sample.header or [sample.names or []]):
         # A name over the values is better than one over the dates, such as AAPL_date.

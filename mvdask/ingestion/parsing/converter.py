@@ -75,6 +75,12 @@ class BarConverter:
                 suffixes = _simple(columns[plan.suffix])
                 suffixes = suffixes if kept is None else suffixes.take(kept)
                 assets, codes = _with_suffixes(assets, codes, suffixes, plan.series)
+            if twins := _two_spellings(assets, codes, times):
+                self.context.notes.warn(
+                    f"{self.label}: {twins} are read as two assets, but never share a time: if "
+                    "they are one, spell it one way",
+                    topic="spellings",
+                )
             values, codes = (values, None) if len(assets) == 1 else (values[:, 0], codes)
         elif assets is None:
             pattern = self.context.options.asset_pattern
@@ -199,6 +205,16 @@ def _empty(cells: Any) -> np.ndarray | None:
 def _clean(name: str) -> str:
     """Fixed-width exports pad with NULs, and an accent may be one character or two."""
     return unicodedata.normalize("NFC", unwrap(name.strip("\0").strip()))
+
+
+def _two_spellings(assets: list[str], codes: np.ndarray, times: np.ndarray) -> str | None:
+    """Two names that differ only in case, width or a final point, and whose rows take turns."""
+    firsts: dict[str, int] = {}
+    for code, name in enumerate(assets):
+        first = firsts.setdefault(unicodedata.normalize("NFKC", name).lower().rstrip("."), code)
+        if first != code and not np.isin(times[codes == code], times[codes == first]).any():
+            return f"{quoted(assets[first])} and {quoted(name)}"
+    return None
 
 
 def _with_suffixes(
