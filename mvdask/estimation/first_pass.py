@@ -25,6 +25,8 @@ from mvdask.stream.reduction import Combined, Partials, Reduction
 from mvdask.stream.sketch import DEFAULT_SIZE, Sketching
 
 SMALLEST_SCREEN = 100
+# Up to this many assets, their whole covariance costs less than screening them.
+WHOLE_ASSETS = 1024
 logger = logging.getLogger("mvdask")
 
 
@@ -159,6 +161,22 @@ class SampleCovariance:
         with self.runner.stage(stage, self.source.nbytes):
             task = fold(self.runner, stage, self.source, self.product_pass(portfolios))
             return self.product_of(self.runner.fetch(task))
+
+    def with_sketch(self, compression: Compression) -> SampleCovariance:
+        """The same, after a pass for a sketch if the first pass made none."""
+        if self.sums.sketch is not None:
+            return self
+        plan = screening_pass(self.source, compression, self.runner.workers)
+        sketch = first_pass(self.runner, self.source, plan).sketch
+        return replace(self, sums=replace(self.sums, sketch=sketch))
+
+    def with_gram(self) -> SampleCovariance:
+        """The same, after a pass for the whole covariance if the first pass did not form it."""
+        if self.sums.gram is not None:
+            return self
+        plan = gram_pass(self.source, len(self.source.assets))
+        gram = first_pass(self.runner, self.source, plan).gram
+        return replace(self, sums=replace(self.sums, gram=gram))
 
     def gram_fits(self, size: int) -> bool:
         return gram_pass(self.source, size).fits(self.runner.workers)

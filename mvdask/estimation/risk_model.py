@@ -13,10 +13,11 @@ from dask.delayed import Delayed
 
 from mvdask.backends import backend_for
 from mvdask.backends.interface import Backend
-from mvdask.estimation.first_pass import SampleCovariance, first_pass, screening_pass
+from mvdask.estimation.first_pass import SampleCovariance, screening_pass
 from mvdask.options.compression import Compression
 from mvdask.risk import screening
 from mvdask.risk.covariance import Covariance, DenseCovariance, FactorCovariance
+from mvdask.risk.factors import Factors
 from mvdask.runtime.runner import Runner
 from mvdask.stream.fold import fold
 from mvdask.stream.gram import GramSums
@@ -44,6 +45,8 @@ class RiskModel(ABC):
     shrinkage_estimated: bool = False
     # False if Σ only stands in for the covariance that was asked for, so that nothing is proven.
     is_exact: bool = True
+    # The factors that Σ rests on, if any.
+    factors: Factors | None = None
 
     @property
     @abstractmethod
@@ -54,9 +57,9 @@ class RiskModel(ABC):
     def times(self, portfolios: np.ndarray, stage: str = "certify") -> np.ndarray:
         """Σx for each row x."""
 
-    @abstractmethod
     def sketched(self) -> CovarianceTask[FactorCovariance]:
-        """Σ as a `FactorCovariance`, with the sketch in place of the bars."""
+        """Σ with the sketch in place of the bars. Only a model without `factors` is asked."""
+        raise NotImplementedError
 
     @abstractmethod
     def spectrum(self, compression: Compression) -> np.ndarray:
@@ -72,6 +75,8 @@ class PanelRisk(RiskModel):
     diagonal: np.ndarray
     shrinkage: float = 0.0
     shrinkage_estimated: bool = False
+    # Whether the approximation's factors were measured on the panel, and not on the sketch alone.
+    is_measured = False
 
     @property
     def runner(self) -> Runner:  # type: ignore[override]
@@ -114,14 +119,6 @@ class PanelRisk(RiskModel):
         find = partial(_loadings, sample.universe.columns, runner.device)
         loadings = runner.fetch(runner.task("screen", find, sample.sums.sketch), on=runner.solver)
         return self._with_factors(loadings * np.sqrt(sample.variances))
-
-    def with_sketch(self, compression: Compression) -> PanelRisk:
-        """The same model, after a pass for a sketch if the first pass made none."""
-        sample, runner = self.sample, self.runner
-        if sample.sums.sketch is not None:
-            return self
-        plan = screening_pass(sample.source, compression, runner.workers)
-        return replace(self, sample=replace(sample, sums=first_pass(runner, sample.source, plan)))
 
     def refining_pass(self, model: FactorCovariance) -> Product:
         """The products that measure the approximation's factors on the panel itself."""

@@ -2,26 +2,42 @@
 
 from __future__ import annotations
 
+import logging
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from mvdask.errors import InputError
-from mvdask.estimation.first_pass import FirstSums, SampleCovariance
+from mvdask.estimation.factor_risk import BlendRisk, FactorRisk
+from mvdask.estimation.first_pass import (
+    FirstSums,
+    PassPlan,
+    SampleCovariance,
+    first_pass,
+    moments_pass,
+)
 from mvdask.estimation.risk_model import RiskModel
 from mvdask.estimation.shrinkage import shrunk
+from mvdask.estimation.statistical_factors import fit_factors
 from mvdask.estimation.universe import Universe, select
+from mvdask.formatting import counted
 from mvdask.options.mandate import Estimates
 from mvdask.options.settings import Settings
-from mvdask.panel.durations import Duration
+from mvdask.panel.durations import Duration, Horizon
 from mvdask.panel.source import Source
 from mvdask.runtime.runner import Runner
+from mvdask.runtime.workers import Worker
 from mvdask.stream.large_moves import LargeMoves
 from mvdask.stream.moments import MomentSums
+from mvdask.stream.sketch import Sketching
 
 # Below this many bars, nearly all the weight is on the last one.
 SHORTEST_HALF_LIFE = 0.5
+# A method's `first_pass`.
+Planner = Callable[[Source, list[Worker], Sketching | None], PassPlan]
+logger = logging.getLogger("mvdask")
 
 
 @dataclass(frozen=True)
@@ -45,18 +61,49 @@ def window_statistics(
     sums: FirstSums,
     settings: Settings,
     periods_per_year: float,
+    plan: Planner,
     quiet: bool = False,
     may_hold: np.ndarray | None = None,
+    benchmark: np.ndarray | None = None,
 ) -> WindowStatistics:
     """From a window's first pass. `quiet` leaves it to the caller to report exclusions."""
     times, first_row, moments = source.times, source.offset, sums.moments
-    universe = select(times, source.assets, first_row, moments, settings, quiet, may_hold)
+    universe = select(
+        times, source.assets, first_row, moments, settings, quiet, may_hold, benchmark
+    )
     sample = SampleCovariance(runner, source, universe, sums)
-    risk = shrunk(sample, settings.estimates.shrinkage)
+    risk = risk_model_of(sample, settings, periods_per_year, plan)
+    if risk.factors and not quiet:
+        logger.info("the risk model has %s", counted(len(risk.factors.names), "factor"))
     deviations = ordinary_deviations(moments, first_row, source.bar_weights(), universe)
     return WindowStatistics(
         times, periods_per_year, universe, sample.mean, risk, first_row, moments.moves, deviations
     )
+
+
+def plan_of_bars(runner: Runner, source: Source, settings: Settings, plan: Planner) -> PassPlan:
+    """The first pass. Under a horizon, the method's own comes second, over the overlapping sums."""
+    if settings.estimates.horizon is not None:
+        return moments_pass(source)
+    return plan(source, runner.workers, None)
+
+
+def risk_model_of(
+    bars: SampleCovariance, settings: Settings, periods_per_year: float, plan: Planner
+) -> RiskModel:
+    estimates, runner, sample = settings.estimates, bars.runner, bars
+    if estimates.horizon is not None:
+        horizon = Horizon.parse(estimates.horizon).bars(bars.source.times, periods_per_year)
+        source = bars.source.over(horizon)
+        sums = first_pass(runner, source, plan(source, runner.workers, None))
+        sample = replace(bars, source=source, sums=sums)
+    if not estimates.has_factors:
+        return shrunk(sample, estimates.shrinkage)
+    counts = bars.sums.moments.count[bars.universe.columns]
+    fitted = fit_factors(sample, bars.source, counts, estimates.factors, settings.compression)
+    if estimates.risk_model == "factor":
+        return FactorRisk(runner, fitted.factors)
+    return BlendRisk.of(*fitted)
 
 
 def ordinary_deviations(

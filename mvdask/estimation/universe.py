@@ -16,6 +16,8 @@ from mvdask.estimation.halts import halt_reasons
 from mvdask.options.settings import Settings
 from mvdask.stream.moments import MomentSums
 
+# A model with factors estimates an asset on the bars that it has, if there are this many.
+FEWEST_RETURNS = 20
 logger = logging.getLogger("mvdask")
 
 
@@ -56,14 +58,23 @@ def select(
     settings: Settings,
     quiet: bool = False,
     may_hold: np.ndarray | None = None,
+    benchmark: np.ndarray | None = None,
 ) -> Universe:
     """`may_hold` marks the assets that are kept even if halted, as a holding cannot be sold."""
     last, min_coverage = moments.last, settings.min_coverage
     halts = halt_reasons(times, first_row, last, settings.max_stale)
     is_halted, is_sparse = halts != "", moments.count / len(times) < min_coverage
+    is_brief = np.zeros(len(assets), bool)
+    if settings.estimates.has_factors:
+        is_brief = moments.count < min(FEWEST_RETURNS, 0.9 * len(times))
+        is_sparse &= True if benchmark is None else benchmark == 0
     reasons = np.select(
-        [is_sparse, last.changed_row < first_row],
-        [f"returns in under {100 * min_coverage:g}% of the bars", "constant returns"],
+        [is_sparse, is_brief, last.changed_row < first_row],
+        [
+            f"returns in under {100 * min_coverage:g}% of the bars",
+            f"under {FEWEST_RETURNS} returns",
+            "constant returns",
+        ],
         default=halts,
     )
     is_frozen = is_halted & (False if may_hold is None else may_hold)

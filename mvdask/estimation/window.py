@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,14 +12,16 @@ import numpy as np
 import pandas as pd
 
 from mvdask.errors import InputError, MvdaskWarning
-from mvdask.estimation.first_pass import PassPlan, first_pass, sample_variances
+from mvdask.estimation.first_pass import first_pass, sample_variances
 from mvdask.estimation.risk_model import SketchRisk
 from mvdask.estimation.shrinkage import shrinkage_diagonal
 from mvdask.estimation.statistics import (
+    Planner,
     WindowStatistics,
     decayed,
     half_life_bars,
     ordinary_deviations,
+    plan_of_bars,
     window_statistics,
 )
 from mvdask.estimation.stored_sketch import StoredSketchInput
@@ -32,12 +34,7 @@ from mvdask.panel import calendar
 from mvdask.panel.coverage import warn_if_unfilled
 from mvdask.panel.source import Source
 from mvdask.runtime.runner import Runner
-from mvdask.runtime.workers import Worker
 from mvdask.stream.resident import spread
-from mvdask.stream.sketch import Sketching
-
-# A method's `first_pass`.
-Planner = Callable[[Source, list[Worker], Sketching | None], PassPlan]
 
 
 @dataclass(frozen=True)
@@ -53,7 +50,7 @@ class PanelWindow:
         return self.source.assets
 
     def estimate(
-        self, runner: Runner, plan: Planner, is_held: np.ndarray | None = None
+        self, runner: Runner, plan: Planner, is_held: np.ndarray, benchmark: np.ndarray | None
     ) -> WindowStatistics:
         settings, times = self.settings, self.source.times
         periods_per_year = settings.periods_in_year(times)
@@ -62,8 +59,10 @@ class PanelWindow:
         if self.stored:
             sums = self.stored.load(runner, settings, source)
         else:
-            sums = first_pass(runner, source, plan(source, runner.workers, None))
-        return window_statistics(runner, source, sums, settings, periods_per_year, may_hold=is_held)
+            sums = first_pass(runner, source, plan_of_bars(runner, source, settings, plan))
+        return window_statistics(
+            runner, source, sums, settings, periods_per_year, plan, False, is_held, benchmark
+        )
 
 
 @dataclass(frozen=True)
@@ -79,10 +78,10 @@ class SketchWindow:
         return self.stored.head.assets
 
     def estimate(
-        self, runner: Runner, plan: Planner, is_held: np.ndarray | None = None
+        self, runner: Runner, plan: Planner, is_held: np.ndarray, benchmark: np.ndarray | None
     ) -> WindowStatistics:
         settings, head = self.settings, self.stored.head
-        if settings.estimates.shrinkage == LEDOIT_WOLF:
+        if settings.estimates.shrinkage == LEDOIT_WOLF or settings.estimates.horizon is not None:
             raise InputError("this request needs the panel as well as its sketch: give both")
         sketch = self.stored.load(runner, settings, None).sketch
         assert sketch is not None

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mvdask.backends import backend_for
-from mvdask.estimation.first_pass import PassPlan
+from mvdask.estimation.first_pass import WHOLE_ASSETS, PassPlan
 from mvdask.estimation.risk_model import CovarianceTask, RiskModel
 from mvdask.mandate.infeasibility import refuse_risk_limit
 from mvdask.options.settings import Settings
@@ -55,7 +55,7 @@ class Method(ABC):
     shares_passes = False
 
     def __init__(self, settings: Settings) -> None:
-        self.compression = settings.compression
+        self.compression, self._estimates = settings.compression, settings.estimates
         # Whether a gap above the tolerance is an error.
         self.must_certify = self.is_exact and settings.solver.stop == "gap"
 
@@ -64,7 +64,11 @@ class Method(ABC):
         first = self.first_pass(source, workers, stored)
         passes, later = self.later_passes(source, first)
         needs = [first.solving, *later] + ([] if stored else [first.reading])
-        return Plan(first, passes + (not stored), needs)
+        if self._estimates.risk_model != "sample":
+            # A pass measures the sketch's factors. Only `blend` takes any after that.
+            is_sketched = len(source.assets) > WHOLE_ASSETS
+            passes = is_sketched * (2 if self._estimates.risk_model == "blend" else 1)
+        return Plan(first, passes + (not stored) + (self._estimates.horizon is not None), needs)
 
     @abstractmethod
     def first_pass(

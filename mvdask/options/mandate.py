@@ -8,6 +8,7 @@ from mvdask.errors import InputError
 from mvdask.options.declaration import Rule, Table, above, at_least, check_options, option
 
 LEDOIT_WOLF = "ledoit-wolf"
+RISK_MODELS = ("sample", "factor", "blend")
 
 
 def _is_names(value: object) -> bool:
@@ -200,6 +201,14 @@ class Estimates:
         A bar this much older counts half: a number of bars, or "60d", "6mo" or "1y".
     shrinkage : float or "ledoit-wolf"
         δ in (1 − δ)·Σ + δ·(average variance)·I, from 0 to 1. "ledoit-wolf" estimates it.
+    risk_model : {"sample", "factor", "blend"}
+        The sample covariance; statistical factors plus each asset's own variance; or half of each.
+        "blend" suits long-short books and short windows. docs/risk.md has the formulas.
+    factors : int, optional
+        How many factors "factor" and "blend" have. By default, those that stand out from noise.
+    horizon : int or str, optional
+        Measure risk on overlapping returns over this long, which stale prices distort less: a
+        number of bars, or "30min", "1h" or "5d".
 
     Examples
     --------
@@ -222,6 +231,28 @@ class Estimates:
         Rule(_is_shrinkage, f"from 0 to 1, or {LEDOIT_WOLF}"),
         metavar=f"SHARE|{LEDOIT_WOLF}",
     )
+    risk_model: str = option(
+        "sample",
+        "The sample covariance, statistical factors, or half of each.",
+        choices=RISK_MODELS,
+    )
+    factors: int | None = option(
+        None, "How many factors.  [default: those above the noise]", at_least(1)
+    )
+    horizon: int | str | None = option(
+        None, "Measure risk on overlapping returns: 12 (bars), 30min, 1h.", metavar="SPAN"
+    )
 
     def __post_init__(self) -> None:
         check_options(self)
+        if self.factors is not None and not self.has_factors:
+            raise InputError('`factors` needs `risk_model="factor"` or blend: choose one')
+        if self.shrinkage and self.has_factors:
+            raise InputError(
+                "`shrinkage` is for the sample covariance: leave it or `risk_model` out"
+            )
+
+    @property
+    def has_factors(self) -> bool:
+        """Whether statistical factors are to be found in the panel."""
+        return self.risk_model in ("factor", "blend")

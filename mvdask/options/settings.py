@@ -129,6 +129,15 @@ class Settings(ProblemOptions):
             )
         if self.estimates.half_life is not None:
             _check_duration(self.estimates.half_life, "`half_life`", whole=False)
+        if self.estimates.horizon is not None:
+            from mvdask.panel.durations import Horizon
+
+            Horizon.parse(self.estimates.horizon)
+        if self.estimates.risk_model != "sample" and self.method in ("sketch", "str"):
+            raise InputError(
+                f'`method="{self.method}"` compresses the sample covariance: leave out it or '
+                "`risk_model`"
+            )
 
     @property
     def has_target(self) -> bool:

@@ -14,6 +14,8 @@ from mvdask.errors import InputError
 from mvdask.panel.calendar import DAY, wall_clock
 
 _FORM = re.compile(r"(.*?)\s*(d|w|mo|y)?", re.DOTALL)
+_WITHIN_DAY = re.compile(r"(\d+\.?\d*)\s*(s|min|h)")
+_SECONDS = {"s": 1, "min": 60, "h": 3600}
 _A_YEAR = {"w": 52, "mo": 12, "y": 1}
 
 
@@ -84,3 +86,38 @@ class Duration:
         if not isinstance(times, pd.DatetimeIndex):
             raise InputError(f"the panel has no dates, so give {self.option} as a number of bars")
         return np.maximum.accumulate(wall_clock(times)) // DAY
+
+
+@dataclass(frozen=True)
+class Horizon:
+    """How long an overlapping return is: a `Duration`, or so many seconds within a day."""
+
+    length: Duration | float
+
+    @classmethod
+    def parse(cls, value: Any) -> Horizon:
+        if match := _WITHIN_DAY.fullmatch(str(value).strip().lower()):
+            return cls(float(match[1]) * _SECONDS[match[2]])
+        try:
+            return cls(Duration.parse(value, "`horizon`"))
+        except InputError:
+            raise InputError(
+                f"`horizon` {value!r} is not a length of time: give a number of bars, or a span "
+                "such as 30min, 1h or 5d"
+            ) from None
+
+    def bars(self, times: pd.Index, periods_per_year: float) -> int:
+        if isinstance(self.length, Duration):
+            bars = self.length.bars(times, periods_per_year)
+        elif isinstance(times, pd.DatetimeIndex):
+            bars = 1e9 * self.length / float(np.median(np.diff(times.as_unit("ns").asi8)))
+        else:
+            raise InputError("the panel has no dates, so give `horizon` as a number of bars")
+        if bars < 0.75:
+            raise InputError(f"`horizon` is {bars:.2g} of a bar: give one bar or more")
+        if 4 * round(bars) > len(times):
+            raise InputError(
+                f"`horizon` is {round(bars):,} bars, over a quarter of the window's "
+                f"{len(times):,}: shorten it, or lengthen the window"
+            )
+        return round(bars)

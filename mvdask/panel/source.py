@@ -43,6 +43,8 @@ class Source:
     read_overhead: int = 0
     # Each bar's weight in the mean and covariance; equal if None.
     weights: np.ndarray | None = None
+    # Above 1, each row is the sum of this many of the reader's that end in it, over its root.
+    horizon: int = 1
 
     @property
     def periods(self) -> int:
@@ -65,6 +67,19 @@ class Source:
         weights = None if self.weights is None else self.weights[start:stop]
         times = self.times[start:stop]
         return replace(self, times=times, offset=self.offset + start, weights=weights)
+
+    def over(self, horizon: int) -> Source:
+        """The overlapping sums of this many bars that lie wholly within the window."""
+        # The carried rows, and a block in float64 as read, as totals and as sums.
+        overhead = 24 * len(self.assets) * (horizon + rows_per_block(len(self.assets)))
+        summed = self.rows(horizon - 1, self.periods)
+        return replace(summed, horizon=horizon, read_overhead=self.read_overhead + overhead)
+
+    @property
+    def effective_periods(self) -> float:
+        """How many independent bars of equal weight would give a covariance as precise."""
+        weights, overlap = self.bar_weights(), (2 * self.horizon + 1 / self.horizon) / 3
+        return float(weights.sum() ** 2 / np.square(weights).sum() / overlap)
 
     def bar_weights(self) -> np.ndarray:
         return np.ones(self.periods) if self.weights is None else self.weights

@@ -53,7 +53,7 @@ def solve_window(
     ):
         aligned = _aligned(opened.assets, settings, points)
         held = aligned.held.weights if aligned.held else np.zeros(len(opened.assets))
-        window = opened.estimate(runner, method.first_pass, held != 0)
+        window = opened.estimate(runner, method.first_pass, held != 0, aligned.benchmark)
         _warn_of_frozen(window, held)
         times, moves, test = window.times, window.moves, None
         try:

@@ -13,11 +13,12 @@ import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import Any
 
 import numpy as np
 from dask.delayed import Delayed
+from dask.sizeof import sizeof
 
 from mvdask.backends import backend_for
 from mvdask.panel.chunks import ChunkReader
@@ -27,6 +28,7 @@ from mvdask.runtime.memory import Need
 from mvdask.runtime.progress import Meter
 from mvdask.runtime.runner import Runner
 from mvdask.runtime.workers import Worker
+from mvdask.stream.horizon import OverlappingSums
 from mvdask.stream.reduction import Block, Reduction, RowRange
 
 # A task reads at least this much, unless the lane is shorter: a fraction of a second's work.
@@ -64,8 +66,11 @@ def fold(runner: Runner, name: str, source: Source, reduction: Reduction) -> Del
         for start, stop, reader in lane:
             rows = slice(start - source.offset, stop - source.offset)
             row_range = RowRange(start, stop, len(source.assets), keys[rows], weights[rows])
-            work = partial(_fold_rows, reduction, row_range, runner.device, runner.meter())
+            work = partial(
+                _fold_rows, reduction, row_range, source.horizon, runner.device, runner.meter()
+            )
             if isinstance(reader, Delayed):
+                reader = _reaching_back(runner, source, start, reader)
                 so_far = [runner.task(name, work, reader, *so_far)]
             else:
                 so_far = [runner.task(name, partial(work, reader), *so_far, on=worker)]
@@ -78,6 +83,41 @@ def fold(runner: Runner, name: str, source: Source, reduction: Reduction) -> Del
         totals = merged + totals[2 * len(merged) :]
     runner.passes += 1
     return totals[0][0]
+
+
+def _reaching_back(runner: Runner, source: Source, start: int, piece: Delayed) -> Delayed:
+    """The piece, with the rows before `start` that its first overlapping sum needs."""
+    if source.horizon == 1:
+        return piece
+    pieces, first = source.reader, start - source.horizon + 1
+    assert isinstance(pieces, Pieces)
+    earlier = [
+        runner.task("overlap", partial(_copied, max(top, first), min(bottom, start)), reader)
+        for (top, bottom), reader in zip(pairwise(pieces.edges), pieces.readers, strict=True)
+        if top < start and bottom > first
+    ]
+    return runner.task("overlap", partial(_Extended, start), piece, *earlier)
+
+
+def _copied(start: int, stop: int, reader: Reader) -> list[np.ndarray]:
+    blocks = reader.blocks(start, stop)
+    return [
+        b.copy() if isinstance(b, np.ndarray) else backend_for("cuda").to_host(b) for b in blocks
+    ]
+
+
+class _Extended:
+    """A piece, after copies of all the rows that a task needs from before `first_row`."""
+
+    def __init__(self, first_row: int, piece: Reader, *earlier: list[np.ndarray]) -> None:
+        self._first_row, self._piece, self._earlier = first_row, piece, earlier
+
+    def __sizeof__(self) -> int:
+        """So that Dask runs the task where the piece is."""
+        return int(sizeof(self._piece))
+
+    def blocks(self, start: int, stop: int) -> Iterator[np.ndarray]:
+        yield from chain(*self._earlier, self._piece.blocks(self._first_row, stop))
 
 
 def trial_speed(runner: Runner, source: Source) -> float:
@@ -157,6 +197,7 @@ def fold_need(step: str, cure: str, source: Source, reduction: Reduction) -> Nee
 def _fold_rows(
     reduction: Reduction,
     row_range: RowRange,
+    horizon: int,
     device: str,
     meter: Meter,
     reader: Reader,
@@ -167,10 +208,15 @@ def _fold_rows(
     # An infinite return is reported by name once the pass has ended.
     with backend.uploading() as upload, np.errstate(invalid="ignore", over="ignore"):
         accumulator = reduction.start(row_range, backend)
-        for block in reader.blocks(row_range.start, row_range.stop):
-            accumulator.add(Block(slice(row, row + len(block)), block, upload(block)))
+        sums = OverlappingSums(horizon, row_range.assets, backend) if horizon > 1 else None
+        for block in reader.blocks(row_range.start - horizon + 1, row_range.stop):
+            size, on_device = row_range.assets * block.itemsize, upload(block)
+            if sums:
+                block = on_device = sums.completed_by(on_device)
+            if len(block):
+                accumulator.add(Block(slice(row, row + len(block)), block, on_device))
             row += len(block)
-            meter.read(len(block) * row_range.assets * block.itemsize)
+            meter.read(len(block) * size)
         result = accumulator.finish()
         del accumulator
         meter.flush()

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+import pandas as pd
 from dask.delayed import Delayed
 
 from mvdask.backends import backend_for
@@ -79,6 +80,10 @@ def _persisted_pieces(runner: Runner, source: Source) -> Source:
 
 def hold(runner: Runner, source: Source) -> Source:
     """Load the source into the workers' memory or GPUs. Return it unchanged if it does not fit."""
+    if earlier := source.horizon - 1:
+        times, offset = pd.RangeIndex(source.periods + earlier), source.offset - earlier
+        bars = replace(source, times=times, offset=offset, weights=None, horizon=1)
+        return replace(source, reader=hold(runner, bars).reader)
     has_gpu = runner.solver.device == "cuda"
     is_in_memory = isinstance(source.reader, Pieces | ArrayReader)
     if isinstance(source.reader, _LoadedPieces) or (is_in_memory and not has_gpu):

@@ -18,6 +18,7 @@ from mvdask.estimation.statistics import (
     WindowStatistics,
     decayed,
     half_life_bars,
+    plan_of_bars,
     window_statistics,
 )
 from mvdask.mandate.aligned import AlignedMandate, Holdings
@@ -53,7 +54,10 @@ class Walk:
         self._runner, self._panel, self._mandate, self._every = runner, panel, mandate, every
         self._settings = settings
         self._method, self._accounts = method_for(settings), Accounts(mandate)
-        self._shares = self._method.shares_passes and settings.estimates.shrinkage != LEDOIT_WOLF
+        estimates = settings.estimates
+        # These take passes of their own to estimate each window.
+        is_fitted = estimates.shrinkage == LEDOIT_WOLF or estimates.has_factors or estimates.horizon
+        self._shares = self._method.shares_passes and not is_fitted
         weighs_costs = settings.has_target or settings.objective.seeks_return
         # Whether a window's problem depends on all the weights before it, not only frozen ones.
         self._is_chained = settings.constraints.max_turnover is not None or bool(
@@ -116,7 +120,8 @@ class Walk:
         window before it might hold.
         """
         runner, settings, benchmark = self._runner, self._settings, self._mandate.benchmark
-        plan = self._method.first_pass(sources[0], runner.workers, None)
+        planner = self._method.first_pass
+        plan = plan_of_bars(runner, sources[0], settings, planner)
         if self._shares:
             found = shared_first_pass(runner, sources, plan)
         else:
@@ -133,7 +138,9 @@ class Walk:
                 may_hold = self._accounts.held(status)[0].weights != 0
             rate = self._periods_per_year(source.times)
             try:
-                window = window_statistics(runner, source, sums, settings, rate, True, may_hold)
+                window = window_statistics(
+                    runner, source, sums, settings, rate, planner, True, may_hold, benchmark
+                )
             except InputError:
                 if not windows:
                     raise

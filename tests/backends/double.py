@@ -149,6 +149,10 @@ def asarray(a):
     return ndarray(a.copy("K"))
 
 
+def isnan(x):
+    return _launched(np.isnan(_values(x)))
+
+
 def sqrt(x):
     return _launched(np.sqrt(_values(x)))
 

@@ -26,9 +26,8 @@ class Products:
 
     def __init__(self, risk: PanelRisk, model: FactorCovariance) -> None:
         self._risk, self._model = risk, model
-        # The products taken so far, and whether one of them has refined the model.
-        self.passes, self.is_refined = 0, False
-        self.wants_refining = False
+        # The products taken so far. The first may only correct a working set, with no choice made.
+        self.passes, self.is_chosen, self.wants_refining = 0, False, False
         self._steps: dict[int, PreconditionedSteps] = {}
         self._latest: tuple[Request, list[Solved]] | None = None
 
@@ -51,13 +50,16 @@ class Products:
         self._latest = request, found
         return found
 
+    def choose(self) -> None:
+        self.is_chosen, self.wants_refining = True, not self._risk.is_measured
+
     def refining_pass(self) -> list[Product]:
         """What the next product pass is to carry besides the weights."""
         return [self._risk.refining_pass(self._model)] if self.wants_refining else []
 
     def refine(self, sums: ProductSums) -> None:
         self._model = self._risk.refined(self._model, sums)
-        self.is_refined, self.wants_refining = True, False
+        self.wants_refining = False
         for steps in self._steps.values():
             steps.use(self._model)
 

@@ -60,7 +60,8 @@ class RouteCosts:
         # Sampling spreads Σ's eigenvalues around the model's as Marchenko and Pastur say.
         rate = max(self._risk.share * (free / self._periods) ** 0.5, 0.1)
         refining = 2.5 * FACTORS * self._assets * self._periods / self._speed
-        return refining + 3 * self.product + self.remaining(1.0, rate)
+        start = 0.0 if self._risk.is_measured else refining + 2 * self.product
+        return start + self.product + self.remaining(1.0, rate)
 
     def remaining(self, length: float, rate: float) -> float:
         """Of the products route, from a step of this length, if each leaves `rate` of the last."""

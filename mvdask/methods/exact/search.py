@@ -107,7 +107,7 @@ class Search:
         if self._model and (gram > products or gram == math.inf):
             self._tell("changing to products, as %s assets would be needed", f"{route.size:,}")
             self.route = Products(self.risk, self._model)
-            self.route.wants_refining = True
+            self.route.choose()
             self.route.learn(mandate.benchmark, unproven)
 
     def _choose_from_products(self, guesses: list[Solved]) -> None:
@@ -116,7 +116,7 @@ class Search:
         assert isinstance(route, Products)
         assets = self._assets(guesses, screen.CORRECTED_SPARE)
         gram = math.inf if self._has_left_products else costs.gram(len(assets))
-        if route.is_refined:
+        if route.is_chosen:
             # Products are under way, so only their measured rate can end them.
             rates = filter(None, map(route.progress, self.open))
             products = max((costs.remaining(*rate) for rate in rates), default=0.0)
@@ -133,10 +133,10 @@ class Search:
                     return
             if products <= gram:
                 self._tell("solving by products, as about %s weights are free", f"{free:,}")
-                route.wants_refining = True
+                route.choose()
         if gram < products:
             self._tell("forming the covariance of %s assets", f"{len(assets):,}")
-            self._has_left_products = route.is_refined
+            self._has_left_products = route.is_chosen
             self.route = WorkingSet(self.risk, assets, guesses[0].start)
             if self.points:
                 # One anchor serves all the goals, so all are solved again.
