@@ -30,6 +30,7 @@ FIGURES = {
     "annual_cost": ("Costs a year", PERCENT),
     "turnover": ("Turnover", PERCENT),
     "cost": ("Costs", "z.3%"),
+    "cash": ("Cash", PERCENT),
     "assets": ("Assets", COUNT),
     "excluded": ("Excluded", COUNT),
     "holdings": ("Holdings", COUNT),

@@ -9,8 +9,8 @@ import numpy as np
 
 from mvdask.errors import MvdaskWarning
 from mvdask.estimation.halts import delisted_among
-from mvdask.mandate.aligned import extra_turnover
 from mvdask.mandate.labels import some
+from mvdask.mandate.trading import extra_turnover
 from mvdask.options.mandate import Constraints
 from mvdask.panel.source import Source
 

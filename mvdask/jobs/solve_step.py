@@ -149,6 +149,8 @@ class SolveStep(JobStep):
                 "trades": "trades" in self.outputs,
                 "max_turnover": constraints.max_turnover is not None,
                 "trading_cost": bool(constraints.trading_cost),
+                "impact": bool(constraints.impact),
+                "max_trade": constraints.max_trade is not None,
             }.items():
                 if is_given:
                     raise InputError(f"{key} needs previous_weights or carry_weights: give one")

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import logging
 import warnings
-from dataclasses import dataclass, field, replace
-from numbers import Real
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -13,46 +12,20 @@ import pandas as pd
 from mvdask.errors import InputError, MvdaskWarning
 from mvdask.estimation.statistics import WindowStatistics
 from mvdask.mandate import infeasibility
+from mvdask.mandate.exposures import Exposure
 from mvdask.mandate.holdings import ROUNDED_SUM
 from mvdask.mandate.labels import positions, some
 from mvdask.mandate.limits import Limits
 from mvdask.mandate.tables import Tables
-from mvdask.options.settings import Settings
+from mvdask.mandate.trading import Carry, Holdings, extra_turnover, read_rates
+from mvdask.options.settings import FrontierSettings, Settings
 from mvdask.solver.costs import Costs
-from mvdask.solver.feasible import feasible_set
+from mvdask.solver.feasible import FULLY_INVESTED, finite_bounds
 from mvdask.solver.limits import TURNOVER, Rows
 from mvdask.solver.mandate import Goal, Mandate
 from mvdask.solver.objectives import Request
 
 logger = logging.getLogger("mvdask")
-
-
-@dataclass(frozen=True)
-class Holdings:
-    """What is held before a rebalance, for each asset of the panel."""
-
-    weights: np.ndarray
-    # The turnover and cost of selling what is not in the panel at all.
-    other_turnover: float = 0.0
-    other_cost: float = 0.0
-    # The weights that have just become cash, by column.
-    delisted: dict[int, float] = field(default_factory=dict)
-
-    def cashed(self, is_delisted: np.ndarray) -> Holdings:
-        """These holdings, with the delisted ones as cash at their last value."""
-        delisted = {int(at): self.weights[at] for at in np.flatnonzero(self.weights * is_delisted)}
-        return replace(self, weights=np.where(is_delisted, 0.0, self.weights), delisted=delisted)
-
-    def trade(self, weights: np.ndarray, rates: np.ndarray) -> tuple[float, float]:
-        """The turnover and cost of moving to these weights."""
-        traded = np.abs(weights - self.weights)
-        cost = rates[traded > 0] @ traded[traded > 0]
-        return float(traded.sum() + self.other_turnover), float(cost + self.other_cost)
-
-
-def extra_turnover(max_turnover: float | None, proceeds: float) -> float:
-    """What is added to the limit when it alone would leave a delisting's cash uninvested."""
-    return abs(proceeds) if max_turnover is not None and abs(proceeds) >= max_turnover else 0.0
 
 
 class AlignedMandate:
@@ -64,14 +37,30 @@ class AlignedMandate:
         self._said: set[str] = set()
         constraints = settings.constraints
         self.limits = Limits(assets, settings.min_weight, settings.max_weight, constraints, tables)
-        # NaN where a table has no figure, which matters only for the assets that are used.
-        self.rates = self._rates()
+        self.budget, self.rates = constraints.budget_range, read_rates(constraints, tables)
+        cash_rate = 0.0 if self.budget == FULLY_INVESTED else settings.objective.risk_free_rate
+        self.carry = Carry(cash_rate, self.rates.borrow)
         self._expected = None
         if (table := settings.estimates.expected_returns) is not None:
             self._expected = self._by_asset(tables.values(table, "expected_returns"))
         self.benchmark = self._benchmark()
         self.previous: pd.Series | None = None
         self.held = self._held()
+
+    @property
+    def has_trading_costs(self) -> bool:
+        return bool(np.nan_to_num([self.rates.trading, self.rates.impact]).any())
+
+    @property
+    def limits_trades(self) -> bool:
+        constraints = self.settings.constraints
+        return constraints.max_turnover is not None or constraints.max_trade is not None
+
+    def exposures(self, window: WindowStatistics, mandate: Mandate) -> list[Exposure]:
+        """Every figure that is reported. The limited ones are the mandate's rows, in order."""
+        return self.limits.in_window(
+            window.universe.columns, window.risk.factors, mandate.benchmark
+        )
 
     def build_request(
         self, window: WindowStatistics, held: Holdings | None, holding_years: float = 1.0
@@ -89,7 +78,7 @@ class AlignedMandate:
         if self._expected is not None:
             self._complete(self._expected, used, "expected_returns")
             mean = np.nan_to_num(self._expected[universe.columns]) / window.periods_per_year
-        self._complete(self.rates, used, "trading_cost")
+        self._require_rates(used)
         with infeasibility.naming_frozen(frozen[frozen != 0]):
             return self._request(window, mean, is_used, held, holding_years)
 
@@ -103,7 +92,7 @@ class AlignedMandate:
     ) -> Request:
         settings, kept, count = self.settings, window.universe.columns, len(self.assets)
         periods_per_year, is_frozen = window.periods_per_year, window.universe.is_frozen
-        rates, extra = np.nan_to_num(self.rates[kept]), 0.0
+        rates, extra = self.rates.take(kept), 0.0
         previous, sold, selling_cost, per_period = np.zeros(len(kept)), 0.0, 0.0, 0.0
         if held is not None:
             previous, staying = held.weights[kept], np.zeros(count)
@@ -113,24 +102,33 @@ class AlignedMandate:
                 periods_per_year * (settings.constraints.holding_years or holding_years)
             )
             extra = extra_turnover(settings.constraints.max_turnover, sum(held.delisted.values()))
-        lower = np.where(is_frozen, previous, self.limits.lower[kept])
-        upper = np.where(is_frozen, previous, self.limits.upper[kept])
-        box = feasible_set(mean, lower, upper)
+            self._warn_of_large_sales(np.abs(held.weights - staying))
+        benchmark = self._benchmark_within(kept, is_used)
+        lower, upper = self.limits.bounds(
+            kept, is_frozen, benchmark, None if held is None else previous
+        )
         limited = [
             each
-            for each in self.limits.exposures
+            for each in self.limits.in_window(kept, window.risk.factors, benchmark)
             if each.is_limited and (held is not None or each.total != TURNOVER)
         ]
         rows = [Rows.none(len(kept)), *(each.row(count, kept, sold - extra) for each in limited)]
+        cash_rate = self.carry.cash_rate / periods_per_year
+        costs = (
+            per_period * rates.trading,
+            per_period * rates.impact,
+            rates.borrow / periods_per_year,
+        )
         mandate = Mandate(
-            box.lower,
-            box.upper,
-            mean,
+            *finite_bounds(lower, upper, self.budget),
+            mean - cash_rate,
             Rows.joined(rows),
             previous,
-            replace(Costs.none(len(kept)), trading=per_period * rates),
-            self._benchmark_within(kept, is_used),
-            -per_period * selling_cost,
+            Costs(*np.nan_to_num(costs)),
+            benchmark,
+            cash_rate - per_period * selling_cost,
+            self.budget,
+            cash_rate,
         )
         if len(ungrouped := kept[self.limits.is_ungrouped[kept] & is_used]):
             names = some(self.assets[ungrouped])
@@ -142,7 +140,17 @@ class AlignedMandate:
         goal = infeasibility.reachable(
             mandate, self._goal(mean[~is_frozen], periods_per_year), periods_per_year
         )
+        if not isinstance(settings, FrontierSettings):
+            infeasibility.refuse_empty_book(mandate, goal)
         return Request(mandate, [goal], settings.tolerance, settings.solver)
+
+    def _warn_of_large_sales(self, sales: np.ndarray) -> None:
+        if (is_large := sales > self.limits.max_trade + 1e-12).any():
+            self._warn_once(
+                "sales",
+                f"{some(self.assets[is_large])} is excluded, so it is sold whole, in a trade above "
+                "`max_trade`: work that order over time",
+            )
 
     def _goal(self, mean: np.ndarray, periods_per_year: float) -> Goal:
         settings, objective = self.settings, self.settings.objective
@@ -156,17 +164,6 @@ class AlignedMandate:
             return Goal(target=float(np.quantile(mean, settings.target_quantile)))
         target = settings.target_return
         return Goal(target=None if target is None else target / periods_per_year)
-
-    def _rates(self) -> np.ndarray:
-        given = self.settings.constraints.trading_cost
-        if isinstance(given, Real):
-            rates = stated = np.full(len(self.assets), float(given))
-        else:
-            table = self._tables.values(given, "trading_cost")
-            rates, stated = self._by_asset(table), table.to_numpy()
-        if not ((stated >= 0) & (stated < 1)).all():
-            raise InputError("`trading_cost` must be from 0 to below 1: 0.001 is 10 basis points")
-        return rates
 
     def _benchmark(self) -> np.ndarray | None:
         if (table := self.settings.objective.benchmark) is None:
@@ -202,13 +199,15 @@ class AlignedMandate:
         columns = self.settings.constraints.previous_columns
         weights = self._tables.weights(table, "previous_weights", columns)
         weights = weights[weights != 0]
-        if (total := float(weights.sum())) > 1 + ROUNDED_SUM:
+        if (total := float(weights.sum())) > (most := max(self.budget[1], 1.0)) + ROUNDED_SUM + (
+            most > 1
+        ):
             raise InputError(
                 f"the previous weights add up to {total:.6g}: give shares of wealth, which sum to "
-                "1 or less"
+                f"{most:g} or less"
             )
         places = self._tables.assets.get_indexer(weights.index)
-        self._complete(self.rates, places[places >= 0], "trading_cost")
+        self._require_rates(places[places >= 0])
         others = weights[places < 0]
         if len(others) and len(others) == len(weights):
             positions(weights.index, self._tables.assets, "previous_weights", complete=False)
@@ -222,12 +221,18 @@ class AlignedMandate:
             n if p < 0 else self.assets[p] for n, p in zip(weights.index, places, strict=True)
         ]
         self.previous = pd.Series(weights.to_numpy(), labels, name="previous")
-        sold = float(others.abs().sum())
-        highest_rate = float(np.nan_to_num(self.rates).max())
-        return Holdings(np.nan_to_num(self._by_asset(weights)), sold, sold * highest_rate)
+        sold = others.abs().to_numpy()
+        dearest = Costs(*(np.nan_to_num(each).max() for each in vars(self.rates).values()))
+        cost = float(dearest.of_trades(sold).sum())
+        return Holdings(np.nan_to_num(self._by_asset(weights)), float(sold.sum()), cost)
 
     def _by_asset(self, values: pd.Series) -> np.ndarray:
         return values.reindex(self._tables.assets).to_numpy(float)
+
+    def _require_rates(self, columns: np.ndarray) -> None:
+        self._complete(self.rates.trading, columns, "trading_cost")
+        self._complete(self.rates.impact, columns, "impact")
+        self._complete(self.rates.borrow, columns[self.limits.lower[columns] < 0], "borrow_cost")
 
     def _complete(self, values: np.ndarray, columns: np.ndarray, what: str) -> np.ndarray:
         if len(missing := columns[np.isnan(values[columns])]):

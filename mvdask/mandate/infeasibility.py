@@ -12,13 +12,14 @@ import numpy as np
 import pandas as pd
 
 from mvdask.errors import InputError
+from mvdask.mandate.exposures import Exposure
 from mvdask.mandate.labels import some
-from mvdask.mandate.limits import Exposure
 from mvdask.solver import linear
 from mvdask.solver.certificate import Solved
 from mvdask.solver.feasible import TARGET_SLACK
 from mvdask.solver.limits import TURNOVER
 from mvdask.solver.mandate import Goal, Mandate
+from mvdask.solver.reach import highest_return
 
 LIMITS_SHOWN = 6
 
@@ -55,14 +56,14 @@ def refuse_conflict(mandate: Mandate, limits: list[Exposure], sold: float) -> No
     except linear.Infeasible:
         found = linear.conflict(mandate)
     *others, last = (limits[member] for member in found.members)
-    reachable, note = found.reachable, ""
+    reachable, note = found.reachable - last.origin, ""
     if last.total == TURNOVER and sold:
         reachable, note = reachable + sold, f", with {sold:.2%} to sell excluded assets"
     named = [each.text for each in others[:LIMITS_SHOWN]]
     named += [f"{len(others) - LIMITS_SHOWN:,} more"] * (len(others) > LIMITS_SHOWN)
     rivals = f"{', '.join(named)} and " if named else ""
     side, asked = ("at most", last.low) if found.is_floor else ("no less than", last.high)
-    shown = f"{reachable:.9g}" if last.kind == "linear" else _percentages(asked, reachable)[1]
+    shown = _percentages(asked, reachable)[1] if last.is_weight else f"{reachable:.9g}"
     who = "the other limits" if found.is_enough else "these alone"
     cure = "loosen one of them" + ("" if found.is_enough else ", and check the rest again")
     raise InputError(
@@ -77,6 +78,9 @@ def reachable(mandate: Mandate, goal: Goal, periods_per_year: float) -> Goal:
         return goal
     best, net = mandate.best, " after costs" if mandate.largest_rate else ""
     rounding = TARGET_SLACK * float(np.abs(mandate.mean) @ np.abs(best.x))
+    wanted = goal.level if goal.target is None else goal.target
+    if best.value <= wanted + rounding:
+        best = best._replace(value=highest_return(mandate))
     if goal.target is None:
         if best.value <= goal.level + rounding:
             rate, most = goal.level * periods_per_year, best.value * periods_per_year
@@ -93,6 +97,22 @@ def reachable(mandate: Mandate, goal: Goal, periods_per_year: float) -> Goal:
             f"{highest}{net}"
         )
     return replace(goal, target=min(goal.target, best.value))
+
+
+def refuse_empty_book(mandate: Mandate, goal: Goal) -> None:
+    """Raise if the objective itself asks for a book of no size, whatever the returns."""
+    if mandate.benchmark.any() or not mandate.budget[0] <= 0 <= mandate.budget[1]:
+        return
+    if not goal.needs_return and mandate.allows(np.zeros(len(mandate.mean))):
+        raise InputError(
+            "this `budget` allows an empty book, which has the least risk: give `target_return`, "
+            "`target_volatility`, `risk_aversion` or `max_sharpe`"
+        )
+    if goal.kind == "sharpe" and mandate.costs.impact.any() and mandate.is_scale_free(goal.level):
+        raise InputError(
+            "with `impact` and nothing held, the Sharpe ratio only rises as the book shrinks: "
+            "give `target_volatility` or `risk_aversion`, which set its size"
+        )
 
 
 def refuse_risk_limit(mandate: Mandate, solved: Solved, periods_per_year: float) -> None:

@@ -2,71 +2,27 @@
 
 from __future__ import annotations
 
-import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mvdask.errors import InputError, MvdaskWarning
+from mvdask.mandate.exposures import ACTIVE, FACTOR, TOTAL, Exposure
 from mvdask.mandate.groupings import kind_of, warn_of_spellings
 from mvdask.mandate.labels import per_asset, positions, some
 from mvdask.mandate.tables import LIMITS, Tables
+from mvdask.mandate.trading import by_asset
 from mvdask.options.declaration import PerAsset, warn_of_percent
 from mvdask.options.mandate import Constraints
-from mvdask.solver.feasible import feasible_set
-from mvdask.solver.limits import GROSS, TURNOVER, Rows
+from mvdask.risk.factors import Factors
+from mvdask.solver.feasible import finite_bounds
+from mvdask.solver.limits import GROSS, TURNOVER
 
-TOTAL = "total"
 # Even with shorts, a limit on turnover above this was meant in percent.
 LIKELY_PERCENT = 9
-
-
-@dataclass(frozen=True)
-class Exposure:
-    """A figure that is reported, and limited unless `low` and `high` are infinite."""
-
-    kind: str
-    name: str
-    low: float
-    high: float
-    # The panel's columns that count, and their coefficients; or else which total it is.
-    columns: np.ndarray | None = None
-    coefficients: np.ndarray | float = 1.0
-    total: int | None = None
-
-    @property
-    def is_limited(self) -> bool:
-        return math.isfinite(self.low) or math.isfinite(self.high)
-
-    def vector(self, assets: int) -> np.ndarray:
-        vector = np.zeros(assets)
-        if self.columns is not None:
-            vector[self.columns] = self.coefficients
-        return vector
-
-    def row(self, assets: int, kept: np.ndarray, sold: float) -> Rows:
-        """Over the assets `kept`. Selling the others has used `sold` of the turnover."""
-        high = self.high - (sold if self.total == TURNOVER else 0.0)
-        return Rows.one(self.vector(assets)[kept], self.low, high, self.total)
-
-    @property
-    def label(self) -> str:
-        if self.kind == TOTAL:
-            return self.name
-        return f"{'row' if self.kind == 'linear' else self.kind} {self.name!r}"
-
-    def figure(self, value: float) -> str:
-        return f"{value:.6g}" if self.kind == "linear" else f"{100 * value:.6g}%"
-
-    @property
-    def text(self) -> str:
-        low, high = self.figure(self.low), self.figure(self.high)
-        if math.isfinite(self.low) and math.isfinite(self.high):
-            return f"{self.label} " + (f"at {low}" if low == high else f"from {low} to {high}")
-        side = f"at least {low}" if math.isfinite(self.low) else f"at most {high}"
-        return f"{self.label} {side}"
 
 
 class Limits:
@@ -78,6 +34,8 @@ class Limits:
         constraints: Constraints,
         tables: Tables,
     ) -> None:
+        self._assets = assets
+        self._budget = budget = constraints.budget_range
         self.lower = per_asset(min_weight, assets, "min_weight", default=0.0).copy()
         self.upper = per_asset(max_weight, assets, "max_weight", default=1.0).copy()
         # Assets whose own bounds rule out a weight of 0.
@@ -91,17 +49,30 @@ class Limits:
         if np.isscalar(min_weight) and np.isscalar(max_weight) and constraints.bounds is None:
             # Refuse what no universe could meet before reading anything.
             loosest = np.minimum(self.lower, 0.0), np.maximum(self.upper, self.lower)
-            feasible_set(np.zeros(len(assets)), *loosest)
+            finite_bounds(*loosest, budget)
         elif (crossed := self.lower > self.upper).any():
             raise InputError(
                 f"min_weight is above max_weight for {some(assets[crossed])}: lower the one or "
                 "raise the other"
             )
+        if budget[1] <= 0 <= self.lower.min():
+            raise InputError(
+                f"a `budget` of {budget[1]:g} needs shorts: give a negative `min_weight`"
+            )
+        self.max_trade = _cap(constraints.max_trade, "max_trade", tables)
+        self._max_active = _cap(constraints.max_active_weight, "max_active_weight", tables)
+        self._on_factors = {
+            option: tables.limits(table, option)
+            for option in ("factor_limits", "active_factor_limits")
+            if (table := getattr(constraints, option)) is not None
+        }
         self.is_ungrouped = np.zeros(len(assets), bool)
         self.exposures = self._groups(constraints, tables) + _linear(constraints, tables)
-        if self.lower.min() >= 0:
+        if 10 < budget[1] <= 100:
+            warn_of_percent("budget", budget[1])
+        if self.lower.min() >= 0 and budget[1] <= 1:
             self._warn_of_percent()
-        if gross is not None and self.lower.min() >= 0:
+        if gross is not None and self.lower.min() >= 0 and gross >= budget[1]:
             warnings.warn(
                 "`max_gross` changes nothing without shorts: give a negative `min_weight`",
                 MvdaskWarning,
@@ -113,26 +84,62 @@ class Limits:
             self.exposures.append(Exposure(TOTAL, "gross exposure", -np.inf, gross, total=GROSS))
         if (most := constraints.max_turnover) is not None:
             # Selling all of one portfolio and buying all of another trades twice the gross.
-            widest = min(gross or np.inf, 1 - 2 * np.minimum(self.lower, 0).sum())
+            widest = min(gross or np.inf, budget[1] - 2 * np.minimum(self.lower, 0).sum())
             if min(2 * widest, LIKELY_PERCENT) < most <= 200:
                 warn_of_percent("max_turnover", most)
             self.exposures.append(Exposure(TOTAL, "turnover", -np.inf, most, total=TURNOVER))
 
-    def table(self, weights: np.ndarray, turnover: float | None) -> pd.DataFrame | None:
-        """Every exposure of these weights, which cover the panel's assets."""
-        if not self.exposures:
-            return None
-        totals = {None: 0.0, GROSS: float(np.abs(weights).sum()), TURNOVER: turnover}
-        rows = []
-        for each in self.exposures:
-            value = each.vector(len(weights)) @ weights + totals[each.total]
-            rows.append((each.kind, each.name, value, each.low, each.high))
-        table = pd.DataFrame(rows, columns=["kind", "name", "value", *LIMITS])
-        return table.replace([np.inf, -np.inf], np.nan)
+    def bounds(
+        self,
+        kept: np.ndarray,
+        is_frozen: np.ndarray,
+        benchmark: np.ndarray,
+        previous: np.ndarray | None,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """For the assets `kept`, within reach of the benchmark and of any previous weights."""
+        lower, upper = self.lower[kept], self.upper[kept]
+        held = 0.0 if previous is None else previous
+        around = {"max_active_weight": (benchmark, self._max_active[kept], "its benchmark weight")}
+        if previous is not None:
+            around["max_trade"] = (previous, self.max_trade[kept], "its previous weight")
+        for option, (centre, most, what) in around.items():
+            needed = np.where(is_frozen, 0.0, np.maximum(lower - centre, centre - upper))
+            if (excess := needed - most).max() > 1e-12:
+                worst = int(excess.argmax())
+                raise InputError(
+                    f"the limits conflict: {some(self._assets[kept[[worst]]])} must be at least "
+                    f"{needed[worst]:.4%} from {what} of {centre[worst]:.4%} to keep its bounds, "
+                    f"and `{option}` allows {most[worst]:.4%}: loosen one of them"
+                )
+            lower, upper = (np.clip(end, lower, upper) for end in (centre - most, centre + most))
+            least, greatest = (np.where(is_frozen, held, end).sum() for end in (lower, upper))
+            if np.isfinite(most).any() and not self._meets_budget(least, greatest):
+                raise InputError(
+                    f"the limits conflict: within `{option}` and their bounds, the weights sum to "
+                    f"between {least:.2%} and {greatest:.2%}, outside the `budget`: loosen one"
+                )
+        return np.where(is_frozen, held, lower), np.where(is_frozen, held, upper)
+
+    def in_window(
+        self, kept: np.ndarray, factors: Factors | None, benchmark: np.ndarray
+    ) -> list[Exposure]:
+        """Every exposure, given a window's factors and benchmark over the assets `kept`."""
+        exposures = list(self.exposures)
+        for option, table in self._on_factors.items():
+            exposures += _on_factors(option, table, kept, factors)
+        return [
+            replace(each, origin=float(each.vector(len(self.lower))[kept] @ benchmark))
+            if each.is_active
+            else each
+            for each in exposures
+        ]
+
+    def _meets_budget(self, least: float, greatest: float) -> bool:
+        return least <= self._budget[1] + 1e-13 and greatest >= self._budget[0] - 1e-13
 
     def _warn_of_percent(self) -> None:
         """With no shorts, a cap above 1 limits nothing."""
-        groups = [each.high for each in self.exposures if each.kind != "linear"]
+        groups = [each.high for each in self.exposures if each.is_weight]
         caps = np.append(self.upper, groups)
         if len(loose := caps[(caps > 1) & (caps < 100)]):
             warnings.warn(
@@ -164,40 +171,88 @@ class Limits:
             members |= {
                 (kind, name): found.get(name, np.empty(0, int)) for name in sorted({*names})
             }
-        limits = _limits_by_group(constraints, tables, list(members))
-        cap = constraints.max_group_weight or np.inf
-        exposures = []
-        for group, columns in members.items():
-            low, high = limits.get(group, (np.nan, np.nan))
-            low, high = -np.inf if np.isnan(low) else low, cap if np.isnan(high) else high
-            exposure = Exposure(*group, low, high, columns)
-            if low > high:
-                raise InputError(f"{exposure.label} has a min above `max_group_weight`: give a max")
-            if len(columns) or group in limits:
-                exposures.append(exposure)
+        cap, active_cap = (
+            constraints.max_group_weight or np.inf,
+            constraints.max_active_group_weight,
+        )
+        limits = _limits_by_group(constraints.group_limits, "group_limits", tables, list(members))
+        exposures = _on_groups(members, limits, (-np.inf, cap), "max_group_weight")
+        if (table := constraints.active_group_limits) is not None or active_cap is not None:
+            limits = _limits_by_group(table, "active_group_limits", tables, list(members))
+            cap = np.inf if active_cap is None else active_cap
+            active = _on_groups(members, limits, (-cap, cap), "max_active_group_weight")
+            exposures += [replace(e, kind=ACTIVE + e.kind, is_active=True) for e in active]
         return exposures
 
 
+def _cap(given: Any, option: str, tables: Tables) -> np.ndarray:
+    """Infinite for the assets that have none."""
+    if given is None:
+        return np.full(len(tables.assets), np.inf)
+    caps = by_asset(given, option, tables)
+    if np.isnan(caps).all():
+        raise InputError(f"`{option}` names none of the assets: check its names")
+    if 1 < (least := np.nanmin(caps)) < 100:
+        warn_of_percent(option, least)
+    return np.where(np.isnan(caps), np.inf, caps)
+
+
+def _on_groups(
+    members: dict[tuple[str, str], np.ndarray],
+    limits: dict[tuple[str, str], tuple[float, float]],
+    default: tuple[float, float],
+    option: str,
+) -> list[Exposure]:
+    exposures = []
+    for group, columns in members.items():
+        given = limits.get(group, default)
+        low, high = np.where(np.isnan(given), default, given).tolist()
+        exposure = Exposure(*group, low, high, columns)
+        if exposure.low > exposure.high:
+            raise InputError(f"{exposure.label} has a min above `{option}`: give a max")
+        if len(columns) or group in limits:
+            exposures.append(exposure)
+    return exposures
+
+
+def _on_factors(
+    option: str, table: pd.DataFrame, kept: np.ndarray, factors: Factors | None
+) -> list[Exposure]:
+    if factors is None:
+        raise InputError(
+            f"`{option}` needs a `risk_model` with factors: choose one, or limit exposures of your "
+            "own with `linear`"
+        )
+    names, is_active, exposures = pd.Index(map(str, factors.names)), option != "factor_limits", []
+    if len(unknown := table.index.difference(names)):
+        raise InputError(
+            f"{option} names {some(unknown)}, not among the factors ({some(names)}): correct it"
+        )
+    for name, low, high in table.fillna({"min": -np.inf, "max": np.inf}).itertuples():
+        row = factors.exposures[names.get_loc(name)]
+        kind = ACTIVE * is_active + FACTOR
+        exposures.append(Exposure(kind, name, low, high, kept, row, is_active=is_active))
+    return exposures
+
+
 def _limits_by_group(
-    constraints: Constraints, tables: Tables, groups: list[tuple[str, str]]
+    given: Any, option: str, tables: Tables, groups: list[tuple[str, str]]
 ) -> dict[tuple[str, str], tuple[float, float]]:
-    if constraints.group_limits is None:
+    if given is None:
         return {}
     limits = {}
     labels = [label for group in groups for label in (group[1], ":".join(group))]
-    table = tables.limits(constraints.group_limits, "group_limits", labels=labels)
+    table = tables.limits(given, option, labels=labels)
     for name, low, high in table.itertuples():
         meant = [group for group in groups if name in (group[1], ":".join(group))]
         if not meant:
             known = some(pd.Index([group[1] for group in groups]))
-            raise InputError(
-                f"group_limits names {name!r}, not among the groups ({known}): correct it"
-            )
+            raise InputError(f"{option} names {name!r}, not among the groups ({known}): correct it")
         if len(meant) > 1:
             choices = " or ".join(":".join(group) for group in meant)
-            raise InputError(f"group_limits names {name!r}, which is ambiguous: write {choices}")
+            raise InputError(f"{option} names {name!r}, which is ambiguous: write {choices}")
         if meant[0] in limits:
-            raise InputError(f"group_limits names {meant[0][1]!r} twice: keep one")
+            raise InputError(f"{option} names {meant[0][1]!r} twice: keep one")
         limits[meant[0]] = (low, high)
     return limits
 

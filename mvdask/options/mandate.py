@@ -2,10 +2,21 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
+from numbers import Real
+from typing import Any
 
 from mvdask.errors import InputError
-from mvdask.options.declaration import Rule, Table, above, at_least, check_options, option
+from mvdask.options.declaration import (
+    Rule,
+    Table,
+    above,
+    at_least,
+    check_options,
+    from_percent,
+    option,
+)
 
 LEDOIT_WOLF = "ledoit-wolf"
 RISK_MODELS = ("sample", "factor", "blend")
@@ -134,6 +145,22 @@ class Constraints:
     holding_years : float, optional
         Costs are divided by this before they are taken from the annual return. By default 1, and
         in a backtest the time between rebalances.
+    budget : float, or (low, high)
+        What the weights sum to: 0 is dollar-neutral. The rest is cash, at the risk-free rate.
+    max_active_weight : float, or table by asset
+        The limit on each |x − benchmark|.
+    active_group_limits : table of groups × (min, max), optional
+        Limits on each group's weight less its weight in the benchmark.
+    max_active_group_weight : float, optional
+        The same each way, for every group that has no such limit.
+    factor_limits, active_factor_limits : table of factors × (min, max), optional
+        Limits on the exposures to the risk model's factors, and on those less the benchmark's.
+    impact : float, or table by asset
+        A trade also costs `impact` × |trade|^1.5 of wealth.
+    borrow_cost : float, or table by asset
+        The yearly rate paid on a short position.
+    max_trade : float, or table by asset, optional
+        The limit on each |x − previous|.
 
     Examples
     --------
@@ -160,7 +187,7 @@ class Constraints:
     max_gross: float | None = option(
         None,
         "The limit on longs plus shorts: 1.6 for 130/30.",
-        at_least(1, ", as the weights sum to 1"),
+        above(0),
     )
     previous_weights: Table | None = option(None, "What is held now (asset,weight).")
     previous_columns: str | list[str] | None = option(
@@ -175,14 +202,59 @@ class Constraints:
     holding_years: float | None = option(
         None, "Spread costs over this long.  [default: 1, or a backtest's interval]", above(0)
     )
+    budget: float | str | list[float] | tuple[float, float] = option(
+        1.0, "The weights' sum: 0 is neutral, and 0.8,1 allows cash.", metavar="SUM|LOW,HIGH"
+    )
+    max_active_weight: float | Table | None = option(
+        None, "How far each weight may be from the benchmark's.", metavar="WEIGHT|FILE"
+    )
+    active_group_limits: Table | None = option(
+        None, "Limits on groups' weights less the benchmark's (group,min,max)."
+    )
+    max_active_group_weight: float | None = option(
+        None, "How far any other group may be from the benchmark.", at_least(0)
+    )
+    factor_limits: Table | None = option(None, "Limits on factor exposures (factor,min,max).")
+    active_factor_limits: Table | None = option(None, "The same, less the benchmark's.")
+    impact: float | Table = option(
+        0.0, "A trade also costs this times its size to the power 1.5.", metavar="RATE|FILE"
+    )
+    borrow_cost: float | Table = option(0.0, "A year's rate on shorts.", metavar="RATE|FILE")
+    max_trade: float | Table | None = option(
+        None, "The limit on each trade, as a share of wealth.", metavar="WEIGHT|FILE"
+    )
 
     def __post_init__(self) -> None:
         check_options(self)
         _require_table(self, "groups", "group_by", "group_asset_column")
         _require_table(self, "previous_weights", "previous_columns")
-        limits_groups = self.group_limits is not None or self.max_group_weight is not None
-        if limits_groups and self.groups is None:
+        on_groups: list[Any] = [self.group_limits, self.active_group_limits]
+        on_groups += [self.max_group_weight, self.max_active_group_weight]
+        if self.groups is None and any(each is not None for each in on_groups):
             raise InputError("limits on groups need `groups`, which gives each asset's group")
+        low, high = self.budget_range
+        if self.max_gross is not None and self.max_gross < (least := max(low, -high)):
+            raise InputError(
+                f"`max_gross` must be {least:g} or more, as the weights sum to {least:g}"
+            )
+
+    @property
+    def budget_range(self) -> tuple[float, float]:
+        """The least and the most that the weights may sum to."""
+        given: Any = 1.0 if self.budget is None else self.budget
+        parts = given.split(",") if isinstance(given, str) else given
+        try:
+            ends = [_fraction(each) for each in ([parts] if isinstance(parts, Real) else parts)]
+        except (TypeError, ValueError):
+            ends = []
+        if len(ends) not in (1, 2) or not -math.inf < ends[0] <= ends[-1] < math.inf:
+            raise InputError("`budget` must be a number, or a low and a high one such as 0.8,1")
+        return ends[0], ends[-1]
+
+
+def _fraction(value: Any) -> float:
+    share = from_percent(value) if isinstance(value, str) else None
+    return float(value) if share is None else share
 
 
 def _is_shrinkage(value: object) -> bool:

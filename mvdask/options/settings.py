@@ -32,6 +32,12 @@ if TYPE_CHECKING:
     import pandas as pd
 
 METHODS = ("exact", "full", "sketch", "str")
+ACTIVE_LIMITS = (
+    "max_active_weight",
+    "active_group_limits",
+    "max_active_group_weight",
+    "active_factor_limits",
+)
 MOST_POINTS = 1000
 logger = logging.getLogger("mvdask")
 
@@ -127,6 +133,9 @@ class Settings(ProblemOptions):
                 "a target return goes with the least risk: leave it out, or leave out "
                 "`target_volatility`, `risk_aversion` and `max_sharpe`"
             )
+        for name in ACTIVE_LIMITS:
+            if getattr(self.constraints, name) is not None and self.objective.benchmark is None:
+                raise InputError(f"`{name}` is measured from a `benchmark`: give one")
         if self.estimates.half_life is not None:
             _check_duration(self.estimates.half_life, "`half_life`", whole=False)
         if self.estimates.horizon is not None:

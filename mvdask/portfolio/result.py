@@ -24,7 +24,7 @@ class Portfolio:
     Attributes
     ----------
     weights : Series of shape (assets,)
-        Shares of wealth, summing to 1. Excluded assets are left out.
+        Shares of wealth, summing to 1 or the `budget`. Excluded assets are left out.
     mean, variance : float
         Per period and before costs. Whatever the method, they are measured on the whole panel,
         under any `Estimates`. `annual_return` and `annual_volatility` annualise them.
@@ -66,6 +66,8 @@ class Portfolio:
         The `returns`, `wealth` and `statistics` of these weights from `test_start` on.
     frozen : tuple
         The held assets that could not be traded, and so keep their previous weights.
+    cash, borrow_cost : float or None
+        1 less the weights' sum, under a `budget`; and the share of wealth that shorts cost a year.
 
     Examples
     --------
@@ -103,6 +105,8 @@ class Portfolio:
     spectrum: np.ndarray | None = None
     test: Performance | None = None
     frozen: tuple[Any, ...] = ()
+    cash: float | None = None
+    borrow_cost: float | None = None
 
     @property
     def annual_return(self) -> float | None:
@@ -145,7 +149,7 @@ class Portfolio:
 
     def _summary(self) -> Summary:
         names = ["annual_return", "annual_volatility"] if self.periods else ["mean", "variance"]
-        names += ["sharpe_ratio", "tracking_error", "turnover"]
+        names += ["sharpe_ratio", "tracking_error", "turnover", "cash"]
         figures = {name: getattr(self, name) for name in names} | {"holdings": len(self.holdings)}
         return Summary(
             f"{self.objective}, {_panel_size(self)}",

@@ -15,6 +15,7 @@ from mvdask.errors import InputError, MvdaskWarning
 from mvdask.estimation.statistics import WindowStatistics
 from mvdask.estimation.window import open_window
 from mvdask.mandate.aligned import AlignedMandate, along_frontier
+from mvdask.mandate.exposures import exposure_table
 from mvdask.mandate.labels import some
 from mvdask.methods import method_for
 from mvdask.methods.interface import Answer
@@ -23,6 +24,7 @@ from mvdask.portfolio.performance import Performance
 from mvdask.portfolio.result import Portfolio, convergence_table
 from mvdask.runtime.runner import Runner
 from mvdask.solver.certificate import Solved
+from mvdask.solver.feasible import FULLY_INVESTED
 from mvdask.solver.mandate import Mandate
 from mvdask.stream.large_moves import warn_of_suspect_prices
 from mvdask.walkforward.holdout import hold_out
@@ -65,7 +67,11 @@ def solve_window(
             largest = np.abs([point.x for point in answer.points]).max(axis=0, keepdims=True)
             held = np.maximum(np.abs(held), window.universe.widened(largest)[0])
             if opened.later is not None:
-                test, later = hold_out(runner, window.universe, opened.later, answer.points[0].x)
+                x, universe = answer.points[0].x, window.universe
+                carry = aligned.carry.after(
+                    universe.widened(x[None])[0], 1, window.periods_per_year
+                )
+                test, later = hold_out(runner, universe, opened.later, x, carry)
                 times, moves = times.append(opened.later.times), moves + later
         finally:
             # Also after a refusal, which a wrong price may have caused.
@@ -91,7 +97,7 @@ def solve_window(
         for at, point in enumerate(answer.points)
     ]
     own = {
-        "annual_return": window.periods_per_year * mandate.mean,
+        "annual_return": window.periods_per_year * (mandate.mean + mandate.cash_rate),
         "annual_volatility": np.sqrt(window.periods_per_year * window.risk.variances),
     }
     return SolvedWindow(portfolios, pd.DataFrame(own, window.universe.assets))
@@ -99,9 +105,14 @@ def solve_window(
 
 def _aligned(assets: pd.Index, settings: Settings, points: int) -> AlignedMandate:
     aligned = AlignedMandate(assets, settings)
-    has_costs = bool(np.nan_to_num(aligned.rates).any())
-    if aligned.held is None and (has_costs or settings.constraints.max_turnover is not None):
-        option = "`trading_cost`" if has_costs else "`max_turnover`"
+    has_costs = aligned.has_trading_costs
+    if aligned.held is None and (has_costs or aligned.limits_trades):
+        given = {
+            "trading_cost": np.nan_to_num(aligned.rates.trading).any(),
+            "impact": has_costs,
+            "max_turnover": settings.constraints.max_turnover is not None,
+        }
+        option = next((f"`{name}`" for name in given if given[name]), "`max_trade`")
         raise InputError(
             f"{option} needs `previous_weights`, which may be empty for cash: give them"
         )
@@ -164,7 +175,7 @@ def _portfolio(
         tracking_error = (window.periods_per_year * point.at.variance) ** 0.5
     portfolio = Portfolio(
         weights=pd.Series(x + 0.0, universe.assets, name="weight"),
-        mean=float(mandate.mean @ x),
+        mean=mandate.gross_return(x),
         variance=variance,
         gap=float(point.gap),
         certified=bool(point.gap <= settings.tolerance),
@@ -182,7 +193,9 @@ def _portfolio(
         risk_contributions=pd.Series(
             parts / (variance or np.inf) + 0.0, universe.assets, name="risk"
         ),
-        exposures=aligned.limits.table(wide, turnover),
+        exposures=exposure_table(aligned.exposures(window, mandate), wide, turnover),
+        cash=None if aligned.budget == FULLY_INVESTED else 1 - float(x.sum()),
+        borrow_cost=aligned.carry.fee(wide) if mandate.costs.borrow.any() else None,
         previous_weights=aligned.previous,
         turnover=turnover,
         cost=cost,

@@ -11,6 +11,7 @@ import pandas as pd
 
 from mvdask import __version__, formatting
 from mvdask.errors import InputError
+from mvdask.mandate.exposures import is_weight
 from mvdask.panel.location import write_whole
 from mvdask.portfolio.performance import Backtest, Performance
 from mvdask.portfolio.result import Frontier, Portfolio, Result, holdings_table
@@ -175,7 +176,7 @@ def _exposure_bars(table: pd.DataFrame) -> list[Page]:
     for row in table.sort_values("value", ascending=False, kind="stable").to_dict("records"):
         limits = [row[end] for end in ("min", "max") if np.isfinite(row[end])]
         # A linear row's units are the user's own.
-        form = "z.4g" if row["kind"] == "linear" else formatting.PERCENT
+        form = formatting.PERCENT if is_weight(row["kind"]) else "z.4g"
         rows.append(
             {key: formatting.shown(row[key], form) for key in ("value", "min", "max")}
             | {

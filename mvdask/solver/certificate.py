@@ -18,6 +18,8 @@ from mvdask.solver.tracking import RiskEvaluation
 
 # An objective that cancels to less than this share of its terms is measured against that share.
 CANCELLED = 1e-4
+# If a book may be of any size, its Sharpe ratio is proven against any with this share of its risk.
+SMALLEST_RIVAL = 0.1
 
 
 class Start(NamedTuple):
@@ -87,6 +89,9 @@ def proven_gap(mandate: Mandate, solved: Solved) -> float:
             at_all = max(highest_return_bound(mandate) - gain, 0.0) + 4 * EPSILON * terms
         return _share(min(within_risk, at_all), gain, terms)
     reward = weight * (gain - goal.level)
+    if reward > 0 and mandate.is_scale_free(goal.level):
+        spare = max(reward + excess - 2 * variance, 0.0) / SMALLEST_RIVAL
+        return 1 - reward / (2 * variance + spare)
     if reward <= 0 or reward + excess > 2 * variance:
         return 1.0
     return 1 - reward / (2 * variance)

@@ -28,9 +28,10 @@ class Costs:
 
     def of(self, x: np.ndarray, previous: np.ndarray) -> np.ndarray:
         """Each asset's cost."""
-        traded = np.abs(x - previous)
-        cost = (self.trading + self.impact * np.sqrt(traded)) * traded
-        return cost + self.borrow * np.maximum(-x, 0.0)
+        return self.of_trades(np.abs(x - previous)) + self.borrow * np.maximum(-x, 0.0)
+
+    def of_trades(self, traded: np.ndarray) -> np.ndarray:
+        return (self.trading + self.impact * np.sqrt(traded)) * traded
 
     def slopes(self, traded: np.ndarray, buying: np.ndarray, is_short: np.ndarray) -> np.ndarray:
         """How each cost rises with its weight. `buying` is 1 above the previous weight, else −1."""

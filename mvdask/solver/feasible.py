@@ -13,6 +13,8 @@ from mvdask.errors import InputError
 ROUNDING = 1e-14
 # A target may be this far above the highest mean, as when it was computed by another program.
 TARGET_SLACK = 1e-12
+# The least and the most that the weights may sum to.
+FULLY_INVESTED = (1.0, 1.0)
 
 
 class TargetOutOfReach(InputError):
@@ -83,7 +85,7 @@ def feasible_set(
     mean: np.ndarray, lower: np.ndarray, upper: np.ndarray, target: float | None = None
 ) -> Feasible:
     """Check that some portfolio meets these limits, and put them in the solver's form."""
-    lower, upper = _finite_bounds(lower, upper)
+    lower, upper = finite_bounds(lower, upper)
     centre = float(np.median(mean))
     spread = float(np.abs(mean - centre).max())
     feasible = Feasible(lower, upper, (mean - centre) / (spread or 1.0))
@@ -104,14 +106,17 @@ def feasible_set(
     return replace(feasible, target=(target - centre) / spread)
 
 
-def _shared_bound(bounds: np.ndarray, free: np.ndarray) -> float:
-    """What the commonest bound must be for all to add up to 1. Assets may have their own."""
+def _shared_bound(bounds: np.ndarray, free: np.ndarray, total: float) -> float:
+    """What the commonest bound must be for all to add up to `total`. Some may have their own."""
     levels, counts = np.unique(bounds[free] if free.any() else bounds, return_counts=True)
-    return float(levels[counts.argmax()] + (1 - bounds.sum()) / counts.max())
+    return float(levels[counts.argmax()] + (total - bounds.sum()) / counts.max())
 
 
-def _finite_bounds(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    count = len(lower)
+def finite_bounds(
+    lower: np.ndarray, upper: np.ndarray, budget: tuple[float, float] = FULLY_INVESTED
+) -> tuple[np.ndarray, np.ndarray]:
+    """Check that weights within these bounds can meet the budget, and make the bounds finite."""
+    count, (low, high) = len(lower), budget
     if (lower > upper).any():
         worst = int(np.argmax(lower > upper))
         raise InputError(
@@ -119,15 +124,17 @@ def _finite_bounds(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np
             "lower the one or raise the other"
         )
     least, most = float(lower.sum()), float(upper.sum())
-    if least > 1 + 10 * ROUNDING:
+    if least > high + 10 * ROUNDING:
         raise InputError(
-            f"weights cannot sum to 1: the minimum weights of {count:,} assets add up to "
-            f"{least:.6g}; lower `min_weight` to {_shared_bound(lower, lower < upper):.6g} or less"
+            f"weights cannot sum to {high:g}: the minimum weights of {count:,} assets add up to "
+            f"{least:.6g}; lower `min_weight` to "
+            f"{_shared_bound(lower, lower < upper, high):.6g} or less"
         )
-    if most < 1 - 10 * ROUNDING:
+    if most < low - 10 * ROUNDING:
         raise InputError(
-            f"weights cannot sum to 1: the maximum weights of {count:,} assets add up to "
-            f"{most:.6g}; raise `max_weight` to {_shared_bound(upper, lower < upper):.6g} or more"
+            f"weights cannot sum to {low:g}: the maximum weights of {count:,} assets add up to "
+            f"{most:.6g}; raise `max_weight` to "
+            f"{_shared_bound(upper, lower < upper, low):.6g} or more"
         )
     if not (np.isfinite(least) or np.isfinite(most)):
         raise InputError(
@@ -136,7 +143,7 @@ def _finite_bounds(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np
         )
     # The budget bounds the other side. One beyond what it allows never binds, and stays precise.
     if np.isfinite(least):
-        upper = np.minimum(upper, lower + (2 - least))
+        upper = np.minimum(upper, lower + (1 + high - least))
     if np.isfinite(most):
-        lower = np.maximum(lower, upper - float(upper.sum()))
+        lower = np.maximum(lower, upper - (float(upper.sum()) + 1 - low))
     return lower, upper

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from mvdask.solver.costs import Costs
+from mvdask.solver.feasible import FULLY_INVESTED
 
 # A row may miss its limit by this share of its largest coefficient.
 ROW_TOLERANCE = 1e-9
@@ -56,7 +57,7 @@ class Rows:
 
 @dataclass(frozen=True)
 class MandateArrays:
-    """Weights within finite bounds that sum to `budget` and keep `limits`.
+    """Weights within finite bounds whose sum is within `budget`, and that keep `limits`.
 
     Their return for one period is R(x) = mean'x − costs + `base_return`, and their
     risk is the variance of x − `benchmark`. Vectors that do not apply are zero.
@@ -70,7 +71,9 @@ class MandateArrays:
     costs: Costs
     benchmark: np.ndarray
     base_return: float = 0.0
-    budget: float = 1.0
+    budget: tuple[float, float] = FULLY_INVESTED
+    # What cash earns. `mean` is what the assets earn above that, and `base_return` includes it.
+    cash_rate: float = 0.0
 
     @property
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
@@ -95,13 +98,17 @@ class MandateArrays:
     def net_return(self, x: np.ndarray) -> float:
         return float(self.mean @ x - self.totals(x)[COST] + self.base_return)
 
+    def gross_return(self, x: np.ndarray) -> float:
+        """Before costs, with what the cash earns."""
+        return float(self.mean @ x + self.cash_rate)
+
     def rows(self, target: float | None = None) -> Rows:
         """The budget, the limits, and last, if there is a target, −R(x) ≤ −target."""
-        parts = [Rows.one(np.ones_like(self.mean), self.budget, self.budget), self.limits]
+        parts = [Rows.one(np.ones_like(self.mean), *self.budget), self.limits]
         if target is not None:
             # Without the means' common part, which would make this row the budget's twin.
-            centre = self.typical_mean
-            most = centre * self.budget + self.base_return - target
+            centre = self.typical_mean if self.budget[0] == self.budget[1] else 0.0
+            most = centre * self.budget[0] + self.base_return - target
             parts.append(Rows.one(centre - self.mean, -np.inf, most, COST))
         return Rows.joined(parts)
 

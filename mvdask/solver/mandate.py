@@ -9,8 +9,8 @@ from typing import Literal
 import numpy as np
 
 from mvdask.solver import linear
-from mvdask.solver.feasible import Feasible, feasible_set
-from mvdask.solver.limits import MandateArrays, Rows
+from mvdask.solver.feasible import FULLY_INVESTED, Feasible, feasible_set
+from mvdask.solver.limits import ROW_TOLERANCE, MandateArrays, Rows
 from mvdask.solver.segments import Segments
 
 
@@ -62,17 +62,44 @@ class Mandate(MandateArrays):
     def _segments(self) -> dict[float | None, Segments]:
         return {}
 
+    @cached_property
+    def known(self) -> dict[str, float]:
+        """Figures that took a solve to find."""
+        return {}
+
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "_segments"}
 
-    def goal_between(self, x: np.ndarray, share: float) -> Goal:
-        """The least risk, for a return that is this share of the way from x's to the highest."""
-        highest = self.whole.best.value
-        return Goal(target=highest - (1 - share) * max(highest - self.net_return(x), 0.0))
-
     def is_plain(self, needs_return: bool) -> bool:
         """Whether NPGA's projection covers it."""
-        return len(self.limits.low) == 0 and not (needs_return and self.largest_rate)
+        has_rows = len(self.limits.low) > 0 or self.whole.budget != FULLY_INVESTED
+        return not (has_rows or (needs_return and self.whole.largest_rate))
+
+    def is_scale_free(self, rate: float) -> bool:
+        """Whether an empty book is allowed and earns `rate`. A book can then be scaled down."""
+        whole, nothing = self.whole, np.zeros(len(self.whole.mean))
+        if not whole.budget[0] <= 0 <= whole.budget[1]:
+            return False
+        return whole.allows(nothing) and whole.net_return(nothing) >= rate
+
+    def usage(self, x: np.ndarray) -> float:
+        """The largest share that x uses of the room that an empty book leaves to any limit."""
+        if self.origin is not None:
+            whole, indices, anchor = self.origin
+            widened = anchor.copy()
+            widened[indices] = x
+            return whole.usage(widened)
+        rows = self.rows()
+        empty = self.values(rows, 0 * x)
+        moves = np.concatenate([x, self.values(rows, x) - empty])
+        above, below = (
+            np.append(self.upper, rows.high - empty),
+            np.append(self.lower, rows.low - empty),
+        )
+        room = np.where(moves > 0, above, below)
+        return float(
+            np.divide(moves, room, out=0 * moves, where=np.abs(room) > ROW_TOLERANCE).max()
+        )
 
     def feasible(self, target: float | None = None) -> Feasible:
         """A plain mandate in NPGA's form."""
@@ -102,13 +129,14 @@ class Mandate(MandateArrays):
             self.costs.take(indices),
             self.benchmark[indices],
             others.net_return(anchor),
-            self.budget - float(anchor.sum()),
+            (self.budget[0] - float(anchor.sum()), self.budget[1] - float(anchor.sum())),
+            self.cash_rate,
             (self, indices, anchor),
         )
 
     @cached_property
     def best(self) -> linear.Best:
-        """The weights of highest return. Raises `linear.Infeasible` if there are none at all."""
+        """The weights of highest return, impact aside. Raises `linear.Infeasible` if none exist."""
         if not self.is_plain(needs_return=True):
             return linear.highest_return(self)
         x, last_cost = self.feasible().cheapest(-self.mean)

@@ -16,6 +16,7 @@ from mvdask.solver.npga.certificate import relative_gap
 from mvdask.solver.npga.minimise import Check, LostPrecision, minimise
 from mvdask.solver.npga.problem import Problem
 from mvdask.solver.options import SolverOptions
+from mvdask.solver.reach import goal_between
 from mvdask.solver.tracking import RiskEvaluation, RiskFunction
 
 # A goal's gap is relative to its own objective, so the solves under it go further.
@@ -23,6 +24,8 @@ INNER_SHARE = 1e-3
 # Until τ is bracketed, a trial changes it by this factor at most.
 STRIDE = 4.0
 MOST_TRIALS = 80
+# A book of free size stops this share short of its first limit, which then has no multiplier.
+NEAR_THE_LIMIT = 1e-9
 
 
 @dataclass(frozen=True)
@@ -53,7 +56,7 @@ def solve_objectives(
     found = list[Solved]()
     for goal in request.goals:
         if goal.share is not None:
-            goal = request.mandate.goal_between(found[0].x, goal.share)
+            goal = goal_between(request.mandate, found[0].x, goal.share)
         found.append(_GoalSolver(risk, request, goal, start, report_gap).solve())
         start = found[-1].start
     return found
@@ -110,18 +113,46 @@ class _GoalSolver:
             least = self._minimise(0.0)
             variance = max(least.at.variance, 1e-4 * float(self._risk.metric.min()))
             guess = 2 * variance / max(self._return_scale(least), 1e-3 * abs(rate))
+        if self._mandate.is_scale_free(rate):
+            return self._largest_copy(guess)
         first = self._minimise(guess)
 
         def surplus(solved: Solved) -> float:
-            reward = solved.return_weight * (self._mandate.net_return(solved.x) - rate)
-            if solved.at.is_riskless and reward > 0:
-                raise NoHighestSharpeRatio(
-                    "the Sharpe ratio has no maximum, as a portfolio with no variance beats the "
-                    "risk-free rate: use a longer window, `shrinkage` or tighter limits"
-                )
-            return (reward - 2 * short * solved.at.variance) / (2 * first.at.variance or 1.0)
+            rise = self._reward(solved) - 2 * short * solved.at.variance
+            return rise / (2 * first.at.variance or 1.0)
 
         return _best(self._search([first], surplus, power=1))
+
+    def _reward(self, solved: Solved) -> float:
+        reward = solved.return_weight * (self._mandate.net_return(solved.x) - self._goal.level)
+        if solved.at.is_riskless and reward > 0 and solved.x.any():
+            raise NoHighestSharpeRatio(
+                "the Sharpe ratio has no maximum, as a portfolio with no variance beats the "
+                "risk-free rate: use a longer window, `shrinkage` or tighter limits"
+            )
+        return reward
+
+    def _largest_copy(self, weight: float) -> Solved:
+        """Small books all have the best Sharpe ratio, and grow with τ. Stop at the first limit."""
+        below, high = [(0.0, 0.0)], math.inf
+        for _ in range(MOST_TRIALS):
+            solved = self._minimise(weight)
+            usage = self._mandate.usage(solved.x)
+            self._reward(solved)
+            if abs(1 - NEAR_THE_LIMIT - usage) <= NEAR_THE_LIMIT / 2:
+                break
+            if usage > 1 - NEAR_THE_LIMIT:
+                high, weight = weight, math.nan
+            else:
+                below.append((weight, usage))
+                (before, used), (last, _) = below[-2:]
+                rise = max(usage - used, 1e-300) / (last - before)
+                weight = min(last + (1 - NEAR_THE_LIMIT - usage) / rise, 100 * last)
+            if not weight < high:
+                weight = (below[-1][0] + high) / 2 if below[1:] else high / STRIDE
+            if weight == below[-1][0]:
+                break
+        return solved
 
     def _search(
         self,

@@ -10,20 +10,24 @@ import pandas as pd
 from mvdask.errors import InputError
 from mvdask.estimation.statistics import WindowStatistics
 from mvdask.estimation.universe import Universe
-from mvdask.mandate.aligned import AlignedMandate, Holdings
+from mvdask.mandate.aligned import AlignedMandate
+from mvdask.mandate.trading import Holdings
 from mvdask.panel.calendar import label_text
+from mvdask.solver.costs import Costs
 from mvdask.stream.drift import Drift
 from mvdask.walkforward.halts import HaltLog, TradingStatus
 
 STRATEGIES = ["portfolio", "equal_weight"]
 
 
-def drifted(weights: np.ndarray, growth: np.ndarray, status: TradingStatus) -> Holdings:
-    """The holdings at the next rebalance, which has this `status`."""
+def drifted(
+    weights: np.ndarray, growth: np.ndarray, carry: float, status: TradingStatus
+) -> Holdings:
+    """The holdings at the next rebalance, which has this `status`. `carry` is added to the cash."""
     values = weights * growth
-    if values.sum() <= 0:
+    if (wealth := values.sum() + (1 - weights.sum()) + carry) <= 0:
         raise InputError("the portfolio has lost all its value: tighten the limits on shorts")
-    return Holdings(values / values.sum()).cashed(status.is_delisted)
+    return Holdings(values / wealth).cashed(status.is_delisted)
 
 
 def target_weights(universe: Universe, x: np.ndarray, before: list[Holdings]) -> np.ndarray:
@@ -37,12 +41,14 @@ def target_weights(universe: Universe, x: np.ndarray, before: list[Holdings]) ->
 
 
 def after_costs(
-    weights: np.ndarray, before: Holdings, status: TradingStatus, rates: np.ndarray
+    weights: np.ndarray, before: Holdings, status: TradingStatus, rates: Costs
 ) -> np.ndarray:
     """Shares of the wealth that is left after trading to `weights`. Halted holdings pay no part."""
     if not weights[status.is_halted].any():
         return weights
     cost, free = before.trade(weights, rates)[1], weights[~status.is_halted].sum()
+    if abs(weights.sum() - 1) > 1e-9 and cost < 1:
+        return np.where(status.is_halted, weights / (1 - cost), weights)
     if not 0 < cost < min(free, 1):
         return weights
     return np.where(status.is_halted, weights, weights * (1 - cost / free)) / (1 - cost)
@@ -63,7 +69,7 @@ class Accounts:
         # The portfolio's non-zero weights after and before each rebalance, by panel column.
         self._after: list[pd.Series] = []
         self._before: list[pd.Series] = []
-        self._last: tuple[np.ndarray, np.ndarray] | None = None
+        self._last: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
 
     @property
     def has_holdings(self) -> bool:
@@ -75,7 +81,8 @@ class Accounts:
         if self._last is None:
             given = self._mandate.held or Holdings(np.zeros(len(self._mandate.assets)))
             return [given.cashed(status.is_delisted)] * len(STRATEGIES)
-        return [drifted(weights, self._last[1], status) for weights in self._last[0]]
+        bought, growth, carry = self._last
+        return [drifted(row, growth, gain, status) for row, gain in zip(bought, carry, strict=True)]
 
     def record(
         self,
@@ -91,7 +98,9 @@ class Accounts:
         before, rates, universe = self.held(status), self._mandate.rates, window.universe
         turnover, cost = np.transpose([before[s].trade(weights[s], rates) for s in range(2)])
         self.largest_weights = np.maximum(self.largest_weights, np.abs(weights[0]))
-        values = (1 - cost) * (1 + drift.gains)
+        elapsed, per_year = np.arange(len(bars)) + 1, window.periods_per_year
+        carry = np.transpose([self._mandate.carry.after(row, elapsed, per_year) for row in bought])
+        values = (1 - cost) * (1 + drift.gains + carry)
         for row, strategy in np.argwhere(values <= 0)[:1]:
             raise InputError(
                 f"the strategy {STRATEGIES[strategy]!r} has lost all its value by "
@@ -100,7 +109,8 @@ class Accounts:
         self.returns.append(values / np.concatenate([np.ones((1, 2)), values[:-1]]) - 1)
         self._after.append(_non_zero(weights[0]))
         self._before.append(_non_zero(before[0].weights))
-        self._last, self.excluded = (bought, drift.growth), universe.excluded_given(weights[0])
+        self._last = bought, drift.growth, carry[-1]
+        self.excluded = universe.excluded_given(weights[0])
         frozen = np.flatnonzero(weights[0] * status.is_halted)
         self.halts.note(window.times[-1], frozen, before[0].delisted, drift.growth)
         self.rebalances.append(
@@ -115,6 +125,7 @@ class Accounts:
                 "equal_weight_turnover": turnover[1],
                 "equal_weight_cost": cost[1],
                 "frozen": len(frozen),
+                "borrow_cost": self._mandate.carry.fee(bought[0]) * len(bars) / per_year,
             }
         )
 

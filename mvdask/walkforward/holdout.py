@@ -23,9 +23,12 @@ from mvdask.walkforward.holdings import STRATEGIES
 
 
 def hold_out(
-    runner: Runner, universe: Universe, later: Source, x: np.ndarray
+    runner: Runner, universe: Universe, later: Source, x: np.ndarray, carry: float
 ) -> tuple[pd.DataFrame, LargeMoves]:
-    """Each later bar's return on `x` and on equal weights, up to any ruin; and the large moves."""
+    """Each later bar's return on `x` and on equal weights, up to any ruin; and the large moves.
+
+    `carry` is what the cash earns in a bar, less the fee on shorts.
+    """
     can_trade = ~universe.is_frozen
     portfolios = universe.widened(np.stack([x, can_trade / can_trade.sum()]))
     reduction = Combined(Moments(), Product(portfolios, np.zeros(2), keep_series=True))
@@ -33,7 +36,7 @@ def hold_out(
     with runner.stage("test", later.nbytes):
         moments, sums = runner.fetch(fold(runner, "test", later, reduction)).parts
     refuse_infinite(runner, later, moments)
-    returns = pd.DataFrame(sums.deviations().T, later.times, STRATEGIES)
+    returns = pd.DataFrame(sums.deviations().T + np.array([carry, 0.0]), later.times, STRATEGIES)
     for row, strategy in np.argwhere(returns.to_numpy() <= -1)[:1]:
         warnings.warn(
             f"the strategy {STRATEGIES[strategy]!r} has lost all its value by "

@@ -21,7 +21,8 @@ from mvdask.estimation.statistics import (
     plan_of_bars,
     window_statistics,
 )
-from mvdask.mandate.aligned import AlignedMandate, Holdings
+from mvdask.mandate.aligned import AlignedMandate
+from mvdask.mandate.trading import Holdings
 from mvdask.methods import method_for
 from mvdask.methods.exact.windows import solve_windows
 from mvdask.methods.interface import Answer
@@ -32,7 +33,7 @@ from mvdask.panel.durations import Duration
 from mvdask.panel.source import Source
 from mvdask.runtime.runner import Runner
 from mvdask.solver.objectives import Request
-from mvdask.stream.drift import drift
+from mvdask.stream.drift import Drift, drift
 from mvdask.stream.large_moves import NO_MOVES, warn_of_suspect_prices
 from mvdask.walkforward.halts import TradingStatus
 from mvdask.walkforward.holdings import Accounts, after_costs, drifted, target_weights
@@ -60,9 +61,7 @@ class Walk:
         self._shares = self._method.shares_passes and not is_fitted
         weighs_costs = settings.has_target or settings.objective.seeks_return
         # Whether a window's problem depends on all the weights before it, not only frozen ones.
-        self._is_chained = settings.constraints.max_turnover is not None or bool(
-            weighs_costs and np.nan_to_num(mandate.rates).any()
-        )
+        self._is_chained = mandate.limits_trades or (weighs_costs and mandate.has_trading_costs)
         self._status = TradingStatus.unknown(len(panel.assets))
         # What tells suspect prices, as in `WindowStatistics`, over the windows so far.
         self._moves, self._deviations = NO_MOVES, np.full(len(panel.assets), np.nan)
@@ -151,7 +150,7 @@ class Walk:
 
     def _growth_in_advance(
         self, windows: list[WindowStatistics], statuses: list[TradingStatus], periods: list[Source]
-    ) -> list[np.ndarray]:
+    ) -> list[Drift]:
         """The assets' growth between the rebalances, or none if no weights depend on it."""
         equal = self._accounts.held(statuses[0])[1].weights * statuses[0].is_halted != 0
         is_needed = self._is_chained or any(window.universe.frozen for window in windows[1:])
@@ -160,13 +159,13 @@ class Walk:
         if not is_needed:
             return []
         nothing = [np.empty((0, len(self._panel.assets)))] * (len(windows) - 1)
-        return [each.growth for each in drift(self._runner, periods[:-1], nothing)]
+        return drift(self._runner, periods[:-1], nothing)
 
     def _solve(
         self,
         windows: list[WindowStatistics],
         statuses: list[TradingStatus],
-        growth: list[np.ndarray],
+        growth: list[Drift],
     ) -> tuple[list[Request], list[Answer]]:
         is_linked = self._is_chained or any(window.universe.frozen for window in windows[1:])
         # By place: what the window starts from, and its request with the weights that it rests on.
@@ -179,7 +178,9 @@ class Walk:
                 weights = windows[place - 1].universe.widened(earlier[None])[0]
                 rates = self._mandate.rates
                 bought = after_costs(weights, starts[place - 1], statuses[place - 1], rates)
-                starts[place] = drifted(bought, growth[place - 1], statuses[place])
+                starts[place] = self._drifted(
+                    bought, windows[place - 1], growth[place - 1], statuses[place]
+                )
             held = starts.get(place) if place or self._accounts.has_holdings else None
             basis = np.empty(0)
             if held is not None:
@@ -205,7 +206,7 @@ class Walk:
         windows: list[WindowStatistics],
         statuses: list[TradingStatus],
         answers: list[Answer],
-        growth: list[np.ndarray],
+        growth: list[Drift],
     ) -> tuple[list[np.ndarray], list[np.ndarray]]:
         """Both strategies' weights at each rebalance, before and after its costs are paid."""
         weights, bought, rates = [], list[np.ndarray](), self._mandate.rates
@@ -213,16 +214,25 @@ class Walk:
             zip(windows, statuses, answers, strict=False)
         ):
             # Only frozen holdings matter here, and with no `growth` the later windows have none.
-            before = [Holdings(np.zeros(len(rates)))] * 2
+            before = [Holdings(np.zeros(len(self._panel.assets)))] * 2
             if at == 0:
                 before = self._accounts.held(status)
             elif growth:
                 with _dated(window.times):
-                    before = [drifted(row, growth[at - 1], status) for row in bought[-1]]
+                    before = [
+                        self._drifted(row, windows[at - 1], growth[at - 1], status)
+                        for row in bought[-1]
+                    ]
             weights.append(target_weights(window.universe, answer.points[0].x, before))
             pairs = zip(weights[-1], before, strict=True)
             bought.append(np.stack([after_costs(row, held, status, rates) for row, held in pairs]))
         return weights, bought
+
+    def _drifted(
+        self, bought: np.ndarray, window: WindowStatistics, held: Drift, status: TradingStatus
+    ) -> Holdings:
+        carry = self._mandate.carry.after(bought, len(held.gains), window.periods_per_year)
+        return drifted(bought, held.growth, carry, status)
 
     def _note_moves(self, window: WindowStatistics) -> None:
         self._moves += window.moves
@@ -234,7 +244,7 @@ class Walk:
         point = answer.points[0]
         risk = "annual_volatility" if self._mandate.benchmark is None else "tracking_error"
         return {
-            "annual_return": window.periods_per_year * float(request.mandate.mean @ point.x),
+            "annual_return": window.periods_per_year * request.mandate.gross_return(point.x),
             risk: (window.periods_per_year * point.at.variance) ** 0.5,
             "gap": point.gap,
         }

@@ -13,6 +13,7 @@ from mvdask.runtime.runner import one_blas_thread
 from mvdask.solver.certificate import Solved
 from mvdask.solver.objectives import Request
 from mvdask.solver.preconditioned import PreconditionedSteps
+from mvdask.solver.reach import goal_between
 from mvdask.stream.product import Product, ProductSums
 
 # The rate of convergence is measured over this many steps.
@@ -41,7 +42,7 @@ class Products:
                 goal = request.goals[place]
                 if goal.share is not None:
                     first = found[0] if places[0] == 0 else earlier[0]
-                    goal = request.mandate.goal_between(first.x, goal.share)
+                    goal = goal_between(request.mandate, first.x, goal.share)
                 if place not in self._steps:
                     guess = found[-1] if found else earlier[0]
                     self._steps[place] = PreconditionedSteps(self._model, guess.start)

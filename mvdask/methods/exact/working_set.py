@@ -85,6 +85,8 @@ class WorkingSet:
     ) -> bool:
         """Ask for the assets outside whose reduced costs say that they would help, if any do."""
         costs = screen.entry_costs(mandate, self.risk.variances, unproven)
+        # A cap on trades moves the bounds with the weights before, perhaps past the anchor.
+        costs[(self.anchor < mandate.lower) | (self.anchor > mandate.upper)] = -np.inf
         costs[self.assets] = np.inf
         if costs.min() >= 0 and unproven[0].goal.kind in ("return", "sharpe"):
             # The search for a return weight stopped at the highest return that these assets have.
