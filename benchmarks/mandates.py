@@ -56,6 +56,23 @@ def with_sectors(store: Path) -> Callable[..., Any]:
     return partial(mvdask.optimize, store, max_weight=0.02, constraints=limits, **TARGET)
 
 
+def neutral(store: Path) -> Callable[..., Any]:
+    """A day's rebalance: the signal has changed a little since the book was built."""
+    assets, draws = mvdask.open_panel(store).indexes["asset"], np.random.default_rng(0)
+    old, news = draws.normal(0, 0.02, (2, len(assets)))
+    sectors = desk_mandate(assets).groups
+    book = partial(mvdask.Constraints, budget=0, groups=sectors, max_gross=2)
+    book = partial(book, group_limits=dict.fromkeys(set(sectors), (-0.01, 0.01)))
+
+    def call(signal: np.ndarray, limits: mvdask.Constraints) -> Callable[..., Any]:
+        estimates = mvdask.Estimates(expected_returns=pd.Series(signal, assets))
+        aim = {"objective": mvdask.Objective(risk_aversion=20), "estimates": estimates}
+        return partial(mvdask.optimize, store, constraints=limits, **aim, **WITHIN_2)
+
+    held = call(old, book())().weights
+    return call(0.9 * old + 0.44 * news, book(previous_weights=held, max_turnover=0.5, impact=0.05))
+
+
 def rebalances(store: Path) -> Callable[..., Any]:
     periods = len(mvdask.open_panel(store))
     every = periods // (2 * REBALANCES)
@@ -81,6 +98,7 @@ JOBS: dict[str, tuple[tuple[int, int] | str, Callable[[Path], Callable[..., Any]
             plain(**WITHIN_2, **TARGET)(store), estimates=mvdask.Estimates(risk_model="blend")
         ),
     ),
+    "neutral": (PAPER, neutral),
     "frontier": (PAPER, lambda store: partial(mvdask.frontier, store, points=50)),
     "backtest": (PAPER, rebalances),
 }

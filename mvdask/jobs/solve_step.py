@@ -322,7 +322,7 @@ def _for_first_run(constraints: Constraints) -> Constraints:
         MvdaskWarning,
         stacklevel=2,
     )
-    return replace(constraints, previous_weights={}, max_turnover=None)
+    return replace(constraints, previous_weights={}, max_turnover=None, max_trade=None)
 
 
 def figures(record: dict[str, Any]) -> dict[str, Any]:

@@ -229,8 +229,9 @@ class _GoalSolver:
         return replace(solved, gap=gap)
 
     def _can_hold_benchmark(self) -> bool:
+        """With no benchmark, that is an empty book."""
         mandate = self._mandate
-        is_whole = mandate.benchmark.any() and not self._risk.constant
+        is_whole = not self._risk.constant
         return bool(is_whole and mandate.allows(mandate.benchmark, self._goal.target, 1e-13))
 
     def _look(self, iterations: int, at: RiskEvaluation, excess: float) -> None:

@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
+import pytest
 
 from mvdask import Constraints, Estimates, Objective
 from tests.portfolio.mandates import TIGHT, YEAR
@@ -114,34 +115,42 @@ class Book:
     def oracle(self, highest_return=False):
         import cvxpy as cp
 
-        x, size = cp.Variable(len(self.mean)), cp.Variable(len(self.mean))
-        # The Sharpe ratio is convex in weights of free scale (Charnes and Cooper).
-        scale = cp.Variable(nonneg=True) if self.aim == "sharpe" else cp.Constant(1.0)
-        trade = x - scale * self.previous
-        gain = self.mean @ x + RATE * (scale - cp.sum(x))
-        gain -= self.trading @ cp.abs(trade) + self.borrow @ cp.neg(x)
-        limits = [x >= scale * self.lower, x <= scale * self.upper]
-        if self.impact.any():
-            gain -= self.impact @ size
-            limits.append(cp.PowCone3D(size, scale * np.ones(len(self.mean)), trade, 2 / 3))
+        x = cp.Variable(len(self.mean))
+        traded = cp.abs(x - self.previous)
+        gain = self.mean @ x + RATE * (1 - cp.sum(x)) - self.trading @ traded
+        gain -= self.borrow @ cp.neg(x) + (self.impact @ traded**1.5 if self.impact.any() else 0)
+        limits = [x >= self.lower, x <= self.upper]
         for row, low, high in [(np.ones(len(self.mean)), *self.budget), *self.rows]:
-            ends = [row @ x >= scale * low, row @ x <= scale * high]
-            limits += [row @ x == scale * low] if low == high else ends
-        limits += [cp.norm1(x) <= scale * self.gross] if self.gross else []
-        limits += [cp.norm1(trade) <= scale * self.turnover] if self.turnover else []
+            limits += [row @ x == low] if low == high else [row @ x >= low, row @ x <= high]
+        limits += [cp.norm1(x) <= self.gross] if self.gross else []
+        limits += [cp.sum(traded) <= self.turnover] if self.turnover else []
         exposure = 10 * np.linalg.cholesky(self.covariance).T @ (x - self.benchmark)
-        aim = cp.Minimize(cp.sum_squares(exposure))
-        if highest_return or self.aim == "volatility":
-            aim = cp.Maximize(gain)
-            limits += [] if highest_return else [cp.norm(exposure) <= 10 * self.level]
-        elif self.aim == "utility":
-            aim = cp.Maximize(100 * gain - self.level * cp.sum_squares(exposure))
-        else:
-            limits.append(gain >= (self.level if self.aim == "target" else scale * RATE + 0.1))
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Solution may be inaccurate")
-            cp.Problem(aim, limits).solve(solver=cp.CLARABEL, **TIGHT)
-        return x.value / scale.value
+
+        def best(aim, *more):
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                problem = cp.Problem(cp.Maximize(aim), [*limits, *more])
+                try:
+                    problem.solve(solver=cp.CLARABEL, **TIGHT)
+                except cp.SolverError:  # On a few cones it stalls short of those tolerances.
+                    problem.solve(solver=cp.CLARABEL, **dict.fromkeys(TIGHT, 1e-9))
+            return x.value
+
+        if highest_return:
+            return best(gain)
+        if self.aim == "volatility":
+            return best(gain, cp.norm(exposure) <= 10 * self.level)
+        if self.aim == "utility":
+            return best(100 * gain - self.level * cp.sum_squares(exposure))
+        if self.aim == "target":
+            return best(-cp.sum_squares(exposure), gain >= self.level)
+        # Dinkelbach's method. A book of no size has no ratio, so some return is required.
+        found = best(gain)
+        some = gain >= RATE + 0.02 * (self.gain(found) - RATE)
+        while True:
+            before, found = found, best(10 * gain - self.score(found) * cp.norm(exposure), some)
+            if self.score(found) <= self.score(before) * (1 + 1e-9):
+                return max(before, found, key=self.score)
 
 
 def random_book(returns, seed):
