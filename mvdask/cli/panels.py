@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import tempfile
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -20,8 +20,12 @@ from mvdask.cli.flags import (
 from mvdask.cli.printing import print_json, print_portfolio, print_rows
 from mvdask.cli.terminal import printable, reporting, say
 from mvdask.cli.wording import with_flags
+from mvdask.errors import InputError
 from mvdask.ingestion.options import ReadOptions
 from mvdask.options.settings import Settings
+
+if TYPE_CHECKING:
+    from mvdask.panel.location import Location
 
 
 @click.command()
@@ -139,9 +143,10 @@ def ingest(
 @json_option
 @storage_option
 def info(store: str, verify: bool, as_json: bool, storage_options: dict[str, Any]) -> None:
-    """Describe a store or a sketch. Only --verify reads its returns."""
+    """Describe a store, a sketch or a Zarr. Only --verify reads its returns."""
     from mvdask.panel.calendar import periods_per_year
-    from mvdask.panel.store import Store
+    from mvdask.panel.location import Location
+    from mvdask.panel.store import Store, is_foreign_zarr
     from mvdask.runtime.memory import size_text
     from mvdask.sketches.file import SketchFile
     from mvdask.sketches.sketch import summary
@@ -150,6 +155,9 @@ def info(store: str, verify: bool, as_json: bool, storage_options: dict[str, Any
         if verify:
             file.read_matrix(file.read_head()[1])
         _print_sketch(store, summary(file.read_head()[0]), as_json)
+        return
+    if is_foreign_zarr(location := Location(store, storage_options)):
+        _print_foreign(location, verify, as_json)
         return
     opened = Store.open(store, storage_options)
     layout, attributes = opened.layout, opened.attributes
@@ -221,6 +229,40 @@ def sketch(store: str, out: str, as_json: bool, **options: Any) -> None:
     """
 
     _print_sketch(out, mvdask.sketch(store, out, **options).to_dict(), as_json)
+
+
+def _print_foreign(location: Location, verify: bool, as_json: bool) -> None:
+    from mvdask.panel.calendar import periods_per_year
+    from mvdask.panel.foreign import open_zarr
+
+    if verify:
+        raise InputError(
+            f"{location.name} was saved by another program, so it has no list of checksums to "
+            "verify: make a store of it with `mvdask ingest`"
+        )
+    panel = open_zarr(location)
+    if not panel.size:
+        raise InputError(f"{location.name} is empty: save it with some bars and assets")
+    times = panel.get_index("time")
+    facts: dict[str, Any] = {
+        "assets": panel.sizes["asset"],
+        "periods": len(times),
+        "start": str(times[0]),
+        "end": str(times[-1]),
+        "periods_per_year": periods_per_year(times),
+        "bytes": panel.nbytes,
+    }
+    if as_json:
+        print_json(facts | {"format_version": None})
+        return
+    print_rows(
+        {
+            "zarr": f"{location.name} (saved by another program)",
+            "assets": f"{facts['assets']:,}",
+            "periods": f"{facts['periods']:,}, {facts['periods_per_year']:,g} a year",
+            "dates": f"{facts['start']} to {facts['end']}",
+        }
+    )
 
 
 def _print_sketch(path: str, facts: dict[str, Any], as_json: bool) -> None:

@@ -36,7 +36,7 @@ from mvdask.ingestion.pipeline.rules import DataRules, detect_rules, holds_price
 from mvdask.panel.arrays import array_source
 from mvdask.panel.location import SCRATCH, Location
 from mvdask.panel.source import Source
-from mvdask.panel.store import Store, is_ours, is_saved_again, root_document
+from mvdask.panel.store import Store, is_foreign_zarr, is_ours, is_saved_again, root_document
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -115,7 +115,7 @@ def _at_path(
     document = root_document(location)
     if document is not None and is_ours(document):
         return Store.open(path, storage_options).source()
-    if document is None and not _is_zarr_2(location):
+    if document is None and not is_foreign_zarr(location):
         return path
     if document is not None and is_saved_again(document):
         logging.getLogger("mvdask").info(
@@ -125,15 +125,6 @@ def _at_path(
     from mvdask.panel.foreign import open_zarr
 
     return _from_array(open_zarr(location), read)
-
-
-def _is_zarr_2(location: Location) -> bool:
-    for key in (".zgroup", ".zarray"):
-        try:
-            return bool(location.read(key))
-        except FileNotFoundError:
-            continue
-    return False
 
 
 def _from_array(panel: xr.DataArray, read: ReadOptions) -> Source | xr.DataArray:

@@ -28,6 +28,7 @@ from mvdask.runtime.memory import USABLE_SHARE
 from mvdask.runtime.placement import Placement
 from mvdask.runtime.runner import current_client
 from mvdask.runtime.workers import Worker
+from mvdask.stream.large_moves import naming_moves_once
 
 _PACKAGES = ("numpy", "scipy", "pandas", "numba", "pyarrow", "dask", "distributed", "dask-cuda")
 logger = logging.getLogger("mvdask")
@@ -65,7 +66,7 @@ class _Run:
         ]
 
     def all_steps(self) -> None:
-        with self._cluster, progress.titled(self._job.name):
+        with self._cluster, progress.titled(self._job.name), naming_moves_once():
             for step, entry in zip(self._job.steps, self._entries, strict=True):
                 began = time.perf_counter()
                 entry["status"] = "failed"

@@ -28,12 +28,16 @@ _MEANINGS = {
     r"|weighted|(par|face|notional|nominal) value|einstand|成本|盈亏",
     "weight": r"weight|\bwgt\b|\bwt\b|gewicht|poids|pond[eé]ra|\bpeso\b|allocation|权重|權重|比重"
     rf"|占.*比|構成比|組入比率|ウ[エェ]イト|비중|^{_PERCENT}$|^anteil( %)?$"
+    r"|^part %$|participa[cç]|^(vikt|vekt|vægt|weging|andel|udział|waga|вес|доля|ağırlık)\b"
     rf"|{_PERCENT} ?(of|to|des|du)? ?(the )?(total )?(net )?"
     r"(account|acct|assets?|fund|fonds|portfolio|nav|total|holdings?|index|market value|aum|tna)"
     rf"|(portfolio|holdings?|account|fund|net assets|nav) ?{_PERCENT}",
     "amount": r"(market|mkt|current|position|total|fair|base) ?val(ue)?|^(value|mv)( [a-z]{3})?$"
-    r"|marktwert|kurswert|valorisation|valeur|^市值$|(持仓|最新|参考)市值|評価額|평가금액",
-    "quantity": r"^(quantity|qty|shares|units|position|nominal|stück|anzahl)\b|数量|股数|수량",
+    r"|marktwert|kurswert|valorisation|valeur|^市值$|(持仓|最新|参考)市值|評価額|평가금액"
+    r"|^cur val$|controvalore|marknadsvärde|markedsv[eæ]rdi|^(markt)?waarde\b|^montant( en \w+)?$"
+    r"|^valore? (de |di )?(mercado|mercato|actual|atual)|^(depot|positions)?wert( in \w+)?$",
+    "quantity": r"^(quantity|qty|shares|units|position|nominal|stück|anzahl)\b|数量|股数|수량"
+    r"|^(quantit[éà]|cantidad|quantidade|qtde?|aantal|antal|stückzahl|количество)\b",
     "date": r"^(as ?of|effective|holdings?|position|report(ing)?|rebalanc\w+|valuation|snapshot"
     r"|portfolio|statement|business|data|index|nav|period|review)( ?(date|dt))$"
     r"|^as ?(of|at)$|^(month|quarter|period) end$|^(stichtag|snapshot|rebalance)$|^日期",

@@ -10,9 +10,11 @@ import numpy as np
 import pandas as pd
 
 from mvdask.errors import InputError, MvdaskWarning
+from mvdask.ingestion.parsing.vocabulary import role_of
 from mvdask.mandate.figures import has_numbers, has_percent_sign, in_unit, is_blank, numeric
 from mvdask.mandate.headings import meaning, meaning_of, unit_of
-from mvdask.mandate.labels import TOTAL_ROW, Names, refuse_repeats, some
+from mvdask.mandate.labels import TOTAL_ROW, refuse_repeats, some
+from mvdask.mandate.names import Names
 
 # Weights whose sum is further than this from 1 are not rounded fractions.
 ROUNDED_SUM = 0.02
@@ -24,7 +26,8 @@ _CURRENCY = "USD|EUR|GBP|JPY|CHF|CAD|AUD|NZD|CNY|CNH|HKD|SGD|SEK|DKK|KRW|TWD|INR
 _CASH = re.compile(
     r"(?i)(?<![^\W_])(cash(?! flow| cows)|money (market|mkt|fund)|(us|u\.s\.) dollars?|sweep"
     r"|pending activity|other (net )?assets|net (other|current) assets|receivables?|payables?"
-    r"|barmittel|kasse|liquidität|liquidités|efectivo)(?![^\W_])|现金|現金|현금"
+    r"|barmittel|kasse|liquidität|liquidités|efectivo|espèces|liquidità|liquidez|caixa"
+    r"|likvida medel|kontanter|contanten)(?![^\W_])|现金|現金|현금"
 )
 logger = logging.getLogger("mvdask")
 
@@ -43,9 +46,13 @@ def weights_of(
     `column` is the one that the user chose with `option`, if any.
     """
     is_chosen, said = column is not None, []
-    column = column or _weight_column(frame, what, option)
     is_total, is_cash = _totals(frame, names), _cash(frame, names)
     is_cash &= ~is_total
+    if not is_chosen and (factors := _quantity_and_price(frame)):
+        column = " × ".join(factors)
+        frame = frame.assign(**{column: _market_values(frame, factors, is_cash, is_total, what)})
+    else:
+        column, factors = column or _weight_column(frame, what, option), []
     cells = frame[column].map(_bare).astype(object)
     is_empty = cells.map(is_blank).to_numpy(bool)
     # A row of cash or of an unknown name may have no figure. An asset of the panel needs one.
@@ -63,7 +70,7 @@ def weights_of(
             others = values[~is_total].sum() - values.iloc[row]
             is_total[row] = np.isclose(values.iloc[row], others, rtol=0.01)
 
-    if _is_amount(frame, column, float(values[~is_total].sum()), is_chosen):
+    if factors or _is_amount(frame, column, float(values[~is_total].sum()), is_chosen):
         values = values / _wealth(frame, column, values[~is_total], what, option, is_chosen)
         said.append("as shares of their total")
     elif (unit := _unit(column, values[~is_total], cells[~is_total], what, is_chosen)) > 1:
@@ -128,6 +135,29 @@ def _weight_column(frame: pd.DataFrame, what: str, option: str) -> str:
     return found[0]
 
 
+def _quantity_and_price(frame: pd.DataFrame) -> list[str]:
+    """These two columns, if the list has no other that could be a weight, value or multiplier."""
+    numbers = [name for name in frame.columns if has_numbers(frame[name].map(_bare))]
+    quantities = [name for name in numbers if meaning_of(name) == "quantity"]
+    prices = [name for name in numbers if role_of(name) == "price"]
+    is_unclear = any(meaning_of(name) is None for name in numbers)
+    if is_unclear or meaning(frame, "weight", "amount") or not len(quantities) == len(prices) == 1:
+        return []
+    return quantities + prices
+
+
+def _market_values(
+    frame: pd.DataFrame, factors: list[str], is_cash: np.ndarray, is_total: np.ndarray, what: str
+) -> np.ndarray:
+    """Quantity times price. Cash may stand in either column alone, and a total is of no use."""
+    cells = frame[factors].map(_bare).astype(object)
+    figures = numeric(cells.mask(cells.map(is_blank).to_numpy(bool), np.nan), what, frame)
+    is_lost = figures.isna().any(axis=1).to_numpy() & ~is_cash & ~is_total
+    if len(lost := frame.index[is_lost & (figures.iloc[:, 0].fillna(0) != 0).to_numpy()]):
+        raise InputError(f"{what} has no price for {some(lost)}: give one")
+    return np.where(is_total | is_lost, np.nan, figures.prod(axis=1, min_count=1))
+
+
 def _bare(cell: object) -> object:
     """Without a currency's code. A weight too small to print, such as <0.01%, is 0."""
     if not isinstance(cell, str):
@@ -146,10 +176,13 @@ def _totals(frame: pd.DataFrame, names: Names) -> np.ndarray:
 def _labels(frame: pd.DataFrame, names: Names) -> pd.Index:
     """Each row's name, or else its first text: cash and totals often have no ticker."""
     labels = list(frame.index)
-    order = np.argsort([meaning_of(name) != "name" for name in frame.columns], kind="stable")
+    # What every row repeats, such as the fund's own ticker, names none of them.
+    is_shared = [len(frame) > 2 and cells.nunique() == 1 for _, cells in frame.items()]
+    order = np.lexsort(([meaning_of(name) != "name" for name in frame.columns], is_shared))
     for row, label in enumerate(labels):
         if label not in names.exact and is_blank(label):
             texts = [c for c in frame.iloc[row, order] if isinstance(c, str) and not is_blank(c)]
+            texts = [text for text in texts if text not in names.exact]
             totals = list(filter(TOTAL_ROW.fullmatch, texts))
             totals += [text for text in texts if " " in text and _CASH.search(text)]
             labels[row] = next((t for t in totals + texts if re.search(r"[^\W\d]", t)), label)

@@ -3,10 +3,7 @@
 from __future__ import annotations
 
 import re
-import unicodedata
-from collections import Counter
-from collections.abc import Iterable, Mapping
-from functools import cached_property
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -17,41 +14,9 @@ from mvdask.errors import InputError
 TOTAL_ROW = re.compile(
     r"(?i)((grand|sub|account|portfolio|fund|net|positions?|equity|equities|stocks?)[- ]?)?totals?"
     r"(:| (of |for )?(portfolio|account|fund|net assets|holdings|investments|equit(y|ies)|stocks?"
-    r"|cash|weights?|(market )?value)\b.*| \(.*\))?|(sum|summe|gesamt|合计|总计|合計|합계):?"
+    r"|cash|weights?|(market )?value)\b.*| \(.*\))?"
+    r"|(sum|summe|gesamt|totale|totaal|totalt|summa|итого|合计|总计|合計|합계):?"
 )
-
-
-class Names:
-    """The names that a table's rows may have, and other vendors' spellings of them."""
-
-    def __init__(self, names: Iterable[str]) -> None:
-        self.exact = frozenset(names)
-
-    def __contains__(self, label: str) -> bool:
-        return label in self.exact or (_spelling(label) in self._by_spelling and label != "")
-
-    def respelled(self, labels: pd.Index) -> dict[str, str]:
-        """The name for each label that alone spells one otherwise, as BRK.B does BRK-B."""
-        present = set(labels)
-        others = {label: _spelling(label) for label in present - self.exact if label}
-        counts = Counter(others.values())
-        found = {a: self._by_spelling.get(s) for a, s in sorted(others.items()) if counts[s] == 1}
-        return {label: name for label, name in found.items() if name and name not in present}
-
-    @cached_property
-    def _by_spelling(self) -> dict[str, str]:
-        spellings = {name: _spelling(name) for name in self.exact}
-        counts = Counter(spellings.values())
-        return {spelt: name for name, spelt in spellings.items() if counts[spelt] == 1}
-
-
-def _spelling(name: str) -> str:
-    """Without leading zeros, a share class's mark, Bloomberg's US suffix, or odd white space."""
-    name = " ".join(unicodedata.normalize("NFC", name).split())
-    name = re.sub(r" U[SNWQRAP]( Equity| EQUITY)?$", "", name)
-    if name.isdigit():
-        return name.lstrip("0") or "0"
-    return re.sub(r"^([A-Z]{2,})[-./ _]([A-C])$", r"\1\2", name)
 
 
 def refuse_repeats(labels: pd.Index, what: str) -> None:

@@ -18,7 +18,8 @@ from mvdask.ingestion.parsing.sniff import unwrap
 from mvdask.ingestion.parsing.vocabulary import is_saved_index
 from mvdask.mandate.dates import refuse_dated_sections
 from mvdask.mandate.headings import meaning_of, unit_of
-from mvdask.mandate.labels import Names, some
+from mvdask.mandate.labels import some
+from mvdask.mandate.names import Names
 
 _UNIT = re.compile(
     r"(?i)[(\[].*[)\]]|(in )?(%|percent|pct|bps?|basis points|fraction|decimal|ratio|units?|text"

@@ -21,7 +21,8 @@ from mvdask.mandate.figures import has_numbers, has_percent_sign, in_unit, is_bl
 from mvdask.mandate.groupings import group_names, groupings
 from mvdask.mandate.headings import chosen, meaning, meaning_of, unit_of
 from mvdask.mandate.holdings import weights_of
-from mvdask.mandate.labels import TOTAL_ROW, Names, labelled, refuse_repeats, some
+from mvdask.mandate.labels import TOTAL_ROW, labelled, refuse_repeats, some
+from mvdask.mandate.names import Names
 from mvdask.mandate.rows import find_table
 from mvdask.options.mandate import Constraints
 from mvdask.panel.location import Location

@@ -6,6 +6,7 @@ import os
 import struct
 from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -53,8 +54,7 @@ class Store:
         if document is not None and is_saved_again(document):
             raise InputError(
                 f"{location.name} is not a panel store, as another program saved it again: give "
-                "it to `mvdask optimize` as it is, or open it with xarray and pass that to "
-                "`mvdask.ingest`"
+                "it to `mvdask optimize` as it is, or make a new store of it with `mvdask ingest`"
             )
         if document is None or not is_ours(document):
             fault = "is not a panel store" if location.exists() else "does not exist"
@@ -136,6 +136,18 @@ def root_document(location: Location) -> dict[str, Any] | None:
 def is_store(location: Location) -> bool:
     document = root_document(location)
     return document is not None and is_ours(document)
+
+
+def is_foreign_zarr(location: Location) -> bool:
+    """Whether this is a Zarr array or group, of format 2 or 3, that mvdask did not write."""
+    if (location.is_local and not os.path.isdir(location.url)) or "*" in location.url:
+        return False
+    if (document := root_document(location)) is not None:
+        return not is_ours(document)
+    for key in (".zgroup", ".zarray"):
+        with suppress(FileNotFoundError):
+            return bool(location.read(key))
+    return False
 
 
 def is_ours(document: dict[str, Any]) -> bool:

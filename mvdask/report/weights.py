@@ -135,8 +135,12 @@ def _listed(result: Result, decimals: int | None, column: str) -> pd.DataFrame:
     parts = []
     for label, (weights, previous) in books.items():
         weights = _by_text(weights)
-        weights = weights if decimals is None else rounded(weights, decimals, frozen)
         previous = weights[:0] if previous is None else _by_text(previous)
+        if isinstance(result, Backtest):
+            # A backtest counts its frozen holdings. They are among those that it left alone.
+            is_untraded = (weights - previous.reindex(weights.index)).abs() < SMALLEST_TRADE
+            frozen = list(weights.index[is_untraded]) if result.rebalances.frozen[label] else []
+        weights = weights if decimals is None else rounded(weights, decimals, frozen)
         part = pd.concat({"previous": previous, "weight": weights}, axis=1, sort=False).fillna(0.0)
         trade = part.weight - part.previous
         part["trade"] = trade.where(trade.abs() >= SMALLEST_TRADE, 0.0)

@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,10 +25,12 @@ LEAST_DEVIATIONS = 6
 COMMON_RATIO = 1.55
 # A spike is undone within this many bars.
 SPIKE_BARS = 5
+MOST_RIVALS = 2
 SUSPECTS_SHOWN = 4
 # Ingest judges an asset's moves only if it writes this many of its returns.
 LEAST_RETURNS = 20
 STRIP_VALUES = 2**16
+_NAMED: ContextVar[set[tuple[str, str]] | None] = ContextVar("named_moves", default=None)
 
 
 @dataclass(frozen=True)
@@ -144,6 +149,26 @@ class MoveTally:
             warn_of_suspect_prices(self.moves, deviations, times, 0, assets)
 
 
+@contextmanager
+def naming_moves_once() -> Iterator[None]:
+    """Inside, as among the steps of a job, a move that one warning named is not named again."""
+    token = _NAMED.set(set())
+    try:
+        yield
+    finally:
+        _NAMED.reset(token)
+
+
+def note_named(asset: object, time: str) -> bool:
+    """Note that a warning names the asset's move on this date. False if one has done so."""
+    named, move = _NAMED.get(), (str(asset), time[:10])
+    if named is None:
+        return True
+    is_new = move not in named
+    named.add(move)
+    return is_new
+
+
 def warn_of_suspect_prices(
     moves: LargeMoves,
     deviations: np.ndarray,
@@ -156,14 +181,24 @@ def warn_of_suspect_prices(
 
     `deviations` and `held` cover all the `assets`. Those with a deviation of NaN are not in use.
     """
+    moves = moves.where(~np.isnan(deviations[moves.columns]) & (moves.values > -1))
+    is_shared = _is_shared(moves, int(np.count_nonzero(~np.isnan(deviations))))
+    is_habit = _is_habit(moves)
     is_unusual = np.abs(moves.logs) > LEAST_DEVIATIONS * deviations[moves.columns]
-    moves = moves.where(is_unusual & (moves.values > -1))
-    sizes = np.abs(moves.logs)
-    is_clear = (sizes > np.log(COMMON_RATIO)) | (
-        sizes > 2 * LEAST_DEVIATIONS * deviations[moves.columns]
+    moves, is_shared, is_habit = (
+        moves.where(is_unusual),
+        is_shared[is_unusual],
+        is_habit[is_unusual],
     )
+    sizes = np.abs(moves.logs)
+    is_extreme = sizes > 2 * LEAST_DEVIATIONS * deviations[moves.columns]
+    is_clear = is_extreme | (sizes > np.log(COMMON_RATIO))
     is_spike = _is_spike(moves)
     is_split = _is_split(moves, deviations[moves.columns]) & ~np.roll(is_spike, 1)
+    # Prices do double in a bar, and splits that raise them are rare.
+    is_doubling = (moves.values > 0) & (sizes < np.log(3.5))
+    is_split &= np.where(is_extreme, ~(is_shared & is_habit), ~(is_shared | is_habit | is_doubling))
+    is_clear &= is_extreme | ~is_shared
     suspects = np.flatnonzero((is_spike | is_split) & is_clear)
     if len(suspects) == 0:
         return
@@ -176,15 +211,36 @@ def warn_of_suspect_prices(
         column, date = moves.columns[at], label_text(times[moves.rows[at] - first_row])
         name = repr(assets[[column]].tolist()[0]) + " (held)" * bool(weights[column])
         kind = "and back" if is_spike[at] else "like a split"
-        examples.append(f"{name} moves {moves.values[at]:+,.0%} on {date}, {kind}")
+        if note_named(assets[column], date):
+            examples.append(f"{name} moves {moves.values[at]:+,.0%} on {date}, {kind}")
+    if not examples:
+        return
     if more := len(suspects[SUSPECTS_SHOWN:]):
         examples.append(f"{more:,} more {'assets have' if more > 1 else 'asset has'} such moves")
     warnings.warn(
-        f"suspect prices: {'; '.join(examples)}: if they are wrong, correct them, or drop them "
-        "with `max_move` when the files are read",
+        f"suspect prices: {'; '.join(examples)}: real moves can look the same, but if these are "
+        "wrong, correct them, or drop them with `max_move` when the files are read",
         MvdaskWarning,
         stacklevel=3,
     )
+
+
+def _is_shared(moves: LargeMoves, assets: int) -> np.ndarray:
+    """Whether over a tenth of the assets make a large move the same way in that bar."""
+    _, bars, counts = np.unique(
+        2 * moves.rows + (moves.values > 0), return_inverse=True, return_counts=True
+    )
+    return counts[bars] > max(2, assets // 10)
+
+
+def _is_habit(moves: LargeMoves) -> np.ndarray:
+    """Whether the asset has more than `MOST_RIVALS` other moves of half this size or more."""
+    sizes, rivals = np.abs(moves.logs), np.zeros(len(moves.rows), int)
+    for step in range(1, MOST_PER_ASSET):
+        is_same = moves.columns[step:] == moves.columns[:-step]
+        rivals[step:] += is_same & (2 * sizes[:-step] > sizes[step:])
+        rivals[:-step] += is_same & (2 * sizes[step:] > sizes[:-step])
+    return rivals > MOST_RIVALS
 
 
 def _is_spike(moves: LargeMoves) -> np.ndarray:

@@ -64,6 +64,12 @@ def folder(path, header, encoding="utf-8"):
         ("日付=date,終値=close,調整後終値=adjusted", "cp932"),
         ("日期=date,收盘价(元)=close,收盘价(后复权)=adjusted", "gbk"),
         ("Fecha=date,Precio de cierre=close,Precio de cierre ajustado=adjusted", "cp1252"),
+        ("Fecha=date,Cierre=close,Cierre aj.=adjusted", "utf-8"),
+        ("Data=date,Fechamento=close,Fech. Ajustado=adjusted", "cp1252"),
+        ("Datum=date,Stängningskurs=close,Justerad stängningskurs=adjusted", "cp1252"),
+        ("Tarih=date,Kapanış=close,Düzeltilmiş Kapanış=adjusted,Hacim=volume", "cp1254"),
+        ("Date=date,Close=close,Gross Return Index=adjusted", "utf-8"),
+        ("tradeDate=date,closePrice=close,accumAdjFactor=factor", "utf-8"),
         ("Date=date,LAST=last,CLOSE=close", "utf-8"),
         ("Date=date,BidOpen=open,BidClose=close,AskClose=ask", "utf-8"),
         ("Date=date,alku=open,ylin=high,alin=low,loppu=close,vaihto=volume", "utf-8"),
@@ -101,7 +107,7 @@ def test_fields_in_a_wide_table(tmp_path):
     assert_same(read(write(tmp_path / "p.csv", table.to_csv())), RETURNS)
     many = pd.concat([frame for frame in (PRICES, volumes) for _ in range(3)], axis=1)
     path = write(tmp_path / "many.csv", many.to_csv(header=[f"x{n}" for n in range(18)]))
-    with pytest.warns(MvdaskWarning, match="behave as volumes"):
+    with pytest.raises(InputError, match="behave as volumes"):
         read(path)
     assert read(path, layout="wide").shape[1] == 18
 
@@ -203,3 +209,31 @@ def test_two_spellings_of_a_name_get_a_warning_unless_both_trade(tmp_path):
     assert read(write(tmp_path / "both.csv", both.to_csv(index=False))).shape[1] == 2
     with pytest.warns(MvdaskWarning, match='"ASH" and "Ash" are read as two assets'):
         read(write(tmp_path / "p.csv", both[1:31].to_csv(index=False)))
+
+
+@pytest.mark.parametrize("title", ["RI", "Kerroin", "調整係数", "Tot Ret Gross"])
+def test_an_adjustment_in_other_words_is_named(tmp_path, title):
+    with pytest.warns(MvdaskWarning, match=f'without "{title}"'):
+        read(folder(tmp_path, f"Date=date,Close=close,{title}=factor"))
+
+
+@pytest.mark.parametrize("other", [PRICES.ASH * 3e7, PRICES.ASH.diff().fillna(0.1)])
+def test_a_market_value_or_a_change_is_no_asset(tmp_path, other):
+    path = write(tmp_path / "ASH.csv", pd.DataFrame({"hinta": PRICES.ASH, "x": other}).to_csv())
+    assert_same(read(path), RETURNS[["ASH"]])
+
+
+def test_a_volume_among_many_prices_is_refused(tmp_path):
+    walks = 40 * np.exp(np.random.default_rng(2).normal(0, 0.01, (30, 120)).cumsum(axis=0))
+    table = pd.DataFrame(walks, DATES).add_prefix("Fund ").assign(vaihto=VOLUMES)
+    with pytest.raises(InputError, match='"vaihto" behave as volumes'):
+        read(write(tmp_path / "p.csv", table.to_csv()))
+
+
+def test_odd_spaces_leave_a_name_unless_a_store_has_them(tmp_path):
+    prices = PRICES.add_suffix("\u00a0US\u200b")
+    path = write(tmp_path / "p.csv", prices.to_csv())
+    assert_same(read(path), RETURNS.add_suffix(" US"))
+    mvdask.ingest(prices[:20], tmp_path / "p.zarr")
+    mvdask.ingest(path, tmp_path / "p.zarr", append=True)
+    assert_same(stored(tmp_path / "p.zarr"), returns_by_the_rules(prices))

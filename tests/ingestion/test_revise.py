@@ -281,3 +281,20 @@ def test_a_kill_at_any_step_leaves_the_old_panel_or_the_new(store, monkeypatch, 
         assert sorted(writer.entries(Location(url))) == ["asset", "returns", "time", "zarr.json"]
         mvdask.ingest(None, url, append=True, rename={"Z": "A"})
     assert seen == {False, True}
+
+
+@pytest.mark.filterwarnings("ignore::mvdask.MvdaskWarning")
+@pytest.mark.parametrize(
+    ("first", "then"), [({12: 3}, {}), ({}, {12: 3}), ({12: 1.6}, {14: 0.6}), ({29: 4}, {})]
+)
+def test_a_revision_under_max_move_equals_one_ingest(store, add, tmp_path, first, then):
+    options = mvdask.ReadOptions(kind="prices", max_move=0.5)
+    old, new = daily(), daily()
+    for prices, ticks in ((old, first), (new, then)):
+        prices.iloc[8, 0] *= 5
+        for row, factor in ticks.items():
+            prices.iloc[row, 1] *= factor
+    add(old, options)
+    add(new.iloc[sorted(first | then), [1]], revise=True)
+    mvdask.ingest(new, tmp_path / "whole.zarr", options=options)
+    np.testing.assert_allclose(stored(store), stored(tmp_path / "whole.zarr"), atol=1e-6)

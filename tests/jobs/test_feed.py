@@ -68,3 +68,12 @@ def test_a_date_is_dropped_only_once(desk):
     desk.deliver(101, 102)
     assert desk.statuses() == ALL_DONE
     assert_optimal(desk.weights("out/2024-05-21.csv"), desk.returns[1:102])
+
+
+def test_a_jump_is_warned_of_once(desk):
+    desk.run()
+    night = desk.prices[100:101].copy()
+    night.iloc[0, 2] /= 2
+    deliver(desk, night)
+    assert desk.run("-q").status == 0
+    assert sum(" moves -" in each for each in desk.records()[-1]["warnings"]) == 1

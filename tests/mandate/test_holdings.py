@@ -61,6 +61,11 @@ Barmittel;;500 EUR
     "USD,,5\nNet Asset Value,,100\n",
     "with trades": "Symbol,Bought,Total Value\nAA,2020-01-02,50\nBRK-B,2021-03-04,30\n"
     "000063,2021-05-06,15\nSweep,,5\n\nTrade Date,Transaction,Symbol,Shares\n2020-01-02,Buy,AA,9\n",
+    "no values": "Symbol,Qty,Last Price,Cost Basis\naa,10,$50,3\nbrk.b,3,$100,3\n000063,15,$10,3\n"
+    "Cash,50,,\nTotal,78,,9\n",
+    "reuters": "RIC,Weight\nAA.N,50\nBRKb.N,30\n000063,15\nCash,5\n",
+    "italian": "Simbolo;Quantità;Controvalore\nAA;1;500,00\nBRK-B;2;300,00\n000063;3;150,00\n"
+    "Liquidità;;50,00\nTotale;;1.000,00\n",
     "two rows": ",Cost,Market\nSymbol,Value,Value\nAA,1,50\nBRK-B,1,30\n000063,1,15\nCash,1,5\n",
     "units": "asset,w\n,(%)\nAA,50\nBRK-B,30\n000063,15\nCASH,5\n",
     "sections": "Ticker,% of funds*\nUS\nAA,50%\nBRK-B,30%\nSubtotal,80%\n\nChina\n"
@@ -115,7 +120,9 @@ def test_what_is_neither_percent_nor_cash_is_left_so(text, weights, tmp_path):
         ("asset,2024-01-31,2024-02-29\nAA,1,1\n", "cannot tell"),
         ("asset,Fund Weight,Index Weight\nAA,1,1\n", "`previous_columns`"),
         ("Symbol,Quantity\nAA,60\nFUND,40\n", "counts shares"),
-        ("Symbol,Quantity,Price\nAA,60,1\nFUND,40,1\n", "cannot tell"),
+        ("Symbol,Quantity,Price,Mult\nAA,60,1,1\nFUND,40,1,100\n", "cannot tell"),
+        ("Symbol,Quantity,Price\nAA,60,1\nFUND,40,2\nBRK-B,5,\n", "no price for 'BRK-B'"),
+        ("Symbol,Quantity,Price,Currency\nAA,60,1,USD\nFUND,40,1,JPY\n", "several currencies"),
         ("Symbol,Currency,Market Value\nAA,USD,60\nFUND,JPY,4000\n", "several currencies"),
         ("Ticker,Name,Weight\nAA,Alpha,0.5\nAA,Other,0.5\n", "'AA' twice"),
         ("Ticker,Name,Weight\nAA,Alpha,--\nFUND,Fund,0.5\n", "not a number"),
@@ -193,3 +200,24 @@ def test_flags_and_job_keys_choose_columns_and_take_percent(cli, tmp_path):
     )
     assert cli("run", job).status == 0
     assert list(pd.read_csv(tmp_path / "w.csv").weight) == pytest.approx([0.93, 0.07])
+
+
+@pytest.mark.parametrize(
+    ("assets", "labels", "taken"),
+    [
+        ("7203.T 6758.T", "7203 JT Equity,6758", "7203.T,6758.T"),
+        ("600000.SS 000001.SZ", "sh600000,000001.SH", "600000.SS,000001.SH"),
+        ("AA GE MRK", "AA.N,NYSE:GE,MRK.DE", "AA,GE,MRK.DE"),
+        ("HEI ABC CASH", "HEI.A,ABC.WS,CASH", "HEI.A,ABC.WS,CASH"),
+        ("RIO.L RIO.AX", "RIO,RIO AU", "RIO,RIO.AX"),
+    ],
+)
+def test_a_symbol_matches_only_within_its_market(assets, labels, taken):
+    table = dict.fromkeys(labels.split(","), 0.1)
+    frame = Tables(pd.Index(assets.split()), None).frame(table, "previous_weights")
+    assert list(frame.index) == taken.split(",")
+
+
+def test_a_row_with_no_ticker_is_not_the_fund_itself(tmp_path):
+    text = "fund,company,ticker,weight\nFUND,Alpha,AA,0.6\nFUND,Berk,BRK-B,0.3\nFUND,Bills,,0.1\n"
+    assert read(text, tmp_path) == {"AA": 0.6, "BRK-B": 0.3, "Bills": 0.1}

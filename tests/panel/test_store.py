@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from click.testing import CliRunner
 
 import mvdask
+from mvdask.cli.panels import info
 from mvdask.ingestion.pipeline import build
 from mvdask.panel import writer
 from mvdask.panel.location import shown
@@ -151,6 +153,13 @@ def test_a_store_that_xarray_saved_again_is_foreign(small, tmp_path, change, opt
     assert found.annual_volatility == pytest.approx(volatility, rel=1e-5)
     with pytest.raises(mvdask.InputError, match="saved it again"):
         mvdask.ingest(RETURNS[20:], tmp_path / "again", append=True)
+    mvdask.ingest(tmp_path / "again", tmp_path / "ours")
+    ours = mvdask.open_panel(tmp_path / "ours").to_pandas()
+    np.testing.assert_allclose(ours, frame, 1e-6)
+    assert list(ours.index) == list(frame.index)
+    facts = json.loads(CliRunner().invoke(info, [str(tmp_path / "again"), "--json"]).stdout)
+    assert (facts["periods"], facts["assets"]) == frame.shape
+    assert facts["start"] == str(frame.index[0])
 
 
 def test_a_later_format_is_refused(market_store, tmp_path):

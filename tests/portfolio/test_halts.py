@@ -174,3 +174,13 @@ def test_a_single_split_stops_at_ruin(tmp_path):
     assert (figures.total_return, figures.max_drawdown) == (-1, 1)
     mvdask.write_report(best, tmp_path / "report.html")
     assert "100.0" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+@tolerates_halts
+def test_rounding_a_backtest_does_not_trade_a_frozen_holding(tmp_path):
+    returns = named_returns(5, 120, 4)
+    returns.iloc[75:85, 0] = np.nan
+    result = mvdask.backtest(returns, window=60, every=20, min_weight=0.1)
+    mvdask.write_trades(result, tmp_path / "trades.csv", decimals=2)
+    traded = pd.read_csv(tmp_path / "trades.csv").groupby("time").asset.agg(set)
+    assert ["a0" in names for names in traded] == [True, False, True]

@@ -78,3 +78,11 @@ def test_a_stored_sketch_keeps_the_moves_of_its_window(tmp_path):
     for source in (store, None):
         (after,) = suspects(mvdask.optimize, source, sketch=path, method="sketch")
         assert "'a2'" in after and f"{prices.index[190]:%F}" in after and "'a1'" not in after
+
+
+def test_a_crash_of_the_market_and_a_doubling_are_no_splits():
+    returns = np.random.default_rng(1).normal(0.01, 0.07, (240, 20))
+    returns[60] = np.linspace(-0.52, -0.25, 20)
+    returns[100, 3], returns[150, 5] = 1.0, -0.5
+    (message,) = suspects(mvdask.optimize, returns, kind="returns")
+    assert message.count("% on") == 1 and "-50% on 150, like a split: real moves" in message

@@ -15,14 +15,17 @@ from mvdask.ingestion.parsing.vocabulary import TOTAL_RETURNS, is_adjusted, plai
 # Cumulative factors, and the power to which each multiplies the price.
 _FACTORS = {
     **dict.fromkeys(("adjfactor", "sdqadjfactor", "复权因子", "后复权因子", "trfd", "trfm"), 1),
+    **dict.fromkeys(("accumadjfactor", "累计复权因子"), 1),
     **dict.fromkeys(("ajexdi", "ajexm", "cfacpr", "dlycumfacpr", "mthcumfacpr"), -1),
 }
 # CRSP's delisting return, for each of its returns.
 _DELISTING = {"ret": "dlret", "retx": "dlretx"}
 _ADJUSTMENT = re.compile(
-    r"adj|factor|faktor|facteur|split|facpr|ajex|ajust|bereinig|rettific|totalreturn|"
+    r"adj|factor|faktor|facteur|split|facpr|ajex|ajust|bereinig|rettific|tot(al)?ret|returnindex|"
+    r"fator|fattore|kerroin|coeff|koeff|коэфф|correct|corrig|korrig|korjat|koryg|oikais|juster|"
+    r"angepasst|aangepast|duzelt|dieuchinh|đieuchinh|係数|系数|계수|"
     r"复权|復權|因子|除权|수정|調整|修正|分割|коррект|累计净值|"
-    r"^((ex|cash)?div(idend|cash|amt)?(amount)?|ratio|tri|trindex)$"
+    r"^((ex|cash)?div(idend|cash|amt)?(amount)?|ratio|t?ri|trindex|caf)$"
 )
 # Flags, and Yahoo's list of the splits that its closes count already.
 _HARMLESS = re.compile(r".*(flag|type|status|date|volume)|stocksplits")

@@ -17,6 +17,7 @@ MISSING = (
 )
 _MISSING = frozenset(MISSING)
 _SPACES = " '’\u00a0\u202f\u2009"
+_ODD_SPACES = str.maketrans("\u00a0\u202f\u2007", "   ", "\u200b\u2060\ufeff")
 _CURRENCY = "$€£¥￥"
 _NUMBER = re.compile(
     rf"[-+−(]?[{_CURRENCY}]? ?-?(?:\d[\d.,{_SPACES}]*|[.,]\d+)"
@@ -83,6 +84,11 @@ def parse_numbers(cells: Any, decimal: str, missing: tuple[str, ...]) -> tuple[n
 
 def _floats(text: Any) -> np.ndarray:
     return text.cast(pa.float64()).to_numpy(zero_copy_only=False)
+
+
+def plainly_spaced(name: str) -> str:
+    """Trimmed, with spaces for non-breaking ones, and none of no width, as web pages leave."""
+    return name.strip() if name.isascii() else name.translate(_ODD_SPACES).strip()
 
 
 def to_cell(name: object) -> str:

@@ -16,10 +16,10 @@ from mvdask.ingestion.parsing.asset_columns import find_asset, plan_listings
 from mvdask.ingestion.parsing.blocks import Block, find_blocks
 from mvdask.ingestion.parsing.decimals import find_decimal
 from mvdask.ingestion.parsing.fields import (
+    Fields,
     could_be_price,
     find_fields,
     headerless_value,
-    stray_volumes,
 )
 from mvdask.ingestion.parsing.plan import ColumnPlan, TableSample, find_column, list_columns
 from mvdask.ingestion.parsing.time_columns import find_time
@@ -108,11 +108,6 @@ def _plan_values(
         _two_level(sample, options, plan, rest)
     elif options.layout == "wide" or not _long(sample, options, plan, rest):
         _wide(sample, plan, rest)
-        if not options.layout and (volumes := stray_volumes(sample, plan.values, plan.time)):
-            plan.warnings.append(
-                f"{list_columns(sample, volumes)} are read as assets, but behave as volumes: "
-                'remove such columns, or pass `layout="wide"` if they are assets'
-            )
     plan.titles = {column: sample.title(column) for column in plan.used}
     find_decimal(sample, options, plan, rest)
 
@@ -215,6 +210,8 @@ def _long(sample: TableSample, options: ReadOptions, plan: ColumnPlan, rest: lis
     forced = bool(options.layout or options.value_column or options.asset_column)
     many = len(rest) > _MOST_FIELDS and not forced
     if many and not any(sample.role(c) == "asset" and sample.is_text(c) for c in rest):
+        if found := find_fields(sample, rest, plan.time):
+            raise _fields_error(sample, found)
         return False
     roles = {column: sample.role(column) for column in rest}
     field_count = sum(role not in (None, "time") for role in roles.values())
@@ -262,14 +259,25 @@ def _value_by_behaviour(
     if found and found.close is not None and sample.role(found.close) is None:
         return found.close
     if found and not known:
-        raise InputError(
-            f"{sample.label}: the columns behave as {found.looks} of one asset: choose its price "
-            f"among {list_columns(sample, found.prices)} with `value_column`, or pass "
-            '`layout="wide"` if each is an asset'
-        )
+        raise _fields_error(sample, found)
     unknown = [column for column in numbers if not sample.role(column)]
     alone = known and len(unknown) == 1 and could_be_price(sample, unknown[0])
     return unknown[0] if alone else None
+
+
+def _fields_error(sample: TableSample, found: Fields) -> InputError:
+    prices = list_columns(sample, found.prices)
+    if found.others and len(found.prices) > 1:
+        return InputError(
+            f"{sample.label}: {list_columns(sample, list(found.others))} behave as volumes or "
+            "other fields, not as prices: remove them if the rest are assets, choose among "
+            f'{prices} with `value_column` if all is one asset, or pass `layout="wide"` if every '
+            "column is an asset"
+        )
+    return InputError(
+        f"{sample.label}: the columns behave as {found.looks} of one asset: choose its price "
+        f'among {prices} with `value_column`, or pass `layout="wide"` if each is an asset'
+    )
 
 
 def _note_value_column(

@@ -15,7 +15,7 @@ from mvdask.ingestion.discovery.paths import asset_in
 from mvdask.ingestion.notes import BadCell, ReadContext, quoted
 from mvdask.ingestion.parsing.adjustments import with_delisting, with_factor
 from mvdask.ingestion.parsing.bars import Bars
-from mvdask.ingestion.parsing.cells import parse_numbers
+from mvdask.ingestion.parsing.cells import parse_numbers, plainly_spaced
 from mvdask.ingestion.parsing.plan import ColumnPlan
 from mvdask.ingestion.parsing.sniff import unwrap
 from mvdask.ingestion.parsing.times import UNDATED, parse_times
@@ -204,7 +204,7 @@ def _empty(cells: Any) -> np.ndarray | None:
 
 def _clean(name: str) -> str:
     """Fixed-width exports pad with NULs, and an accent may be one character or two."""
-    return unicodedata.normalize("NFC", unwrap(name.strip("\0").strip()))
+    return unicodedata.normalize("NFC", unwrap(plainly_spaced(name.strip("\0"))))
 
 
 def _two_spellings(assets: list[str], codes: np.ndarray, times: np.ndarray) -> str | None:

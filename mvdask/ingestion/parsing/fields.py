@@ -10,8 +10,11 @@ import numpy as np
 
 from mvdask.ingestion.parsing.plan import TableSample
 
-# Fewer rows prove nothing, and more columns are not one asset's.
+# Fewer rows prove nothing, and among more columns some assets look like fields by chance.
 _FEWEST_ROWS, _MOST_ROWS, _MOST_COLUMNS = 12, 40, 16
+# Of a wide table, so many columns at each end are looked at.
+_END_COLUMNS = 32
+_FEWEST_SHARES = 1e5
 
 
 @dataclass(frozen=True)
@@ -21,20 +24,26 @@ class Fields:
     looks: str
     prices: list[int]
     close: int | None = None
+    # Volumes and the like, which are surely no prices.
+    others: tuple[int, ...] = ()
 
 
 def find_fields(sample: TableSample, columns: list[int], time: int | None) -> Fields | None:
     """The fields among columns of numbers, or None if they may all be assets."""
-    if not 2 <= len(columns) <= _MOST_COLUMNS:
+    is_wide = len(columns) > _MOST_COLUMNS
+    if len(columns) < 2 or (is_wide and time is None):
         return None
+    if len(columns) > 2 * _END_COLUMNS:
+        columns = columns[:_END_COLUMNS] + columns[-_END_COLUMNS:]
     sample = sample if time is None else _dated_rows(sample, time)
     series = {c: values for c in columns if (values := _numbers(sample, c)) is not None}
     tickers = _are_tickers(sample, columns)
     volumes = [c for c, values in series.items() if _is_volume(values, tickers)]
     logs = {c: np.log(v) for c, v in series.items() if c not in volumes and _is_price(v)}
-    if not logs or _rebased([series[c][0] for c in logs]):
+    if not logs or (is_wide and not volumes) or _rebased([series[c][0] for c in logs]):
         return None
-    if inner := _within_range(logs, 1 if len(logs) == 3 and not tickers else 2):
+    fewest = 1 if len(logs) == 3 and not tickers else 2
+    if len(logs) <= _MOST_COLUMNS and (inner := _within_range(logs, fewest)):
         alone = len(inner) == 2 and len(logs) == 4
         close = _close(logs, inner, sample.cells(time)) if alone and time is not None else None
         return Fields("an open, high, low and close", list(logs), close)
@@ -43,21 +52,36 @@ def find_fields(sample: TableSample, columns: list[int], time: int | None) -> Fi
         narrow = spread.min() >= 0 and 0 < np.median(spread) < (0.0005 if tickers else 0.005)
         if narrow and _tied(logs[bid], logs[ask]):
             return Fields("a bid and an ask", list(logs))
-    if volumes and min(np.median(np.abs(np.diff(v))) for v in logs.values()) < 0.05:
-        alone = len(logs) == 1 and len(volumes) == len(columns) - 1
-        return Fields("a price and a volume", list(logs), next(iter(logs)) if alone else None)
+    derived = [c for c in series if not is_wide and _is_derived(series, c, logs)]
+    prices = [c for c in logs if c not in derived]
+    calm = any(np.median(np.abs(np.diff(logs[c]))) < 0.05 for c in prices)
+    if derived or (volumes and calm):
+        others = tuple(sorted({*volumes, *derived}))
+        alone = len(prices) == 1 and len(others) == len(columns) - 1
+        looks = "a price and a volume" if volumes else "a price and its change or market value"
+        return Fields(looks, prices, prices[0] if alone else None, others)
     return None
 
 
-def stray_volumes(sample: TableSample, columns: list[int], time: int | None) -> list[int]:
-    """Columns that behave as volumes beside prices, of a few from a table too wide for fields."""
-    if len(columns) <= _MOST_COLUMNS or time is None:
-        return []
-    sample, few = _dated_rows(sample, time), columns[:8] + columns[-8:]
-    series = {c: values for c in few if (values := _numbers(sample, c)) is not None}
-    volumes = [c for c, values in series.items() if _is_volume(values, _are_tickers(sample, few))]
-    calm = (np.median(np.abs(np.diff(np.log(v)))) < 0.05 for v in series.values() if _is_price(v))
-    return volumes if len(volumes) > 1 and any(calm) else []
+def _is_derived(series: dict[int, np.ndarray], column: int, logs: dict[int, np.ndarray]) -> bool:
+    """Whether a column is some price's change from bar to bar, or that price times its shares."""
+    values = series[column]
+    if 0 < values.min() < _FEWEST_SHARES:
+        return False
+    for price in (series[c] for c in logs if c != column):
+        # Rows may come newest first.
+        for own, level in ((values, price), (values[::-1], price[::-1])):
+            steps = np.diff(level)
+            for change in (steps, steps / level[:-1], 100 * steps / level[:-1]):
+                if np.abs(own[1:] - change).max() < 0.1 * np.abs(change).mean():
+                    return True
+        shares = values / price
+        if (
+            shares.min() > _FEWEST_SHARES
+            and shares.std() / shares.mean() < 0.01 * np.log(price).std()
+        ):
+            return True
+    return False
 
 
 def headerless_value(sample: TableSample, numbers: list[int]) -> int | None:

@@ -13,7 +13,7 @@ _NAMES = {
         "datetimeutc gmttime localtime zeitstempel zeitpunkt 日期时间 交易时间 成交时间",
         "date dates tradedate tradingdate tradingday dlycaldt mthcaldt caldt datadate qdate trddt "
         "tradedt traddt date1 pricedate asofdate dtyyyymmdd datum fecha tarih tanggal 日期 "
-        "交易日期 日付 年月日 날짜 일자 дата ngày تاريخ التاريخ",
+        "交易日期 日付 年月日 날짜 일자 дата ngày تاريخ التاريخ วันที่",
         "time qtime timem zeit uhrzeit heure hora 时间 時間 время",
         "day dt ts unix epoch month yyyymm yyyymmdd year week period minute closetime tsrecv "
         "data trdmnt",
@@ -30,15 +30,17 @@ _NAMES = {
     "price": (
         # Adjusted for dividends and splits. `_compound` adds the likes of "Adj Close".
         "adjusted adjprcwd totalreturnindex totreturnindex totreturnind returnindex "
-        "totreturnindexgrossdvds 复权净值 复权单位净值 giáđiềuchỉnh",
+        "totreturnindexgrossdvds grossreturnindex grosstotalreturnindex adjc "
+        "复权净值 复权单位净值 giáđiềuchỉnh",
         # Adjusted, but second to those.
-        "adjprcnd totreturnindexnetdvds",
+        "adjprcnd totreturnindexnetdvds netreturnindex nettotalreturnindex",
         "close closeprice closingprice closelast price officialclose trpriceclose priceclose clpr "
         "clsprc mclsprc wclsprc clspric sdqclose prc prccd prccm dlyprc mthprc schluss "
         "schlusskurs kurs clôture cours cierre precio fechamento preço chiusura prezzo slotkoers "
         "stängningskurs slutkurs zamknięcie kapanış penutupan 收盘 收盘价 收盤 收盤價 終値 株価 "
         "종가 주가 закрытие цена ценазакрытия dlyclose pprice coursdeclôture fermeture "
-        "preciodecierre preçodefechamento prezzodichiusura giáđóngcửa إغلاق الإغلاق",
+        "preciodecierre preçodefechamento prezzodichiusura giáđóngcửa إغلاق الإغلاق "
+        "ราคาปิด sluttkurs lukkekurs päätöskurssi kurszamknięcia záróár κλείσιμο",
         "last lastprice pxlast ltp lasttradedprice lasttradeprice lastpric trdprc1 tprice "
         "tradeprice dernier último zuletzt letzter şimdi 成交价 最新价 現在値 현재가",
         "mid midprice midclose pxmid nav settle settlement px 单位净值 基準価額 기준가",
@@ -49,7 +51,10 @@ _NAMES = {
         "rendite 收益率",
         "retx dlyretx dretnd wretnd mretnd",
     ),
-    "percent": ("trt1m", "pctchg pctchange changepercent 涨跌幅 등락률"),
+    "percent": (
+        "trt1m daytodaytotreturngrossdvds onedaypct",
+        "pctchg pctchange changepercent 涨跌幅 등락률",
+    ),
     "value": ("value wert",),
     "bar": (
         "open high low volume vol openprice highprice lowprice pxopen pxhigh pxlow pxvolume "
@@ -72,7 +77,9 @@ _NAMES = {
 _ADJUSTED_RANKS, _UNADJUSTED_RANK = 2, 5
 _ADJUSTED = (
     "(?:div(?:idend)?|fully)?adj(?:usted|ustment)?|hfq|后?复权|後?復權|还原|還原|수정|調整[後済値]み?|"
-    "修正|bereinigt(?:er)?|ajust(?:ad[oa]|ee?)|(?:aggiustat|rettificat)[oa]|скорр(?:ектированная)?"
+    "修正|bereinigt(?:er)?|ajust(?:ad[oa]|ee?)|(?:aggiustat|rettificat)[oa]|скорр(?:ектированная)?|"
+    "aj|corrigee?|angepasst(?:er)?|aangepaste?|gecorrigeerde?|just(?:erad|ert|eret)|oikaistu|"
+    "skorygowan[aey]|duzeltilmis|disesuaikan"
 )
 # What may stand before or after a field's name, and the rank that it gives a price.
 _QUALIFIERS = (
@@ -82,6 +89,8 @@ _QUALIFIERS = (
     ("bid", 6),
     ("ask", 7),
 )
+# Too short to be a price by themselves, but one beside a qualifier, as in "Fech. Ajustado".
+_SHORT_CLOSES = ("fech", "slot", "cls", "koers")
 _IN_BRACKETS = re.compile(rf"[(\[]\s*({'|'.join(words for words, _ in _QUALIFIERS[:3])})")
 # A close with its currency, or with the help text that comes along from Yahoo's page.
 _PADDED = re.compile(
@@ -95,6 +104,7 @@ CRSP_RETURNS = ("ret", "retx", "dlyret", "dlyretx", "mthret")
 CRSP_CODES = (-66.0, -77.0, -88.0, -99.0)
 # Vendors' own names for returns that count dividends and splits, which their closes do not.
 TOTAL_RETURNS = ("dretwd", "wretwd", "mretwd", "dret", "trt1m")
+TOTAL_RETURNS += ("daytodaytotreturngrossdvds", "onedaypct")
 # Datastream writes the field after the code, as in 912340(RI).
 DATASTREAM = {"RI": "return index", "P": "price", "UP": "unadjusted price", "PO": "open"}
 DATASTREAM |= {"PH": "high", "PL": "low", "VO": "volume", "MV": "market cap"}
@@ -154,7 +164,8 @@ def _compound(name: str) -> tuple[str | None, int]:
         return _ROLES[name]
     for pattern, rank in _COMPOUNDS:
         if match := pattern.fullmatch(name):
-            role = _ROLES.get(match[1] or match[2], (None,))[0]
+            stem = match[1] or match[2]
+            role = "price" if stem in _SHORT_CLOSES else _ROLES.get(stem, (None,))[0]
             if role in ("price", "bar"):
                 return role, rank if role == "price" else 0
     return None, 9

@@ -156,7 +156,7 @@ class _Build:
             )
             self._update_state(results)
             # A store with no room to spare is temporary, and the command that made it warns.
-            if spare and not findings:
+            if spare and not (past and findings):
                 sum((r.tally for r in results), MoveTally()).warn(index, stored, assets)
             start = int(panel[len(earlier)])
             attributes = past.attributes(start, self.state, bool(findings)) if past else {}

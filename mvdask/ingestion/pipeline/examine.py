@@ -14,6 +14,7 @@ from mvdask.ingestion.options import DAY
 from mvdask.ingestion.parsing.bars import local_days, show_time, wall_clock
 from mvdask.ingestion.pipeline.findings import (
     LEAST_JUMP,
+    MOST_NAMED,
     Finding,
     date_findings,
     date_text,
@@ -26,6 +27,7 @@ from mvdask.ingestion.pipeline.staging import StagedBars
 from mvdask.ingestion.pipeline.state import NEVER
 from mvdask.ingestion.pipeline.stored_bars import StoredBars
 from mvdask.runtime.progress import Meter
+from mvdask.stream.large_moves import note_named
 
 _RECENT_DATES, _USUAL_OF, _LATEST_DATES = 20, 5, 5
 _MOST_CELLS = 4_000_000
@@ -226,6 +228,8 @@ class Examination:
         if not named:
             return []
         zone, (asset, time, value) = self.stored.zone, named[0]
+        for name, when, _ in named[:MOST_NAMED]:
+            note_named(name, show_time(when, zone))
         moves = (f"{quoted(a)} moves {v:+.0%} at {show_time(t, zone)}" for a, t, v in named)
         cure = "if that is wrong or cut off, append the corrected file with `revise=True`"
         date = date_text(self._days(np.array([time]))[0])

@@ -20,7 +20,7 @@ from mvdask.panel.store import Store
 LEAST_JUMP = 0.35
 # The longest closures that exchanges plan last about ten days.
 _LONGEST_CLOSURE = 14
-_NAMED = 5
+MOST_NAMED = 5
 
 
 class Finding(NamedTuple):
@@ -41,8 +41,8 @@ def report(findings: Sequence[Finding], name: str, strict: bool) -> None:
 
 def listed(items: Iterable[str]) -> str:
     texts = list(items)
-    more = f" and {len(texts) - _NAMED:,} more" if len(texts) > _NAMED else ""
-    return ", ".join(texts[:_NAMED]) + more
+    more = f" and {len(texts) - MOST_NAMED:,} more" if len(texts) > MOST_NAMED else ""
+    return ", ".join(texts[:MOST_NAMED]) + more
 
 
 def date_text(day: int) -> str:

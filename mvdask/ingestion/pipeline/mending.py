@@ -15,6 +15,7 @@ import pandas as pd
 from mvdask.errors import InputError
 from mvdask.ingestion.notes import Notes, quoted
 from mvdask.ingestion.parsing.bars import show_time
+from mvdask.ingestion.parsing.cells import plainly_spaced
 from mvdask.ingestion.parsing.times import NAIVE, UNDATED
 from mvdask.ingestion.pipeline.staging import StagedBars
 from mvdask.ingestion.pipeline.state import NEVER, State
@@ -29,6 +30,14 @@ def mended_state(state: State, update: Update, known: Collection[str]) -> State:
     """Add the update's renames and splits. `known` has the names in the store and the files."""
     renames, names = dict(state.renames), {state.renames.get(name, name) for name in known}
     ratios = {(asset, date): ratio for asset, date, ratio in state.splits}
+    for name in names:
+        # Release 0.1.0 stored a non-breaking space, which now reads as a plain one.
+        if (
+            isinstance(name, str)
+            and (plain := plainly_spaced(name)) != name.strip()
+            and plain in names
+        ):
+            renames[plain] = name
     for old, new in update.renames.items():
         if old in renames and renames[old] != renames.get(new, new):
             raise InputError(

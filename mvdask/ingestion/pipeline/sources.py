@@ -27,6 +27,8 @@ from mvdask.ingestion.options import ReadOptions, argument
 from mvdask.ingestion.parsing.bars import Bars, ConflictingValues, far_apart, show_time
 from mvdask.ingestion.parsing.times import AmbiguousDates
 from mvdask.ingestion.pipeline.rules import DataRules
+from mvdask.panel.location import Location
+from mvdask.panel.store import is_foreign_zarr
 
 T = TypeVar("T")
 
@@ -39,7 +41,13 @@ def find_parts(
     if hasattr(sources, "dims") and hasattr(sources, "variable"):
         return list(slabs(sources))
     single = isinstance(sources, str | os.PathLike) or not isinstance(sources, Iterable)
-    files = find_files([sources] if single else sources, storage_options, notes)
+    paths = [sources] if single else list(sources)
+    is_one = len(paths) == 1 and isinstance(paths[0], str | os.PathLike)
+    if is_one and is_foreign_zarr(location := Location(paths[0], storage_options)):
+        from mvdask.panel.foreign import open_zarr
+
+        return list(slabs(open_zarr(location)))
+    files = find_files(paths, storage_options, notes)
     return [part for file in files for part in divide(file, options)]
 
 
