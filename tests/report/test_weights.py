@@ -115,6 +115,6 @@ def test_a_refused_write_leaves_the_old_file(portfolio, tmp_path):
     path = tmp_path / "w.csv"
     path.write_text("old")
     for result, decimals in ((portfolio, 0), (portfolio, 2.0), (portfolio.weights, None)):
-        with pytest.raises(mvdask.InputError, match=r"--decimals|give a Portfolio"):
+        with pytest.raises(mvdask.InputError, match=r"`decimals`|give a Portfolio"):
             mvdask.write_weights(result, path, decimals)
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
