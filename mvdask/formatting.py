@@ -21,6 +21,11 @@ FIGURES = {
     "total_return": ("Total return", PERCENT),
     "annual_return": ("Return a year", PERCENT),
     "annual_volatility": ("Volatility a year", PERCENT),
+    "daily_volatility": ("From daily returns", PERCENT),
+    "realised_risk": ("Realised", PERCENT),
+    "exposure": ("Exposure", "z,.3f"),
+    "active_exposure": ("Active exposure", "z,.3f"),
+    "active_risk": ("Share of active risk", PERCENT),
     "mean": ("Mean", ".4g"),
     "variance": ("Variance", ".4g"),
     "sharpe_ratio": ("Sharpe ratio", "z.2f"),
@@ -86,6 +91,10 @@ def statistics_table(statistics: pd.DataFrame) -> list[list[str]]:
     return text_table(statistics.rename(STRATEGY_NAMES), "")
 
 
+def split_table(risk_split: pd.DataFrame) -> list[list[str]]:
+    return text_table(risk_split.drop(columns="variance").rename(str.capitalize), "Risk")
+
+
 def html_table(table: list[list[str]]) -> str:
     def row(cells: list[str], tag: str) -> str:
         return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
@@ -103,6 +112,10 @@ def notebook_html(kind: str, summary: Summary, *parts: str) -> str:
 
 def by_name(values: pd.Series | Mapping[Any, Any]) -> dict[str, Any]:
     return {str(name): _plain(value) for name, value in values.items()}
+
+
+def by_row(table: pd.DataFrame | None) -> dict[str, dict[str, Any]] | None:
+    return None if table is None else dict(zip(map(str, table.index), records(table), strict=True))
 
 
 def records(table: pd.DataFrame) -> list[dict[str, Any]]:

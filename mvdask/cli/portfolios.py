@@ -92,7 +92,7 @@ def _solve(
     as_json: bool,
     **options: Any,
 ) -> None:
-    """Print the result and write its files. An uncertified result is printed, but not written."""
+    """Write the result's files and print it. An uncertified result is printed, but not written."""
     failure = None
     try:
         result = function(list(source), **options)
@@ -100,11 +100,15 @@ def _solve(
         if error.result is None:
             raise
         result, failure = error.result, error
-    if as_json:
-        print_json(result.to_dict())
-    else:
-        show(result)
+    try:
+        # First, as printing ends the command if its reader, such as `head`, has gone.
+        if not failure:
+            outputs.write(result)
+    finally:
+        if as_json:
+            print_json(result.to_dict())
+        else:
+            show(result)
     if failure:
         say(f"error: {failure}")
         sys.exit(1)
-    outputs.write(result)

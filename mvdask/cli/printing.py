@@ -15,9 +15,13 @@ if TYPE_CHECKING:
     from mvdask.portfolio.performance import Backtest, Performance
     from mvdask.portfolio.result import Frontier, Portfolio
 
-HOLDINGS_SHOWN = 10
+HOLDINGS_SHOWN, FACTORS_SHOWN = 10, 5
 # Figures not named here are percentages.
 _FORMATS = {"sharpe_ratio": ".2f", "holdings": ",", "gap": ".1e"}
+_FORMATS |= {"exposure": "z,.3f", "active_exposure": "z,.3f"}
+# Those not named here are called by their fields.
+_HEADINGS = {"risk": "share of risk", "active_risk": "share of active risk"}
+_HEADINGS |= {"daily_volatility": "  from daily returns"}
 
 
 def print_json(record: dict[str, Any]) -> None:
@@ -56,6 +60,7 @@ def print_portfolio(portfolio: Portfolio) -> None:
         how = " (estimated)" if portfolio.shrinkage_estimated else ""
         rows["shrinkage"] = f"{portfolio.shrinkage:.4g}{how}"
     print_rows(rows | _proof_and_run(portfolio))
+    _print_risk_split(portfolio)
     if portfolio.test:
         _print_performance(portfolio.test)
 
@@ -74,27 +79,45 @@ def print_backtest(backtest: Backtest) -> None:
     print_rows(rows | _proof_and_run(backtest))
 
 
+def _print_risk_split(portfolio: Portfolio) -> None:
+    from mvdask.portfolio.risk_split import largest_first
+
+    if portfolio.risk_split is None or portfolio.factor_exposures is None:
+        return
+    click.echo("\nRisk in sample")
+    parts = portfolio.risk_split.drop(columns=["variance", "active_variance"], errors="ignore")
+    _print_table(_formatted(parts))
+    factors = largest_first(portfolio.factor_exposures)
+    is_cut = len(factors) > FACTORS_SHOWN
+    click.echo(f"\nLargest of {len(factors):,} factors" if is_cut else "\nFactors")
+    _print_table(_formatted(factors.iloc[:FACTORS_SHOWN]).rename(printable))
+
+
 def _print_performance(performance: Performance) -> None:
     from mvdask.panel.calendar import label_text
 
     first, last = (printable(label_text(performance.returns.index[row])) for row in (0, -1))
     click.echo(f"\nOut of sample, {first} to {last}")
-    _print_table(_formatted(performance.statistics).T)
+    _print_table(_formatted(performance._statistics_shown()).T.rename(_heading))
+    if figures := performance._risk_figures():
+        click.echo()
+        print_rows({name.lower(): value for name, value in figures.items()})
 
 
 def _formatted(table: pd.DataFrame) -> pd.DataFrame:
     def shown(column: pd.Series) -> pd.Series:
-        style = _FORMATS.get(str(column.name), ".2%")
+        style = _FORMATS.get(str(column.name), "z.2%")
         return column.map(lambda value: format(value, style) if value == value else "-")
 
     return table.apply(shown)
 
 
-def _print_table(table: pd.DataFrame) -> None:
-    def spaced(name: object) -> str:
-        return str(name).replace("_", " ").replace("sharpe", "Sharpe")
+def _heading(name: str) -> str:
+    return _HEADINGS.get(name) or name.replace("_", " ").replace("sharpe", "Sharpe")
 
-    click.echo(table.rename(index=spaced, columns=spaced).to_string(index_names=False))
+
+def _print_table(table: pd.DataFrame) -> None:
+    click.echo(table.rename(columns=_heading).to_string(index_names=False))
 
 
 def _panel(portfolio: Portfolio) -> str:

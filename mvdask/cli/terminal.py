@@ -30,7 +30,11 @@ def printable(text: object) -> str:
 
 
 def say(message: object) -> None:
-    print(printable(with_flags(str(message))), file=sys.stderr, flush=True)
+    try:
+        print(printable(with_flags(str(message))), file=sys.stderr, flush=True)
+    except BrokenPipeError:
+        # The reader has gone, as after `2>&1 | head`. The work goes on, and its files are written.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stderr.fileno())
 
 
 class _Notices(logging.Handler):

@@ -327,5 +327,5 @@ def _for_first_run(constraints: Constraints) -> Constraints:
 
 def figures(record: dict[str, Any]) -> dict[str, Any]:
     """The entries of a result's JSON that do not grow with the assets or the bars."""
-    small = ("seconds", "model", "statistics")
+    small = ("seconds", "model", "statistics", "risk_split")
     return {k: v for k, v in record.items() if k in small or not isinstance(v, dict | list)}

@@ -17,7 +17,7 @@ from mvdask.panel import calendar
 from mvdask.panel.calendar import label_text
 from mvdask.panel.coverage import warn_if_unfilled
 from mvdask.panel.durations import Duration
-from mvdask.portfolio.performance import Backtest
+from mvdask.portfolio.performance import Backtest, predictions
 from mvdask.runtime.runner import Runner
 from mvdask.stream.resident import spread
 from mvdask.walkforward.holdings import STRATEGIES
@@ -90,10 +90,19 @@ def backtest(settings: BacktestSettings) -> Backtest:
     rebalances = pd.DataFrame(accounts.rebalances, dates)
     gap = float(rebalances["gap"].max())
     weights, previous_weights = accounts.tables(dates)
+    bars, benchmark = panel.times[planned[0].stop :], None
+    if accounts.benchmark_returns:
+        benchmark = pd.Series(np.concatenate(accounts.benchmark_returns), bars, name="benchmark")
+    lengths = [each.until - each.stop for each in planned]
+    risks = {
+        name: float(np.average(column**2, weights=lengths) ** 0.5)
+        for name, column in predictions(rebalances).items()
+    }
     result = Backtest(
-        returns=pd.DataFrame(
-            np.concatenate(accounts.returns), panel.times[planned[0].stop :], STRATEGIES
-        ),
+        returns=pd.DataFrame(np.concatenate(accounts.returns), bars, STRATEGIES),
+        predicted_risk=risks["predicted_risk"],
+        forecast_risk=risks.get("forecast_risk"),
+        benchmark_returns=benchmark,
         periods_per_year=periods_per_year,
         risk_free_rate=settings.objective.risk_free_rate,
         weights=weights,

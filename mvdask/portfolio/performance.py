@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from mvdask import formatting
-from mvdask.formatting import Summary, by_name, records
-from mvdask.panel.calendar import label_text
+from mvdask.formatting import PERCENT, Summary, by_name, records
+from mvdask.panel.calendar import DAY, label_text, wall_clock
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -23,11 +23,19 @@ class Performance:
         Each bar's return after costs, in the columns `portfolio` and `equal_weight`.
     periods_per_year, risk_free_rate : float
         The factor that annualises, and the annual rate in the Sharpe ratio.
+    predicted_risk, forecast_risk : float or None
+        The annual volatility in sample, and by cross-validation if that was asked for. With a
+        benchmark they are tracking errors, and so is `realised_risk`.
+    benchmark_returns : Series of shape (bars,) or None
+        Each bar's return on the benchmark, with no costs.
     """
 
     returns: pd.DataFrame
     periods_per_year: float
     risk_free_rate: float = 0.0
+    predicted_risk: float | None = None
+    forecast_risk: float | None = None
+    benchmark_returns: pd.Series | None = None
 
     @property
     def wealth(self) -> pd.DataFrame:
@@ -37,6 +45,25 @@ class Performance:
     @property
     def statistics(self) -> pd.DataFrame:
         """A row for each strategy. `annual_return` is the mean return times `periods_per_year`."""
+        daily = self._by_date(self.returns).std() * np.sqrt(self._dates_a_year)
+        return self._statistics_of_bars().assign(daily_volatility=daily)
+
+    @property
+    def realised_risk(self) -> float:
+        """The annual volatility, or tracking error, of the portfolio's daily returns."""
+        return float(self._daily_risks().std())
+
+    @property
+    def realised_over_predicted(self) -> float | None:
+        """Above 1, the risk in sample was too low."""
+        return self.realised_risk / self.predicted_risk if self.predicted_risk else None
+
+    @property
+    def realised_over_forecast(self) -> float | None:
+        """Above 1, the cross-validated risk was too low."""
+        return self.realised_risk / self.forecast_risk if self.forecast_risk else None
+
+    def _statistics_of_bars(self) -> pd.DataFrame:
         wealth, gain = self.wealth, self.returns.mean() * self.periods_per_year
         volatility = self.returns.std() * np.sqrt(self.periods_per_year)
         return pd.DataFrame(
@@ -50,13 +77,78 @@ class Performance:
         )
 
     def to_dict(self) -> dict[str, Any]:
+        risks = ["predicted_risk", "forecast_risk", "realised_risk"]
+        risks += ["realised_over_predicted", "realised_over_forecast"]
         return {
             "start": label_text(self.returns.index[0]),
             "end": label_text(self.returns.index[-1]),
             "periods": len(self.returns),
             "periods_per_year": self.periods_per_year,
-            "statistics": {name: by_name(row) for name, row in self.statistics.iterrows()},
-        }
+            "statistics": formatting.by_row(self.statistics),
+        } | by_name({name: getattr(self, name) for name in risks})
+
+    @property
+    def _date_ends(self) -> np.ndarray:
+        """The last row of each date. A bar that is undated, or a day or longer, stands alone."""
+        times = self.returns.index
+        if not isinstance(times, pd.DatetimeIndex):
+            return np.arange(len(times))
+        return np.append(np.flatnonzero(np.diff(wall_clock(times) // DAY)), len(times) - 1)
+
+    @property
+    def _is_intraday(self) -> bool:
+        return len(self._date_ends) < len(self.returns)
+
+    @property
+    def _dates_a_year(self) -> float:
+        """By the dates' mean length, so that short ones do not lower the volatility."""
+        return self.periods_per_year * len(self._date_ends) / len(self.returns)
+
+    def _by_date(self, returns: pd.DataFrame) -> pd.DataFrame:
+        """Compounded within each date, and labelled by its last bar."""
+        if not self._is_intraday:
+            return returns
+        ends = self._date_ends
+        growth = np.multiply.reduceat(1 + returns.to_numpy(), np.append(0, ends[:-1] + 1))
+        return pd.DataFrame(growth - 1, returns.index[ends], returns.columns)
+
+    def _daily_risks(self) -> pd.Series:
+        """Daily returns over any benchmark's, scaled so that their deviation is annual."""
+        benchmark = 0.0 if self.benchmark_returns is None else self.benchmark_returns.to_numpy()
+        daily = self._by_date(self.returns.assign(benchmark=benchmark))
+        return (daily.portfolio - daily.benchmark) * np.sqrt(self._dates_a_year)
+
+    @property
+    def _risk_name(self) -> str:
+        return "volatility" if self.benchmark_returns is None else "tracking error"
+
+    def _risk_figures(self) -> dict[str, str]:
+        """Realised risk beside each prediction of it, by heading."""
+        if self.predicted_risk is None:
+            return {}
+        figures = {f"Realised {self._risk_name}": formatting.shown(self.realised_risk, PERCENT)}
+        for name, risk, ratio in (
+            ("predicted", self.predicted_risk, self.realised_over_predicted),
+            ("cross-validated", self.forecast_risk, self.realised_over_forecast),
+        ):
+            if risk is not None:
+                figures[f"{name.capitalize()} {self._risk_name}"] = formatting.shown(risk, PERCENT)
+                figures[f"Realised over {name}"] = formatting.shown(ratio, ",.2f")
+        return figures
+
+    def _statistics_shown(self) -> pd.DataFrame:
+        """The two volatilities side by side, or one if the bars are not within days."""
+        table = self.statistics
+        daily = table.pop("daily_volatility")
+        if self._is_intraday:
+            table.insert(list(table).index("annual_volatility") + 1, "daily_volatility", daily)
+        return table
+
+    def _html_tables(self) -> list[str]:
+        tables = [formatting.statistics_table(self._statistics_shown())]
+        if figures := self._risk_figures():
+            tables.append([list(figures), list(figures.values())])
+        return [formatting.html_table(table) for table in tables]
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {len(self.returns):,} periods>\n{self.statistics}"
@@ -90,6 +182,11 @@ class Backtest(Performance):
         The largest of the rebalances' gaps.
     passes : float
         The bytes read, divided by the bytes of the panel from `start` to `end`.
+    predicted_risk, forecast_risk : float or None
+        The rebalances' annual volatility in sample, and by cross-validation if that was asked for,
+        each as a root mean square over the bars held. `realised_risk` is that of the daily returns
+        that followed, and `risks` has all three by rebalance. With a benchmark they are tracking
+        errors, against `benchmark_returns`.
     objective, certified, method, device, seconds, periods_per_year, risk_free_rate
         As in `Portfolio`.
 
@@ -117,17 +214,31 @@ class Backtest(Performance):
     seconds: dict[str, float]
 
     @property
-    def statistics(self) -> pd.DataFrame:
+    def risks(self) -> pd.DataFrame:
+        """A row for each rebalance: `predicted_risk`, any `forecast_risk`, and `realised_risk`.
+
+        The last is NaN if the weights were held for fewer than two dates.
+        """
+        table, daily = predictions(self.rebalances), self._daily_risks()
+        period = np.repeat(np.arange(len(table)), bars_held(self.returns.index, table.index))
+        realised = daily.groupby(period[self._date_ends]).std().reindex(range(len(table)))
+        return table.assign(realised_risk=realised.to_numpy())
+
+    def _statistics_of_bars(self) -> pd.DataFrame:
         table, years = self.rebalances, len(self.returns) / self.periods_per_year
         traded = table[["turnover", "equal_weight_turnover"]].iloc[int(self.from_cash) :]
-        return super().statistics.assign(
-            annual_turnover=traded.sum().to_numpy() / years,
-            annual_cost=table[["cost", "equal_weight_cost"]].sum().to_numpy() / years,
+        return (
+            super()
+            ._statistics_of_bars()
+            .assign(
+                annual_turnover=traded.sum().to_numpy() / years,
+                annual_cost=table[["cost", "equal_weight_cost"]].sum().to_numpy() / years,
+            )
         )
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints. Zero weights are left out, and wealth is at the rebalances."""
-        rebalances = records(self.rebalances.rename_axis("time").reset_index())
+        rebalances = records(self._rebalances_shown().rename_axis("time").reset_index())
         wealth = self.wealth.reindex(self.weights.index, fill_value=1.0)
         for row, record in enumerate(rebalances):
             weights = self.weights.iloc[row]
@@ -142,16 +253,34 @@ class Backtest(Performance):
             | {"excluded": by_name(self.excluded), "rebalances": rebalances}
         )
 
+    def _rebalances_shown(self) -> pd.DataFrame:
+        table = self.rebalances.copy()
+        if self.predicted_risk is not None:
+            table.insert(list(table).index("gap"), "realised_risk", self.risks.realised_risk)
+        return table
+
     def _summary(self) -> Summary:
         first, last = (label_text(self.returns.index[end]) for end in (0, -1))
         rebalances = formatting.counted(len(self.weights), "rebalance")
+        figures = self.statistics.loc["portfolio"].drop(["annual_cost", "daily_volatility"])
         return Summary(
             f"{self.objective}, {rebalances}, {first} to {last}",
             "certified" if self.certified else "not certified",
             f"largest gap {self.gap:.1e}",
-            formatting.text_figures(self.statistics.loc["portfolio"].drop("annual_cost").to_dict()),
+            formatting.text_figures(figures.to_dict()),
         )
 
     def _repr_html_(self) -> str:
-        table = formatting.html_table(formatting.statistics_table(self.statistics))
-        return formatting.notebook_html("Backtest", self._summary(), table)
+        return formatting.notebook_html("Backtest", self._summary(), *self._html_tables())
+
+
+def predictions(rebalances: pd.DataFrame) -> pd.DataFrame:
+    """Each rebalance's `predicted_risk`, and its `forecast_risk` if it was cross-validated."""
+    names = {"annual_volatility": "predicted_risk", "tracking_error": "predicted_risk"}
+    names |= {"forecast_volatility": "forecast_risk"}
+    return rebalances.filter(items=list(names)).rename(columns=names)
+
+
+def bars_held(bars: pd.Index, rebalances: pd.Index) -> np.ndarray:
+    """How many of the bars follow each rebalance. The first one precedes them all."""
+    return np.diff([0, *(bars.get_indexer_for(rebalances[1:]) + 1), len(bars)])

@@ -12,6 +12,7 @@ from mvdask import formatting
 from mvdask.errors import NotCertifiedError
 from mvdask.formatting import ROWS_SHOWN, Summary, by_name, counted, html_table, records, text_table
 from mvdask.portfolio.performance import Backtest, Performance
+from mvdask.portfolio.risk_split import largest_first
 from mvdask.solver.npga.minimise import Check
 
 
@@ -68,6 +69,13 @@ class Portfolio:
         The held assets that could not be traded, and so keep their previous weights.
     cash, borrow_cost : float or None
         1 less the weights' sum, under a `budget`; and the share of wealth that shorts cost a year.
+    risk_split : DataFrame or None
+        Under a model with factors, the rows `factors` and `specific`. Their `variance` adds up to
+        the portfolio's, `annual_volatility` annualises it, and `risk` is its share. With a
+        benchmark there are also `active_variance`, `tracking_error` and `active_risk`.
+    factor_exposures : DataFrame or None
+        A row for each factor: the `exposure`, and its share of the variance, `risk`. With a
+        benchmark there are also `active_exposure` and `active_risk`.
 
     Examples
     --------
@@ -107,6 +115,8 @@ class Portfolio:
     frozen: tuple[Any, ...] = ()
     cash: float | None = None
     borrow_cost: float | None = None
+    risk_split: pd.DataFrame | None = None
+    factor_exposures: pd.DataFrame | None = None
 
     @property
     def annual_return(self) -> float | None:
@@ -143,6 +153,8 @@ class Portfolio:
             "exposures": None if self.exposures is None else records(self.exposures),
             "previous_weights": None if previous is None else by_name(previous),
             "frozen": [str(asset) for asset in self.frozen],
+            "risk_split": formatting.by_row(self.risk_split),
+            "factor_exposures": formatting.by_row(self.factor_exposures),
             "test": self.test and self.test.to_dict(),
             "model": {key: value for key, value in self.model.items() if np.isscalar(value)},
         }
@@ -166,9 +178,14 @@ class Portfolio:
         ]
         if len(table) > ROWS_SHOWN:
             parts.append(f"<p>and {len(table) - ROWS_SHOWN:,} more; see <code>.holdings</code></p>")
+        if self.risk_split is not None and self.factor_exposures is not None:
+            factors = largest_first(self.factor_exposures)
+            parts.append(html_table(formatting.split_table(self.risk_split)))
+            parts.append(html_table(text_table(factors.iloc[:ROWS_SHOWN], "Factor")))
+            if (more := len(factors) - ROWS_SHOWN) > 0:
+                parts.append(f"<p>and {more:,} more; see <code>.factor_exposures</code></p>")
         if self.test:
-            statistics = formatting.statistics_table(self.test.statistics)
-            parts += ["<p>Out of sample</p>", html_table(statistics)]
+            parts += ["<p>Out of sample</p>", *self.test._html_tables()]
         return formatting.notebook_html("Portfolio", summary, *parts)
 
     def __repr__(self) -> str:

@@ -22,6 +22,7 @@ from mvdask.methods.interface import Answer
 from mvdask.options.settings import Settings
 from mvdask.portfolio.performance import Performance
 from mvdask.portfolio.result import Portfolio, convergence_table
+from mvdask.portfolio.risk_split import split_risk
 from mvdask.runtime.runner import Runner
 from mvdask.solver.certificate import Solved
 from mvdask.solver.feasible import FULLY_INVESTED
@@ -71,7 +72,8 @@ def solve_window(
                 carry = aligned.carry.after(
                     universe.widened(x[None])[0], 1, window.periods_per_year
                 )
-                test, later = hold_out(runner, universe, opened.later, x, carry)
+                benchmark = request.mandate.benchmark
+                test, later = hold_out(runner, universe, opened.later, x, benchmark, carry)
                 times, moves = times.append(opened.later.times), moves + later
         finally:
             # Also after a refusal, which a wrong price may have caused.
@@ -87,7 +89,9 @@ def solve_window(
             benchmark_product = window.risk.times(mandate.benchmark[None])[0]
         if test is not None:
             shared["test"] = Performance(
-                returns=test,
+                returns=test.drop(columns="benchmark"),
+                benchmark_returns=None if aligned.benchmark is None else test.benchmark,
+                predicted_risk=(window.periods_per_year * answer.points[0].at.variance) ** 0.5,
                 periods_per_year=window.periods_per_year,
                 risk_free_rate=settings.objective.risk_free_rate,
             )
@@ -168,11 +172,13 @@ def _portfolio(
     variance = max(float(parts.sum()), 0.0)
     wide = universe.widened(x[None])[0]
     turnover, cost = aligned.held.trade(wide, aligned.rates) if aligned.held else (None, None)
-    objective, tracking_error = settings.objective_text, None
+    objective, tracking_error, active = settings.objective_text, None, None
     if point.goal.target is not None and not settings.has_target:
         objective += " for a target return"
     if aligned.benchmark is not None:
         tracking_error = (window.periods_per_year * point.at.variance) ** 0.5
+        active = x - mandate.benchmark, point.at.variance
+    split: dict[str, Any] = split_risk(risk.factors, x, variance, window.periods_per_year, active)
     portfolio = Portfolio(
         weights=pd.Series(x + 0.0, universe.assets, name="weight"),
         mean=mandate.gross_return(x),
@@ -204,6 +210,7 @@ def _portfolio(
         shrinkage=risk.shrinkage,
         shrinkage_estimated=risk.shrinkage_estimated,
         frozen=tuple(universe.frozen),
+        **split,
         **shared,
     )
     return portfolio if risk.is_exact else _with_model_figures(portfolio, window.periods_per_year)

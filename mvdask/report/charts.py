@@ -16,7 +16,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from mvdask.formatting import STRATEGY_NAMES
-from mvdask.portfolio.performance import Performance
+from mvdask.portfolio.performance import Backtest, Performance, bars_held
 from mvdask.portfolio.result import Frontier
 
 BLUE, ORANGE, GREY, OTHERS = "#1f5fa8", "#d9730d", "#8793a1", "#dde2e8"
@@ -24,6 +24,8 @@ PALETTE = [BLUE, ORANGE, "#1e8a6e", "#8b4fa8", "#c9a227", "#5fb0d9", "#c2455f", 
 # Inches: a whole row of the page, and half of one.
 WIDE, HALF = (10.4, 3.3), (5.0, 2.9)
 MOST_POINTS = 2000
+# Realised risk is drawn over this many daily returns, if there are twice as many.
+ROLLING_DATES = 20
 SMALLEST_GAP = 1e-16
 STYLE: dict[Any, Any] = {
     "svg.fonttype": "none",
@@ -149,6 +151,35 @@ def wealth(panels: tuple[Axes, Axes], performance: Performance) -> None:
         axes.set_xmargin(0.005)
     _percent(below.yaxis)
     _time_axis(below, table.index)
+
+
+@_chart(WIDE)
+def risks(axes: Axes, performance: Performance) -> None:
+    """Each prediction while its weights were held, and the risk of the dates around each date."""
+    daily, bars = performance._daily_risks(), performance.returns.index
+    span = min(ROLLING_DATES, max(len(daily) // 2, 2))
+    realised = daily.rolling(span, center=True).std()
+    realised.index = _positions(bars)[performance._date_ends]
+    unit = "days" if performance._is_intraday else "bars"
+    label = f"Realised, over {span} {unit}"
+    axes.plot(*_thinned(realised.dropna()), color=BLUE, label=label, zorder=3)
+    names = ["predicted_risk", "forecast_risk"]
+    table = pd.DataFrame([{name: getattr(performance, name) for name in names}]).dropna(axis=1)
+    lengths = np.array([len(bars)])
+    if isinstance(performance, Backtest):
+        table = performance.risks
+        lengths = bars_held(bars, table.index)
+    edges = _positions(bars)[np.append(0, np.cumsum(lengths) - 1)]
+    labels, colours = ("Predicted in sample", "Cross-validated"), (ORANGE, PALETTE[2])
+    for name, label, colour in zip(names, labels, colours, strict=True):
+        if name in table:
+            steps = np.append(table[name], table[name].iloc[-1])
+            axes.step(edges, steps, where="post", color=colour, label=label)
+    axes.set(ylabel=f"{performance._risk_name.capitalize()} a year", xmargin=0.005)
+    axes.set_ylim(0, 1.05 * axes.get_ylim()[1])
+    _percent(axes.yaxis)
+    _time_axis(axes, bars)
+    _legend(axes)
 
 
 @_chart(HALF)

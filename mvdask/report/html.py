@@ -15,6 +15,7 @@ from mvdask.mandate.exposures import is_weight
 from mvdask.panel.location import write_whole
 from mvdask.portfolio.performance import Backtest, Performance
 from mvdask.portfolio.result import Frontier, Portfolio, Result, holdings_table
+from mvdask.portfolio.risk_split import largest_first
 from mvdask.report import charts
 from mvdask.report.destinations import PAGES, PathLike, destination
 from mvdask.report.weights import trades_table
@@ -55,6 +56,9 @@ def write_report(result: Result, path: PathLike) -> None:
         lstrip_blocks=True,
     )
     templates.filters["percent"] = lambda share: formatting.shown(share, formatting.PERCENT)
+    templates.filters["figure"] = lambda value, of: formatting.shown(
+        value, formatting.FIGURES[of][1]
+    )
     summary = result._summary()
     text = templates.get_template("report.html").render(
         page,
@@ -107,7 +111,7 @@ def _backtest(result: Backtest) -> Page:
         "holdings": _bars(last.to_frame("weight")),
         "holdings_of": "at the last rebalance",
         "excluded_from": "the last window",
-        "rebalances": formatting.text_table(result.rebalances, "Window's end"),
+        "rebalances": formatting.text_table(result._rebalances_shown(), "Window's end"),
         "turnover": charts.turnover(result.rebalances.turnover),
         "gaps": charts.gaps(result.rebalances.gap, ""),
         **_performance(result),
@@ -120,14 +124,29 @@ def _positions(result: Portfolio) -> Page:
     return {
         "holdings": _bars(holdings_table(result)),
         "exposures": {kind: _exposure_bars(rows) for kind, rows in kinds},
+    } | _risk_split(result)
+
+
+def _risk_split(result: Portfolio) -> Page:
+    if result.risk_split is None or result.factor_exposures is None:
+        return {}
+    factors = largest_first(result.factor_exposures)
+    shares = _bars(factors.filter(like="risk"))
+    exposures = factors.filter(like="exposure").to_dict("records")
+    return {
+        "risk_split": formatting.split_table(result.risk_split),
+        "factors": [row | more for row, more in zip(shares, exposures, strict=True)],
     }
 
 
 def _performance(result: Performance) -> Page:
-    return {
-        "statistics": formatting.statistics_table(result.statistics),
+    page: Page = {
+        "statistics": formatting.statistics_table(result._statistics_shown()),
         "wealth": charts.wealth(result),
     }
+    if figures := result._risk_figures():
+        page |= {"risk_figures": figures, "risks": charts.risks(result)}
+    return page
 
 
 def _composition(weights: pd.DataFrame, label: str) -> Page:

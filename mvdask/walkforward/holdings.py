@@ -62,6 +62,7 @@ class Accounts:
         self.rebalances: list[dict[str, Any]] = []
         # For each holding period, its bars × the two strategies.
         self.returns: list[np.ndarray] = []
+        self.benchmark_returns: list[np.ndarray] = []
         self.excluded: dict[Any, str] = {}
         self.halts = HaltLog(mandate.assets)
         # Each asset's largest absolute weight in the portfolio so far.
@@ -94,19 +95,24 @@ class Accounts:
         bars: pd.Index,
         facts: dict[str, Any],
     ) -> None:
-        """A rebalance to `weights`, which are `bought` after costs and held for these `bars`."""
+        """A rebalance to `weights`, which are `bought` after costs and held for these `bars`.
+
+        After the two strategies, `drift` may have the benchmark.
+        """
         before, rates, universe = self.held(status), self._mandate.rates, window.universe
         turnover, cost = np.transpose([before[s].trade(weights[s], rates) for s in range(2)])
         self.largest_weights = np.maximum(self.largest_weights, np.abs(weights[0]))
         elapsed, per_year = np.arange(len(bars)) + 1, window.periods_per_year
         carry = np.transpose([self._mandate.carry.after(row, elapsed, per_year) for row in bought])
-        values = (1 - cost) * (1 + drift.gains + carry)
+        values = (1 - cost) * (1 + drift.gains[:, :2] + carry)
         for row, strategy in np.argwhere(values <= 0)[:1]:
             raise InputError(
                 f"the strategy {STRATEGIES[strategy]!r} has lost all its value by "
                 f"{label_text(bars[row])}: tighten the limits on shorts, or check that bar"
             )
         self.returns.append(values / np.concatenate([np.ones((1, 2)), values[:-1]]) - 1)
+        for value in 1 + drift.gains.T[2:]:
+            self.benchmark_returns.append(value / np.append(1.0, value[:-1]) - 1)
         self._after.append(_non_zero(weights[0]))
         self._before.append(_non_zero(before[0].weights))
         self._last = bought, drift.growth, carry[-1]

@@ -23,21 +23,27 @@ from mvdask.walkforward.holdings import STRATEGIES
 
 
 def hold_out(
-    runner: Runner, universe: Universe, later: Source, x: np.ndarray, carry: float
+    runner: Runner,
+    universe: Universe,
+    later: Source,
+    x: np.ndarray,
+    benchmark: np.ndarray,
+    carry: float,
 ) -> tuple[pd.DataFrame, LargeMoves]:
-    """Each later bar's return on `x` and on equal weights, up to any ruin; and the large moves.
+    """Later bars' returns on `x`, equal weights and the benchmark, to any ruin; and large moves.
 
     `carry` is what the cash earns in a bar, less the fee on shorts.
     """
     can_trade = ~universe.is_frozen
-    portfolios = universe.widened(np.stack([x, can_trade / can_trade.sum()]))
-    reduction = Combined(Moments(), Product(portfolios, np.zeros(2), keep_series=True))
+    portfolios = universe.widened(np.stack([x, can_trade / can_trade.sum(), benchmark]))
+    reduction = Combined(Moments(), Product(portfolios, np.zeros(3), keep_series=True))
     later = spread(runner, later)
     with runner.stage("test", later.nbytes):
         moments, sums = runner.fetch(fold(runner, "test", later, reduction)).parts
     refuse_infinite(runner, later, moments)
-    returns = pd.DataFrame(sums.deviations().T + np.array([carry, 0.0]), later.times, STRATEGIES)
-    for row, strategy in np.argwhere(returns.to_numpy() <= -1)[:1]:
+    gains = sums.deviations().T + np.array([carry, 0.0, 0.0])
+    returns = pd.DataFrame(gains, later.times, [*STRATEGIES, "benchmark"])
+    for row, strategy in np.argwhere(returns[STRATEGIES].to_numpy() <= -1)[:1]:
         warnings.warn(
             f"the strategy {STRATEGIES[strategy]!r} has lost all its value by "
             f"{label_text(later.times[row])}, so the test stops there: tighten the limits on "

@@ -99,7 +99,13 @@ class Walk:
             with _dated(window.times):
                 self._method.require_reachable(request, answer, window.periods_per_year)
         weights, bought = self._trade(windows, statuses, answers, growth)
-        drifts = drift(self._runner, periods[: len(answers)], bought)
+        followed = bought
+        if self._mandate.benchmark is not None:
+            followed = [
+                np.vstack([rows, window.universe.widened(request.mandate.benchmark[None])])
+                for rows, window, request in zip(bought, windows, requests, strict=False)
+            ]
+        drifts = drift(self._runner, periods[: len(answers)], followed)
         for at, answer in enumerate(answers):
             window, self._status = windows[at], statuses[at]
             self._note_moves(window)

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import mvdask
+from mvdask.estimation import statistical_factors
 from mvdask.methods.exact import method as exact
 from mvdask.options.mandate import Constraints, Estimates, Objective
 from tests.oracles import random_returns
@@ -32,3 +33,22 @@ def test_each_verb_gives_the_cpus_weights(cuda, monkeypatch, one_pass_assets):
     for verb, asked in runs:
         ours, right = on_both(verb, **asked)
         np.testing.assert_allclose(ours.weights, right.weights, atol=1e-5, err_msg=str(asked))
+
+
+@pytest.mark.parametrize("whole_assets", [10, 1000], ids=["from the sketch", "from the Gram"])
+@pytest.mark.parametrize(
+    "estimates",
+    [
+        Estimates(risk_model="factor", half_life=60),
+        Estimates(risk_model="blend", horizon=3),
+        Estimates(horizon=3),
+    ],
+    ids=["factor", "blend", "sample"],
+)
+def test_each_risk_model_gives_the_cpus_weights(cuda, monkeypatch, whole_assets, estimates):
+    monkeypatch.setattr(exact, "ONE_PASS_ASSETS", whole_assets)
+    monkeypatch.setattr(statistical_factors, "WHOLE_ASSETS", whole_assets)
+    ours, right = on_both(mvdask.optimize, estimates=estimates, min_weight=-0.1, max_weight=0.1)
+    assert ours.certified and ours.device != right.device
+    assert ("refine" in ours.seconds) == (estimates.has_factors and whole_assets == 10)
+    np.testing.assert_allclose(ours.weights, right.weights, atol=1e-5)

@@ -1,3 +1,7 @@
+import os
+import subprocess
+import sys
+
 import pandas as pd
 import pytest
 
@@ -62,3 +66,13 @@ def test_a_bad_output_is_refused_before_any_work(cli, folder, monkeypatch, comma
     outcome = cli(command, "ret*.csv", *COMMANDS[command], *flags.split())
     assert (outcome.status, outcome.out) == (2, "") and cause in outcome.err
     assert {file: file.stat().st_mtime_ns for file in folder.iterdir()} == before
+
+
+@pytest.mark.parametrize("streams", [["stdout"], ["stdout", "stderr"]])
+def test_the_file_is_written_though_nobody_reads_the_output(folder, streams):
+    reader, writer = os.pipe()
+    os.close(reader)
+    command = [sys.executable, "-m", "mvdask", "optimize", "returns.csv", "--out", "w.csv"]
+    subprocess.run(command, check=False, **dict.fromkeys(streams, writer))
+    os.close(writer)
+    assert pd.read_csv("w.csv").weight.sum() == pytest.approx(1)

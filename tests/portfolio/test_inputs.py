@@ -89,7 +89,7 @@ def test_a_changed_open_panel_is_read_as_changed(market_store):
 
 
 def test_reading_options_are_not_ignored_on_a_store(market_store):
-    with pytest.raises(mvdask.InputError, match="`ReadOptions.every`"):
+    with pytest.raises(mvdask.InputError, match=r"`ReadOptions\.every`"):
         mvdask.optimize(market_store, read=mvdask.ReadOptions(every="15min"))
 
 

@@ -1,5 +1,6 @@
 import json
 
+import pandas as pd
 import pytest
 
 import mvdask
@@ -34,3 +35,14 @@ def test_the_right_answers(name):
             assert best.certified and best.passes <= 5
             assert best.holdings[:3].to_dict() == pytest.approx(right["largest_weights"], abs=2e-5)
             assert best.periods_per_year == pytest.approx(YEARS[name], rel=0.03)
+
+
+@pytest.mark.filterwarnings("ignore::mvdask.MvdaskWarning")
+def test_the_blend_holds_a_long_short_book_no_worse_than_ledoit_wolf():
+    prices = pd.read_parquet(shared_data() / "panels" / "ashare_15min.parquet")
+    asked = {"window": "120d", "every": "60d", "min_weight": -0.05, "max_weight": 0.05}
+    blend, shrunk = (
+        mvdask.backtest(prices, estimates=mvdask.Estimates(**model), **asked).realised_risk
+        for model in ({"risk_model": "blend"}, {"shrinkage": "ledoit-wolf"})
+    )
+    assert blend <= shrunk
