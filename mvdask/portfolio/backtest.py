@@ -93,9 +93,9 @@ def backtest(settings: BacktestSettings) -> Backtest:
     bars, benchmark = panel.times[planned[0].stop :], None
     if accounts.benchmark_returns:
         benchmark = pd.Series(np.concatenate(accounts.benchmark_returns), bars, name="benchmark")
-    lengths = [each.until - each.stop for each in planned]
+    rebalances["bars"] = [each.until - each.stop for each in planned]
     risks = {
-        name: float(np.average(column**2, weights=lengths) ** 0.5)
+        name: float(np.average(column**2, weights=rebalances["bars"]) ** 0.5)
         for name, column in predictions(rebalances).items()
     }
     result = Backtest(

@@ -173,7 +173,7 @@ class Backtest(Performance):
         A row each: `window_start`, the counts `assets`, `excluded` and `holdings`, the in-sample
         `annual_return` and `annual_volatility`, the `gap`, and as shares of wealth `turnover`,
         `cost`, `equal_weight_turnover` and `equal_weight_cost`. `frozen` counts the holdings that
-        could not be traded.
+        could not be traded, and `bars` the bars until the next rebalance.
     from_cash : bool
         Whether the first rebalance bought from cash. If so, `annual_turnover` leaves it out.
     excluded : dict
@@ -220,9 +220,17 @@ class Backtest(Performance):
         The last is NaN if the weights were held for fewer than two dates.
         """
         table, daily = predictions(self.rebalances), self._daily_risks()
-        period = np.repeat(np.arange(len(table)), bars_held(self.returns.index, table.index))
+        period = np.repeat(np.arange(len(table)), self._bars_held)
         realised = daily.groupby(period[self._date_ends]).std().reindex(range(len(table)))
         return table.assign(realised_risk=realised.to_numpy())
+
+    @property
+    def _bars_held(self) -> np.ndarray:
+        if "bars" in self.rebalances:
+            return self.rebalances["bars"].to_numpy()
+        # A pickle from 0.1.0 has only the labels.
+        starts = self.returns.index.get_indexer_for(self.rebalances.index[1:]) + 1
+        return np.diff([0, *starts, len(self.returns)])
 
     def _statistics_of_bars(self) -> pd.DataFrame:
         table, years = self.rebalances, len(self.returns) / self.periods_per_year
@@ -239,7 +247,7 @@ class Backtest(Performance):
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints. Zero weights are left out, and wealth is at the rebalances."""
         rebalances = records(self._rebalances_shown().rename_axis("time").reset_index())
-        wealth = self.wealth.reindex(self.weights.index, fill_value=1.0)
+        wealth = self.wealth.shift(fill_value=1.0).iloc[self._bars_held.cumsum() - self._bars_held]
         for row, record in enumerate(rebalances):
             weights = self.weights.iloc[row]
             record |= {
@@ -256,7 +264,8 @@ class Backtest(Performance):
     def _rebalances_shown(self) -> pd.DataFrame:
         table = self.rebalances.copy()
         if self.predicted_risk is not None:
-            table.insert(list(table).index("gap"), "realised_risk", self.risks.realised_risk)
+            realised = self.risks.realised_risk.to_numpy()
+            table.insert(list(table).index("gap"), "realised_risk", realised)
         return table
 
     def _summary(self) -> Summary:
@@ -279,8 +288,3 @@ def predictions(rebalances: pd.DataFrame) -> pd.DataFrame:
     names = {"annual_volatility": "predicted_risk", "tracking_error": "predicted_risk"}
     names |= {"forecast_volatility": "forecast_risk"}
     return rebalances.filter(items=list(names)).rename(columns=names)
-
-
-def bars_held(bars: pd.Index, rebalances: pd.Index) -> np.ndarray:
-    """How many of the bars follow each rebalance. The first one precedes them all."""
-    return np.diff([0, *(bars.get_indexer_for(rebalances[1:]) + 1), len(bars)])

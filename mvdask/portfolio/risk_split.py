@@ -45,6 +45,6 @@ def split_risk(
 
 
 def largest_first(exposures: pd.DataFrame) -> pd.DataFrame:
-    """The factors by their share of the risk that was optimised."""
-    by = "active_risk" if "active_risk" in exposures else "risk"
-    return exposures.sort_values(by, key=abs, ascending=False, kind="stable")
+    """The factors by their share of the risk, or of the active risk if that is larger."""
+    sizes = exposures.filter(like="risk").abs().max(axis=1).to_numpy()
+    return exposures.iloc[np.argsort(-sizes, kind="stable")]

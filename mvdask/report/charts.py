@@ -16,7 +16,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from mvdask.formatting import STRATEGY_NAMES
-from mvdask.portfolio.performance import Backtest, Performance, bars_held
+from mvdask.portfolio.performance import Backtest, Performance
 from mvdask.portfolio.result import Frontier
 
 BLUE, ORANGE, GREY, OTHERS = "#1f5fa8", "#d9730d", "#8793a1", "#dde2e8"
@@ -167,8 +167,7 @@ def risks(axes: Axes, performance: Performance) -> None:
     table = pd.DataFrame([{name: getattr(performance, name) for name in names}]).dropna(axis=1)
     lengths = np.array([len(bars)])
     if isinstance(performance, Backtest):
-        table = performance.risks
-        lengths = bars_held(bars, table.index)
+        table, lengths = performance.risks, performance._bars_held
     edges = _positions(bars)[np.append(0, np.cumsum(lengths) - 1)]
     labels, colours = ("Predicted in sample", "Cross-validated"), (ORANGE, PALETTE[2])
     for name, label, colour in zip(names, labels, colours, strict=True):

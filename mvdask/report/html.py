@@ -131,11 +131,12 @@ def _risk_split(result: Portfolio) -> Page:
     if result.risk_split is None or result.factor_exposures is None:
         return {}
     factors = largest_first(result.factor_exposures)
-    shares = _bars(factors.filter(like="risk"))
-    exposures = factors.filter(like="exposure").to_dict("records")
+    rows: list[Page] = formatting.records(factors)
+    for shares in factors.filter(like="risk"):
+        rows = [row | bar for row, bar in zip(rows, _bars(factors[[shares]]), strict=True)]
     return {
         "risk_split": formatting.split_table(result.risk_split),
-        "factors": [row | more for row, more in zip(shares, exposures, strict=True)],
+        "factors": rows,
     }
 
 
@@ -229,5 +230,5 @@ def _run(result: Result) -> dict[str, str]:
         rows["Shrinkage"] = f"{point.shrinkage:.3g}{estimated}"
     if isinstance(result, Portfolio) and result.cost:
         rows["Trading costs"] = f"{result.cost:.3%} of wealth"
-    stages = ", ".join(f"{k} {v:.2f}" for k, v in result.seconds.items() if k != "total")
+    stages = ", ".join(f"{k}\xa0{v:.2f}" for k, v in result.seconds.items() if k != "total")
     return rows | {"Seconds": f"{result.seconds['total']:.2f} ({stages})"}

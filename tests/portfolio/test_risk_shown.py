@@ -23,7 +23,7 @@ TIMES = pd.DatetimeIndex(
 ).tz_localize("Australia/Sydney")
 RETURNS = pd.DataFrame(random_returns(11, len(TIMES), ASSETS), TIMES).astype(float)
 EVEN = pd.Series(1 / ASSETS, RETURNS.columns)
-TRACKING = {"objective": mvdask.Objective(benchmark=EVEN, target_quantile=0.7)}
+TRACKING = {"objective": mvdask.Objective(benchmark=EVEN), "target_quantile": 0.7}
 PLAIN = {"kind": "returns", "periods_per_year": A_YEAR}
 
 
@@ -82,7 +82,7 @@ def test_longer_bars_are_taken_as_they_are(index, tmp_path):
     found = mvdask.backtest(RETURNS[:43].set_axis(index), window=40, every=2, **PLAIN)
     table = found.statistics
     assert_allclose(table.daily_volatility, table.annual_volatility)
-    assert found.risks.realised_risk.isna().tolist() == [False, True]
+    assert [row["realised_risk"] is None for row in found.to_dict()["rebalances"]] == [False, True]
     mvdask.write_report(found, tmp_path / "r.html")
     assert "From daily returns" not in (tmp_path / "r.html").read_text(encoding="utf-8")
 
