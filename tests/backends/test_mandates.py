@@ -27,7 +27,7 @@ def on_both(verb, **asked):
 
 @pytest.mark.parametrize("one_pass_assets", [10, 1000], ids=["screened", "in one pass"])
 def test_each_verb_gives_the_cpus_weights(cuda, monkeypatch, one_pass_assets):
-    monkeypatch.setattr(exact, "ONE_PASS_ASSETS", one_pass_assets)
+    monkeypatch.setattr(exact, "WHOLE_ASSETS", one_pass_assets)
     runs = [(mvdask.optimize, asked) for asked in MANDATES]
     runs += [(mvdask.frontier, {"points": 3}), (mvdask.backtest, {"window": 120, "every": 30})]
     for verb, asked in runs:
@@ -46,7 +46,7 @@ def test_each_verb_gives_the_cpus_weights(cuda, monkeypatch, one_pass_assets):
     ids=["factor", "blend", "sample"],
 )
 def test_each_risk_model_gives_the_cpus_weights(cuda, monkeypatch, whole_assets, estimates):
-    monkeypatch.setattr(exact, "ONE_PASS_ASSETS", whole_assets)
+    monkeypatch.setattr(exact, "WHOLE_ASSETS", whole_assets)
     monkeypatch.setattr(statistical_factors, "WHOLE_ASSETS", whole_assets)
     ours, right = on_both(mvdask.optimize, estimates=estimates, min_weight=-0.1, max_weight=0.1)
     assert ours.certified and ours.device != right.device

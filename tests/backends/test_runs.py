@@ -53,7 +53,7 @@ def source_of(values):
 def test_exact_and_full_reach_clarabels_optimum(cuda, optimum, monkeypatch):
     runs = [mvdask.optimize(RETURNS, method=name, **ASKED) for name in ("exact", "full")]
     # As for a wide panel: a screen, a working set and a certifying pass.
-    monkeypatch.setattr(exact, "ONE_PASS_ASSETS", 10)
+    monkeypatch.setattr(exact, "WHOLE_ASSETS", 10)
     monkeypatch.setattr("mvdask.methods.exact.screen.FIRST_SPARE", 3)
     runs.append(mvdask.optimize(RETURNS, **ASKED))
     assert runs[-1].passes >= 3
