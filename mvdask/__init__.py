@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from mvdask.errors import InputError, MvdaskError, MvdaskWarning, NotCertifiedError
     from mvdask.ingestion.ingest import ingest
     from mvdask.ingestion.options import ReadOptions
+    from mvdask.mandate.factor_model import FactorModel
     from mvdask.options.compression import Compression
     from mvdask.options.mandate import Constraints, Estimates, Objective
     from mvdask.panel.lazy import open_panel
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from mvdask.portfolio.optimize import optimize
     from mvdask.portfolio.performance import Backtest
     from mvdask.portfolio.result import Frontier, Portfolio
+    from mvdask.portfolio.risk_model import risk_model
     from mvdask.portfolio.sketch import sketch
     from mvdask.portfolio.solve import solve
     from mvdask.portfolio.synth import synth
@@ -39,6 +41,7 @@ __all__ = [
     "Compression",
     "Constraints",
     "Estimates",
+    "FactorModel",
     "Frontier",
     "InputError",
     "MvdaskError",
@@ -54,6 +57,7 @@ __all__ = [
     "ingest",
     "open_panel",
     "optimize",
+    "risk_model",
     "sketch",
     "solve",
     "synth",

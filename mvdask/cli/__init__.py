@@ -19,7 +19,7 @@ from mvdask.errors import InputError, MvdaskError
 
 COMMANDS = [
     *(panels.demo, panels.synth, panels.ingest, panels.info, panels.sketch),
-    *(portfolios.optimize, portfolios.frontier, portfolios.backtest),
+    *(portfolios.risk_model, portfolios.optimize, portfolios.frontier, portfolios.backtest),
     *(run.command, doctor.command),
 ]
 

@@ -138,6 +138,9 @@ def _option(spelt: str, name: str, declared: Field[Any], hint: Any, about: Descr
         more["type"] = click.Choice(about.choices)
     elif float in kinds and str in kinds:
         more |= {"type": str, "callback": _number_or_text}
+    elif list in kinds and default is not None:
+        # Given once, it is the text itself.
+        more |= {"multiple": True, "default": [default], "callback": _one_or_several}
     elif list in kinds:
         more |= {"multiple": True, "callback": lambda ctx, param, texts: list(texts) or None}
     elif str not in kinds:
@@ -160,6 +163,10 @@ def _number_or_text(ctx: click.Context, param: click.Parameter, text: str | None
         return None if text is None else float(text)
     except ValueError:
         return text
+
+
+def _one_or_several(ctx: click.Context, param: click.Parameter, texts: tuple[str, ...]) -> Any:
+    return texts[0] if len(texts) == 1 else list(texts)
 
 
 def _storage_options(ctx: click.Context, param: click.Parameter, text: str | None) -> Any:

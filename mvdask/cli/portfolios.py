@@ -1,4 +1,4 @@
-"""The commands that solve: optimize, frontier and backtest."""
+"""The commands that solve: optimize, frontier and backtest, and risk-model for them."""
 
 from __future__ import annotations
 
@@ -12,10 +12,17 @@ import click
 
 import mvdask
 from mvdask.cli.flags import Command, flags, json_option, object_flags, on_cluster, storage_option
-from mvdask.cli.printing import print_backtest, print_frontier, print_json, print_portfolio
+from mvdask.cli.printing import (
+    print_backtest,
+    print_frontier,
+    print_json,
+    print_portfolio,
+    print_rows,
+)
 from mvdask.cli.terminal import say
 from mvdask.errors import NotCertifiedError
 from mvdask.ingestion.options import ReadOptions
+from mvdask.options.risk_model import RiskModelSettings
 from mvdask.options.settings import BacktestSettings, FrontierSettings, OptimizeSettings
 from mvdask.report.outputs import Outputs
 
@@ -39,7 +46,10 @@ def _input_files(skipped: str = "") -> list[str]:
     """The files that the command's arguments may name, directly or by a pattern."""
     given = click.get_current_context().params
     values = [v for name, v in given.items() if name != skipped and not name.startswith("outputs_")]
-    flat = [item for value in values for item in (value if isinstance(value, tuple) else [value])]
+    flat = [
+        item for value in values for item in (value if isinstance(value, tuple | list) else [value])
+    ]
+    flat += [part for item in flat if isinstance(item, str) for part in item.split(",")]
     return [file for item in flat if isinstance(item, str) for file in [item, *glob.glob(item)]]
 
 
@@ -52,7 +62,8 @@ def optimize(outputs: Outputs, **given: Any) -> None:
     """Find the certified optimal portfolio of a panel.
 
     SOURCE is a store, a Zarr array, or files of prices or returns. With no target, it finds the
-    least variance. A sketch alone is enough for --method sketch or str.
+    least variance. A sketch alone is enough for --method sketch or str. A saved
+    or supplied --risk-model needs no SOURCE.
     """
     _solve(mvdask.optimize, print_portfolio, outputs, spectrum=bool(outputs.report), **given)
 
@@ -82,6 +93,28 @@ def backtest(**given: Any) -> None:
     Each rebalance sees only its window. Holdings drift until the next, and trades pay costs.
     """
     _solve(mvdask.backtest, print_backtest, **given)
+
+
+@click.command("risk-model")
+@click.argument("source", nargs=-1, required=True)
+@click.option("--out", metavar="MODEL", required=True, help="The model's file: a path or a URL.")
+@flags(RiskModelSettings, without=["read", "rank", "ridge", "condition"])
+@json_option
+@on_cluster
+@storage_option
+@object_flags("read", ReadOptions)
+def risk_model(source: tuple[str, ...], out: str, as_json: bool, **options: Any) -> None:
+    """Save a panel's factor model, for `optimize --risk-model`.
+
+    MODEL is one NetCDF file, which xarray opens. Solving against it needs no panel.
+    """
+    from mvdask.panel.location import shown
+
+    facts = {"model": shown(out)} | mvdask.risk_model(list(source), out, **options).to_dict()
+    if as_json:
+        print_json(facts)
+    else:
+        print_rows({name: value for name, value in facts.items() if value is not None})
 
 
 def _solve(

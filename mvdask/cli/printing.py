@@ -42,12 +42,10 @@ def print_portfolio(portfolio: Portfolio) -> None:
     for name, weight in zip(names, shown, strict=True):
         click.echo(f"  {name:<{max(map(len, names))}}  {weight:7.2%}")
     click.echo()
-    rows: dict[str, object] = {
-        "panel": _panel(portfolio),
-        "objective": portfolio.objective,
-        "return": f"{portfolio.annual_return:.2%} a year",
-        "volatility": f"{portfolio.annual_volatility:.2%} a year",
-    }
+    rows: dict[str, object] = {**_scope(portfolio), "objective": portfolio.objective}
+    if portfolio.annual_return is not None:
+        rows["return"] = f"{portfolio.annual_return:.2%} a year"
+    rows["volatility"] = f"{portfolio.annual_volatility:.2%} a year"
     if portfolio.sharpe_ratio is not None:
         rows["Sharpe ratio"] = f"{portfolio.sharpe_ratio:.2f}"
     if portfolio.tracking_error is not None:
@@ -69,7 +67,7 @@ def print_frontier(frontier: Frontier) -> None:
     click.echo()
     _print_table(_formatted(frontier.table.drop(columns="certified")))
     click.echo()
-    print_rows({"panel": _panel(frontier.portfolios[0])} | _proof_and_run(frontier))
+    print_rows(_scope(frontier.portfolios[0]) | _proof_and_run(frontier))
 
 
 def print_backtest(backtest: Backtest) -> None:
@@ -120,9 +118,11 @@ def _print_table(table: pd.DataFrame) -> None:
     click.echo(table.rename(columns=_heading).to_string(index_names=False))
 
 
-def _panel(portfolio: Portfolio) -> str:
+def _scope(portfolio: Portfolio) -> dict[str, object]:
+    if portfolio.periods is None:
+        return {"risk model": f"{portfolio.assets:,} assets, with no panel"}
     size = f"{portfolio.assets:,} assets × {portfolio.periods:,} periods"
-    return f"{size}, {portfolio.periods_per_year:,g} a year"
+    return {"panel": f"{size}, {portfolio.periods_per_year:,g} a year"}
 
 
 def _proof_and_run(result: Portfolio | Frontier | Backtest) -> dict[str, object]:

@@ -21,6 +21,7 @@ from mvdask.estimation.first_pass import (
 from mvdask.estimation.risk_model import RiskModel
 from mvdask.estimation.shrinkage import shrunk
 from mvdask.estimation.statistical_factors import fit_factors
+from mvdask.estimation.supplied import supplied_factors
 from mvdask.estimation.universe import Universe, select
 from mvdask.formatting import counted
 from mvdask.options.mandate import Estimates
@@ -29,7 +30,7 @@ from mvdask.panel.durations import Duration, Horizon
 from mvdask.panel.source import Source
 from mvdask.runtime.runner import Runner
 from mvdask.runtime.workers import Worker
-from mvdask.stream.large_moves import LargeMoves
+from mvdask.stream.large_moves import NO_MOVES, LargeMoves
 from mvdask.stream.moments import MomentSums
 from mvdask.stream.sketch import Sketching
 
@@ -53,6 +54,16 @@ class WindowStatistics:
     first_row: int
     moves: LargeMoves
     deviations: np.ndarray
+
+    @classmethod
+    def without_panel(
+        cls, assets: pd.Index, mean: np.ndarray, risk: RiskModel, periods_per_year: float = 1.0
+    ) -> WindowStatistics:
+        """No bars, and so every asset can be traded."""
+        count = len(assets)
+        universe = Universe(np.arange(count), assets, {}, np.zeros(count, bool), {})
+        unknown = np.full(count, np.nan)
+        return cls(pd.RangeIndex(0), periods_per_year, universe, mean, risk, 0, NO_MOVES, unknown)
 
 
 def window_statistics(
@@ -83,7 +94,7 @@ def window_statistics(
 
 def plan_of_bars(runner: Runner, source: Source, settings: Settings, plan: Planner) -> PassPlan:
     """The first pass. Under a horizon, the method's own comes second, over the overlapping sums."""
-    if settings.estimates.horizon is not None:
+    if settings.estimates.horizon is not None or settings.estimates.supplied:
         return moments_pass(source)
     return plan(source, runner.workers, None)
 
@@ -92,6 +103,8 @@ def risk_model_of(
     bars: SampleCovariance, settings: Settings, periods_per_year: float, plan: Planner
 ) -> RiskModel:
     estimates, runner, sample = settings.estimates, bars.runner, bars
+    if model := estimates.supplied:
+        return FactorRisk(runner, supplied_factors(model, bars.universe.assets, periods_per_year))
     if estimates.horizon is not None:
         horizon = Horizon.parse(estimates.horizon).bars(bars.source.times, periods_per_year)
         source = bars.source.over(horizon)

@@ -1,4 +1,4 @@
-"""Opens the one window that `optimize` or `frontier` estimates on: a panel's, or a sketch's."""
+"""Opens the window that `optimize` or `frontier` estimates on: a panel's, sketch's or model's."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from mvdask.errors import InputError, MvdaskWarning
+from mvdask.estimation.factor_risk import FactorRisk
 from mvdask.estimation.first_pass import first_pass, sample_variances
 from mvdask.estimation.risk_model import SketchRisk
 from mvdask.estimation.shrinkage import shrinkage_diagonal
@@ -25,13 +26,15 @@ from mvdask.estimation.statistics import (
     window_statistics,
 )
 from mvdask.estimation.stored_sketch import StoredSketchInput
+from mvdask.estimation.supplied import supplied_factors, warn_of_look_ahead, warn_of_unknown_year
 from mvdask.estimation.universe import select
 from mvdask.ingestion.inputs import open_source
 from mvdask.ingestion.options import ReadOptions
-from mvdask.options.mandate import LEDOIT_WOLF
+from mvdask.options.mandate import LEDOIT_WOLF, FactorTables
 from mvdask.options.settings import Settings
 from mvdask.panel import calendar
 from mvdask.panel.coverage import warn_if_unfilled
+from mvdask.panel.durations import first_of_latest
 from mvdask.panel.source import Source
 from mvdask.runtime.runner import Runner
 from mvdask.stream.resident import spread
@@ -60,9 +63,16 @@ class PanelWindow:
             sums = self.stored.load(runner, settings, source)
         else:
             sums = first_pass(runner, source, plan_of_bars(runner, source, settings, plan))
-        return window_statistics(
+        window = window_statistics(
             runner, source, sums, settings, periods_per_year, plan, False, is_held, benchmark
         )
+        estimates, is_dated = settings.estimates, isinstance(times, pd.DatetimeIndex)
+        warn_of_look_ahead(estimates.supplied, times[-1])
+        is_year_known = is_dated or settings.periods_per_year is not None
+        if estimates.supplied and estimates.expected_returns is None and not is_year_known:
+            measured = sample_variances(sums.moments, source.divisor, window.universe)
+            warn_of_unknown_year(window.risk.variances, measured)
+        return window
 
 
 @dataclass(frozen=True)
@@ -105,11 +115,45 @@ class SketchWindow:
         )
 
 
+@dataclass(frozen=True)
+class ModelWindow:
+    """A supplied model with no panel. Its means are 0, for any expected returns to replace."""
+
+    settings: Settings
+    model: FactorTables
+    later = None
+
+    @property
+    def assets(self) -> pd.Index:
+        return self.model.exposures.index
+
+    def estimate(
+        self, runner: Runner, plan: Planner, is_held: np.ndarray, benchmark: np.ndarray | None
+    ) -> WindowStatistics:
+        assets, year = self.assets, self.settings.periods_per_year or 1.0
+        risk = FactorRisk(runner, supplied_factors(self.model, assets, year))
+        return WindowStatistics.without_panel(assets, np.zeros(len(assets)), risk, year)
+
+
 @contextmanager
 def open_window(
-    source: Any, sketch: Any, test_start: Any, settings: Settings, needs_panel: bool
-) -> Iterator[PanelWindow | SketchWindow]:
+    source: Any,
+    sketch: Any,
+    test_start: Any,
+    settings: Settings,
+    needs_panel: bool,
+    latest: int | str | None = None,
+) -> Iterator[PanelWindow | SketchWindow | ModelWindow]:
+    """`latest` is the window's length, in place of a start."""
     start, end, read = settings.start, settings.end, settings.read
+    has_source = source is not None and not (isinstance(source, list | tuple) and not source)
+    if (model := settings.estimates.supplied) and not has_source and sketch is None:
+        of_bars = {"start": start, "end": end, "test_start": test_start}
+        for name, value in (of_bars | {"half_life": settings.estimates.half_life}).items():
+            if value is not None:
+                raise InputError(f"`{name}` needs a panel: give one, or leave it out")
+        yield ModelWindow(settings, model)
+        return
     stored = StoredSketchInput.given(source, sketch, not needs_panel, settings.storage_options)
     if stored and stored.is_alone:
         if needs_panel:
@@ -127,6 +171,8 @@ def open_window(
         yield SketchWindow(settings, stored)
         return
     with open_source(source, read, settings.storage_options) as panel:
+        if latest is not None:
+            start = _start_of_latest(panel.times, end, latest)
         window, later = _split(
             panel.rows(*calendar.window_rows(panel.times, start, end)), test_start
         )
@@ -135,6 +181,18 @@ def open_window(
             stored, end = stored.placed_in(panel), end if later is None else window.times[-1]
             window = panel.rows(*stored.rows(panel.times, panel.offset, start, end))
         yield PanelWindow(settings, window, stored, later)
+
+
+def _start_of_latest(times: pd.Index, end: Any, length: int | str) -> Any:
+    stop = calendar.window_rows(times, None, end)[1]
+    if (first := first_of_latest(times[:stop], length)) < 0:
+        warnings.warn(
+            f"the panel does not fill the `window` of {length}, as it has only {stop:,} bars, so "
+            "all are used: shorten it",
+            MvdaskWarning,
+            stacklevel=2,
+        )
+    return times[max(first, 0)]
 
 
 def _split(window: Source, test_start: Any) -> tuple[Source, Source | None]:

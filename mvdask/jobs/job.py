@@ -12,6 +12,7 @@ from typing import Any
 from mvdask.documents import parse_toml
 from mvdask.errors import InputError
 from mvdask.jobs.data_steps import IngestStep, SketchStep, SynthStep
+from mvdask.jobs.model_step import RiskModelStep
 from mvdask.jobs.secrets import Secrets
 from mvdask.jobs.sections import Key, Section, keys_of
 from mvdask.jobs.solve_step import VERBS, SolveStep
@@ -27,12 +28,12 @@ _PATH = str | os.PathLike
 _SETTINGS = {
     "version": Key(int),
     "name": Key(str),
-    "store": Key(_PATH, is_required=True),
+    "store": Key(_PATH),
     "records": Key(_PATH),
     "storage": Key(Mapping),
     "strict": Key(bool),
 }
-_TABLES = ("cluster", "synth", "ingest", "sketch", *VERBS)
+_TABLES = ("cluster", "synth", "ingest", "sketch", "risk_model", *VERBS)
 
 
 @dataclass(frozen=True, repr=False)
@@ -101,28 +102,34 @@ def _job(
     cluster = dict(sections("cluster")).get("cluster", Section(path, {}, folder))
     placement = _placement(cluster, scheduler)
     storage = {**settings.get("storage", {}), **(storage_options or {})}
-    context = JobContext(Location(settings["store"], storage), placement.device)
+    has_store, solves = "store" in settings, document.keys() & VERBS.keys()
+    if not has_store and (not solves or document.keys() & set(_TABLES) - {"cluster", *VERBS}):
+        raise top.error("store is missing: add it")
+    store = Location(settings.get("store", path), storage)
+    context = JobContext(store, placement.device, has_store=has_store)
     context.strict = settings.get("strict", False)
     steps: list[JobStep] = [SynthStep(*named, context) for named in sections("synth")]
     steps += [IngestStep(*named, context) for named in sections("ingest")]
-    if not steps:
+    if has_store and not steps:
         Store.open(context.store.url, storage)
     sketch_step = next((SketchStep(*named, context) for named in sections("sketch")), None)
+    models = [RiskModelStep(*named, context, sketch_step) for named in sections("risk_model")]
     solving = [
         SolveStep(*named, context, verb, sketch_step) for verb in VERBS for named in sections(verb)
     ]
-    steps += [*filter(None, [sketch_step]), *solving]
+    steps += [*filter(None, [sketch_step]), *models, *solving]
     if not steps:
         raise top.error("the job has no steps: add [ingest], [sketch] or [optimize]")
     for step in steps:
         if sum(other.name == step.name for other in steps) > 1:
             raise step.section.error("another step has this name: change one")
-    _refuse_clashes(
-        solving, [path, settings["store"], sketch_step and sketch_step.arguments["out"]]
-    )
+    made = [step.arguments["out"] for step in (sketch_step, *models) if step]
+    if len(set(made)) < len(made):
+        raise models[0].section.error("out is the sketch's path: choose another")
+    _refuse_clashes(solving, [path, store.url, *made])
     records = Location(settings.get("records", top.path("records")), storage)
     written = [path for step in solving for path in step.outputs.values()]
-    written += [records.url, *([sketch_step.arguments["out"]] if sketch_step else [])]
+    written += [records.url, *made]
     for location in map(context.location, written):
         if f"{location.url}/".startswith(f"{context.store.url}/"):
             raise top.error(

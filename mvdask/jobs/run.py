@@ -117,7 +117,7 @@ class _Run:
             "finished": finished.isoformat(),
             "seconds": (finished - self._started).total_seconds(),
             "gap": max((gap for gap in gaps if gap is not None), default=None),
-            "store": job.context.store.name,
+            "store": job.context.store.name if job.context.has_store else None,
             "host": platform.node(),
             "versions": _versions(),
             "cluster": cluster,
@@ -170,7 +170,8 @@ def plan_job(job: Job, force: bool = False) -> dict[str, Any]:
                     "memory_per_worker": memory and int(memory / USABLE_SHARE),
                 }
             )
-    heading = {"job": job.name, "store": context.store.name, "cluster": where}
+    store = context.store.name if context.has_store else None
+    heading = {"job": job.name, "store": store, "cluster": where}
     return job.secrets.cleaned(heading | {"threads_per_worker": threads, "steps": steps})
 
 

@@ -15,6 +15,7 @@ from typing import Any, get_type_hints
 from mvdask.documents import parse_toml
 from mvdask.errors import InputError
 from mvdask.options.declaration import from_percent, group_in, members
+from mvdask.options.mandate import model_files
 
 _VARIABLE = re.compile(r"\$(\$?)\{(\w+)\}")
 _WORDS = {
@@ -158,9 +159,18 @@ class Section:
             # Not echoed: it may be a secret under the wrong key.
             wanted = [words for kind, words in _WORDS.items() if kind in kinds]
             raise self.error(f"{word} must be {' or '.join(wanted) or 'set from Python'}")
+        if word == "risk_model" and os.PathLike in kinds:
+            return self._risk_model(value)
         if isinstance(value, str) and os.PathLike in kinds:
             value = self.paths[word] = self.path(value)
         return value
+
+    def _risk_model(self, value: Any) -> Any:
+        """A model's name, its file, or its three files."""
+        with self.locating_errors():
+            files = [self.path(file) for file in model_files(value)]
+        self.paths |= {f"risk_model {place}": file for place, file in enumerate(files)}
+        return files or value
 
 
 def _is_a(value: Any, kind: Any) -> bool:

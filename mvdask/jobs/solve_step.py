@@ -28,9 +28,10 @@ from mvdask.jobs.step import (
     file_checksum,
     sketch_checksum,
 )
+from mvdask.mandate.factor_model import read_supplied_model
 from mvdask.mandate.tables import Tables
 from mvdask.methods import method_for
-from mvdask.options.mandate import Constraints
+from mvdask.options.mandate import RISK_MODELS, Constraints, model_files
 from mvdask.options.names import RENAMED
 from mvdask.options.settings import BacktestSettings, FrontierSettings, OptimizeSettings
 from mvdask.panel import calendar
@@ -48,8 +49,8 @@ from mvdask.stream.sketch import Sketching
 VERBS = {"optimize": OptimizeSettings, "frontier": FrontierSettings, "backtest": BacktestSettings}
 # The weights are published last, so that whoever waits for them finds the other files too.
 OUTPUTS = ("report", "trades", "out")
-_SUPPLIED = ("source", "device", "read", "kind", "storage_options")
-_ALIASES = {key: name.lower() for name, key in RENAMED.items() if name.startswith("Compression.")}
+SUPPLIED = ("source", "device", "read", "kind", "storage_options")
+ALIASES = {key: name.lower() for name, key in RENAMED.items() if name.startswith("Compression.")}
 _PATH = str | os.PathLike
 
 
@@ -68,14 +69,14 @@ class SolveStep(JobStep):
     ) -> None:
         super().__init__(name, section, context)
         self._verb, self._function = verb, getattr(mvdask, verb)
-        keys = keys_of(self._function, without=_SUPPLIED)
+        keys = keys_of(self._function, without=SUPPLIED)
         keys |= keys_of(Outputs) | {"name": Key(str)}
         if "sketch" in keys:
             keys["sketch"] = Key(bool | _PATH)
         if verb == "optimize":
             keys["carry_weights"] = Key(bool)
             keys["delist_after"] = Key(int | str)
-        self.arguments = section.arguments(keys, _ALIASES)
+        self.arguments = section.arguments(keys, ALIASES)
         call = self._call = {key: value for key, value in self.arguments.items() if key != "name"}
         self.outputs = {key: call.pop(key) for key in OUTPUTS if key in call}
         self._decimals, self._carries = call.pop("decimals", None), call.pop("carry_weights", False)
@@ -87,7 +88,7 @@ class SolveStep(JobStep):
             call.setdefault("spectrum", True)
         self._sketch_step: SketchStep | None = None
         if "sketch" in keys:
-            self._choose_sketch(call.pop("sketch", None), sketch_step)
+            self._sketch_step = chosen_sketch(self, call, call.pop("sketch", None), sketch_step)
         with section.locating_errors():
             self._check()
         if verb != "backtest":
@@ -112,20 +113,6 @@ class SolveStep(JobStep):
                 return []
         return list(weights.index[weights != 0])
 
-    def _choose_sketch(self, given: bool | str | None, sketch_step: SketchStep | None) -> None:
-        if isinstance(given, str):
-            self._call["sketch"] = given
-            if sketch_step is None or given != sketch_step.arguments["out"]:
-                if not SketchFile(given, self.context.storage_options).is_sketch():
-                    raise self.section.error("sketch is not the path of a sketch: correct it")
-                return
-        elif given and not sketch_step:
-            raise self.section.error("the job has no [sketch] to use: add one, or give a path")
-        if sketch_step and given is not False:
-            self._sketch_step, self._call["sketch"] = sketch_step, sketch_step.arguments["out"]
-            for bound in {"start", "end"} & sketch_step.arguments.keys():
-                self._call.setdefault(bound, sketch_step.arguments[bound])
-
     def _check(self) -> None:
         call = self._call
         settings = self._settings = VERBS[self._verb](self.context.store.url, **call)
@@ -136,9 +123,15 @@ class SolveStep(JobStep):
             require_alike(
                 self._sketch_step.file.name, self._sketch_step.sketching, settings.compression
             )
-        for path in self.input_files:
-            if not (location := self.context.location(path)).exists():
-                raise InputError(f"{location.name} does not exist")
+        model = model_files(settings.estimates.risk_model)
+        needs_bars = not model or self._verb == "backtest" or self._carries or "sketch" in call
+        if needs_bars and not self.context.has_store:
+            raise InputError("store is missing: add it, above the first table")
+        for location in map(self.context.location, self.input_files):
+            if location.url != self.context.model and not location.exists():
+                is_model = model == [location.url]
+                cure = f": give a saved model, or one of {', '.join(RISK_MODELS)}" * is_model
+                raise InputError(f"{location.name} does not exist{cure}")
         if self._delist_after is not None:
             Duration.parse(self._delist_after, "delist_after")
             if not self._carries:
@@ -167,7 +160,7 @@ class SolveStep(JobStep):
 
     def inputs(self) -> dict[str, Any]:
         context = self.context
-        checksums = {context.store.name: context.store_checksum()}
+        checksums = {context.store.name: context.store_checksum()} if context.has_store else {}
         if "sketch" in self._call:
             file = SketchFile(self._call["sketch"], context.storage_options)
             checksums[file.name] = sketch_checksum(file)
@@ -180,6 +173,8 @@ class SolveStep(JobStep):
 
     def run(self, before: FinishedStep | None) -> FinishedStep:
         context, call = self.context, dict(self._call)
+        if not context.has_store:
+            return self._run_on_model()
         store = Store.open(context.store.url, context.storage_options)
         panel = store.source()
         panel = panel.rows(*calendar.window_rows(panel.times, None, call.get("end")))
@@ -198,6 +193,16 @@ class SolveStep(JobStep):
         outputs = self._publish(result, self._dated(memo["end"]))
         summary = figures(result.to_dict()) | {"end": str(last)}
         return FinishedStep(outputs=outputs, result=summary, memo=memo)
+
+    def _run_on_model(self) -> FinishedStep:
+        """With no store, the outputs take the model's last date, or else today's."""
+        settings = VERBS[self._verb](None, **self._call, **self.context.arguments)
+        read_supplied_model(settings)
+        call = self._call | {"estimates": settings.estimates}
+        result = self._function(None, **call, **self.context.arguments)
+        end = {"end": str(settings.estimates.supplied.end or pd.Timestamp.now().date())}
+        outputs = self._publish(result, self._dated(end["end"]))
+        return FinishedStep(outputs=outputs, result=figures(result.to_dict()) | end, memo=end)
 
     def _starting_from(self, held: dict[str, float] | None, panel: Source) -> Constraints:
         settings = self._settings
@@ -300,6 +305,26 @@ class SolveStep(JobStep):
                 "its window is not the sketch's: make them alike, or set sketch = false"
             )
         return sketched
+
+
+def chosen_sketch(
+    step: JobStep, call: dict[str, Any], given: bool | str | None, sketch_step: SketchStep | None
+) -> SketchStep | None:
+    """Put the sketch that the key asks for in `call`. Returns the step that makes it, if any."""
+    if isinstance(given, str):
+        call["sketch"] = given
+        if sketch_step is None or given != sketch_step.arguments["out"]:
+            if not SketchFile(given, step.context.storage_options).is_sketch():
+                raise step.section.error("sketch is not the path of a sketch: correct it")
+            return None
+    elif given and not sketch_step:
+        raise step.section.error("the job has no [sketch] to use: add one, or give a path")
+    if not sketch_step or given is False:
+        return None
+    call["sketch"] = sketch_step.arguments["out"]
+    for bound in {"start", "end"} & sketch_step.arguments.keys():
+        call.setdefault(bound, sketch_step.arguments[bound])
+    return sketch_step
 
 
 def _renamed(held: dict[str, float] | None, store: Store) -> dict[str, float] | None:

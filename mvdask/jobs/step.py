@@ -40,6 +40,10 @@ class JobContext:
     finished: Mapping[str, FinishedStep] = field(default_factory=dict)
     # For each step that starts from holdings, what names them among a panel's assets.
     holdings: list[Callable[[pd.Index], Iterable[str]]] = field(default_factory=list)
+    # False if the job names no store, as it only solves against supplied models.
+    has_store: bool = True
+    # The model that an earlier step saves, which need not be there yet.
+    model: str | None = None
     _checksums: list[str | None] = field(default_factory=list)
 
     @property
@@ -56,6 +60,8 @@ class JobContext:
 
     def store_checksum(self) -> str | None:
         """Cached until a step calls `store_changed`. None if there is no store."""
+        if not self.has_store:
+            return None
         self._checksums = self._checksums or [store_checksum(self.store)]
         return self._checksums[0]
 

@@ -16,7 +16,7 @@ from mvdask.options.names import RENAMED, plain_name, respelled
 from mvdask.report.outputs import Outputs
 from mvdask.runtime.placement import Placement
 
-_STEPS = ("synth", "ingest", "sketch", "optimize", "frontier", "backtest")
+_STEPS = ("synth", "ingest", "sketch", "risk_model", "optimize", "frontier", "backtest")
 
 
 def with_keys(value: Any) -> Any:

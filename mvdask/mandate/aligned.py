@@ -40,9 +40,11 @@ class AlignedMandate:
         self.budget, self.rates = constraints.budget_range, read_rates(constraints, tables)
         cash_rate = 0.0 if self.budget == FULLY_INVESTED else settings.objective.risk_free_rate
         self.carry = Carry(cash_rate, self.rates.borrow)
-        self._expected = None
+        self._expected, self.unknown_returns = None, assets[:0]
         if (table := settings.estimates.expected_returns) is not None:
-            self._expected = self._by_asset(tables.values(table, "expected_returns"))
+            returns = tables.values(table, "expected_returns")
+            self._expected = self._by_asset(returns)
+            self.unknown_returns = returns.index[~returns.index.isin(tables.assets)]
         self.benchmark = self._benchmark()
         self.previous: pd.Series | None = None
         self.held = self._held()

@@ -68,6 +68,7 @@ class Method(ABC):
             # A pass measures the sketch's factors. Only `blend` takes any after that.
             is_sketched = len(source.assets) > WHOLE_ASSETS
             passes = is_sketched * (2 if self._estimates.risk_model == "blend" else 1)
+            passes *= self._estimates.has_factors
         return Plan(first, passes + (not stored) + (self._estimates.horizon is not None), needs)
 
     @abstractmethod

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import math
+import os
+import re
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 from mvdask.errors import InputError
 from mvdask.options.declaration import (
@@ -257,6 +259,40 @@ def _fraction(value: Any) -> float:
     return float(value) if share is None else share
 
 
+@runtime_checkable
+class FactorTables(Protocol):
+    """What the layers below `mvdask.FactorModel` know of it."""
+
+    @property
+    def exposures(self) -> Any: ...
+    @property
+    def factor_covariance(self) -> Any: ...
+    @property
+    def specific_variance(self) -> Any: ...
+    @property
+    def end(self) -> Any: ...
+
+
+def model_files(risk_model: object) -> list[str]:
+    """The saved model, or the three tables, that a value of `risk_model` names. Often none."""
+    if isinstance(risk_model, FactorTables):
+        return []
+    files = list(risk_model) if isinstance(risk_model, list | tuple) else [risk_model]
+    if not all(isinstance(each, str | os.PathLike) for each in files):
+        raise InputError("`risk_model` must be a model's name, a path, or an mvdask.FactorModel")
+    if isinstance(risk_model, str):
+        if risk_model in RISK_MODELS:
+            return []
+        if "," in risk_model and not os.path.exists(risk_model):
+            files = [each.strip() for each in risk_model.split(",")]
+    if len(files) not in (1, 3):
+        raise InputError(
+            f"`risk_model` names {len(files)} files: give one saved model, or the exposures, the "
+            "factor covariance and the specific variances"
+        )
+    return [os.fspath(each) for each in files]
+
+
 def _is_shrinkage(value: object) -> bool:
     return 0 <= value <= 1 if isinstance(value, int | float) else value == LEDOIT_WOLF
 
@@ -273,9 +309,11 @@ class Estimates:
         A bar this much older counts half: a number of bars, or "60d", "6mo" or "1y".
     shrinkage : float or "ledoit-wolf"
         δ in (1 − δ)·Σ + δ·(average variance)·I, from 0 to 1. "ledoit-wolf" estimates it.
-    risk_model : {"sample", "factor", "blend"}
+    risk_model : {"sample", "factor", "blend"}, FactorModel, or path
         The sample covariance; statistical factors plus each asset's own variance; or half of each.
         "blend" suits long-short books and short windows. docs/risk.md has the formulas.
+        Or a model of your own, with which no panel is needed: a `FactorModel`, the path of a saved
+        one, or a list of its three files.
     factors : int, optional
         How many factors "factor" and "blend" have. By default, those that stand out from noise.
     horizon : int or str, optional
@@ -303,10 +341,11 @@ class Estimates:
         Rule(_is_shrinkage, f"from 0 to 1, or {LEDOIT_WOLF}"),
         metavar=f"SHARE|{LEDOIT_WOLF}",
     )
-    risk_model: str = option(
+    risk_model: str | os.PathLike[str] | list[str] | FactorTables = option(
         "sample",
-        "The sample covariance, statistical factors, or half of each.",
-        choices=RISK_MODELS,
+        "The sample covariance, statistical factors, half of each, a saved model, or the three "
+        "files EXPOSURES,COVARIANCE,SPECIFIC.",
+        metavar="|".join([*RISK_MODELS, "MODEL"]),
     )
     factors: int | None = option(
         None, "How many factors.  [default: those above the noise]", at_least(1)
@@ -317,12 +356,26 @@ class Estimates:
 
     def __post_init__(self) -> None:
         check_options(self)
+        model, is_supplied = self.risk_model, bool(model_files(self.risk_model) or self.supplied)
+        is_word = is_supplied and isinstance(model, str) and re.fullmatch(r"[\w -]*", model)
+        if is_word and not os.path.exists(str(model)):
+            raise InputError(
+                f"`risk_model` {model!r} is unknown: choose one of {', '.join(RISK_MODELS)}, or "
+                "give a saved model"
+            )
+        if is_supplied and self.horizon is not None:
+            raise InputError("`horizon` cannot change a supplied `risk_model`: leave it out")
         if self.factors is not None and not self.has_factors:
             raise InputError('`factors` needs `risk_model="factor"` or blend: choose one')
-        if self.shrinkage and self.has_factors:
+        if self.shrinkage and self.risk_model != "sample":
             raise InputError(
                 "`shrinkage` is for the sample covariance: leave it or `risk_model` out"
             )
+
+    @property
+    def supplied(self) -> FactorTables | None:
+        """The user's own model, once any files have been read."""
+        return self.risk_model if isinstance(self.risk_model, FactorTables) else None
 
     @property
     def has_factors(self) -> bool:

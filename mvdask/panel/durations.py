@@ -121,3 +121,15 @@ class Horizon:
                 f"{len(times):,}: shorten it, or lengthen the window"
             )
         return round(bars)
+
+
+def first_of_latest(times: pd.Index, window: int | str) -> int:
+    """The first row of a window that ends with `times`, as in a backtest trading the next day.
+
+    It is negative if they do not fill the window.
+    """
+    stop = len(times)
+    if isinstance(times, pd.DatetimeIndex):
+        clock = wall_clock(times)
+        times = pd.DatetimeIndex(np.append(clock, clock[-1] + DAY))
+    return int(Duration.parse(window, "`window`").starts(times, np.array([stop]))[0])

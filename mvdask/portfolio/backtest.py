@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 
 from mvdask.errors import NotCertifiedError
+from mvdask.estimation.supplied import warn_of_look_ahead
 from mvdask.ingestion.inputs import open_source
 from mvdask.mandate.aligned import AlignedMandate
+from mvdask.mandate.factor_model import read_supplied_model
 from mvdask.methods import method_for
 from mvdask.options.declaration import takes
 from mvdask.options.settings import BacktestSettings
@@ -68,6 +70,7 @@ def backtest(settings: BacktestSettings) -> Backtest:
     (4, 4)
     """
     started = time.perf_counter()
+    read_supplied_model(settings)
     durations = (
         Duration.parse(settings.window, "`window`"),
         Duration.parse(settings.every, "`every`"),
@@ -83,6 +86,7 @@ def backtest(settings: BacktestSettings) -> Backtest:
             schedule(panel.times, *durations, settings.expanding),
             settings.periods_in_year(panel.times),
         )
+        warn_of_look_ahead(settings.estimates.supplied, panel.times[planned[0].stop - 1])
         mandate = AlignedMandate(panel.assets, settings)
         walk = Walk(runner, spread(runner, panel), settings, mandate, durations[1])
         accounts = walk.through(planned)

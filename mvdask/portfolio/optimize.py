@@ -21,7 +21,7 @@ def optimize(settings: OptimizeSettings) -> Portfolio:
     ----------
     source : path, URL, DataFrame or array of shape (periods, assets)
         Prices or simple returns: a store, a file or folder, a DataFrame, or a NumPy, Dask, Zarr
-        or xarray array.
+        or xarray array. It may be left out if `estimates` has a `FactorModel`.
     test_start : date, optional
         Estimate on the bars before this, and report on the rest in the result's `test`.
     target_return : float, optional
@@ -43,7 +43,7 @@ def optimize(settings: OptimizeSettings) -> Portfolio:
     constraints : Constraints, optional
         Further limits, and trading costs.
     estimates : Estimates, optional
-        Expected returns, a half-life or shrinkage.
+        Expected returns, a risk model, a half-life or shrinkage.
     min_coverage : float
         Assets with returns in a smaller share of the bars are excluded.
     max_stale : int

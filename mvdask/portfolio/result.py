@@ -29,6 +29,7 @@ class Portfolio:
     mean, variance : float
         Per period and before costs. Whatever the method, they are measured on the whole panel,
         under any `Estimates`. `annual_return` and `annual_volatility` annualise them.
+        `mean` is None for a supplied risk model with neither a panel nor expected returns.
     gap : float
         A proven bound on how far the objective is from its optimum, relative to its value.
     certified : bool
@@ -85,7 +86,7 @@ class Portfolio:
     """
 
     weights: pd.Series
-    mean: float
+    mean: float | None
     variance: float
     gap: float
     certified: bool
@@ -120,7 +121,11 @@ class Portfolio:
 
     @property
     def annual_return(self) -> float | None:
-        return self.periods_per_year and self.mean * self.periods_per_year
+        return (
+            None
+            if self.mean is None
+            else self.periods_per_year and self.mean * self.periods_per_year
+        )
 
     @property
     def annual_volatility(self) -> float | None:
@@ -160,7 +165,11 @@ class Portfolio:
         }
 
     def _summary(self) -> Summary:
-        names = ["annual_return", "annual_volatility"] if self.periods else ["mean", "variance"]
+        names = (
+            ["annual_return", "annual_volatility"]
+            if self.periods_per_year
+            else ["mean", "variance"]
+        )
         names += ["sharpe_ratio", "tracking_error", "turnover", "cash"]
         figures = {name: getattr(self, name) for name in names} | {"holdings": len(self.holdings)}
         return Summary(

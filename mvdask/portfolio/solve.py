@@ -4,21 +4,36 @@ from __future__ import annotations
 
 import math
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from mvdask.backends import backend_for
+from mvdask.backends.interface import Backend
 from mvdask.errors import InputError
+from mvdask.estimation.risk_model import RiskModel
+from mvdask.estimation.statistics import WindowStatistics
+from mvdask.estimation.supplied import supplied_factors
+from mvdask.mandate.factor_model import FactorModel
+from mvdask.mandate.infeasibility import refuse_risk_limit
 from mvdask.mandate.labels import labelled, numbers, per_asset, positions, some
+from mvdask.options.compression import Compression
 from mvdask.options.declaration import PerAsset
-from mvdask.portfolio.result import Portfolio, convergence_table, require_certified
+from mvdask.options.mandate import Constraints, Objective
+from mvdask.options.settings import OptimizeSettings
+from mvdask.portfolio.result import Portfolio, require_certified
+from mvdask.portfolio.window import aligned_mandate, portfolio_of
 from mvdask.risk.covariance import DenseCovariance, FactorCovariance
+from mvdask.risk.factors import Factors
 from mvdask.runtime.devices import backend_here
 from mvdask.solver.feasible import feasible_set
-from mvdask.solver.npga.minimise import minimise
-from mvdask.solver.npga.problem import Problem
+from mvdask.solver.objectives import solve_objectives
 from mvdask.solver.options import SolverOptions
+from mvdask.solver.tracking import RiskFunction
 
 # A correlation matrix may be this far from symmetric, or below definite for each asset, by
 # rounding: float32 and figures printed to seven digits both pass.
@@ -39,8 +54,10 @@ def solve(
     tolerance: float = 1e-8,
     device: str = "auto",
     solver: SolverOptions | None = None,
+    objective: Objective | None = None,
+    constraints: Constraints | None = None,
 ) -> Portfolio:
-    """Find the portfolio of least variance from a mean and covariance that you already have.
+    """Find the optimal portfolio from a mean and covariance that you already have.
 
     It runs in this process, and annualises nothing: the result is in the inputs' units. Whatever
     carries labels is matched by them.
@@ -49,7 +66,8 @@ def solve(
     ----------
     mean : array or Series of shape (assets,)
         Each asset's expected return.
-    covariance : array or DataFrame of shape (assets, assets), optional
+    covariance : array or DataFrame of shape (assets, assets), or FactorModel, optional
+        A model may have more assets than a labelled `mean`. It is solved on the CPU.
     factor : array or DataFrame of shape (assets, factors), optional
         L, for the covariance LL'. Give this or `covariance`.
     ridge : float, or array of shape (assets,)
@@ -58,6 +76,9 @@ def solve(
         The least mean that the portfolio must have.
     min_weight, max_weight, tolerance, device, solver
         As for `optimize`.
+    objective, constraints : Objective, Constraints, optional
+        As for `optimize`, with the inputs' period in place of a year: in the target volatility,
+        the risk-free rate and `holding_years`.
 
     Returns
     -------
@@ -80,40 +101,99 @@ def solve(
         raise InputError("give either covariance= or factor=")
     if not 0 < tolerance < 1 or (target_mean is not None and not math.isfinite(target_mean)):
         raise InputError("tolerance must be above 0 and below 1, and target_mean finite")
-    solver, backend = solver or SolverOptions(), backend_here(device)
-    what, given = ("covariance", covariance) if factor is None else ("factor", factor)
-    given = given.to_pandas() if hasattr(given, "indexes") and given.indexes else given
-    assets = _assets(mean, given)
-    matrix = _matrix(given, assets, what)
-    means, ridges = per_asset(mean, assets, "mean"), per_asset(ridge, assets, "ridge")
+    backend = backend_here(device)
+    assets, risk = _risk(mean, covariance, factor, ridge, backend)
+    means = per_asset(mean, assets, "mean")
     if not np.isfinite(means).all():
         raise InputError(f"mean is infinite for {some(assets[np.isinf(means)])}: correct it")
-    if not ((ridges >= 0) & np.isfinite(ridges)).all():
-        raise InputError("ridge must be finite, and 0 or more")
     lower = per_asset(min_weight, assets, "min_weight", default=0.0)
     upper = per_asset(max_weight, assets, "max_weight", default=1.0)
-    feasible = feasible_set(means, lower, upper, target_mean)
-    form = DenseCovariance if factor is None else FactorCovariance
-    matrix = _definite(matrix, assets) if factor is None else np.ascontiguousarray(matrix.T)
-    problem = Problem(form(backend.to_device(matrix), backend, ridges), feasible)
-    solution = minimise(problem, tolerance, solver)
-    point, seconds = solution.point, time.perf_counter() - started
-    portfolio = Portfolio(
-        weights=pd.Series(point.x + 0.0, assets, name="weight"),
-        mean=float(means @ point.x),
-        variance=max(point.value, 0.0),
-        gap=float(point.gap),
-        certified=bool(point.gap <= tolerance),
-        assets=len(assets),
+    if constraints is None:
+        feasible_set(means, lower, upper, target_mean)
+        # Without shorts, a cap above 1 is no cap.
+        upper = np.where((upper > 1) & (lower.min() >= 0), np.inf, upper)
+    settings = _SolveSettings(
+        min_weight=lower,
+        max_weight=upper,
+        target_return=None if target_mean is None else float(target_mean),
+        objective=objective,
+        constraints=constraints,
+        tolerance=float(tolerance),
+        solver=solver,
         method="full",
-        device=backend.name,
-        seconds={"solve": seconds, "total": seconds},
-        iterations=solution.iterations,
-        convergence=convergence_table(solution.history),
     )
-    if solver.stop == "gap":
+    aligned = aligned_mandate(assets, settings, 1)
+    window = WindowStatistics.without_panel(assets, means, risk)
+    with _in_any_units():
+        request = aligned.build_request(window, aligned.held)
+        request = replace(request, uses_npga=risk.factors is None or solver is not None)
+        point = solve_objectives(risk.function, request)[0]
+        if point.gap <= tolerance:
+            refuse_risk_limit(request.mandate, point, 1.0)
+    mandate, seconds = request.mandate, time.perf_counter() - started
+    device = risk.function.covariance.backend.name
+    run = {"device": device, "seconds": {"solve": seconds, "total": seconds}}
+    benchmark_product = risk.times(mandate.benchmark[None])[0]
+    portfolio = portfolio_of(window, aligned, mandate, point, benchmark_product, {}, run)
+    portfolio = replace(portfolio, mean=float(means @ point.x), periods_per_year=None)
+    if settings.solver.stop == "gap":
         require_certified(portfolio, tolerance)
     return portfolio
+
+
+class _SolveSettings(OptimizeSettings):
+    def __post_init__(self) -> None:
+        # In unknown units, no figure looks like a percentage.
+        self._check()
+
+
+@dataclass(frozen=True)
+class _GivenRisk(RiskModel):
+    """The caller's covariance. It is solved here, so it has no runner."""
+
+    function: RiskFunction
+    factors: Factors | None = None
+
+    @property
+    def variances(self) -> np.ndarray:
+        return self.function.variances
+
+    def times(self, portfolios: np.ndarray, stage: str = "certify") -> np.ndarray:
+        products = np.array([self.function.times(x) for x in portfolios])
+        return products + self.function.covariance.ridge * portfolios
+
+    def spectrum(self, compression: Compression) -> np.ndarray:
+        raise NotImplementedError
+
+
+@contextmanager
+def _in_any_units() -> Iterator[None]:
+    """A mandate's refusals speak of years, which these inputs need not be in."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(str(error).replace("% a year", "%")) from None
+
+
+def _risk(
+    mean: Any, covariance: Any, factor: Any, ridge: PerAsset, backend: Backend
+) -> tuple[pd.Index, _GivenRisk]:
+    what, given = ("covariance", covariance) if factor is None else ("factor", factor)
+    given = given.to_pandas() if hasattr(given, "indexes") and given.indexes else given
+    is_model = isinstance(given, FactorModel)
+    assets = _assets(mean, given.exposures if is_model else given)
+    ridges = per_asset(ridge, assets, "ridge")
+    if not ((ridges >= 0) & np.isfinite(ridges)).all():
+        raise InputError("ridge must be finite, and 0 or more")
+    if is_model:
+        factors = supplied_factors(given, assets, 1.0)
+        factors = replace(factors, specific=factors.specific + ridges)
+        form = FactorCovariance(factors.loadings, backend_for("cpu"), factors.specific)
+        return assets, _GivenRisk(RiskFunction(form), factors)
+    matrix = _matrix(given, assets, what)
+    kind = DenseCovariance if factor is None else FactorCovariance
+    matrix = _definite(matrix, assets) if factor is None else np.ascontiguousarray(matrix.T)
+    return assets, _GivenRisk(RiskFunction(kind(backend.to_device(matrix), backend, ridges)))
 
 
 def _assets(mean: Any, matrix: Any) -> pd.Index:

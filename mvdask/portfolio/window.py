@@ -13,9 +13,10 @@ import pandas as pd
 
 from mvdask.errors import InputError, MvdaskWarning
 from mvdask.estimation.statistics import WindowStatistics
-from mvdask.estimation.window import open_window
+from mvdask.estimation.window import ModelWindow, open_window
 from mvdask.mandate.aligned import AlignedMandate, along_frontier
 from mvdask.mandate.exposures import exposure_table
+from mvdask.mandate.factor_model import read_supplied_model
 from mvdask.mandate.labels import some
 from mvdask.methods import method_for
 from mvdask.methods.interface import Answer
@@ -50,11 +51,14 @@ def solve_window(
 ) -> SolvedWindow:
     """Estimate the risk model, turn the mandate into a request, and let the method solve it."""
     started, method = time.perf_counter(), method_for(settings)
+    read_supplied_model(settings)
     with (
         open_window(source, sketch, test_start, settings, method.is_exact) as opened,
         Runner(settings.device) as runner,
     ):
-        aligned = _aligned(opened.assets, settings, points)
+        aligned = aligned_mandate(opened.assets, settings, points)
+        if isinstance(opened, ModelWindow):
+            _require_returns(aligned, points)
         held = aligned.held.weights if aligned.held else np.zeros(len(opened.assets))
         window = opened.estimate(runner, method.first_pass, held != 0, aligned.benchmark)
         _warn_of_frozen(window, held)
@@ -95,9 +99,10 @@ def solve_window(
                 periods_per_year=window.periods_per_year,
                 risk_free_rate=settings.objective.risk_free_rate,
             )
+    shared |= {"device": runner.solver.device, "passes": runner.passes}
     shared["seconds"] = runner.seconds | {"total": time.perf_counter() - started}
     portfolios = [
-        _portfolio(window, aligned, mandate, point, benchmark_product, answer.figures(at), shared)
+        portfolio_of(window, aligned, mandate, point, benchmark_product, answer.figures(at), shared)
         for at, point in enumerate(answer.points)
     ]
     own = {
@@ -107,7 +112,7 @@ def solve_window(
     return SolvedWindow(portfolios, pd.DataFrame(own, window.universe.assets))
 
 
-def _aligned(assets: pd.Index, settings: Settings, points: int) -> AlignedMandate:
+def aligned_mandate(assets: pd.Index, settings: Settings, points: int) -> AlignedMandate:
     aligned = AlignedMandate(assets, settings)
     has_costs = aligned.has_trading_costs
     if aligned.held is None and (has_costs or aligned.limits_trades):
@@ -123,6 +128,19 @@ def _aligned(assets: pd.Index, settings: Settings, points: int) -> AlignedMandat
     if has_costs and not (points > 1 or settings.has_target or settings.objective.seeks_return):
         logger.info("costs lower the return, which the least risk ignores: they are only reported")
     return aligned
+
+
+def _require_returns(aligned: AlignedMandate, points: int) -> None:
+    """With no panel, the means must be given, and for the model's own assets."""
+    settings = aligned.settings
+    if len(unknown := aligned.unknown_returns):
+        raise InputError(
+            f"the risk model lacks {some(unknown)}, which `expected_returns` names: add them to "
+            "it, or leave them out"
+        )
+    needs_return = points > 1 or settings.has_target or settings.objective.seeks_return
+    if needs_return and settings.estimates.expected_returns is None:
+        raise InputError("a risk model has no returns: give `expected_returns`, or a panel")
 
 
 def _warn_of_frozen(window: WindowStatistics, held: np.ndarray) -> None:
@@ -158,7 +176,7 @@ def _remark_on_target_volatility(answer: Answer, periods_per_year: float) -> Non
         )
 
 
-def _portfolio(
+def portfolio_of(
     window: WindowStatistics,
     aligned: AlignedMandate,
     mandate: Mandate,
@@ -179,19 +197,18 @@ def _portfolio(
         tracking_error = (window.periods_per_year * point.at.variance) ** 0.5
         active = x - mandate.benchmark, point.at.variance
     split: dict[str, Any] = split_risk(risk.factors, x, variance, window.periods_per_year, active)
+    has_means = len(window.times) or settings.estimates.expected_returns is not None
     portfolio = Portfolio(
         weights=pd.Series(x + 0.0, universe.assets, name="weight"),
-        mean=mandate.gross_return(x),
+        mean=mandate.gross_return(x) if has_means else None,
         variance=variance,
         gap=float(point.gap),
         certified=bool(point.gap <= settings.tolerance),
         assets=len(x),
         method=settings.method,
-        device=risk.runner.solver.device,
         iterations=point.iterations,
         convergence=convergence_table(point.history),
-        passes=risk.runner.passes,
-        periods=len(window.times),
+        periods=len(window.times) or None,
         periods_per_year=window.periods_per_year,
         excluded=universe.excluded,
         model=model,

@@ -9,13 +9,12 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from mvdask.errors import InputError, MvdaskWarning
 from mvdask.options.compression import Compression
 from mvdask.panel import calendar
 from mvdask.panel.coverage import warn_if_unfilled
-from mvdask.panel.durations import Duration
+from mvdask.panel.durations import Duration, first_of_latest
 from mvdask.panel.folders import writing
 from mvdask.panel.source import Source
 from mvdask.runtime.runner import Runner
@@ -114,7 +113,7 @@ class SketchBuild:
         if stored and start is None and window is None:
             first, window = stored.first_row, stored.window
         if window:
-            first = max(_first_row(panel.times[:stop], window), 0)
+            first = max(first_of_latest(panel.times[:stop], window), 0)
         if stop - first < 2:
             raise InputError(
                 f"a window from {panel.times[first]} to {panel.times[stop - 1]} has under two "
@@ -146,7 +145,7 @@ class SketchBuild:
             logger.info("%s does not exist yet: building it", name)
         held = _open_matching(runner, out, panel) if out and stored else None
         first, stop, window = self.rows(panel, held.head if held else None)
-        if window and _first_row(panel.times[:stop], window) < 0:
+        if window and first_of_latest(panel.times[:stop], window) < 0:
             warnings.warn(
                 f"the panel does not fill the `window` of {window}, as it has only {stop:,} bars, "
                 f"from {calendar.label_text(panel.times[0])}: ingest more history, or shorten it",
@@ -184,18 +183,6 @@ def _normalised_window(window: int | str | None) -> int | str | None:
         return None
     span = Duration.parse(window, "`window`")
     return f"{int(span.count)}{span.unit}" if span.unit else int(span.count)
-
-
-def _first_row(times: pd.Index, window: int | str) -> int:
-    """The first row of a window that ends with `times`, as in a backtest trading the next day.
-
-    It is negative if they do not fill the window.
-    """
-    stop = len(times)
-    if isinstance(times, pd.DatetimeIndex):
-        clock = calendar.wall_clock(times)
-        times = pd.DatetimeIndex(np.append(clock, clock[-1] + calendar.DAY))
-    return int(Duration.parse(window, "`window`").starts(times, np.array([stop]))[0])
 
 
 def _is_same(stored: Head, head: Head) -> bool:

@@ -58,7 +58,7 @@ class Walk:
         estimates = settings.estimates
         # These take passes of their own to estimate each window.
         is_fitted = estimates.shrinkage == LEDOIT_WOLF or estimates.has_factors or estimates.horizon
-        self._shares = self._method.shares_passes and not is_fitted
+        self._shares = self._method.shares_passes and not (is_fitted or estimates.supplied)
         weighs_costs = settings.has_target or settings.objective.seeks_return
         # Whether a window's problem depends on all the weights before it, not only frozen ones.
         self._is_chained = mandate.limits_trades or (weighs_costs and mandate.has_trading_costs)

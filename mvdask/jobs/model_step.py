@@ -1,0 +1,84 @@
+"""The step that builds the store's factor model, and saves it."""
+
+from __future__ import annotations
+
+import os
+from typing import Any
+
+from mvdask.errors import InputError
+from mvdask.jobs.data_steps import SketchStep
+from mvdask.jobs.sections import Key, Section, keys_of
+from mvdask.jobs.solve_step import ALIASES, SUPPLIED, chosen_sketch
+from mvdask.jobs.step import (
+    FinishedStep,
+    JobContext,
+    JobStep,
+    StepPlan,
+    file_checksum,
+    sketch_checksum,
+)
+from mvdask.mandate.model_file import require_replaceable
+from mvdask.methods import method_for
+from mvdask.options.risk_model import RiskModelSettings
+from mvdask.panel import calendar
+from mvdask.panel.durations import first_of_latest
+from mvdask.panel.source import Source
+from mvdask.portfolio.risk_model import risk_model
+from mvdask.sketches.file import SketchFile
+from mvdask.stream.sketch import Sketching
+
+
+class RiskModelStep(JobStep):
+    """Builds the model afresh whenever the store or its options change."""
+
+    def __init__(
+        self, name: str, section: Section, context: JobContext, sketch_step: SketchStep | None
+    ) -> None:
+        super().__init__(name, section, context)
+        keys = keys_of(risk_model, without=SUPPLIED)
+        keys |= {"out": Key(str | os.PathLike, is_required=True)}
+        keys |= {"sketch": Key(bool | str | os.PathLike)}
+        self.arguments = section.arguments(keys, ALIASES)
+        self.out, call = context.location(self.arguments["out"]), dict(self.arguments)
+        # The job's sketch would bring its own window, and weighs all bars alike.
+        has_own_bars = call.keys() & {"window", "start", "end", "half_life"}
+        given = call.pop("sketch", False if has_own_bars else None)
+        self._sketch_step = chosen_sketch(self, call, given, sketch_step)
+        self._call = call
+        with section.locating_errors():
+            self._settings = RiskModelSettings(context.store.url, **call).for_window()
+            calendar.check_bounds(self._settings.start, self._settings.end)
+            if "{date}" in self.out.url:
+                raise InputError("out is the one file that later steps read: leave out {date}")
+            require_replaceable(self.out)
+        context.model = self.out.url
+
+    def inputs(self) -> dict[str, Any]:
+        checksums = {self.context.store.name: self.context.store_checksum()}
+        if "sketch" in self._call:
+            file = SketchFile(self._call["sketch"], self.context.storage_options)
+            checksums[file.name] = sketch_checksum(file)
+        return checksums
+
+    def outputs_intact(self, done: FinishedStep) -> bool:
+        return done.outputs == {self.out.name: file_checksum(self.out)}
+
+    def run(self, before: FinishedStep | None) -> FinishedStep:
+        model = risk_model(self.context.store.url, **self._call, **self.context.arguments)
+        outputs = {self.out.name: file_checksum(self.out)}
+        return FinishedStep(outputs=outputs, result=model.to_dict())
+
+    def plan(self, before: FinishedStep | None, panel: Source | None) -> StepPlan:
+        action, settings = f"build {self.out.name}", self._settings
+        if panel is None:
+            return StepPlan(action)
+        first, stop = calendar.window_rows(panel.times, settings.start, settings.end)
+        stored = Sketching() if "sketch" in self._call else None
+        if self._sketch_step:
+            (first, stop), stored = self._sketch_step.rows(panel), self._sketch_step.sketching
+        elif "window" in self._call:
+            first = max(first_of_latest(panel.times[:stop], self._call["window"]), 0)
+        window = panel.rows(first, stop)
+        _, passes, needs = method_for(settings).plan(window, [], stored)
+        action += f"; {passes} pass(es) or more over {window.periods:,} bars"
+        return StepPlan(action, passes * window.nbytes, needs, panel)
