@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 from mvdask.errors import MvdaskError
+from mvdask.panel import object_stores
 from mvdask.panel.layout import ROOT_DOCUMENT
 from mvdask.panel.location import Location, sync_folders
 from mvdask.panel.lock import LEASE, beside, require_lease
@@ -25,8 +26,7 @@ def writing(target: Location) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        remote = type(error).__module__.startswith(("botocore", "aiohttp", "google", "azure"))
-        if not (remote or isinstance(error, OSError)):
+        if not (object_stores.is_from_storage(error) or isinstance(error, OSError)):
             raise
         cause = getattr(error, "strerror", None) if target.is_local else None
         raise MvdaskError(
@@ -111,5 +111,5 @@ def _copy_over(draft: Location, target: Location) -> None:
     for key in sorted(keys, key=ROOT_DOCUMENT.__eq__):
         require_lease(target)
         with target.creating(key):
-            filesystem.cp_file(f"{source}/{key}", f"{root}/{key}")
+            object_stores.copy(filesystem, f"{source}/{key}", f"{root}/{key}")
     remove(target, DRAFT, UNFINISHED)

@@ -9,13 +9,13 @@ import time
 import uuid
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any, TypeVar
 
 from mvdask.errors import InputError, MvdaskError
+from mvdask.panel import object_stores
 
 RETRY_DELAYS = (0.1, 0.4, 1.6)
-# These have no folders, and `makedirs` would create a bucket whose name was misspelt.
-BUCKET_PROTOCOLS = {"s3", "gs", "gcs", "abfs", "az"}
 # A folder for a writer's own use. Nothing in it outlives the run, so nothing in it is synced.
 SCRATCH = ".scratch"
 T = TypeVar("T")
@@ -66,7 +66,7 @@ class Location:
         if self.is_local:
             return os.path.lexists(self.url)
         filesystem, root = self.filesystem()
-        filesystem.invalidate_cache(root)
+        filesystem.invalidate_cache()
         return bool(self.retried("", lambda: filesystem.exists(root)))
 
     def read(self, key: str, start: int | None = None) -> bytes:
@@ -75,8 +75,9 @@ class Location:
         def attempt() -> bytes:
             if not self.is_local:
                 filesystem, root = self.filesystem()
-                filesystem.invalidate_cache(root)
-                return filesystem.cat_file(f"{root}/{key}", start=start)
+                if start:
+                    return object_stores.read_from(filesystem, f"{root}/{key}", start)
+                return object_stores.read_whole(filesystem, f"{root}/{key}")
             with open(f"{self.url}/{key}", "rb") as file:
                 if start:
                     size = os.fstat(file.fileno()).st_size
@@ -88,7 +89,10 @@ class Location:
     def read_into(self, key: str, buffer: memoryview) -> memoryview:
         """The file's bytes. A local one lands in `buffer`, which saves the page faults."""
         if not self.is_local:
-            return memoryview(self.read(key))
+            filesystem, root = self.filesystem()
+            is_large = len(buffer) > object_stores.PART_BYTES
+            read = partial(object_stores.read_whole, filesystem, f"{root}/{key}", is_large)
+            return memoryview(self.retried(key, read))
 
         def attempt() -> memoryview:
             with open(f"{self.url}/{key}", "rb") as file:
@@ -113,15 +117,15 @@ class Location:
     def creating(self, key: str) -> Iterator[None]:
         """Wrap the creation of a remote file: make its folder, but never a bucket."""
         filesystem, root = self.filesystem()
-        names = filesystem.protocol
-        if BUCKET_PROTOCOLS.isdisjoint([names] if isinstance(names, str) else names):
+        if not object_stores.speaks(filesystem, object_stores.BUCKETS):
             filesystem.makedirs(f"{root}/{key}".rpartition("/")[0], exist_ok=True)
             yield
             return
         try:
             yield
-        except FileNotFoundError:
-            if filesystem.exists(bucket := root.partition("/")[0]):
+        except Exception as error:
+            bucket = root.partition("/")[0]
+            if not object_stores.is_absence(error) or filesystem.exists(bucket):
                 raise
             raise InputError(
                 f"cannot write {self.name}, as there is no bucket {bucket!r}: correct its name, "

@@ -16,6 +16,7 @@ import pandas as pd
 from crc32c import crc32c
 
 from mvdask.errors import InputError
+from mvdask.panel import object_stores
 from mvdask.panel.chunks import write_checked
 from mvdask.panel.folders import (
     DRAFT,
@@ -119,7 +120,7 @@ def _settle(location: Location, root: dict[str, Any]) -> None:
             os.replace(f"{source}/{key}", f"{base}/{key}")
         else:
             with location.creating(key):
-                filesystem.cp_file(f"{source}/{key}", f"{base}/{key}")
+                object_stores.copy(filesystem, f"{source}/{key}", f"{base}/{key}")
     _sync(location, *{key.rpartition("/")[0] for key in keys}, "returns/c")
     _write_root(location, root)
 

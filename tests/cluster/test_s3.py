@@ -9,8 +9,12 @@ from collections import Counter
 import pandas as pd
 import pytest
 
+import mvdask
 from mvdask.panel import location
+from mvdask.panel.chunks import ChunkReader
+from mvdask.panel.store import Store
 from tests.oracles import random_returns
+from tests.panel.test_object_stores import assert_reads_slice
 from tests.runtime.processes import assert_least_variance
 
 KEY, SECRET = "DUMMYKEY0123456789", "dummy/secret+0123456789"
@@ -112,6 +116,19 @@ def test_a_chunk_that_s3_always_refuses_is_named(bucket, cli):
     assert outcome.status == 1
     assert f"error: cannot read {store}/returns/c/0/0 after 4 tries" in outcome.err
     assert_no_credentials(outcome.out, outcome.err)
+
+
+def test_a_read_is_a_slice(bucket):
+    assert_reads_slice(location.Location("s3://desk/folder", bucket.options))
+
+
+def test_a_chunk_costs_one_request(bucket):
+    url = "s3://desk/counted.zarr"
+    mvdask.synth(url, assets=20, periods=60, storage_options=bucket.options)
+    store = Store.open(url, bucket.options)
+    bucket.requests.clear()
+    assert len(list(ChunkReader(store.location, store.layout).blocks(0, 60))) == 1
+    assert bucket.requests == {("GET", "/desk/counted.zarr/returns/c/0/0"): 1}
 
 
 def test_a_misspelt_bucket_is_not_created(bucket, cli):

@@ -60,6 +60,8 @@ class SortedRun:
         if scratch.is_local:
             path = f"{scratch.url}/{self.key}"
             return np.fromfile(path, self.record, stop - start, offset=start * size)
+        if start == stop:  # Object stores refuse an empty range, or send the whole file.
+            return np.empty(0, self.record)
         filesystem, root = scratch.filesystem()
         data = filesystem.cat_file(f"{root}/{self.key}", start=start * size, end=stop * size)
         return np.frombuffer(data, self.record)
