@@ -62,7 +62,8 @@ class Names:
 
     def respelled(self, labels: pd.Index) -> dict[str, str]:
         """The name for each label that alone spells one otherwise, as BRK.B does BRK-B."""
-        present = set(labels)
+        if (present := set(labels)) <= self.exact:
+            return {}
         matches = {label: name for label in sorted(present) if (name := self._match(label))}
         # One symbol is often two companies in two markets. So where only one side states the
         # market, the bare symbols are taken to be of the commonest, and of no other.

@@ -150,7 +150,8 @@ class Tables:
             found = groupings(frame, self.assets, limited, is_capped)
         # An asset may be listed once for each lot, and rows such as cash may share a label.
         frame = frame[found]
-        frame = frame[~pd.MultiIndex.from_arrays([frame.index, *frame.T.values]).duplicated()]
+        rows = pd.MultiIndex.from_arrays([frame.index, *frame.to_numpy(object).T])
+        frame = frame[~rows.duplicated()]
         refuse_repeats(frame.index[frame.index.isin(self.assets)], "groups")
         return frame[~frame.index.duplicated()]
 
@@ -256,7 +257,7 @@ def _keyed(table: pd.DataFrame, names: Names, key: tuple[str, str] | None) -> pd
     def cells(place: int) -> list[str]:
         column = table.iloc[:, place - 1] if place else table.index
         is_code = column.dtype.kind == "f"  # Codes become floats beside gaps.
-        return [_label(cell, is_code) for cell in column]
+        return [_label(cell, is_code) for cell in column.tolist()]
 
     def count(place: int) -> int:
         return sum(cell in names for cell in set(cells(place)))
