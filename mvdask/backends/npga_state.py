@@ -20,6 +20,9 @@ TARGET_PRICE = 10
 STARTING = 11  # Set with X, QX, Y and QY: there is no trial point to judge yet.
 ACCEPTED = 12
 EVALUATIONS = 13  # Sweeps made by the projection's dual search.
+# Σ EASE and Σ EASE·MEAN², the dual search's steepest slopes. Kept as EASE is.
+STEEPEST_BUDGET = 14
+STEEPEST_TARGET = 15
 SCALARS = 16
 
 # Vectors. The first two are all that a check needs.
@@ -36,7 +39,8 @@ UPPER = 9
 METRIC = 10
 RIDGE = 11
 LINEAR = 12
-VECTORS = 13
+EASE = 13  # 1 / METRIC. The kernel stores it when STARTING, so that no sweep divides.
+VECTORS = 14
 
 # The dual search stops at this error, relative to the sizes of the terms summed.
 SEARCH_TOLERANCE = 1e-14

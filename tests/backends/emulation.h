@@ -120,3 +120,13 @@ inline double __shfl_down_sync(unsigned mask, double value, unsigned offset) {
     pause_as(SHUFFLING);
     return thread % LANES + offset < LANES ? fibers[thread + offset].offered[turn] : value;
 }
+
+inline double __shfl_xor_sync(unsigned mask, double value, unsigned lanes) {
+    using namespace emulation;
+    if (mask != 0xffffffffu || lanes >= LANES) abort();
+    const unsigned thread = threadIdx.x;
+    const int turn = fibers[thread].turn ^= 1;
+    fibers[thread].offered[turn] = value;
+    pause_as(SHUFFLING);
+    return fibers[thread ^ lanes].offered[turn];
+}

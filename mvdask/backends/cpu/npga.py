@@ -13,6 +13,7 @@ def advance(state: np.ndarray, size: int) -> None:
     rows = state[at.SCALARS :].reshape((at.VECTORS, size))
     if state[at.STARTING]:
         state[at.STARTING] = 0.0
+        _prepare(state, rows)
     else:
         _judge_trial(state, rows)
     y, qy, point = rows[at.Y], rows[at.QY], rows[at.POINT]
@@ -22,6 +23,18 @@ def advance(state: np.ndarray, size: int) -> None:
         gradient = 2.0 * (qy[i] + ridge[i] * y[i]) + linear[i]
         point[i] = y[i] - gradient / (lipschitz * metric[i])
     _project(state, rows)
+
+
+@kernel
+def _prepare(state: np.ndarray, rows: np.ndarray) -> None:
+    """What depends only on the metric and the means."""
+    mean, metric, ease = rows[at.MEAN], rows[at.METRIC], rows[at.EASE]
+    for_budget = for_target = 0.0
+    for i in range(mean.size):
+        ease[i] = 1.0 / metric[i]
+        for_budget += ease[i]
+        for_target += mean[i] * mean[i] / metric[i]
+    state[at.STEEPEST_BUDGET], state[at.STEEPEST_TARGET] = for_budget, for_target
 
 
 @kernel
@@ -65,11 +78,7 @@ def _project(state: np.ndarray, rows: np.ndarray) -> None:
 
     Both searches are Newton's on a piecewise linear function, kept inside a bracket.
     """
-    mean, metric = rows[at.MEAN], rows[at.METRIC]
-    steepest_budget = steepest_target = 0.0
-    for i in range(mean.size):
-        steepest_budget += 1.0 / metric[i]
-        steepest_target += mean[i] * mean[i] / metric[i]
+    steepest_budget, steepest_target = state[at.STEEPEST_BUDGET], state[at.STEEPEST_TARGET]
     lipschitz, target = state[at.LIPSCHITZ], state[at.TARGET]
     lam, nu = state[at.BUDGET_PRICE] / lipschitz, state[at.TARGET_PRICE] / lipschitz
     low, high, stride = -np.inf, np.inf, 0.0
@@ -96,14 +105,14 @@ def _project(state: np.ndarray, rows: np.ndarray) -> None:
 def _meet_budget(
     state: np.ndarray, rows: np.ndarray, lam: float, nu: float, steepest: float
 ) -> tuple[float, float, float, float, float, float]:
-    point, mean, metric = rows[at.POINT], rows[at.MEAN], rows[at.METRIC]
+    point, mean, eases = rows[at.POINT], rows[at.MEAN], rows[at.EASE]
     lower, upper, trial = rows[at.LOWER], rows[at.UPPER], rows[at.TRIAL]
     low, high, stride = -np.inf, np.inf, 0.0
     reached = scale = s0 = s1 = s2 = 0.0
     for _ in range(at.SEARCH_STEPS):
         total = gross = reached = scale = s0 = s1 = s2 = 0.0
         for i in range(point.size):
-            ease = 1.0 / metric[i]
+            ease = eases[i]
             moved = point[i] + (lam + nu * mean[i]) * ease
             weight = min(max(moved, lower[i]), upper[i])
             trial[i] = weight

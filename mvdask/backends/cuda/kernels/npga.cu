@@ -4,6 +4,9 @@
 // One block strides over the assets, so the dual search needs barriers only, never the host. A
 // thread touches only its own assets' entries. Each keeps a copy of the scalars, and the copies
 // stay equal because `block_sums` gives all threads the same bits.
+//
+// A multiprocessor of a consumer card has two float64 lanes, so the float64 instructions, which
+// include comparisons, set this kernel's time. Only `prepare` divides for each asset.
 
 #define FOR_OWN_ASSETS(i, rows) for (int i = threadIdx.x; i < (rows).size; i += blockDim.x)
 
@@ -17,6 +20,7 @@ struct Rows {
 // The scalars that the kernel changes.
 struct Kept {
     double lipschitz, theta, budget_price, target_price, accepted, evaluations;
+    double steepest_budget, steepest_target;
 };
 
 // Newton's search for the root of a rising, piecewise linear function, kept inside a bracket.
@@ -51,6 +55,20 @@ struct Search {
         return is_finite && (!has_low || low < guess) && (!has_high || guess < high);
     }
 };
+
+// What depends only on the metric and the means.
+__device__ inline void prepare(const Rows& rows, Kept& kept) {
+    double steepest[2] = {};
+    FOR_OWN_ASSETS(i, rows) {
+        const double mean = rows(at::MEAN, i), ease = 1.0 / rows(at::METRIC, i);
+        rows(at::EASE, i) = ease;
+        steepest[0] += ease;
+        steepest[1] += ease * mean * mean;
+    }
+    block_sums(steepest);
+    kept.steepest_budget = steepest[0];
+    kept.steepest_target = steepest[1];
+}
 
 __device__ inline void judge_trial(const double* state, const Rows& rows, Kept& kept) {
     enum { CURVATURE, LENGTH, NOISE, UPHILL, COUNT };
@@ -94,39 +112,43 @@ __device__ inline void judge_trial(const double* state, const Rows& rows, Kept& 
 }
 
 // What one sweep of the dual search sums. S0, S1 and S2 are over the assets inside their bounds.
-enum { TOTAL, GROSS, REACHED, SCALE, S0, S1, S2, SWEPT };
+// Without a target, the first three are enough.
+enum { TOTAL, GROSS, S0, FOR_BUDGET, REACHED = FOR_BUDGET, SCALE, S1, S2, FOR_TARGET };
 
 // Sets TRIAL for the multiplier `nu`, and returns the `lam` that spends the budget.
+template <int SWEPT>
 __device__ inline double meet_budget(
-    double budget, const Rows& rows, double lam, double nu, double steepest, Kept& kept,
-    double (&sums)[SWEPT]
+    double budget, const Rows& rows, double lam, double nu, Kept& kept, double (&sums)[SWEPT]
 ) {
     Search search;
     for (int step = 0; step < at::SEARCH_STEPS; ++step) {
 #pragma unroll
         for (int k = 0; k < SWEPT; ++k) sums[k] = 0.0;
         FOR_OWN_ASSETS(i, rows) {
-            const double mean = rows(at::MEAN, i), ease = 1.0 / rows(at::METRIC, i);
+            const double mean = rows(at::MEAN, i), ease = rows(at::EASE, i);
             const double lower = rows(at::LOWER, i), upper = rows(at::UPPER, i);
-            const double moved = rows(at::POINT, i) + (lam + nu * mean) * ease;
+            const double price = SWEPT == FOR_TARGET ? lam + nu * mean : lam;
+            const double moved = rows(at::POINT, i) + price * ease;
             // Not fmin and fmax, which would hide an overflow's NaN from the host.
-            const double weight = moved < lower ? lower : moved > upper ? upper : moved;
+            const bool is_low = moved <= lower, is_high = moved >= upper;
+            const double weight = is_low ? lower : is_high ? upper : moved;
+            const double free_ease = is_low || is_high ? 0.0 : ease;
             rows(at::TRIAL, i) = weight;
             sums[TOTAL] += weight;
             sums[GROSS] += fabs(weight);
-            sums[REACHED] += mean * weight;
-            sums[SCALE] += fabs(mean * weight);
-            if (moved > lower && moved < upper) {
-                sums[S0] += ease;
-                sums[S1] += ease * mean;
-                sums[S2] += ease * mean * mean;
+            sums[S0] += free_ease;
+            if constexpr (SWEPT == FOR_TARGET) {
+                sums[REACHED] += mean * weight;
+                sums[SCALE] += fabs(mean) * fabs(weight);
+                sums[S1] += free_ease * mean;
+                sums[S2] += free_ease * mean * mean;
             }
         }
         block_sums(sums);
         kept.evaluations += 1.0;
         const double excess = sums[TOTAL] - budget;
         if (!(fabs(excess) > at::SEARCH_TOLERANCE * sums[GROSS])) break;
-        const double after = search.next(lam, excess, sums[S0], steepest);
+        const double after = search.next(lam, excess, sums[S0], kept.steepest_budget);
         if (after == lam) break;
         lam = after;
     }
@@ -136,30 +158,30 @@ __device__ inline double meet_budget(
 // Steps from Y to POINT, then sets TRIAL = clip(POINT + (lam + nu MEAN) / METRIC), with nu >= 0
 // the least that meets the target.
 __device__ inline void step_and_project(const double* state, const Rows& rows, Kept& kept) {
-    enum { FOR_BUDGET, FOR_TARGET, COUNT };
-    double steepest[COUNT] = {};
+    const double length = 1.0 / kept.lipschitz;
     FOR_OWN_ASSETS(i, rows) {
-        const double y = rows(at::Y, i), mean = rows(at::MEAN, i), ease = 1.0 / rows(at::METRIC, i);
-        const double risk = rows(at::QY, i) + rows(at::RIDGE, i) * y;
-        rows(at::POINT, i) = y - (2.0 * risk + rows(at::LINEAR, i)) * ease / kept.lipschitz;
-        steepest[FOR_BUDGET] += ease;
-        steepest[FOR_TARGET] += ease * mean * mean;
+        const double y = rows(at::Y, i), risk = rows(at::QY, i) + rows(at::RIDGE, i) * y;
+        rows(at::POINT, i) = y - (2.0 * risk + rows(at::LINEAR, i)) * rows(at::EASE, i) * length;
     }
-    block_sums(steepest);
 
-    const double target = state[at::TARGET];
-    double lam = kept.budget_price / kept.lipschitz, nu = kept.target_price / kept.lipschitz;
-    double sums[SWEPT];
+    const double budget = state[at::BUDGET], target = state[at::TARGET];
+    double lam = kept.budget_price * length, nu = kept.target_price * length;
+    if (state[at::HAS_TARGET] == 0.0) {
+        double sums[FOR_BUDGET];
+        kept.budget_price = meet_budget(budget, rows, lam, 0.0, kept, sums) * kept.lipschitz;
+        return;
+    }
+    double sums[FOR_TARGET];
     Search search;
     for (int step = 0; step < at::SEARCH_STEPS; ++step) {
-        lam = meet_budget(state[at::BUDGET], rows, lam, nu, steepest[FOR_BUDGET], kept, sums);
+        lam = meet_budget(budget, rows, lam, nu, kept, sums);
         const double excess = sums[REACHED] - target;
-        if (state[at::HAS_TARGET] == 0.0 || (nu == 0.0 && excess >= 0.0)) break;
+        if (nu == 0.0 && excess >= 0.0) break;
         if (!(fabs(excess) > at::SEARCH_TOLERANCE * (sums[SCALE] + fabs(target)))) break;
         const double tilt = sums[S0] > 0.0 ? sums[S1] / sums[S0] : 0.0;
         double slope = sums[S2] - sums[S1] * tilt;
         if (!(slope > at::SEARCH_TOLERANCE * sums[S2])) slope = 0.0;
-        const double after = fmax(search.next(nu, excess, slope, steepest[FOR_TARGET]), 0.0);
+        const double after = fmax(search.next(nu, excess, slope, kept.steepest_target), 0.0);
         if (after == nu) break;
         lam -= tilt * (after - nu);
         nu = after;
@@ -173,8 +195,13 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) advance(double* st
     Kept kept = {
         state[at::LIPSCHITZ], state[at::THETA], state[at::BUDGET_PRICE],
         state[at::TARGET_PRICE], state[at::ACCEPTED], state[at::EVALUATIONS],
+        state[at::STEEPEST_BUDGET], state[at::STEEPEST_TARGET],
     };
-    if (state[at::STARTING] == 0.0) judge_trial(state, rows, kept);
+    if (state[at::STARTING] != 0.0) {
+        prepare(rows, kept);
+    } else {
+        judge_trial(state, rows, kept);
+    }
     step_and_project(state, rows, kept);
     // Barriers lie between every thread's reads of these and this write.
     if (threadIdx.x == 0) {
@@ -185,5 +212,7 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS, 1) advance(double* st
         state[at::TARGET_PRICE] = kept.target_price;
         state[at::ACCEPTED] = kept.accepted;
         state[at::EVALUATIONS] = kept.evaluations;
+        state[at::STEEPEST_BUDGET] = kept.steepest_budget;
+        state[at::STEEPEST_TARGET] = kept.steepest_target;
     }
 }
