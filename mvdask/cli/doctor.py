@@ -41,8 +41,8 @@ def command(as_json: bool, device: str) -> None:
         place = f" on worker {address}" if address else ""
         if findings.fault:
             raise MvdaskError(
-                f"the GPU{place} failed, as {findings.fault}: check that the extra suits the "
-                "driver's CUDA, and meanwhile pass --device cpu"
+                f"the GPU{place} failed, as {findings.fault}: check that the extra is the one "
+                "named above, and meanwhile pass --device cpu"
             )
         if findings.no_gpu and device == "cuda":
             raise findings.no_gpu.error(place)
@@ -79,6 +79,8 @@ def _print_findings(address: str | None, findings: Diagnostics, here: dict[str, 
     if findings.gpu:
         device = f"{findings.gpu}, {size_text(findings.gpu_memory)} free"
     lines = [f"{f'worker {address}' if address else 'this process'}: {device}"]
+    if findings.no_gpu and "extra to use" in findings.versions:
+        lines.append(f"  to use the GPU: {findings.no_gpu.cure}")
     lines += [f"  has {name} {v}" for name, v in findings.versions.items() if here.get(name) != v]
     if findings.trials:
         lines.append(f"  {'kernel':<20} {'error':>8} {'GPU ms':>9} {'CPU ms':>9}")

@@ -54,6 +54,9 @@ def versions() -> dict[str, str]:
             continue
     if supported := driver.version():
         found["driver's CUDA"] = f"{supported // 1000}.{supported % 1000 // 10}"
+    if capabilities := sorted(set(driver.capabilities())):
+        found["compute capability"] = ", ".join(f"{major}.{minor}" for major, minor in capabilities)
+        found["extra to use"] = "cuda12" if driver.needs_cuda12() else "cuda13"
     return found
 
 

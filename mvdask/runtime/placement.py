@@ -15,7 +15,10 @@ from mvdask.errors import InputError
 
 LOOPBACK = "127.0.0.1"
 ANY_PORT = f"{LOOPBACK}:0"
-_PACKAGES = {"dask_jobqueue": "'mvdask[slurm]'", "dask_cuda": "'mvdask[cuda13]' (or cuda12)"}
+_PACKAGES = {
+    "dask_jobqueue": "'mvdask[slurm]'",
+    "dask_cuda": "'mvdask[cuda13]' (or cuda12: see mvdask doctor)",
+}
 # The options that apply only to a cluster that mvdask starts.
 _STARTING = ("workers", "memory_limit", "host", "dashboard_address", "tls")
 

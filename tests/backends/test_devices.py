@@ -26,19 +26,24 @@ from tests.oracles import centred_factor, random_returns
 RETURNS = random_returns(3, 120, 30)
 
 
-def machine(monkeypatch, *, cuda=None, extra=False, gpus=0, status=0):
+def machine(monkeypatch, *, cuda=None, extra=False, gpus=0, status=0, card=(8, 0)):
     """Stand in for the driver's library and for what is installed."""
 
     def answer(value):
-        def call(pointer):
+        def call(pointer, *_):
             pointer._obj.value = value
             return 0
 
         return call
 
     library = SimpleNamespace(
-        cuDriverGetVersion=answer(cuda), cuInit=lambda _: status, cuDeviceGetCount=answer(gpus)
+        cuDriverGetVersion=answer(cuda),
+        cuInit=lambda _: status,
+        cuDeviceGetCount=answer(gpus),
+        cuDeviceGet=answer(0),
+        cuDeviceGetAttribute=lambda out, name, _: answer({75: card[0], 76: card[1]}[name])(out),
     )
+    monkeypatch.setattr(driver, "_is_installed", lambda name: name == extra)
     monkeypatch.setattr(driver, "_library", lambda: library if cuda else None)
     monkeypatch.setattr(driver, "find_spec", lambda _: extra or None)
     monkeypatch.setattr(backends, "_checked_gpu", backends._checked_gpu.__wrapped__)
@@ -57,6 +62,10 @@ def spoil_the_sketch():
         ({"extra": True}, "no NVIDIA driver is installed"),
         ({"cuda": 12080, "gpus": 1}, "extra is not installed: pip install 'mvdask[cuda12]'"),
         ({"cuda": 13000, "gpus": 1}, "extra is not installed: pip install 'mvdask[cuda13]'"),
+        ({"cuda": 13000, "gpus": 1, "card": (7, 5)}, "pip install 'mvdask[cuda13]'"),
+        ({"cuda": 13000, "gpus": 1, "card": (7, 0)}, "pip install 'mvdask[cuda12]'"),
+        ({"cuda": 13000, "gpus": 1, "card": (6, 1), "extra": "cupy-cuda13x"}, "capability 6.1"),
+        ({"cuda": 12080, "gpus": 1, "extra": "cupy-cuda13x"}, "too old for CUDA 13: install"),
         ({"cuda": 13000, "extra": True, "status": 100}, "no GPU is visible"),
         ({"cuda": 13000, "extra": True, "status": 803}, "does not start (CUDA error 803)"),
     ],
@@ -127,6 +136,15 @@ def test_doctor_passes_a_machine_without_a_gpu(cli, monkeypatch):
     outcome = cli("doctor")
     assert outcome.status == 0
     assert "this process: cpu (no NVIDIA driver is installed)" in outcome.out
+
+
+def test_doctor_advises_by_the_card(cli, monkeypatch):
+    machine(monkeypatch, cuda=13000, gpus=1, card=(7, 0), extra="cupy-cuda13x")
+    said = " ".join(cli("doctor").out.split())
+    assert "compute capability 7.0 extra to use cuda12" in said
+    assert "to use the GPU: install 'mvdask[cuda12]'" in said
+    monkeypatch.setattr(driver, "_is_installed", lambda name: name == "cupy-cuda12x")
+    assert driver.missing() is None
 
 
 def test_a_worker_for_each_gpu_and_a_pool_where_rmm_is(monkeypatch):
