@@ -92,7 +92,8 @@ JOBS: dict[str, tuple[tuple[int, int] | str, Callable[[Path], Callable[..., Any]
     "all held": (PAPER, plain(**WITHIN_2, **TARGET)),
     "wide 130/30": (WIDE, long_short),
     "best Sharpe ratio": ("us_daily", best_sharpe),
-    "blend, all held": (
+    "factor model": (PAPER, lambda store: partial(mvdask.risk_model, store)),
+    "blend all held": (
         PAPER,
         lambda store: partial(
             plain(**WITHIN_2, **TARGET)(store), estimates=mvdask.Estimates(risk_model="blend")

@@ -50,7 +50,7 @@ def naming_frozen(frozen: pd.Series) -> Iterator[None]:
 def refuse_conflict(mandate: Mandate, limits: list[Exposure], sold: float) -> None:
     """`limits` are the mandate's rows; `sold` is the turnover spent on excluded assets."""
     try:
-        if limits:
+        if limits and not _is_plainly_feasible(mandate):
             mandate.best  # noqa: B018
         return
     except linear.Infeasible:
@@ -70,6 +70,18 @@ def refuse_conflict(mandate: Mandate, limits: list[Exposure], sold: float) -> No
         f"the limits conflict: {last.text} cannot hold with {rivals}the weights' bounds and sum; "
         f"{who} allow {side} {shown}{note}: {cure}"
     )
+
+
+def _is_plainly_feasible(mandate: Mandate) -> bool:
+    """Whether the previous weights or the benchmark, brought within bounds and budget, will do."""
+    for guess in (mandate.previous, mandate.benchmark):
+        x = np.clip(guess, *mandate.bounds)
+        short = np.clip(x.sum(), *mandate.budget) - x.sum()
+        room = mandate.upper - x if short > 0 else x - mandate.lower
+        x = np.clip(x + short * room / (room.sum() or 1.0), *mandate.bounds)
+        if mandate.allows(x, tolerance=1e-13):
+            return True
+    return False
 
 
 def reachable(mandate: Mandate, goal: Goal, periods_per_year: float) -> Goal:

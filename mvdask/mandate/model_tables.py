@@ -126,6 +126,8 @@ def _places(labels: pd.Index, wanted: pd.Index, what: str, noun: str) -> np.ndar
     """Where each of the exposures' labels is among another table's, which must have the same."""
     labels = _text(labels)
     refuse_repeats(wanted, "exposures")
+    if labels.equals(wanted):
+        return np.arange(len(wanted))
     refuse_repeats(labels, what)
     places = labels.get_indexer(wanted)
     missing, extra = wanted[places < 0], labels[~labels.isin(wanted)]

@@ -39,8 +39,8 @@ class Tables:
     """Reads the tables of one mandate. The panel's assets show which column holds the names."""
 
     def __init__(self, assets: pd.Index, storage_options: Mapping[str, Any] | None) -> None:
-        self.assets = assets.map(str)
-        self._names = Names(self.assets)
+        self.assets = assets if assets.inferred_type == "string" else assets.map(str)
+        self._names = Names(self.assets.tolist())
         self._storage_options = storage_options
 
     def frame(
@@ -83,6 +83,8 @@ class Tables:
         self, table: Any, what: str, columns: str | Sequence[str] | None = None
     ) -> pd.Series:
         """Shares of wealth by asset, from a list of holdings as it comes. Cash is left out."""
+        if (plain := self._plain(table)) is not None:
+            return plain
         option, column = _WEIGHTS[what], None
         frame = self.frame(table, what)
         # A job puts the weights that it carries, as a dict, in place of the file.
@@ -103,6 +105,8 @@ class Tables:
 
     def values(self, table: Any, what: str) -> pd.Series:
         """One finite number for each label."""
+        if (plain := self._plain(table)) is not None:
+            return plain
         frame = _without_totals(self.frame(table, what), self._names)
         if len(frame) == 0:
             return pd.Series([], pd.Index([], dtype=object), float)
@@ -194,6 +198,16 @@ class Tables:
         if len(void := frame.index[is_void | (frame["max"] == -np.inf)]):
             raise InputError(f"{what} has min above max for {some(void)}: correct it")
         return frame
+
+    def _plain(self, table: Any) -> pd.Series | None:
+        """A Series of finite numbers under the assets' own names needs no reading row by row."""
+        if not isinstance(table, pd.Series) or table.dtype != float or table.empty:
+            return None
+        labels = table.index
+        is_ours = labels.inferred_type == "string" and self._names.exact.issuperset(labels.tolist())
+        if not (is_ours and labels.is_unique and np.isfinite(table).all()):
+            return None
+        return pd.Series(table.to_numpy(copy=True), labels.astype(object))
 
     def _limited_groups(self, constraints: Constraints, groups: pd.DataFrame) -> Collection[str]:
         if constraints.group_limits is None or groups.shape[1] == 1:
