@@ -33,6 +33,7 @@ FIGURES = {
     "tracking_error": ("Tracking error", PERCENT),
     "annual_turnover": ("Turnover a year", "z,.0%"),
     "annual_cost": ("Costs a year", PERCENT),
+    "annual_borrow_cost": ("Borrow fees a year", PERCENT),
     "turnover": ("Turnover", PERCENT),
     "cost": ("Costs", "z.3%"),
     "cash": ("Cash", PERCENT),

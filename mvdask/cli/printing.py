@@ -54,6 +54,10 @@ def print_portfolio(portfolio: Portfolio) -> None:
         rows["turnover"] = f"{portfolio.turnover:.2%}"
     if portfolio.cost:
         rows["cost"] = f"{portfolio.cost:.3%} of wealth"
+    if portfolio.borrow_cost:
+        rows["borrow cost"] = f"{portfolio.borrow_cost:.3%} of wealth a year"
+    if portfolio.cash is not None:
+        rows["cash"] = f"{portfolio.cash:z.2%}"
     if portfolio.shrinkage:
         how = " (estimated)" if portfolio.shrinkage_estimated else ""
         rows["shrinkage"] = f"{portfolio.shrinkage:.4g}{how}"

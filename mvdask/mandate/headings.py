@@ -82,6 +82,13 @@ def meaning(frame: pd.DataFrame, *meanings: str) -> list[str]:
     return [name for name in frame.columns if meaning_of(name) in meanings]
 
 
+def headed(frame: pd.DataFrame, option: str) -> list[str]:
+    """The frame's columns that are called as the option is, perhaps with a unit."""
+    unit = rf"[(\[]?({_PERCENT}|bps?)[)\]]?$"
+    bare = {name: re.sub(unit, "", _folded(name).replace("-", "")) for name in frame.columns}
+    return [name for name in frame.columns if bare[name] == _folded(option)]
+
+
 def chosen(given: str | Sequence[str], headings: Sequence[str], option: str) -> list[str]:
     """The headings that an option names, as a list or separated by commas."""
     # A table with no header has the headings 0, 1, ..., and users count from 1.

@@ -19,7 +19,7 @@ from mvdask.ingestion.parsing.vocabulary import role_of
 from mvdask.mandate.dates import refuse_dated_rows
 from mvdask.mandate.figures import has_numbers, has_percent_sign, in_unit, is_blank, numeric
 from mvdask.mandate.groupings import group_names, groupings
-from mvdask.mandate.headings import chosen, meaning, meaning_of, unit_of
+from mvdask.mandate.headings import chosen, headed, meaning, meaning_of, unit_of
 from mvdask.mandate.holdings import weights_of
 from mvdask.mandate.labels import TOTAL_ROW, labelled, refuse_repeats, some
 from mvdask.mandate.names import Names
@@ -32,6 +32,8 @@ LIMITS = ["min", "max"]
 _WEIGHTS = {"benchmark": "benchmark_columns", "previous_weights": "previous_columns"}
 # What the column of each other table of values is called, as `headings` sorts them.
 _VALUES = {"trading_cost": "cost", "expected_returns": "return"}
+_VALUES |= {"max_trade": "max", "max_active_weight": "max"}
+_VALUES |= {"impact": "impact", "borrow_cost": "borrow_cost"}
 logger = logging.getLogger("mvdask")
 
 
@@ -117,7 +119,8 @@ class Tables:
             frame = frame.set_axis(_numbered(frame.columns), axis=1)
             numbers = [name for name in frame.columns if has_numbers(frame[name])]
             unknown = [name for name in numbers if not meaning_of(name) or name == "value"]
-            found = meaning(frame, _VALUES.get(what, "weight")) or unknown * (len(numbers) == 1)
+            found = headed(frame, what) or meaning(frame, _VALUES.get(what, "weight"))
+            found = found or unknown * (len(numbers) == 1)
             if len(found) != 1:
                 raise InputError(
                     f"{what} has the columns {some(frame.columns, 12)} besides the assets' names: "
@@ -337,7 +340,7 @@ def _scaled(
         bare = values[name][~has_percent_sign(frame[name])].abs()
         message = f"{what}: {name!r} is read in {'percent' if unit == 100 else 'basis points'}"
         # A workbook holds 5% as 0.05, under any heading. Costs are that small in earnest.
-        if 0 < bare.max() < 1 and what != "trading_cost":
+        if 0 < bare.max() < 1 and what not in ("trading_cost", "borrow_cost"):
             warnings.warn(
                 f"{message}, so {bare.max():g} is {bare.max() / unit:g}: if it holds fractions, "
                 "take the unit out of its heading",

@@ -114,6 +114,11 @@ class Settings(ProblemOptions):
         for name, suspect in (("target_volatility", 2), ("risk_free_rate", 1)):
             if suspect <= (value := getattr(self.objective, name) or 0) < 100:
                 warn_of_percent(name, value)
+        if 10 <= (budget := self.constraints.budget_range[1]) <= 100:
+            warn_of_percent("budget", budget)
+        # One scarce share can cost over 100% a year to borrow, but not all of them.
+        if isinstance(rate := self.constraints.borrow_cost, int | float) and 1 <= rate < 10:
+            warn_of_percent("borrow_cost", rate)
         given = self.compression
         sketch_only = Compression(size=given.size, seed=given.seed, kind=given.kind)
         if self.method != "str" and given != sketch_only:

@@ -235,14 +235,12 @@ class Backtest(Performance):
     def _statistics_of_bars(self) -> pd.DataFrame:
         table, years = self.rebalances, len(self.returns) / self.periods_per_year
         traded = table[["turnover", "equal_weight_turnover"]].iloc[int(self.from_cash) :]
-        return (
-            super()
-            ._statistics_of_bars()
-            .assign(
-                annual_turnover=traded.sum().to_numpy() / years,
-                annual_cost=table[["cost", "equal_weight_cost"]].sum().to_numpy() / years,
-            )
-        )
+        statistics = super()._statistics_of_bars()
+        statistics["annual_turnover"] = traded.sum().to_numpy() / years
+        statistics["annual_cost"] = table[["cost", "equal_weight_cost"]].sum().to_numpy() / years
+        if "borrow_cost" in table and table.borrow_cost.any():
+            statistics["annual_borrow_cost"] = [table.borrow_cost.sum() / years, 0.0]
+        return statistics
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints. Zero weights are left out, and wealth is at the rebalances."""

@@ -230,5 +230,7 @@ def _run(result: Result) -> dict[str, str]:
         rows["Shrinkage"] = f"{point.shrinkage:.3g}{estimated}"
     if isinstance(result, Portfolio) and result.cost:
         rows["Trading costs"] = f"{result.cost:.3%} of wealth"
+    if isinstance(result, Portfolio) and result.borrow_cost:
+        rows["Borrow fees"] = f"{result.borrow_cost:.3%} of wealth a year"
     stages = ", ".join(f"{k}\xa0{v:.2f}" for k, v in result.seconds.items() if k != "total")
     return rows | {"Seconds": f"{result.seconds['total']:.2f} ({stages})"}

@@ -23,7 +23,7 @@ from mvdask.report.destinations import (
 class Outputs:
     out: PathLike | None = option(None, "Write the weights: .csv, .parquet or .json.")
     trades: PathLike | None = option(None, "Write the trades from the previous weights.")
-    decimals: int | None = option(None, "Round written weights; they still sum to 1.")
+    decimals: int | None = option(None, "Round written weights; they keep their sum.")
     report: PathLike | None = option(None, "Write an .html report that opens offline.")
 
     def check(self, inputs: Iterable[PathLike] = ()) -> None:

@@ -38,7 +38,8 @@ def write_weights(result: Result, path: PathLike, decimals: int | None = None) -
     path : str or path
         A local file that ends in `.csv`, `.parquet` or `.json`. It is replaced if it exists.
     decimals : int, optional
-        Round the weights to this many places, from 1 to 12. They still sum to 1.
+        Round the weights to this many places, from 1 to 12. Their sum is kept, to as many
+        places.
 
     Examples
     --------
@@ -71,7 +72,8 @@ def write_trades(result: Result, path: PathLike, decimals: int | None = None) ->
     path : str or path
         A local file that ends in `.csv`, `.parquet` or `.json`. It is replaced if it exists.
     decimals : int, optional
-        Round the new weights to this many places, from 1 to 12. They still sum to 1.
+        Round the new weights to this many places, from 1 to 12. Their sum is kept, to as many
+        places.
 
     Examples
     --------
