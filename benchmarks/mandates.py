@@ -100,6 +100,10 @@ JOBS: dict[str, tuple[tuple[int, int] | str, Callable[[Path], Callable[..., Any]
         ),
     ),
     "neutral": (PAPER, neutral),
+    "risk parity": (
+        PAPER,
+        lambda store: plain(objective=mvdask.Objective(risk_parity=True))(store),
+    ),
     "frontier": (PAPER, lambda store: partial(mvdask.frontier, store, points=50)),
     "backtest": (PAPER, rebalances),
 }

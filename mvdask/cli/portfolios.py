@@ -70,7 +70,17 @@ def optimize(outputs: Outputs, **given: Any) -> None:
 
 @click.command()
 @click.argument("source", nargs=-1)
-@flags(FrontierSettings, without=["read", "target_volatility", "risk_aversion", "max_sharpe"])
+@flags(
+    FrontierSettings,
+    without=[
+        "read",
+        "target_volatility",
+        "risk_aversion",
+        "max_sharpe",
+        "risk_parity",
+        "risk_budgets",
+    ],
+)
 @_common_flags
 @object_flags("read", ReadOptions)
 def frontier(outputs: Outputs, **given: Any) -> None:

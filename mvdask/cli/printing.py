@@ -131,7 +131,8 @@ def _scope(portfolio: Portfolio) -> dict[str, object]:
 
 def _proof_and_run(result: Portfolio | Frontier | Backtest) -> dict[str, object]:
     passes = f"{round(result.passes or 0, 1):g} pass{'' if result.passes == 1 else 'es'}"
+    name = "gap" if getattr(result, "residual", None) is None else "residual"
     return {
-        "gap": f"{result.gap:.1e} ({result._summary().verdict})",
+        name: f"{result.gap:.1e} ({result._summary().verdict})",
         "run": f"{result.method} on {result.device}, {passes}, {result.seconds['total']:.2f} s",
     }

@@ -16,8 +16,9 @@ from mvdask.mandate.exposures import Exposure
 from mvdask.mandate.holdings import ROUNDED_SUM
 from mvdask.mandate.labels import positions, some
 from mvdask.mandate.limits import Limits
+from mvdask.mandate.parity import parity_goal
 from mvdask.mandate.tables import Tables
-from mvdask.mandate.trading import Carry, Holdings, extra_turnover, read_rates
+from mvdask.mandate.trading import Carry, Holdings, by_asset, extra_turnover, read_rates
 from mvdask.options.settings import FrontierSettings, Settings
 from mvdask.solver.costs import Costs
 from mvdask.solver.feasible import FULLY_INVESTED, finite_bounds
@@ -45,6 +46,8 @@ class AlignedMandate:
             returns = tables.values(table, "expected_returns")
             self._expected = self._by_asset(returns)
             self.unknown_returns = returns.index[~returns.index.isin(tables.assets)]
+        budgets = settings.objective.risk_budgets
+        self._risk_budgets = by_asset(1 if budgets is None else budgets, "risk_budgets", tables)
         self.benchmark = self._benchmark()
         self.previous: pd.Series | None = None
         self.held = self._held()
@@ -138,6 +141,9 @@ class AlignedMandate:
                 "ungrouped",
                 f"groups gives no group for {names}, so no group's limit holds them: add them",
             )
+        if settings.objective.risk_parity:
+            goal = parity_goal(self._risk_budgets, window.universe, mandate)
+            return Request(mandate, [goal], settings.tolerance, settings.solver)
         infeasibility.refuse_conflict(mandate, limited, sold)
         goal = infeasibility.reachable(
             mandate, self._goal(mean[~is_frozen], periods_per_year), periods_per_year

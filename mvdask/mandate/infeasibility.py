@@ -129,6 +129,11 @@ def refuse_empty_book(mandate: Mandate, goal: Goal) -> None:
 
 def refuse_risk_limit(mandate: Mandate, solved: Solved, periods_per_year: float) -> None:
     """Raise if the target volatility is below the minimum, which only a solve can tell."""
+    if solved.goal.kind == "parity" and (over := solved.x > mandate.upper + 1e-9).any():
+        raise InputError(
+            f"`risk_parity` needs a weight of {solved.x[over].max():.2%} at this `budget`: raise "
+            "`max_weight`"
+        )
     if solved.misses_risk_limit:
         risk = "tracking error" if mandate.benchmark.any() else "volatility"
         variances = (solved.goal.level, solved.at.variance)

@@ -62,7 +62,7 @@ def _solve_streamed(risk: PanelRisk, request: Request, compression: Compression)
     while largest_polish and not risk.sample.gram_fits(largest_polish):
         largest_polish //= 2
     risk = replace(risk, sample=replace(risk.sample, source=hold(runner, risk.sample.source)))
-    if not request.mandate.is_plain(request.needs_return):
+    if request.is_parity or not request.mandate.is_plain(request.needs_return):
         # NPGA cannot project onto these limits, and Newton's method would take a pass a step.
         return solve_by_search(replace(risk, sample=risk.sample.with_sketch(compression)), request)
     check_every = min(request.options.check_every, STREAMED_CHECK_EVERY)

@@ -43,7 +43,7 @@ class Objective:
     """What to optimise, in place of the least variance.
 
     Returns and volatilities are annualised fractions, and returns are net of trading costs.
-    Give at most one of the first three parameters.
+    Give at most one of the first three parameters and `risk_parity`.
 
     Parameters
     ----------
@@ -61,6 +61,10 @@ class Objective:
     benchmark_columns : str or list of str, optional
         The benchmark's column of weights or market values, or its column of assets and then
         that one: "Ticker,Weight (%)". By default they are detected.
+    risk_parity : bool
+        Find long weights that each bear an equal share of the variance. It takes no limits.
+    risk_budgets : Series, dict or path, optional
+        Each asset's share in place of an equal one, in any unit. An asset with 0 is not held.
 
     Examples
     --------
@@ -90,9 +94,17 @@ class Objective:
     benchmark_columns: str | list[str] | None = option(
         None, "The benchmark's columns, if not those detected.", _NAMES, metavar="[ASSET,]WEIGHT"
     )
+    risk_parity: bool = option(False, "Give each asset an equal share of the risk.")
+    risk_budgets: Table | None = option(None, "Other shares for risk parity (asset,budget).")
 
     def __post_init__(self) -> None:
         check_options(self)
+        if self.risk_budgets is not None and not self.risk_parity:
+            raise InputError("`risk_budgets` are for `risk_parity=True`: give that too")
+        for name in ("target_volatility", "risk_aversion", "max_sharpe", "benchmark"):
+            value = getattr(self, name)
+            if self.risk_parity and value is not None and value is not False:
+                raise InputError(f"`risk_parity` takes no `{name}`: leave one of them out")
         _require_table(self, "benchmark", "benchmark_columns")
         if sum(map(bool, (self.target_volatility, self.risk_aversion, self.max_sharpe))) > 1:
             raise InputError(

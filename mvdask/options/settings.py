@@ -26,6 +26,7 @@ from mvdask.options.declaration import (
     warn_of_percent,
 )
 from mvdask.options.mandate import Constraints, Estimates, Objective
+from mvdask.options.parity import refuse_limits
 from mvdask.solver.options import SolverOptions
 
 if TYPE_CHECKING:
@@ -138,6 +139,10 @@ class Settings(ProblemOptions):
                 "a target return goes with the least risk: leave it out, or leave out "
                 "`target_volatility`, `risk_aversion` and `max_sharpe`"
             )
+        if self.objective.risk_parity:
+            if self.has_target:
+                raise InputError("`risk_parity` takes no target return: leave one of them out")
+            refuse_limits(self.min_weight, self.max_weight, self.constraints)
         for name in ACTIVE_LIMITS:
             if getattr(self.constraints, name) is not None and self.objective.benchmark is None:
                 raise InputError(f"`{name}` is measured from a `benchmark`: give one")
@@ -161,6 +166,8 @@ class Settings(ProblemOptions):
     def objective_text(self) -> str:
         objective = self.objective
         risk = "variance" if objective.benchmark is None else "tracking error"
+        if objective.risk_parity:
+            return "risk parity" + ("" if objective.risk_budgets is None else ", with budgets")
         if objective.max_sharpe:
             return "maximum Sharpe ratio"
         if objective.risk_aversion is not None:
@@ -202,6 +209,8 @@ class FrontierSettings(Settings, StoredSketchOptions):
 
     def _check(self) -> None:
         super()._check()
+        if self.objective.risk_parity:
+            raise InputError("`risk_parity` gives one portfolio, not a frontier: use optimize")
         if self.objective.seeks_return:
             raise InputError(
                 "a frontier covers every level of risk: leave out `target_volatility`, "

@@ -70,6 +70,8 @@ class Portfolio:
         The held assets that could not be traded, and so keep their previous weights.
     cash, borrow_cost : float or None
         1 less the weights' sum, under a `budget`; and the share of wealth that shorts cost a year.
+    residual : float or None
+        For risk parity, the largest |share of risk / budget − 1|, up to 1. It is also the `gap`.
     risk_split : DataFrame or None
         Under a model with factors, the rows `factors` and `specific`. Their `variance` adds up to
         the portfolio's, `annual_volatility` annualises it, and `risk` is its share. With a
@@ -116,6 +118,7 @@ class Portfolio:
     frozen: tuple[Any, ...] = ()
     cash: float | None = None
     borrow_cost: float | None = None
+    residual: float | None = None
     risk_split: pd.DataFrame | None = None
     factor_exposures: pd.DataFrame | None = None
 
@@ -175,7 +178,7 @@ class Portfolio:
         return Summary(
             f"{self.objective}, {_panel_size(self)}",
             _verdict(self.certified, self.model),
-            f"gap {self.gap:.1e}",
+            f"{'gap' if self.residual is None else 'residual'} {self.gap:.1e}",
             formatting.text_figures(figures),
         )
 
@@ -332,8 +335,9 @@ def convergence_table(history: list[Check]) -> pd.DataFrame:
 def require_certified(portfolio: Portfolio, tolerance: float) -> None:
     """Raise `NotCertifiedError`, with the portfolio attached, unless it is certified."""
     if not portfolio.certified:
+        name = "gap" if portfolio.residual is None else "residual"
         raise NotCertifiedError(
-            f"not certified: the gap is {portfolio.gap:.2g} after {portfolio.iterations:,} "
+            f"not certified: the {name} is {portfolio.gap:.2g} after {portfolio.iterations:,} "
             f"iterations, above the tolerance of {tolerance:g}; raise `max_iterations` or "
             "`tolerance`",
             portfolio,

@@ -227,6 +227,7 @@ def portfolio_of(
         shrinkage=risk.shrinkage,
         shrinkage_estimated=risk.shrinkage_estimated,
         frozen=tuple(universe.frozen),
+        residual=float(point.gap) if point.goal.kind == "parity" and risk.is_exact else None,
         **split,
         **shared,
     )

@@ -69,6 +69,8 @@ class Solved:
 def proven_gap(mandate: Mandate, solved: Solved) -> float:
     """A bound on the share by which any weights that `mandate` allows can beat these."""
     at, goal, weight = solved.at, solved.goal, solved.return_weight
+    if goal.kind == "parity":
+        return parity_residual(goal, at)
     if not mandate.allows(at.x, goal.target):
         return 1.0
     excess = proven_excess(mandate, solved)
@@ -95,6 +97,15 @@ def proven_gap(mandate: Mandate, solved: Solved) -> float:
     if reward <= 0 or reward + excess > 2 * variance:
         return 1.0
     return 1 - reward / (2 * variance)
+
+
+def parity_residual(goal: Goal, at: RiskEvaluation) -> float:
+    """The most by which an asset's share of the risk is off its budget, relative to it, up to 1."""
+    assert goal.budgets is not None
+    parts, budgets = (each[goal.budgets > 0] for each in (at.x * at.product, goal.budgets))
+    if not parts.sum() > 0:
+        return 1.0
+    return min(float(np.abs(parts / parts.sum() / budgets - 1).max()), 1.0)
 
 
 def proven_excess(mandate: Mandate, solved: Solved) -> float:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal
 
@@ -22,16 +22,18 @@ class Goal:
         risk (a variance) at most `level`; or the highest "sharpe" ratio over the rate `level`.
     target: the least return, for "risk".
     share: instead, how far that is from the first goal's return towards the highest.
+    budgets: for risk "parity", each asset's share of the risk. The weights then sum to `level`.
     """
 
-    kind: Literal["risk", "utility", "return", "sharpe"] = "risk"
+    kind: Literal["risk", "utility", "return", "sharpe", "parity"] = "risk"
     level: float = 0.0
     target: float | None = None
     share: float | None = None
+    budgets: np.ndarray | None = field(default=None, compare=False)
 
     @property
     def needs_return(self) -> bool:
-        return self.kind != "risk" or self.target is not None
+        return self.kind not in ("risk", "parity") or self.target is not None
 
 
 @dataclass(frozen=True)

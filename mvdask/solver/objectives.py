@@ -16,6 +16,7 @@ from mvdask.solver.npga.certificate import relative_gap
 from mvdask.solver.npga.minimise import Check, LostPrecision, minimise
 from mvdask.solver.npga.problem import Problem
 from mvdask.solver.options import SolverOptions
+from mvdask.solver.parity import solve_parity
 from mvdask.solver.reach import goal_between
 from mvdask.solver.tracking import RiskEvaluation, RiskFunction
 
@@ -41,6 +42,10 @@ class Request:
     def needs_return(self) -> bool:
         return any(goal.needs_return or goal.share is not None for goal in self.goals)
 
+    @property
+    def is_parity(self) -> bool:
+        return self.goals[0].kind == "parity"
+
 
 class NoHighestSharpeRatio(InputError):
     pass
@@ -53,6 +58,9 @@ def solve_objectives(
     report_gap: Callable[[float], None] | None = None,
 ) -> list[Solved]:
     """The goals in order, each starting from the last."""
+    if request.is_parity:
+        most = request.options.max_iterations
+        return [solve_parity(risk, request.mandate, request.goals[0], most)]
     found = list[Solved]()
     for goal in request.goals:
         if goal.share is not None:

@@ -14,6 +14,7 @@ from mvdask.estimation.first_pass import (
 )
 from mvdask.estimation.risk_model import PanelRisk, RiskModel
 from mvdask.methods.exact import screen
+from mvdask.methods.exact.parity import solve_by_products
 from mvdask.methods.exact.search import Search, certify_all, extend_all
 from mvdask.methods.interface import Answer, Method, solve_on_worker
 from mvdask.panel.source import Source
@@ -62,6 +63,8 @@ def solve_exactly(risk: RiskModel, request: Request) -> Answer:
 
 
 def solve_by_search(risk: PanelRisk, request: Request) -> Answer:
+    if request.is_parity:
+        return solve_by_products([risk], lambda *_: request)[0]
     search = Search(risk, request)  # Screens with the sketch's model, and chooses a route.
     while search.open:
         extend_all([search])  # On the Gram route, a pass for the working set's covariance.

@@ -12,6 +12,7 @@ from mvdask.errors import InputError
 from mvdask.estimation.first_pass import gram_model_bytes
 from mvdask.estimation.risk_model import PanelRisk, RiskModel
 from mvdask.methods.exact import screen
+from mvdask.methods.exact.parity import solve_by_products
 from mvdask.methods.exact.search import Search, certify_all, extend_all, growing_sets
 from mvdask.methods.exact.working_set import WorkingSet
 from mvdask.methods.interface import Answer
@@ -36,6 +37,9 @@ def solve_windows(
     that may be the fault of the unproven weights before it. `is_chained` says that each request
     depends on those weights.
     """
+    sketched = [r for r in risks if isinstance(r, PanelRisk) and r.sample.sums.sketch is not None]
+    if sketched and build_request(0, None).is_parity:
+        return solve_by_products(sketched, build_request)
     searches: list[Search] = []
     earlier = None
     for place, risk in enumerate(risks):
