@@ -1,6 +1,6 @@
 """A supplied factor model under a desk's mandate: against CVXPY with Clarabel, and at size.
 
-The mandate is 130/30 within ±1%, with a turnover limit and trading costs. Each side's time runs from
+The mandate is 130/30 within ±1%, with a turnover limit and trading costs. Each side is timed from
 the three tables to the weights. The large model is solved in a process of its own, for its peak.
 """
 

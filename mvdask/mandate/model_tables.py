@@ -79,6 +79,9 @@ def _specific(tables: Tables, table: Any, assets: pd.Index) -> pd.Series:
     frame = tables.frame(table, what, names=Names(assets))
     if frame.empty:
         raise InputError(f"{what} is empty: add a row for each asset")
+    if frame.shape[1] == 1 and not has_numbers(frame.iloc[:, 0]):
+        # The names come second.
+        frame = frame.reset_index().set_index(frame.columns[0]).rename(columns=str)
     refuse_dated_rows(frame, what)
     refuse_repeats(frame.columns, what)
     numbers = [n for n in frame if has_numbers(frame[n]) and meaning_of(n) not in ("date", "name")]
@@ -105,6 +108,12 @@ def _matrix(tables: Tables, table: Any, what: str, labels: pd.Index, fill: float
     if _is_matrix(table):
         return table
     frame = tables.frame(table, what, names=Names(labels))
+    is_headless = len(frame) and all(map(str.isdigit, frame.columns))
+    if is_headless and not any(has_numbers(cells[:1]) for _, cells in frame.items()):
+        raise InputError(
+            f"{what} needs the factors' names in its header, and names such as {some(labels)} in "
+            "its first column: check their spelling"
+        )
     refuse_repeats(frame.columns, what)
     texts = [n for n in frame if not has_numbers(frame[n][:200]) or meaning_of(n) == "date"]
     refuse_dated_rows(frame[texts], what)
@@ -173,6 +182,8 @@ def _warn_of_units(exposures: np.ndarray, covariance: np.ndarray, specific: np.n
         fault, cure = "look to be in percent", "divide squared percent by 10,000"
     elif total < LOOKS_DAILY:
         fault, cure = "look daily", "multiply daily variances by 252"
+    elif 0 < common < min(LOOKS_DAILY / 4, own / 150):
+        fault, cure = "look daily for the factors alone", "multiply `factor_covariance` by 252"
     else:
         return
     warnings.warn(

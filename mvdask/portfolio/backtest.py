@@ -7,7 +7,7 @@ import time
 import numpy as np
 import pandas as pd
 
-from mvdask.errors import NotCertifiedError
+from mvdask.errors import InputError, NotCertifiedError
 from mvdask.estimation.supplied import warn_of_look_ahead
 from mvdask.ingestion.inputs import open_source
 from mvdask.mandate.aligned import AlignedMandate
@@ -71,6 +71,8 @@ def backtest(settings: BacktestSettings) -> Backtest:
     """
     started = time.perf_counter()
     read_supplied_model(settings)
+    if settings.source is None and settings.estimates.supplied:
+        raise InputError("a backtest needs the returns that followed: give a panel too")
     durations = (
         Duration.parse(settings.window, "`window`"),
         Duration.parse(settings.every, "`every`"),

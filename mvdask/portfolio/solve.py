@@ -78,7 +78,7 @@ def solve(
         As for `optimize`.
     objective, constraints : Objective, Constraints, optional
         As for `optimize`, with the inputs' period in place of a year: in the target volatility,
-        the risk-free rate and `holding_years`.
+        the risk-free rate and `holding_years`. A benchmark and previous weights may be arrays.
 
     Returns
     -------
@@ -116,8 +116,8 @@ def solve(
         min_weight=lower,
         max_weight=upper,
         target_return=None if target_mean is None else float(target_mean),
-        objective=objective,
-        constraints=constraints,
+        objective=_in_order(objective, "benchmark", assets),
+        constraints=_in_order(constraints, "previous_weights", assets),
         tolerance=float(tolerance),
         solver=solver,
         method="full",
@@ -135,10 +135,17 @@ def solve(
     run = {"device": device, "seconds": {"solve": seconds, "total": seconds}}
     benchmark_product = risk.times(mandate.benchmark[None])[0]
     portfolio = portfolio_of(window, aligned, mandate, point, benchmark_product, {}, run)
-    portfolio = replace(portfolio, mean=float(means @ point.x), periods_per_year=None)
+    portfolio = replace(portfolio, mean=mandate.gross_return(point.x), periods_per_year=None)
     if settings.solver.stop == "gap":
         require_certified(portfolio, tolerance)
     return portfolio
+
+
+def _in_order(options: Any, name: str, assets: pd.Index) -> Any:
+    """Weights with no labels are in the assets' order, as the other inputs are."""
+    if not isinstance(weights := getattr(options, name, None), np.ndarray | list | tuple):
+        return options
+    return replace(options, **{name: pd.Series(per_asset(weights, assets, name), assets)})
 
 
 class _SolveSettings(OptimizeSettings):

@@ -82,6 +82,40 @@ def test_a_mandate_on_a_model_agrees_with_clarabel(aim, specific):
         assert found.turnover == pytest.approx(np.abs(right - 1 / 30).sum(), abs=1e-4)
 
 
+def test_factor_limits_use_the_models_names():
+    limits = mvdask.Constraints(factor_limits={"size": (0.3, 0.5), "value": (-1, -0.2)})
+    x = cp.Variable(30)
+    size, value = (X[name].to_numpy() @ x for name in ("size", "value"))
+    rows = [cp.sum(x) == 1, x >= 0, size >= 0.3, size <= 0.5, value >= -1, value <= -0.2]
+    goal = MEAN.to_numpy() @ x - 4 * cp.quad_form(x, sigma())
+    cp.Problem(cp.Maximize(goal), rows).solve(cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11)
+    shared = {"objective": mvdask.Objective(risk_aversion=4), "constraints": limits}
+    for found in (
+        mvdask.optimize(estimates=on(MODEL, expected_returns=MEAN), **shared),
+        mvdask.solve(MEAN, covariance=MODEL, **shared),
+    ):
+        np.testing.assert_allclose(found.weights, x.value, atol=1e-5)
+
+
+def test_solve_takes_arrays_of_weights_and_counts_interest_on_cash():
+    held, aim = HELD.to_numpy(), mvdask.Objective(risk_aversion=30, risk_free_rate=0.02)
+    limits = mvdask.Constraints(budget=(0, 1), previous_weights=held, max_turnover=0.5)
+    best = mvdask.solve(MEAN.to_numpy(), covariance=sigma(), objective=aim, constraints=limits)
+    x = best.weights.to_numpy()
+    assert np.abs(x - held).sum() == pytest.approx(0.5)
+    assert best.cash > 0.1
+    assert best.mean == pytest.approx(MEAN @ x + 0.02 * (1 - x.sum()))
+
+
+def test_a_frontier_and_the_estimator_take_a_model():
+    for point in mvdask.frontier(estimates=on(MODEL, expected_returns=MEAN), points=3).portfolios:
+        right = mvdask.solve(MEAN, covariance=sigma(), target_mean=point.mean - 1e-12)
+        assert point.variance == pytest.approx(right.variance, rel=1e-6)
+    fitted = mvdask.MeanVariance(estimates=on(MODEL)).fit(BARS)
+    least = mvdask.solve(MEAN, covariance=sigma()).weights
+    np.testing.assert_allclose(fitted.weights_, least, atol=1e-6)
+
+
 def test_a_model_with_no_specific_variance_is_certified():
     best = mvdask.optimize(estimates=on(mvdask.FactorModel(X, F, 0 * D)), max_weight=0.1)
     x = cp.Variable(30)
@@ -128,7 +162,7 @@ def test_files_of_every_shape_give_the_same_model(tmp_path):
     named = X.assign(name=[f"Company {asset}" for asset in ASSETS])
     for tables, suffix in [
         ((X, F, D), "parquet"),
-        ((long, triangle, D), "csv"),
+        ((long, triangle, pd.Series(ASSETS, D.rename("variance"), name="asset")), "csv"),
         ((named, triangle.stack().dropna(), D.rename("variance")), "csv"),
     ]:
         model = mvdask.FactorModel(*files(tmp_path, tables, suffix))
@@ -162,10 +196,13 @@ def test_a_bad_model_is_refused(tables, message, tmp_path):
             mvdask.FactorModel(*given)
 
 
-@pytest.mark.parametrize(("scale", "message"), [(1 / 252, "daily"), (1e4, "percent")])
-def test_other_units_get_a_warning(scale, message):
+@pytest.mark.parametrize(
+    ("common", "own", "message"),
+    [(1 / 252, 1 / 252, "daily"), (1e4, 1e4, "percent"), (1 / 252, 1, "factors alone")],
+)
+def test_other_units_get_a_warning(common, own, message):
     with pytest.warns(mvdask.MvdaskWarning, match=message):
-        mvdask.FactorModel(X, scale * F, scale * D)
+        mvdask.FactorModel(X, common * F, own * D)
 
 
 @pytest.mark.parametrize(
