@@ -289,7 +289,7 @@ def model_files(risk_model: object) -> list[str]:
     """The saved model, or the three tables, that a value of `risk_model` names. Often none."""
     if isinstance(risk_model, FactorTables):
         return []
-    files = list(risk_model) if isinstance(risk_model, list | tuple) else [risk_model]
+    files: list[Any] = list(risk_model) if isinstance(risk_model, list | tuple) else [risk_model]
     if not all(isinstance(each, str | os.PathLike) for each in files):
         raise InputError("`risk_model` must be a model's name, a path, or an mvdask.FactorModel")
     if isinstance(risk_model, str):
