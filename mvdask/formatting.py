@@ -26,6 +26,7 @@ FIGURES = {
     "exposure": ("Exposure", "z,.3f"),
     "active_exposure": ("Active exposure", "z,.3f"),
     "active_risk": ("Share of active risk", PERCENT),
+    "entry_return": ("More return a year", PERCENT),
     "mean": ("Mean", ".4g"),
     "variance": ("Variance", ".4g"),
     "sharpe_ratio": ("Sharpe ratio", "z.2f"),

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from mvdask.portfolio.performance import Backtest, Performance
     from mvdask.portfolio.result import Frontier, Portfolio
 
-HOLDINGS_SHOWN, FACTORS_SHOWN = 10, 5
+HOLDINGS_SHOWN, FACTORS_SHOWN, LIMITS_SHOWN = 10, 5, 5
 # Figures not named here are percentages.
 _FORMATS = {"sharpe_ratio": ".2f", "holdings": ",", "gap": ".1e"}
 _FORMATS |= {"exposure": "z,.3f", "active_exposure": "z,.3f"}
@@ -63,6 +63,7 @@ def print_portfolio(portfolio: Portfolio) -> None:
         rows["shrinkage"] = f"{portfolio.shrinkage:.4g}{how}"
     print_rows(rows | _proof_and_run(portfolio))
     _print_risk_split(portfolio)
+    _print_shadow_prices(portfolio)
     if portfolio.test:
         _print_performance(portfolio.test)
 
@@ -93,6 +94,22 @@ def _print_risk_split(portfolio: Portfolio) -> None:
     is_cut = len(factors) > FACTORS_SHOWN
     click.echo(f"\nLargest of {len(factors):,} factors" if is_cut else "\nFactors")
     _print_table(_formatted(factors.iloc[:FACTORS_SHOWN]).rename(printable))
+
+
+def _print_shadow_prices(portfolio: Portfolio) -> None:
+    from mvdask.portfolio.shadow_prices import price_table
+
+    prices, entry = portfolio.shadow_prices, portfolio.entry_returns
+    if prices is not None and portfolio.priced_in and len(prices):
+        table = price_table(prices.iloc[:LIMITS_SHOWN], portfolio.priced_in)
+        rows = [[printable(cell) for cell in row] for row in table]
+        first, second, third = (max(map(len, column)) for column in zip(*rows, strict=True))
+        click.echo()
+        for label, now, gain in rows:
+            click.echo(f"{label:<{first}}  {now:>{second}}  {gain:>{third}}")
+    if entry is not None and len(entry := entry[entry < float("inf")]):
+        nearest = (f"{printable(name)} +{more:.2%}" for name, more in entry.iloc[:3].items())
+        click.echo(f"\nReturn a year needed to enter: {', '.join(nearest)}")
 
 
 def _print_performance(performance: Performance) -> None:

@@ -60,7 +60,7 @@ class Limits:
                 f"a `budget` of {budget[1]:g} needs shorts: give a negative `min_weight`"
             )
         self.max_trade = _cap(constraints.max_trade, "max_trade", tables)
-        self._max_active = _cap(constraints.max_active_weight, "max_active_weight", tables)
+        self.max_active = _cap(constraints.max_active_weight, "max_active_weight", tables)
         self._on_factors = {
             option: tables.limits(table, option)
             for option in ("factor_limits", "active_factor_limits")
@@ -99,7 +99,7 @@ class Limits:
         """For the assets `kept`, within reach of the benchmark and of any previous weights."""
         lower, upper = self.lower[kept], self.upper[kept]
         held = 0.0 if previous is None else previous
-        around = {"max_active_weight": (benchmark, self._max_active[kept], "its benchmark weight")}
+        around = {"max_active_weight": (benchmark, self.max_active[kept], "its benchmark weight")}
         if previous is not None:
             around["max_trade"] = (previous, self.max_trade[kept], "its previous weight")
         for option, (centre, most, what) in around.items():

@@ -72,6 +72,15 @@ class Portfolio:
         1 less the weights' sum, under a `budget`; and the share of wealth that shorts cost a year.
     residual : float or None
         For risk parity, the largest |share of risk / budget − 1|, up to 1. It is also the `gap`.
+    shadow_prices : DataFrame or None
+        A row for each limit that binds, dearest first: `kind`, `name`, `side`, `limit` and `price`.
+        Loosening it by 0.01 betters `priced_in` by 0.01 × `price`. A row with no name is for all
+        of its kind together. None unless certified.
+    priced_in : str or None
+        The annual figure that the objective seeks, such as "volatility" or "Sharpe ratio".
+    entry_returns : Series or None
+        For each asset that is not held, how much higher its annual return must be for it to be
+        bought, nearest first. None where returns do not decide the weights.
     risk_split : DataFrame or None
         Under a model with factors, the rows `factors` and `specific`. Their `variance` adds up to
         the portfolio's, `annual_volatility` annualises it, and `risk` is its share. With a
@@ -119,6 +128,9 @@ class Portfolio:
     cash: float | None = None
     borrow_cost: float | None = None
     residual: float | None = None
+    shadow_prices: pd.DataFrame | None = None
+    priced_in: str | None = None
+    entry_returns: pd.Series | None = None
     risk_split: pd.DataFrame | None = None
     factor_exposures: pd.DataFrame | None = None
 
@@ -159,6 +171,8 @@ class Portfolio:
             "excluded": by_name(self.excluded),
             "risk_contributions": None if shares is None else by_name(shares.loc[holdings.index]),
             "exposures": None if self.exposures is None else records(self.exposures),
+            "shadow_prices": None if self.shadow_prices is None else records(self.shadow_prices),
+            "entry_returns": None if self.entry_returns is None else by_name(self.entry_returns),
             "previous_weights": None if previous is None else by_name(previous),
             "frozen": [str(asset) for asset in self.frozen],
             "risk_split": formatting.by_row(self.risk_split),

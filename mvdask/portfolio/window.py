@@ -24,6 +24,7 @@ from mvdask.options.settings import Settings
 from mvdask.portfolio.performance import Performance
 from mvdask.portfolio.result import Portfolio, convergence_table
 from mvdask.portfolio.risk_split import split_risk
+from mvdask.portfolio.shadow_prices import explained
 from mvdask.runtime.runner import Runner
 from mvdask.solver.certificate import Solved
 from mvdask.solver.feasible import FULLY_INVESTED
@@ -231,7 +232,11 @@ def portfolio_of(
         **split,
         **shared,
     )
-    return portfolio if risk.is_exact else _with_model_figures(portfolio, window.periods_per_year)
+    if not risk.is_exact:
+        return _with_model_figures(portfolio, window.periods_per_year)
+    if portfolio.certified and portfolio.residual is None:
+        return replace(portfolio, **explained(window, aligned, mandate, point))
+    return portfolio
 
 
 def _with_model_figures(portfolio: Portfolio, periods_per_year: float) -> Portfolio:

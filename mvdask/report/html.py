@@ -16,6 +16,7 @@ from mvdask.panel.location import write_whole
 from mvdask.portfolio.performance import Backtest, Performance
 from mvdask.portfolio.result import Frontier, Portfolio, Result, holdings_table
 from mvdask.portfolio.risk_split import largest_first
+from mvdask.portfolio.shadow_prices import price_table
 from mvdask.report import charts
 from mvdask.report.destinations import PAGES, PathLike, destination
 from mvdask.report.weights import trades_table
@@ -121,10 +122,24 @@ def _backtest(result: Backtest) -> Page:
 
 def _positions(result: Portfolio) -> Page:
     kinds = () if result.exposures is None else result.exposures.groupby("kind", sort=False)
-    return {
-        "holdings": _bars(holdings_table(result)),
-        "exposures": {kind: _exposure_bars(rows) for kind, rows in kinds},
-    } | _risk_split(result)
+    return (
+        {
+            "holdings": _bars(holdings_table(result)),
+            "exposures": {kind: _exposure_bars(rows) for kind, rows in kinds},
+        }
+        | _risk_split(result)
+        | _why(result)
+    )
+
+
+def _why(result: Portfolio) -> Page:
+    page: Page = {}
+    if result.shadow_prices is not None and result.priced_in and len(result.shadow_prices):
+        page["prices"] = price_table(result.shadow_prices, result.priced_in)
+    if result.entry_returns is not None and len(result.entry_returns):
+        finite = result.entry_returns.replace(np.inf, np.nan)
+        page["entries"] = formatting.text_table(finite.to_frame(), "Asset")
+    return page
 
 
 def _risk_split(result: Portfolio) -> Page:
