@@ -6,9 +6,11 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from statistics import NormalDist
 
 import numpy as np
 
+from mvdask.backends import notes
 from mvdask.backends import npga_state as at
 from mvdask.backends.interface import Array, Backend
 from mvdask.errors import MvdaskError
@@ -93,6 +95,19 @@ def _sketch(dtype: str, backend: Backend, shape: Shape) -> Run:
     return run
 
 
+def _notes(dtype: str, backend: Backend, shape: Shape) -> Run:
+    _, block, _ = _block(backend, shape, dtype)
+    noted = backend.xp.zeros((notes.ROWS, shape.assets))
+    # About as many of an asset's returns are large as it has places for.
+    large = NormalDist(0, 1e-2).inv_cdf(1 - min(notes.MOVES / shape.bars, 0.5) / 2)
+
+    def run() -> list[Array]:
+        backend.note_values(block, 7, -large, large, noted)
+        return [noted[notes.LAST_VALUE], noted[notes.MOVE_VALUES :], noted]
+
+    return run
+
+
 def _gather(dtype: str, backend: Backend, shape: Shape) -> Run:
     draws, block, scales = _block(backend, shape, dtype)
     count = shape.assets // 3 + 1
@@ -159,7 +174,13 @@ def _spectrum(backend: Backend, shape: Shape) -> Run:
     return run
 
 
-_SWEEPS = {"moments": _moments, "sketch": _sketch, "gather": _gather, "product": _product}
+_SWEEPS = {
+    "moments": _moments,
+    "sketch": _sketch,
+    "notes": _notes,
+    "gather": _gather,
+    "product": _product,
+}
 KERNELS: dict[str, Callable[[Backend, Shape], Run]] = {
     **{
         f"{name} ({dtype})": partial(kernel, dtype)

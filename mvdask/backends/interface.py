@@ -6,7 +6,6 @@ wider than the accumulators: its last columns are then padding. Missing counts a
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any, Protocol
 
@@ -14,6 +13,18 @@ import numpy as np
 
 # NumPy's or CuPy's.
 Array = Any
+
+
+class Upload(Protocol):
+    """One task's way to put blocks on the device."""
+
+    def __call__(self, block: Array) -> Array:
+        """The block on the device, valid until the next call. One that is there passes through."""
+        ...
+
+    def buffer(self, size: int) -> np.ndarray | None:
+        """Bytes to read the next block into, so that it is not copied. None if any will do."""
+        ...
 
 
 class Backend(Protocol):
@@ -35,11 +46,12 @@ class Backend(Protocol):
         """Waits for the device. On the CPU the result shares the array's memory."""
         ...
 
-    def uploading(self) -> AbstractContextManager[Callable[[Array], Array]]:
-        """One task's way to put blocks on the device. One that is there already passes through.
+    def uploading(self) -> AbstractContextManager[Upload]:
+        """A block may be reused at once after its upload, unless it is in the upload's buffer."""
+        ...
 
-        A result is valid until the next call, and the host's block may be reused at once.
-        """
+    def free_unused(self) -> None:
+        """Give other programs the device's memory that no array uses."""
         ...
 
     def add_moments(self, block: Array, weights: Array, moments: Array) -> None:
@@ -58,6 +70,16 @@ class Backend(Protocol):
         """`add_moments`, and in the same sweep sums[buckets[t]] += signs[t]·block[t].
 
         Buckets are int32.
+        """
+        ...
+
+    def note_values(
+        self, block: Array, first_row: int, fall: float, rise: float, notes: Array
+    ) -> None:
+        """Update the array that `notes.py` lays out. Blocks must come in the order of time.
+
+        It keeps the returns below `fall` or above `rise` that change the price by the largest
+        ratio, and the earlier of two that tie.
         """
         ...
 

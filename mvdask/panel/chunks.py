@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import mmap
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -81,7 +81,10 @@ class ChunkReader:
     location: Location
     layout: Layout
 
-    def blocks(self, start: int, stop: int) -> Iterator[np.ndarray]:
+    def blocks(
+        self, start: int, stop: int, lend: Callable[[int], np.ndarray | None] = lambda _: None
+    ) -> Iterator[np.ndarray]:
+        """`lend(size)` may give the bytes that the next block is to be read into."""
         layout = self.layout
         rows, width = layout.chunk_rows, layout.chunk_columns
         buffer = read_buffer(layout.chunk_bytes + CHECKSUM_BYTES + 1)
@@ -89,9 +92,11 @@ class ChunkReader:
         joined = np.empty((rows, columns * width), np.float32) if columns > 1 else None
         for row in range(start // rows, -(-stop // rows)):
             if joined is None:
-                block = self._chunk(row, 0, buffer)
+                lent = lend(len(buffer))
+                block = self._chunk(row, 0, buffer if lent is None else lent.data)
             else:
-                block = joined
+                lent = lend(joined.nbytes)
+                block = joined if lent is None else lent.view(np.float32).reshape(joined.shape)
                 for column in range(columns):
                     block[:, column * width : (column + 1) * width] = (
                         self._chunk(row, column, buffer) if layout.holds(row, column) else np.nan

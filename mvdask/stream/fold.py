@@ -29,7 +29,7 @@ from mvdask.runtime.progress import Meter
 from mvdask.runtime.runner import Runner
 from mvdask.runtime.workers import Worker
 from mvdask.stream.horizon import OverlappingSums
-from mvdask.stream.reduction import Block, Reduction, RowRange
+from mvdask.stream.reduction import Block, Reduction, RowRange, blocks_for
 
 # A task reads at least this much, unless the lane is shorter: a fraction of a second's work.
 TASK_BYTES = 1_500_000_000
@@ -209,7 +209,7 @@ def _fold_rows(
     with backend.uploading() as upload, np.errstate(invalid="ignore", over="ignore"):
         accumulator = reduction.start(row_range, backend)
         sums = OverlappingSums(horizon, row_range.assets, backend) if horizon > 1 else None
-        for block in reader.blocks(row_range.start - horizon + 1, row_range.stop):
+        for block in blocks_for(upload, reader, row_range.start - horizon + 1, row_range.stop):
             size, on_device = row_range.assets * block.itemsize, upload(block)
             if sums:
                 block = on_device = sums.completed_by(on_device)

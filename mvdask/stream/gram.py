@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mvdask.backends.interface import Array, Backend
-from mvdask.stream.reduction import Accumulator, Block, RowRange, Sized, on_host
+from mvdask.stream.reduction import Accumulator, Block, RowRange, Sized
 from mvdask.stream.slabs import Slabs, slab_rows
 
 SHIFT_ROWS = 64
@@ -59,7 +59,7 @@ class _GramAccumulator:
     def add(self, block: Block) -> None:
         if self._slabs is None:
             # Any shift near the mean will do; `finish` corrects for it.
-            self._shift = _typical(block.host, self._gram.columns, self._backend)
+            self._shift = _typical(block.device, self._gram.columns, self._backend)
             self._slabs = Slabs(self._range, self._backend, self._gram.columns, self._shift)
         for rows, slab in self._slabs.completed_by(block):
             self._total += self._slabs.scales[rows] @ slab
@@ -74,5 +74,5 @@ class _GramAccumulator:
 
 
 def _typical(block: Array, columns: np.ndarray, backend: Backend) -> np.ndarray:
-    head = on_host(block[:SHIFT_ROWS], backend)
-    return np.nan_to_num(head[:, columns].astype(float), posinf=0, neginf=0).mean(axis=0)
+    head = backend.to_host(block[:SHIFT_ROWS].take(backend.to_device(columns), axis=1))
+    return np.nan_to_num(head.astype(float, order="F"), posinf=0, neginf=0).mean(axis=0)

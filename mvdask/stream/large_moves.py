@@ -12,13 +12,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mvdask.backends import notes
 from mvdask.errors import MvdaskWarning
 from mvdask.panel.calendar import label_text
 
 # A large move multiplies or divides the price by more than this.
 LARGE_RATIO = 1.25
 RISE, FALL = LARGE_RATIO - 1, 1 / LARGE_RATIO - 1
-MOST_PER_ASSET = 12
+MOST_PER_ASSET = notes.MOVES
 # A suspect move is at least this many of the asset's ordinary standard deviations.
 LEAST_DEVIATIONS = 6
 # Markets often move a price by less than this ratio, so such a move needs twice as many.
@@ -75,6 +76,13 @@ class LargeMoves:
             is_rare = np.bincount(places)[places] <= max(MOST_PER_ASSET, len(block) // 20)
             rows, places = rows[is_rare], places[is_rare]
         return cls.largest(columns[places], first_row + rows, block[rows, columns[places]])
+
+    @classmethod
+    def noted(cls, noted: np.ndarray) -> LargeMoves:
+        """The moves that a back end's `note_values` found."""
+        bars, values = noted[notes.MOVE_BARS : notes.MOVE_VALUES], noted[notes.MOVE_VALUES :]
+        places = np.nonzero(bars)
+        return cls.largest(places[1], bars[places] - 1, values[places])
 
     @classmethod
     def joined(cls, parts: list[LargeMoves]) -> LargeMoves:

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mvdask.backends import notes
 from mvdask.backends.interface import Backend
-from mvdask.stream.large_moves import FALL, NO_MOVES, LargeMoves
-from mvdask.stream.reduction import Block, Reduction, RowRange, on_host
+from mvdask.stream.large_moves import FALL, NO_MOVES, RISE, LargeMoves
+from mvdask.stream.reduction import Block, Reduction, RowRange
 
 # To join large moves costs as much as all that were found so far, so it is not done for each block.
 BLOCKS_PER_JOIN = 64
@@ -90,8 +91,8 @@ class MomentAccumulator:
         self._range, self._backend = row_range, backend
         self.weights = backend.to_device(row_range.weights)
         self.sums = backend.xp.zeros((3, row_range.assets))
-        self._last = LastValues.none(row_range.assets)
-        self._moves, self._squares = [NO_MOVES], np.zeros(row_range.assets)
+        is_on_host = isinstance(self.sums, np.ndarray)
+        self._notes = _HostNotes(row_range, self.sums) if is_on_host else _Notes(row_range, backend)
 
     def add(self, block: Block) -> None:
         self._backend.add_moments(block.device, self.weights[block.rows], self.sums)
@@ -99,23 +100,50 @@ class MomentAccumulator:
 
     def note_values(self, block: Block) -> None:
         """Find the last and the largest returns of a block that has just been added to `sums`."""
-        row_range, values = self._range, on_host(block.host, self._backend)
-        first_row = row_range.start + block.rows.start
-        self._last += LastValues.of(values, first_row, row_range.assets)
-        self._moves.append(LargeMoves.of(values, first_row, self._columns_to_search(block)))
+        self._notes.add(block)
+
+    def finish(self) -> MomentSums:
+        weight = float(self._range.weights.sum())
+        return MomentSums(self._backend.to_host(self.sums), weight, *self._notes.finish())
+
+
+class _Notes:
+    """On a GPU: one more kernel for each block, which neither waits nor downloads."""
+
+    def __init__(self, row_range: RowRange, backend: Backend) -> None:
+        self._start, self._backend = row_range.start, backend
+        self._noted = backend.xp.zeros((notes.ROWS, row_range.assets))
+
+    def add(self, block: Block) -> None:
+        first_row = self._start + block.rows.start
+        self._backend.note_values(block.device, first_row, FALL, RISE, self._noted)
+
+    def finish(self) -> tuple[LastValues, LargeMoves]:
+        noted = self._backend.to_host(self._noted)
+        row, changed_row = noted[[notes.LAST_BAR, notes.CHANGED_BAR]].astype(int) - 1
+        return LastValues(row, noted[notes.LAST_VALUE].copy(), changed_row), LargeMoves.noted(noted)
+
+
+class _HostNotes:
+    """On the CPU, which looks again at as little of a block as it can."""
+
+    def __init__(self, row_range: RowRange, sums: np.ndarray) -> None:
+        self._range, self._sums = row_range, sums
+        self._last = LastValues.none(row_range.assets)
+        self._moves, self._squares = [NO_MOVES], np.zeros(row_range.assets)
+
+    def add(self, block: Block) -> None:
+        first_row = self._range.start + block.rows.start
+        self._last += LastValues.of(block.host, first_row, self._range.assets)
+        self._moves.append(LargeMoves.of(block.host, first_row, self._columns_to_search(block)))
         if len(self._moves) > BLOCKS_PER_JOIN:
             self._moves = [LargeMoves.joined(self._moves)]
 
     def _columns_to_search(self, block: Block) -> np.ndarray:
         """A large move shows in the sum of squares, so most columns need no second look."""
-        if not isinstance(self.sums, np.ndarray):
-            # To read a GPU's sums would wait for its kernel.
-            return np.arange(self._range.assets)
-        before, self._squares = self._squares, self.sums[2].copy()
+        before, self._squares = self._squares, self._sums[2].copy()
         least = FALL**2 * self._range.weights[block.rows].min(initial=1.0) - 1e-12 * self._squares
         return np.flatnonzero(self._squares - before >= least)
 
-    def finish(self) -> MomentSums:
-        weight = float(self._range.weights.sum())
-        moves = LargeMoves.joined(self._moves)
-        return MomentSums(self._backend.to_host(self.sums), weight, self._last, moves)
+    def finish(self) -> tuple[LastValues, LargeMoves]:
+        return self._last, LargeMoves.joined(self._moves)

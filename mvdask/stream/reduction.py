@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from dask.sizeof import sizeof
 
-from mvdask.backends.interface import Array, Backend
+from mvdask.backends.interface import Array, Backend, Upload
+from mvdask.panel.chunks import ChunkReader
+from mvdask.panel.source import Reader
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,13 @@ class Block(NamedTuple):
     # As it was read, and on the device. One array on the CPU, and for a panel held on a GPU.
     host: Array
     device: Array
+
+
+def blocks_for(upload: Upload, reader: Reader, start: int, stop: int) -> Iterator[Array]:
+    """The reader's blocks, each to be uploaded. A store's are read where the upload wants them."""
+    if isinstance(reader, ChunkReader):
+        return reader.blocks(start, stop, upload.buffer)
+    return reader.blocks(start, stop)
 
 
 def on_host(values: Array, backend: Backend) -> np.ndarray:

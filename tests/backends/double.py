@@ -6,6 +6,7 @@ Its arrays do not mix with the host's, convert implicitly or pickle. Its kernels
 
 import operator
 import threading
+import weakref
 from collections import Counter
 from dataclasses import dataclass, field
 from types import SimpleNamespace
@@ -20,9 +21,10 @@ class Device:
     builds: str = ""
     backward: bool = False
     memory: int = 8_000_000_000
-    # launches, uploads, uploaded (bytes), downloads, waits; and each kernel by name.
+    # launches, uploads, downloads, waits, frees; the bytes uploaded and downloaded; each kernel.
     counts: Counter = field(default_factory=Counter)
     pinned: list = field(default_factory=list)
+    allocated: list = field(default_factory=list)
 
 
 device = Device()
@@ -61,6 +63,10 @@ class ndarray:
     flags = property(lambda self: self._values.flags)
     T = property(lambda self: ndarray(self._values.T))
 
+    @property
+    def __cuda_array_interface__(self):
+        return self._values.__array_interface__
+
     def __len__(self):
         return len(self._values)
 
@@ -93,6 +99,9 @@ class ndarray:
     def cumsum(self, axis=None):
         return _launched(self._values.cumsum(axis))
 
+    def cumprod(self, axis=None):
+        return _launched(self._values.cumprod(axis))
+
     def sum(self, axis=None):
         return _launched(self._values.sum(axis))
 
@@ -100,7 +109,7 @@ class ndarray:
         return _launched(self._values.take(_values(indices), axis))
 
     def get(self):
-        device.counts["downloads"] += 1
+        device.counts.update(downloads=1, downloaded=self.nbytes)
         get_current_stream().synchronize()
         return self._values.copy()
 
@@ -135,7 +144,17 @@ for _name in ("add", "sub", "mul", "truediv"):
 
 
 def empty(shape, dtype=float):
-    return ndarray(np.full(shape, np.nan, dtype))
+    return _allocated(np.full(shape, np.nan, dtype))
+
+
+def _allocated(values):
+    device.allocated.append(weakref.ref(values))
+    return ndarray(values)
+
+
+def bytes_in_use():
+    """Of the arrays that `empty` made."""
+    return sum(getattr(each(), "nbytes", 0) for each in device.allocated)
 
 
 def zeros(shape, dtype=float):
@@ -246,10 +265,13 @@ cupy = SimpleNamespace(
     empty=empty,
     zeros=zeros,
     asarray=asarray,
+    isnan=isnan,
     sqrt=sqrt,
     dot=dot,
     RawModule=RawModule,
-    get_default_memory_pool=lambda: SimpleNamespace(free_bytes=lambda: 0),
+    get_default_memory_pool=lambda: SimpleNamespace(
+        free_bytes=lambda: 0, free_all_blocks=lambda: device.counts.update(["frees"])
+    ),
     linalg=SimpleNamespace(qr=_decomposition(np.linalg.qr), eigh=_decomposition(np.linalg.eigh)),
     cuda=SimpleNamespace(
         Stream=Stream,

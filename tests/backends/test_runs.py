@@ -125,7 +125,7 @@ def test_the_plan_counts_the_gpus_memory(emulated):
         mvdask.optimize(RETURNS, method="sketch", **ASKED)
 
 
-def test_a_sketch_takes_one_copy_and_one_launch_a_block(emulated):
+def test_a_sketch_takes_one_copy_and_two_launches_a_block(emulated):
     with dask.config.set(num_workers=1), Runner("cuda") as runner:
         counted = []
         for bars in (96, 240):
@@ -135,7 +135,7 @@ def test_a_sketch_takes_one_copy_and_one_launch_a_block(emulated):
     extra = counted[1] - counted[0]
     del extra["uploaded"]
     # Each wait is for the copy before last, to reuse its buffer. None is for a kernel.
-    assert extra == {"uploads": 3, "launches": 3, "add_sketch": 3, "waits": 3}
+    assert extra == {"uploads": 3, "launches": 6, "add_sketch": 3, "note_values": 3, "waits": 3}
 
 
 @pytest.mark.parametrize("form", ["factor", "dense"])

@@ -2,13 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
 
 from mvdask.backends.cpu import npga, passes
+from mvdask.backends.interface import Upload
+
+
+class _InPlace:
+    def __call__(self, block: np.ndarray) -> np.ndarray:
+        return np.asarray(block)
+
+    def buffer(self, size: int) -> None:
+        return None
 
 
 class CpuBackend:
@@ -18,6 +26,7 @@ class CpuBackend:
 
     add_moments = staticmethod(passes.add_moments)
     add_sketch = staticmethod(passes.add_sketch)
+    note_values = staticmethod(passes.note_values)
     gather = staticmethod(passes.gather)
     add_product = staticmethod(passes.add_product)
     advance = staticmethod(npga.advance)
@@ -31,5 +40,8 @@ class CpuBackend:
     def to_host(self, array: np.ndarray) -> np.ndarray:
         return array
 
-    def uploading(self) -> AbstractContextManager[Callable[[np.ndarray], np.ndarray]]:
-        return nullcontext(self.to_device)
+    def uploading(self) -> AbstractContextManager[Upload]:
+        return nullcontext(_InPlace())
+
+    def free_unused(self) -> None:
+        pass

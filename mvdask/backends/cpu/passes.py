@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from mvdask.backends import notes as at
 from mvdask.backends.cpu.compile import kernel
 
 
@@ -107,6 +108,25 @@ def add_product(
         pull = weights[t] * series[t]
         for j in range(x.size):
             out[j] += pull * _or_zero(row[j])
+
+
+def note_values(
+    block: np.ndarray, first_row: int, fall: float, rise: float, notes: np.ndarray
+) -> None:
+    """What a GPU is checked against. The CPU's own passes skip most of a block instead."""
+    columns = np.arange(notes.shape[1])
+    bars, values = notes[at.MOVE_BARS : at.MOVE_VALUES], notes[at.MOVE_VALUES :]
+    for bar, row in enumerate(block[:, : len(columns)], first_row + 1):
+        is_there = row == row
+        has_changed = is_there & (row != notes[at.LAST_VALUE])
+        notes[at.CHANGED_BAR, has_changed] = notes[at.LAST_BAR, has_changed]
+        notes[at.LAST_BAR, is_there], notes[at.LAST_VALUE, is_there] = bar, row[is_there]
+        for j in columns[(row < fall) | (row > rise)]:
+            prices = np.maximum(1 + np.append(values[:, j], row[j]), 1e-300)
+            *kept, ratio = np.maximum(prices, 1 / prices)
+            weakest = np.lexsort((-bars[:, j], kept))[0]
+            if ratio > kept[weakest]:
+                bars[weakest, j], values[weakest, j] = bar, row[j]
 
 
 @kernel

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -14,9 +14,9 @@ import numpy as np
 from mvdask.backends import npga_state
 from mvdask.backends.cuda.sources import MOST_THREADS, REALS, WARP, npga_source, passes_source
 from mvdask.backends.cuda.upload import Uploader
-from mvdask.backends.interface import Array
+from mvdask.backends.interface import Array, Upload
 
-PASS_KERNELS = ("add_moments", "add_sketch", "gather", "find_series", "add_pulls")
+PASS_KERNELS = ("add_moments", "add_sketch", "note_values", "gather", "find_series", "add_pulls")
 # CuPy stages an upload in pinned memory, and keeps that memory for good.
 MOST_STAGED_BYTES = 64_000_000
 GATHER_THREADS = 128
@@ -58,7 +58,7 @@ class CudaBackend:
         return array.get()
 
     @contextmanager
-    def uploading(self) -> Iterator[Callable[[Array], Array]]:
+    def uploading(self) -> Iterator[Upload]:
         # One stream for a thread's life: CuPy pools freed memory by stream.
         if not hasattr(self._thread, "stream"):
             self._thread.stream = cupy.cuda.Stream()
@@ -68,6 +68,9 @@ class CudaBackend:
                 yield upload
             finally:
                 stream.synchronize()
+
+    def free_unused(self) -> None:
+        cupy.get_default_memory_pool().free_all_blocks()
 
     def add_moments(self, block: Array, weights: Array, moments: Array) -> None:
         assets = moments.shape[1]
@@ -85,6 +88,13 @@ class CudaBackend:
         assets = moments.shape[1]
         grid = (_parts(assets, WARP),)
         self._sweep("add_sketch", grid, block, assets, weights, buckets, signs, moments, sums)
+
+    def note_values(
+        self, block: Array, first_row: int, fall: float, rise: float, notes: Array
+    ) -> None:
+        assets, scalars = notes.shape[1], (np.int64(first_row), np.float64(fall), np.float64(rise))
+        grid = (_parts(assets, WARP),)
+        self._sweep("note_values", grid, block, assets, *scalars, notes, threads=WARP)
 
     def gather(self, block: Array, columns: Array, shift: Array, scales: Array, out: Array) -> None:
         count = len(columns)

@@ -6,8 +6,9 @@ It is one string with no #include, so CuPy's cache of binaries sees every change
 from __future__ import annotations
 
 from importlib.resources import files
+from types import ModuleType
 
-from mvdask.backends import npga_state
+from mvdask.backends import notes, npga_state
 
 WARP = 32
 # Leaves each thread 128 registers, which `advance` needs in order not to spill.
@@ -16,16 +17,20 @@ REALS = {"float32": "float", "float64": "double"}
 
 
 def passes_source(dtype: str) -> str:
-    return _joined(f"typedef {REALS[dtype]} Real;", "passes.cu")
+    return _joined(f"typedef {REALS[dtype]} Real;\n{_constants(notes)}", "passes.cu")
 
 
 def npga_source() -> str:
+    return _joined(_constants(npga_state), "npga.cu")
+
+
+def _constants(layout: ModuleType) -> str:
     constants = [
         f"constexpr {'int' if isinstance(value, int) else 'double'} {name} = {value!r};"
-        for name, value in vars(npga_state).items()
+        for name, value in vars(layout).items()
         if name.isupper()
     ]
-    return _joined("\n".join(["namespace at {", *constants, "}"]), "npga.cu")
+    return "\n".join(["namespace at {", *constants, "}"])
 
 
 def _joined(preamble: str, kernels: str) -> str:

@@ -45,6 +45,51 @@ extern "C" __global__ void __launch_bounds__(MOST_THREADS) add_sketch(
     sweep<true>(block, bars, width, assets, weights, buckets, signs, moments, sums);
 }
 
+// The factor by which a return multiplies or divides the price.
+__device__ inline double price_ratio(double value) {
+    const double price = fmax(1.0 + value, 1e-300);
+    return price < 1.0 ? 1.0 / price : price;
+}
+
+// A thread takes one asset. Large moves are rare, so nearly every bar costs a few comparisons.
+extern "C" __global__ void __launch_bounds__(MOST_THREADS) note_values(
+    const Real* __restrict__ block, long long bars, long long width, long long assets,
+    long long first_row, double fall, double rise, double* __restrict__ notes
+) {
+    const long long asset = (long long)blockIdx.x * blockDim.x + threadIdx.x;
+    if (asset >= assets) return;
+    double* own = notes + asset;
+    long long last_bar = own[at::LAST_BAR * assets], changed_bar = own[at::CHANGED_BAR * assets];
+    Real last_value = own[at::LAST_VALUE * assets];
+    const Real low = fall, high = rise;
+    for (long long t = 0; t < bars; ++t) {
+        const Real value = block[t * width + asset];
+        if (value != value) continue;
+        if (value != last_value) changed_bar = last_bar;
+        last_bar = first_row + t + 1;
+        last_value = value;
+        if (low <= value && value <= high) continue;
+        int weakest = -1;
+        double least = price_ratio(value), latest = last_bar;
+#pragma unroll 1
+        for (int move = 0; move < at::MOVES; ++move) {
+            const double ratio = price_ratio(own[(at::MOVE_VALUES + move) * assets]);
+            const double bar = own[(at::MOVE_BARS + move) * assets];
+            if (ratio < least || (ratio == least && bar > latest)) {
+                weakest = move;
+                least = ratio;
+                latest = bar;
+            }
+        }
+        if (weakest < 0) continue;
+        own[(at::MOVE_BARS + weakest) * assets] = last_bar;
+        own[(at::MOVE_VALUES + weakest) * assets] = value;
+    }
+    own[at::LAST_BAR * assets] = last_bar;
+    own[at::LAST_VALUE * assets] = last_value;
+    own[at::CHANGED_BAR * assets] = changed_bar;
+}
+
 // A thread takes one column, and every gridDim.y-th bar.
 extern "C" __global__ void __launch_bounds__(MOST_THREADS) gather(
     const Real* __restrict__ block, long long bars, long long width, long long count,
