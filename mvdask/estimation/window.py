@@ -13,7 +13,7 @@ import pandas as pd
 
 from mvdask.errors import InputError, MvdaskWarning
 from mvdask.estimation.factor_risk import FactorRisk
-from mvdask.estimation.first_pass import first_pass, sample_variances
+from mvdask.estimation.first_pass import first_pass, sample_variances, sketch_pass
 from mvdask.estimation.risk_model import SketchRisk
 from mvdask.estimation.shrinkage import shrinkage_diagonal
 from mvdask.estimation.statistics import (
@@ -37,7 +37,7 @@ from mvdask.panel.coverage import warn_if_unfilled
 from mvdask.panel.durations import first_of_latest
 from mvdask.panel.source import Source
 from mvdask.runtime.runner import Runner
-from mvdask.stream.resident import spread
+from mvdask.stream.resident import keep_on_gpus, spread
 
 
 @dataclass(frozen=True)
@@ -61,8 +61,11 @@ class PanelWindow:
         source = spread(runner, decayed(self.source, half_life))
         if self.stored:
             sums = self.stored.load(runner, settings, source)
+            keep_on_gpus(runner, source, sketch_pass(source, self.stored.head.sketching).solving)
         else:
-            sums = first_pass(runner, source, plan_of_bars(runner, source, settings, plan))
+            first = plan_of_bars(runner, source, settings, plan)
+            keep_on_gpus(runner, source, first.reading, first.solving)
+            sums = first_pass(runner, source, first)
         window = window_statistics(
             runner, source, sums, settings, periods_per_year, plan, False, is_held, benchmark
         )

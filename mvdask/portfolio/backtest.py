@@ -21,7 +21,7 @@ from mvdask.panel.coverage import warn_if_unfilled
 from mvdask.panel.durations import Duration
 from mvdask.portfolio.performance import Backtest, predictions
 from mvdask.runtime.runner import Runner
-from mvdask.stream.resident import spread
+from mvdask.stream.resident import keep_on_gpus, spread
 from mvdask.walkforward.holdings import STRATEGIES
 from mvdask.walkforward.schedule import schedule
 from mvdask.walkforward.walk import Walk
@@ -90,7 +90,9 @@ def backtest(settings: BacktestSettings) -> Backtest:
         )
         warn_of_look_ahead(settings.estimates.supplied, panel.times[planned[0].stop - 1])
         mandate = AlignedMandate(panel.assets, settings)
-        walk = Walk(runner, spread(runner, panel), settings, mandate, durations[1])
+        source = spread(runner, panel)
+        walk = Walk(runner, source, settings, mandate, durations[1])
+        keep_on_gpus(runner, source)
         accounts = walk.through(planned)
     dates = panel.times[[each.stop - 1 for each in planned]]
     rebalances = pd.DataFrame(accounts.rebalances, dates)

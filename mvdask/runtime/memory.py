@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from mvdask.errors import InputError
+from mvdask.runtime.kept_panel import Share
 from mvdask.runtime.workers import Worker
 
 # The bytes of a worker process with its libraries loaded. Not added for this process.
@@ -30,12 +31,20 @@ class Need:
         return base + self.once + worker.threads * self.per_thread
 
     def on_device(self, worker: Worker) -> int:
-        return self.device_once + worker.threads * self.device_per_thread
+        return worker.kept.size + self.device_once + worker.threads * self.device_per_thread
 
     def fits(self, workers: list[Worker]) -> bool:
         return all(self._shortfall(worker) is None for worker in workers)
 
+    def make_room(self, workers: list[Worker]) -> None:
+        """Release the panel that is kept on the GPUs, if only that stands in the way."""
+        for worker in workers:
+            panel = worker.kept.panel
+            if panel and not self.fits([worker]) and self.fits([replace(worker, kept=Share())]):
+                panel.release()
+
     def require(self, workers: list[Worker]) -> None:
+        self.make_room(workers)
         for worker in workers:
             if (shortfall := self._shortfall(worker)) is not None:
                 raise InputError(shortfall)

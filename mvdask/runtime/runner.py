@@ -20,6 +20,7 @@ from dask.task_spec import DataNode, Task, TaskRef
 from mvdask.errors import InputError
 from mvdask.panel.location import Location
 from mvdask.runtime import dashboard, faults, progress
+from mvdask.runtime.kept_panel import KeptPanel
 from mvdask.runtime.store_checks import StoreChecks
 from mvdask.runtime.submission import Submitter
 from mvdask.runtime.workers import Worker, survey, this_process
@@ -81,6 +82,7 @@ class Runner:
         self.bytes_read = 0
         # The bytes a second of each pass so far.
         self.pass_speeds: list[float] = []
+        self.kept = KeptPanel()
         self._id = uuid.uuid4().hex[:8]
         self._step = 0
         self._tasks = 0
@@ -107,6 +109,7 @@ class Runner:
                 self._stores.require_unchanged()
                 status = "done"
         finally:
+            self.kept.close()
             if self.client and not isinstance(error, faults.SchedulerLost):
                 with suppress(faults.SchedulerLost):
                     self._log(kind="close", status=status)
@@ -242,7 +245,9 @@ class Runner:
     def _survey(self) -> list[Worker]:
         if self.client:
             self._surveyed = time.monotonic()
-            return survey(self.client, self.device, self._known)
+            workers = survey(self.client, self.device, self._known)
+            self.kept.recount([worker.kept for worker in workers if worker.device == "cuda"])
+            return workers
         return [this_process(self.device)]
 
     def _relay(self, stamped: tuple[float, progress.Event]) -> None:

@@ -7,7 +7,7 @@ import os
 import pickle
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +16,7 @@ import dask.system
 from mvdask import __version__
 from mvdask.errors import InputError, MvdaskError
 from mvdask.runtime import devices, faults
+from mvdask.runtime.kept_panel import Share
 from mvdask.runtime.version_check import call_if_same_version
 
 if TYPE_CHECKING:
@@ -32,6 +33,8 @@ class Worker:
     memory: int
     device: str = "cpu"
     device_memory: int = 0
+    # Of `device_memory`, what the run's panel takes.
+    kept: Share = field(default_factory=Share, compare=False, repr=False, kw_only=True)
 
 
 def this_process(device: str) -> Worker:

@@ -10,6 +10,8 @@ from itertools import pairwise
 import numpy as np
 from dask.delayed import Delayed
 
+from mvdask.backends import backend_for, notes
+from mvdask.backends.interface import Array
 from mvdask.errors import InputError
 from mvdask.panel.source import Reader, Source
 from mvdask.runtime.progress import Meter
@@ -61,7 +63,7 @@ def drift(
 def _chain(runner: Runner, periods: Sequence[Source], portfolios: Sequence[np.ndarray]) -> Delayed:
     firsts = [period.offset for period in periods]
     so_far: list[Delayed] = []
-    for start, stop, reader in lanes(cover(periods), 1, 0)[0]:
+    for start, stop, reader in lanes(runner.kept.serving(cover(periods)), 1, 0)[0]:
         work = partial(_compound, firsts, portfolios, start, stop, runner.meter())
         if isinstance(reader, Delayed):
             so_far = [runner.task("hold", work, reader, *so_far)]
@@ -83,26 +85,52 @@ def _compound(
     assets = portfolios[0].shape[1]
     growths, gains = [each.growth for each in so_far], [[each.gains] for each in so_far]
     moves = [each.moves for each in so_far]
-    top, height = start, max(STRIP_VALUES // assets, 1)
+    top = start
     with np.errstate(invalid="ignore", over="ignore"):
         for block in reader.blocks(start, stop):
-            bottom = top + len(block)
+            bottom, is_on_host = top + len(block), isinstance(block, np.ndarray)
+            height = max(STRIP_VALUES // assets, 1) if is_on_host else len(block)
             edges = {*range(top, bottom, height), *(r for r in firsts if top < r < bottom), bottom}
             for first, last in pairwise(sorted(edges)):
                 if first in firsts:
                     growths.append(np.ones(assets))
                     gains.append([])
                     moves.append(NO_MOVES)
-                returns = block[first - top : last - top, :assets]
-                if (is_large := (returns > RISE) | (returns < FALL)).any():
-                    moves[-1] += LargeMoves.of(returns, first, np.flatnonzero(is_large.any(axis=0)))
-                strip = np.add(returns, 1.0, dtype=float)
-                strip[np.isnan(strip)] = 1.0
-                strip[0] *= growths[-1]
-                growths[-1] = np.cumprod(strip, axis=0, out=strip)[-1].copy()
-                strip -= 1.0
-                gains[-1].append(strip @ portfolios[len(gains) - 1].T)
+                rows, held = block[first - top : last - top], portfolios[len(gains) - 1]
+                strip = (_on_host if is_on_host else _on_gpu)(rows, first, growths[-1], held)
+                growths[-1] = strip.growth
+                gains[-1].append(strip.gains)
+                if len(strip.moves.rows):
+                    moves[-1] += strip.moves
             top = bottom
             meter.read(len(block) * assets * block.itemsize)
     meter.flush()
     return list(map(Drift, growths, map(np.concatenate, gains), moves))
+
+
+def _on_host(rows: np.ndarray, first_row: int, growth: np.ndarray, held: np.ndarray) -> Drift:
+    """The drift through these rows, from this growth before them."""
+    returns, moves = rows[:, : len(growth)], NO_MOVES
+    if (is_large := (returns > RISE) | (returns < FALL)).any():
+        moves = LargeMoves.of(returns, first_row, np.flatnonzero(is_large.any(axis=0)))
+    strip = np.add(returns, 1.0, dtype=float)
+    strip[np.isnan(strip)] = 1.0
+    strip[0] *= growth
+    growth = np.cumprod(strip, axis=0, out=strip)[-1].copy()
+    strip -= 1.0
+    return Drift(growth, strip @ held.T, moves)
+
+
+def _on_gpu(rows: Array, first_row: int, growth: np.ndarray, held: np.ndarray) -> Drift:
+    """The same, for rows that are kept on a GPU."""
+    backend, assets = backend_for("cuda"), len(growth)
+    xp, columns = backend.xp, backend.to_device(np.arange(assets, dtype=np.int32))
+    noted, strip = xp.zeros((notes.ROWS, assets)), xp.empty((len(rows), assets))
+    backend.note_values(rows, first_row, FALL, RISE, noted)
+    backend.gather(rows, columns, xp.zeros(assets) - 1.0, xp.zeros(len(rows)) + 1.0, strip)
+    strip[0] *= backend.to_device(growth)
+    strip = strip.cumprod(axis=0)
+    growth = backend.to_host(strip[-1])
+    strip -= 1.0
+    gains = backend.to_host(strip @ backend.to_device(held).T)
+    return Drift(growth, gains, LargeMoves.noted(backend.to_host(noted)))

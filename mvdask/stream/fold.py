@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import operator
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain, pairwise
@@ -18,7 +18,6 @@ from typing import Any
 
 import numpy as np
 from dask.delayed import Delayed
-from dask.sizeof import sizeof
 
 from mvdask.backends import backend_for
 from mvdask.panel.chunks import ChunkReader
@@ -56,7 +55,10 @@ class Pieces:
 def fold(runner: Runner, name: str, source: Source, reduction: Reduction) -> Delayed:
     """The task that yields the reduction of the whole source. Nothing runs yet."""
     keys, weights = source.keys(), source.bar_weights()
-    _declare_store(runner, source)
+    declare_store(runner, source)
+    if runner.kept.holds(source):
+        fold_need(name, "", source, reduction).make_room(runner.workers)
+        source = runner.kept.serving(source)
     planned = lanes(source, runner.threads, reduction.partial_bytes(len(source.assets)))
     # Each lane's total so far, and the worker that it prefers. Pieces are read where they are.
     totals: list[tuple[Delayed, Worker | None]] = []
@@ -70,8 +72,9 @@ def fold(runner: Runner, name: str, source: Source, reduction: Reduction) -> Del
                 _fold_rows, reduction, row_range, source.horizon, runner.device, runner.meter()
             )
             if isinstance(reader, Delayed):
-                reader = _reaching_back(runner, source, start, reader)
-                so_far = [runner.task(name, work, reader, *so_far)]
+                earlier = _rows_before(runner, source, start)
+                work = partial(_on_piece, work, start, len(earlier))
+                so_far = [runner.task(name, work, reader, *earlier, *so_far)]
             else:
                 so_far = [runner.task(name, partial(work, reader), *so_far, on=worker)]
         totals += [(total, worker) for total in so_far]
@@ -85,18 +88,20 @@ def fold(runner: Runner, name: str, source: Source, reduction: Reduction) -> Del
     return totals[0][0]
 
 
-def _reaching_back(runner: Runner, source: Source, start: int, piece: Delayed) -> Delayed:
-    """The piece, with the rows before `start` that its first overlapping sum needs."""
-    if source.horizon == 1:
-        return piece
+def _rows_before(runner: Runner, source: Source, start: int) -> list[Delayed]:
+    """Copies of the pieces' rows before `start` that its first overlapping sum needs."""
     pieces, first = source.reader, start - source.horizon + 1
     assert isinstance(pieces, Pieces)
-    earlier = [
+    return [
         runner.task("overlap", partial(_copied, max(top, first), min(bottom, start)), reader)
         for (top, bottom), reader in zip(pairwise(pieces.edges), pieces.readers, strict=True)
-        if top < start and bottom > first
+        if max(top, first) < min(bottom, start)
     ]
-    return runner.task("overlap", partial(_Extended, start), piece, *earlier)
+
+
+def _on_piece(work: Callable[..., Any], start: int, count: int, piece: Reader, *rest: Any) -> Any:
+    """`rest` is `count` results of `_rows_before`, then the lane's total if it has one."""
+    return work(_Extended(start, piece, *rest[:count]) if count else piece, *rest[count:])
 
 
 def _copied(start: int, stop: int, reader: Reader) -> list[np.ndarray]:
@@ -112,17 +117,13 @@ class _Extended:
     def __init__(self, first_row: int, piece: Reader, *earlier: list[np.ndarray]) -> None:
         self._first_row, self._piece, self._earlier = first_row, piece, earlier
 
-    def __sizeof__(self) -> int:
-        """So that Dask runs the task where the piece is."""
-        return int(sizeof(self._piece))
-
     def blocks(self, start: int, stop: int) -> Iterator[np.ndarray]:
         yield from chain(*self._earlier, self._piece.blocks(self._first_row, stop))
 
 
 def trial_speed(runner: Runner, source: Source) -> float:
     """The bytes a second of a pass, if every thread reads as fast as one reads the first chunk."""
-    if isinstance(source.reader, Pieces):
+    if isinstance(source.reader, Pieces) or runner.kept.holds(source):
         return np.inf
     stop = min(source.offset + source.chunk_rows, source.stop)
     seconds = runner.fetch(
@@ -138,7 +139,7 @@ def _timed(reader: Reader, start: int, stop: int) -> float:
     return time.perf_counter() - started + 1e-9
 
 
-def _declare_store(runner: Runner, source: Source) -> None:
+def declare_store(runner: Runner, source: Source) -> None:
     reader = source.reader
     if isinstance(reader, ChunkReader):
         bars = (source.offset, source.stop - 1)
@@ -186,11 +187,12 @@ def fold_need(step: str, cure: str, source: Source, reduction: Reduction) -> Nee
     result, scratch = reduction.partial_bytes(assets), reduction.scratch_bytes(assets)
     block = min(max(BLOCK_BYTES, source.chunk_rows * source.row_bytes), 8 * BLOCK_BYTES)
     reading = 2 * block + source.read_overhead
+    summing = source.read_overhead if source.horizon > 1 else 0
     return Need(
         step,
         cure,
         per_thread=3 * result + scratch + reading,
-        device_per_thread=2 * result + scratch + 2 * block,
+        device_per_thread=2 * result + scratch + 2 * block + summing,
     )
 
 

@@ -1,8 +1,8 @@
-"""Keeps a panel in the workers' memory, for a method that passes over it many times."""
+"""Keeps a panel in the workers' memory or on their GPUs, for a run that passes over it again."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -10,35 +10,20 @@ import numpy as np
 import pandas as pd
 from dask.delayed import Delayed
 
-from mvdask.backends import backend_for
-from mvdask.backends.interface import Array, Backend
+from mvdask.backends.interface import Backend
 from mvdask.panel.arrays import ArrayReader
 from mvdask.panel.source import Reader, Source
-from mvdask.runtime.memory import Need
-from mvdask.runtime.progress import Meter
+from mvdask.runtime.memory import USABLE_SHARE, Need
 from mvdask.runtime.runner import Runner
-from mvdask.stream.fold import Pieces, cut_rows, lanes
+from mvdask.runtime.workers import Worker
+from mvdask.stream.fold import Pieces, cut_rows, declare_store, fold_need, lanes
+from mvdask.stream.held_rows import load_if_room, load_rows
+from mvdask.stream.moments import Moments
 from mvdask.stream.reduction import Accumulator, Block, RowRange, Sized
 from mvdask.stream.slabs import SLAB_BYTES, Slabs
 
-
-@dataclass(frozen=True)
-class _LoadedRows:
-    values: Array
-    first_row: int
-
-    def blocks(self, start: int, stop: int) -> Iterator[Array]:
-        yield self.values[start - self.first_row : stop - self.first_row]
-
-    def __sizeof__(self) -> int:
-        return int(self.values.nbytes)
-
-    def __reduce__(self) -> tuple[type, tuple[np.ndarray, int]]:
-        """Pickle as a host array, since the worker that receives it may have no GPU."""
-        values = self.values
-        if not isinstance(values, np.ndarray):
-            values = backend_for("cuda").to_host(values)
-        return _LoadedRows, (values, self.first_row)
+# A panel is kept on a GPU if it takes at most this share of its memory. The rest is for the steps.
+MOST_KEPT = 0.6
 
 
 class _LoadedPieces(Pieces):
@@ -86,29 +71,71 @@ def hold(runner: Runner, source: Source) -> Source:
         return replace(source, reader=hold(runner, bars).reader)
     has_gpu = runner.solver.device == "cuda"
     is_in_memory = isinstance(source.reader, Pieces | ArrayReader)
-    if isinstance(source.reader, _LoadedPieces) or (is_in_memory and not has_gpu):
+    if runner.kept.holds(source) or isinstance(source.reader, _LoadedPieces):
+        return source
+    if is_in_memory and not has_gpu:
         return source
     planned = _shares(source, runner.threads)
     # Allow 50% extra, since Dask spills to disk well below its memory limit.
     share = 3 * max(lane[-1][1] - lane[0][0] for lane in planned) * source.row_bytes // 2
-    need = Need("holding the panel", "stream it", per_thread=share, device_per_thread=share)
-    if not need.fits(runner.workers):
+    on_host = Need("holding the panel", "stream it", per_thread=share)
+    on_gpu = replace(on_host, per_thread=0, device_per_thread=share)
+    if not all((on_gpu if w.device == "cuda" else on_host).fits([w]) for w in runner.workers):
         return source
+    pieces = _loaded(runner, source, planned, lambda *_: load_rows)
+    runner.passes += 1
+    return replace(source, reader=pieces)
+
+
+def keep_on_gpus(runner: Runner, source: Source, *first_needs: Need) -> None:
+    """Load the source onto the workers' GPUs, where it fits. The run's passes then read it there.
+
+    It must leave room for `first_needs`. A later step that needs the memory releases it.
+    """
+    if any(worker.device != "cuda" for worker in runner.workers):
+        return
+    planned = lanes(source, runner.threads, 0)
+    sizes = dict.fromkeys(runner.workers, 0)
+    for lane, worker in zip(planned, runner.slots(len(planned)), strict=True):
+        sizes[worker] += (lane[-1][1] - lane[0][0]) * source.row_bytes
+    needs = [fold_need("reading the panel", "", source, Moments()), *first_needs]
+    for worker, size in sizes.items():
+        beside = (replace(need, device_once=need.device_once + size) for need in needs)
+        if size > MOST_KEPT * worker.device_memory or not all(n.fits([worker]) for n in beside):
+            return
+
+    def loader(worker: Worker, size: int) -> Callable[..., Reader]:
+        return partial(load_if_room, size + int((1 - USABLE_SHARE) * worker.device_memory))
+
+    declare_store(runner, source)
+    pieces = _loaded(runner, source, planned, loader)
+    # The first pass answers for this reading, so that a run takes as many passes as on the CPU.
+    runner.bytes_read -= source.nbytes
+    shares = {worker.kept: size for worker, size in sizes.items()}
+    runner.kept.keep(source, pieces, pieces.readers, shares)
+
+
+def _loaded(
+    runner: Runner,
+    source: Source,
+    planned: list[list[tuple[int, int, Reader | Delayed]]],
+    loader: Callable[[Worker, int], Callable[..., Reader]],
+) -> _LoadedPieces:
+    """`loader` gives the function that loads a piece of so many bytes on that worker."""
+    slots, edges, tasks = runner.slots(len(planned)), [source.offset], []
     with runner.stage("load", source.nbytes):
-        edges, tasks = [source.offset], []
-        for lane, worker in zip(planned, runner.slots(len(planned)), strict=True):
+        for lane, worker in zip(planned, slots, strict=True):
             for start, stop, reader in lane:
                 load = partial(
-                    _load, start, stop, len(source.assets), runner.device, runner.meter()
+                    loader(worker, (stop - start) * source.row_bytes),
+                    *(start, stop, len(source.assets), runner.device, runner.meter()),
                 )
                 if isinstance(reader, Delayed):
                     tasks.append(runner.task("load", load, reader, on=worker))
                 else:
                     tasks.append(runner.task("load", partial(load, reader), on=worker))
                 edges.append(stop)
-        readers = runner.keep_all(tasks)
-    runner.passes += 1
-    return replace(source, reader=_LoadedPieces(edges, readers))
+        return _LoadedPieces(edges, runner.keep_all(tasks))
 
 
 def _shares(source: Source, threads: int) -> list[list[tuple[int, int, Reader | Delayed]]]:
@@ -117,23 +144,6 @@ def _shares(source: Source, threads: int) -> list[list[tuple[int, int, Reader | 
         return lanes(source, threads, 0)
     ranges = cut_rows(source.offset, source.stop, threads, source.chunk_rows)
     return [[(start, stop, source.reader)] for start, stop in ranges]
-
-
-def _load(
-    start: int, stop: int, assets: int, device: str, meter: Meter, reader: Reader
-) -> _LoadedRows:
-    backend = backend_for(device)
-    values, row = None, 0
-    with backend.uploading() as upload:
-        for block in reader.blocks(start, stop):
-            if values is None:
-                values = backend.xp.empty((stop - start, assets), block.dtype)
-            values[row : row + len(block)] = upload(block)[:, :assets]
-            row += len(block)
-            meter.read(len(block) * assets * block.itemsize)
-    meter.flush()
-    assert values is not None
-    return _LoadedRows(values, start)
 
 
 @dataclass(frozen=True)

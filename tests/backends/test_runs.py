@@ -114,9 +114,9 @@ def test_a_factor_too_large_for_one_gpu_is_held_as_rows(emulated, optimum, monke
     with dask.config.set(num_workers=2):
         best = mvdask.optimize(RETURNS, method="full", device="cuda", **ASKED)
     assert best.variance == pytest.approx(optimum, rel=1e-8)
-    # The panel goes up for the moments and the load. A later pass sends only weights.
+    # The panel goes up once. A later pass sends only weights.
     assert best.passes > 20
-    assert emulated.counts["uploaded"] < (2 + best.passes / 10) * RETURNS.nbytes
+    assert emulated.counts["uploaded"] < (1 + best.passes / 10) * RETURNS.nbytes
 
 
 def test_the_plan_counts_the_gpus_memory(emulated):

@@ -11,6 +11,7 @@ from mvdask.runtime.runner import Runner
 from mvdask.stream.fold import trial_speed
 
 # Reading a byte from local storage costs this much, and any pass at least a few milliseconds.
+# A pass over a panel that is kept on the GPUs reads nothing.
 PER_BYTE = 8.0
 PER_PASS = 3e8
 # Storage counts as local while a thread sketches this many bytes a second, and while a pass is too
@@ -38,7 +39,9 @@ class RouteCosts:
         self._speed = GPU_SPEED if runner.solver.device == "cuda" else 1.0
         # A solve has one worker, while the passes have them all.
         self._solving = runner.threads / runner.solver.threads
-        self._read = PER_PASS * self._solving + PER_BYTE * _slowness(runner, source) * source.nbytes
+        self._read = PER_PASS * self._solving
+        if not runner.kept.holds(source):
+            self._read += PER_BYTE * _slowness(runner, source) * source.nbytes
 
     @property
     def product(self) -> float:
