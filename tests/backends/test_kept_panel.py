@@ -37,7 +37,7 @@ def as_a_large_panel(monkeypatch):
     """Two lanes, a screen and several passes."""
     monkeypatch.setattr("mvdask.stream.fold.LEAST_LANE_BYTES", 1000)
     monkeypatch.setattr("mvdask.stream.held_rows.rows_per_block", lambda *_: CHUNK_ROWS)
-    monkeypatch.setattr(exact, "ONE_PASS_ASSETS", 10)
+    monkeypatch.setattr(exact, "WHOLE_ASSETS", 10)
     monkeypatch.setattr("mvdask.estimation.statistical_factors.WHOLE_ASSETS", 10)
     monkeypatch.setattr("mvdask.methods.exact.screen.FIRST_SPARE", 3)
     with dask.config.set(num_workers=2):
@@ -50,13 +50,15 @@ def store(tmp_path_factory):
 
 
 @contextmanager
-def moving_once(store):
+def moving_once(store, overlaps=False):
     backend_for("cuda")
     layout = Store.open(store).layout
     with traffic() as moved:
         yield
     stored = layout.row_chunks * layout.chunk_bytes
-    assert (moved["read"], moved["copied"], moved["uploaded"]) == (stored, 0, stored)
+    again = moved["overlap"] if overlaps else 0
+    assert (moved["read"], moved["copied"], moved["uploaded"]) == (stored, again, stored + again)
+    assert again < stored / 10
     assert moved["downloaded"] == 0 and double.bytes_in_use() == 0
 
 
@@ -81,14 +83,15 @@ def test_each_byte_is_read_once_and_goes_up_once(emulated, store, lower, monkeyp
     ids=["factors", "overlapping blend"],
 )
 def test_risk_models_are_estimated_on_the_gpu(emulated, store, asked):
-    with moving_once(store):
-        ours = mvdask.optimize(store, device="cuda", **asked)
-    right = mvdask.optimize(store, device="cpu", **asked)
+    estimates = mvdask.Estimates(**asked)
+    with moving_once(store, "horizon" in asked):
+        ours = mvdask.optimize(store, device="cuda", estimates=estimates)
+    right = mvdask.optimize(store, device="cpu", estimates=estimates)
     assert ours.variance == pytest.approx(right.variance, rel=1e-7)
 
 
 def test_a_backtests_windows_and_holdings_read_nothing(emulated, store):
-    asked = {"window": 200, "every": 70, "max_weight": 0.2}
+    asked = {"window": 200, "every": 70, "max_weight": 0.2, "max_stale": 3}
     with moving_once(store):
         ours = mvdask.backtest(store, device="cuda", **asked)
     right = mvdask.backtest(store, device="cpu", **asked)

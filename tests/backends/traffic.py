@@ -42,10 +42,11 @@ def count_traffic(patch):
         put(self, arr, stream)
 
     def downloading(self):
-        caller = sys._getframe(2).f_code.co_name
+        caller = sys._getframe(2).f_code.co_qualname.partition(".")[0]
         # The Gram pass takes its shift from a few rows, and overlapping sums a few from before.
         if self.dtype == np.float32:
-            note(**{"edges" if caller in ("_typical", "_copied") else "downloaded": self.nbytes})
+            kind = {"_typical": "shift", "_copied": "overlap"}.get(caller, "downloaded")
+            note(**{kind: self.nbytes})
         return get(self)
 
     patch.setattr(chunks, "read_checked", reading)
@@ -64,6 +65,6 @@ def small_store(path, values, chunk_rows):
     times = pd.bdate_range("2020-01-01", periods=len(values))
     frame = pd.DataFrame(values, times).add_prefix("A")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("mvdask.panel.writer.rows_per_block", lambda *_: chunk_rows)
-        mvdask.ingest(frame, path, kind="returns", overwrite=True)
+        patch.setattr("mvdask.ingestion.pipeline.build.rows_per_block", lambda *_: chunk_rows)
+        mvdask.ingest(frame, path, options=mvdask.ReadOptions(kind="returns"), overwrite=True)
     return path
