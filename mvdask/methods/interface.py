@@ -16,6 +16,7 @@ from mvdask.estimation.risk_model import CovarianceTask, RiskModel
 from mvdask.mandate.infeasibility import refuse_risk_limit
 from mvdask.options.settings import Settings
 from mvdask.panel.source import Source
+from mvdask.risk.covariance import FactorCovariance
 from mvdask.runtime.memory import Need
 from mvdask.runtime.runner import Runner
 from mvdask.runtime.workers import Worker
@@ -34,12 +35,24 @@ class Plan(NamedTuple):
 
 
 @dataclass(frozen=True)
+class Guide:
+    """What one search leaves to those of nearly the same problem, in place of their screens."""
+
+    # An approximation of Σ, and whether its factors were measured on the panel.
+    model: FactorCovariance | None
+    is_measured: bool
+    # The answers, with their true products.
+    points: list[Solved]
+
+
+@dataclass(frozen=True)
 class Answer:
     # One for each goal, measured under the risk model.
     points: list[Solved]
     # If the method solved a compressed model: its figures, and the same points measured under it.
     model: dict[str, Any] = field(default_factory=dict)
     modelled: list[Solved] = field(default_factory=list)
+    guide: Guide | None = None
 
     def figures(self, place: int) -> dict[str, Any]:
         if not self.modelled:

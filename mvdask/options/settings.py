@@ -69,6 +69,7 @@ class ProblemOptions:
     max_stale: int = option(
         0, "Trade assets that have had no price for up to this many dates.", at_least(0)
     )
+    cross_validate: bool = option(False, "Forecast the risk, from five blocks of dates left out.")
 
 
 @dataclass(kw_only=True)

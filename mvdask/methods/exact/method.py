@@ -70,4 +70,4 @@ def solve_by_search(risk: PanelRisk, request: Request) -> Answer:
         extend_all([search])  # On the Gram route, a pass for the working set's covariance.
         search.solve(request)
         certify_all([search])  # A pass for the proof, which also guides the next solve.
-    return Answer(search.points)
+    return search.answer

@@ -25,8 +25,8 @@ PATIENCE = 60
 class Products:
     """All the goals of a window share the model and the passes."""
 
-    def __init__(self, risk: PanelRisk, model: FactorCovariance) -> None:
-        self._risk, self._model = risk, model
+    def __init__(self, risk: PanelRisk, model: FactorCovariance, is_measured: bool) -> None:
+        self._risk, self.model, self.is_measured = risk, model, is_measured
         # The products taken so far. The first may only correct a working set, with no choice made.
         self.passes, self.is_chosen, self.wants_refining = 0, False, False
         self._steps: dict[int, PreconditionedSteps] = {}
@@ -45,30 +45,41 @@ class Products:
                     goal = goal_between(request.mandate, first.x, goal.share)
                 if place not in self._steps:
                     guess = found[-1] if found else earlier[0]
-                    self._steps[place] = PreconditionedSteps(self._model, guess.start)
+                    self._steps[place] = PreconditionedSteps(self.model, guess.start)
                 one = replace(screen.on_model(request), goals=[goal])
                 found.append(self._steps[place].step(one))
         self._latest = request, found
         return found
 
+    def start_near(self, request: Request, points: list[Solved]) -> list[Solved]:
+        """Take the first step from another problem's answers, as if their products were Σ's."""
+        # Apart, as later steps must not mix those products with true ones.
+        trial, places = Products(self._risk, self.model, True), list(range(len(points)))
+        for place, point in enumerate(points):
+            start = point.start._replace(multipliers=None)
+            trial._steps[place] = steps = PreconditionedSteps(self.model, start)
+            steps.learn(point.x - request.mandate.benchmark, point.at.product)
+        self.passes, self._latest = 1, (request, trial.solve(request, places, points))
+        return self._latest[1]
+
     def choose(self) -> None:
-        self.is_chosen, self.wants_refining = True, not self._risk.is_measured
+        self.is_chosen, self.wants_refining = True, not self.is_measured
 
     def refining_pass(self) -> list[Product]:
         """What the next product pass is to carry besides the weights."""
-        return [self._risk.refining_pass(self._model)] if self.wants_refining else []
+        return [self._risk.refining_pass(self.model)] if self.wants_refining else []
 
     def refine(self, sums: ProductSums) -> None:
-        self._model = self._risk.refined(self._model, sums)
-        self.wants_refining = False
+        self.model = self._risk.refined(self.model, sums)
+        self.is_measured, self.wants_refining = True, False
         for steps in self._steps.values():
-            steps.use(self._model)
+            steps.use(self.model)
 
     def learn(self, benchmark: np.ndarray, points: dict[int, Solved]) -> None:
         """Take the points at these places, with their true products."""
         self.passes, self._latest = self.passes + 1, None
         for place, point in points.items():
-            steps = self._steps.setdefault(place, PreconditionedSteps(self._model, point.start))
+            steps = self._steps.setdefault(place, PreconditionedSteps(self.model, point.start))
             steps.learn(point.x - benchmark, point.at.product)
 
     def progress(self, place: int) -> tuple[float, float] | None:

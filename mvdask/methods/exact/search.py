@@ -13,7 +13,7 @@ from mvdask.methods.exact import screen
 from mvdask.methods.exact.products import Products
 from mvdask.methods.exact.route_costs import RouteCosts
 from mvdask.methods.exact.working_set import WorkingSet
-from mvdask.methods.interface import certify
+from mvdask.methods.interface import Answer, Guide, certify
 from mvdask.solver.certificate import Solved
 from mvdask.solver.npga.minimise import Check
 from mvdask.solver.objectives import Request
@@ -28,7 +28,9 @@ logger = logging.getLogger("mvdask")
 class Search:
     """`is_shared` says that other windows take the same passes."""
 
-    def __init__(self, risk: PanelRisk, request: Request, is_shared: bool = False) -> None:
+    def __init__(
+        self, risk: PanelRisk, request: Request, is_shared: bool = False, guide: Guide | None = None
+    ) -> None:
         self.risk, self.request, self._is_shared = risk, request, is_shared
         # One for each goal, over all the assets, and the places of those not yet proven.
         self.points: list[Solved] = []
@@ -36,13 +38,25 @@ class Search:
         self.route: WorkingSet | Products
         self._has_left_products = False
         with risk.runner.stage("screen"):
-            self._model = risk.approximation()
-            self._guesses = [] if self._model is None else screen.screen(self._model, request)
-        if self._model is None:
-            self.route = WorkingSet(risk, np.arange(len(risk.variances)), None)
-        else:
-            self.route = Products(risk, self._model)
-            self._choose_from_products(self._guesses)
+            self._model = guide.model if guide else risk.approximation()
+            self._is_measured = guide.is_measured if guide else risk.is_measured
+            self._guesses = list[Solved]()
+            if self._model is None:
+                self.route = WorkingSet(risk, np.arange(len(risk.variances)), None)
+                return
+            self.route = route = Products(risk, self._model, self._is_measured)
+            if guide:
+                self._guesses = route.start_near(request, guide.points)
+            else:
+                self._guesses = screen.screen(self._model, request)
+        self._choose_from_products(self._guesses)
+
+    @property
+    def answer(self) -> Answer:
+        guide = Guide(self._model, self._is_measured, self.points)
+        if isinstance(self.route, Products):
+            guide = Guide(self.route.model, self.route.is_measured, self.points)
+        return Answer(self.points, guide=guide)
 
     @property
     def latest(self) -> np.ndarray | None:
@@ -61,7 +75,7 @@ class Search:
             self.open = []
 
     def product_pass(self) -> Combined:
-        weights = self.risk.sample.product_pass(self._active_weights())
+        weights = self.risk.sample.product_pass(self.active_weights())
         return Combined(weights, *self.refining_pass())
 
     def refining_pass(self) -> list[Product]:
@@ -70,7 +84,7 @@ class Search:
     def certify(self, sums: Partials, takes_previous: bool) -> None:
         """Prove the open goals over all assets, and choose the next step for those that fail."""
         mandate, tolerance, route = self.request.mandate, self.request.tolerance, self.route
-        products, taken = self.risk.product_of(sums.parts[0], self._active_weights()), self.open
+        products, taken = self.risk.product_of(sums.parts[0], self.active_weights()), self.open
         self.open = []
         for place, product in zip(taken, products, strict=True):
             local = self.points[place]
@@ -106,7 +120,7 @@ class Search:
             products = costs.products(self._free(points))
         if self._model and (gram > products or gram == math.inf):
             self._tell("changing to products, as %s assets would be needed", f"{route.size:,}")
-            self.route = Products(self.risk, self._model)
+            self.route = Products(self.risk, self._model, self._is_measured)
             self.route.choose()
             self.route.learn(mandate.benchmark, unproven)
 
@@ -160,7 +174,7 @@ class Search:
         # A backtest would say it for every window.
         logger.log(logging.DEBUG if self._is_shared else logging.INFO, message, *figures)
 
-    def _active_weights(self) -> np.ndarray:
+    def active_weights(self) -> np.ndarray:
         weights = np.stack([self.points[place].x for place in self.open])
         return weights - self.request.mandate.benchmark
 

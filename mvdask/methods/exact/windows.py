@@ -60,7 +60,7 @@ def solve_windows(
             searches.pop()
         extend_all(searches)
         certify_all(_solve_in_order(searches, build_request), is_chained)
-    return [Answer(each.points) for each in searches]
+    return [each.answer for each in searches]
 
 
 def _inherit(searches: list[Search]) -> None:

@@ -45,11 +45,14 @@ class WorkingSet:
     def has_all(self) -> bool:
         return len(self.assets) == len(self.anchor)
 
+    def leave_outside(self, benchmark: np.ndarray) -> None:
+        self.outside = self.anchor - benchmark
+        self.outside[self.assets] = self.outside[self.wanted] = 0.0
+
     def gram_pass(self, benchmark: np.ndarray) -> Combined:
         """The new rows of the covariance, and its product with the weights left outside."""
         sample, assets = self.risk.sample, np.concatenate([self.assets, self.wanted])
-        self.outside = self.anchor - benchmark
-        self.outside[assets] = 0.0
+        self.leave_outside(benchmark)
         pulls = [sample.product_pass(self.outside[None])] if self.outside.any() else []
         return Combined(Gram(sample.universe.columns[assets], len(self.assets)), *pulls)
 

@@ -1,0 +1,157 @@
+"""Cross-validation: the mandate solved without each block of dates, and measured on that block."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from mvdask.errors import InputError
+from mvdask.estimation.first_pass import WHOLE_ASSETS
+from mvdask.estimation.folds import FOLDS, Fold, Folds
+from mvdask.estimation.risk_model import PanelRisk
+from mvdask.methods import method_for
+from mvdask.methods.exact.folds import FoldPasses
+from mvdask.methods.exact.method import ExactMethod
+from mvdask.methods.exact.search import Search
+from mvdask.methods.interface import Answer, Guide
+from mvdask.options.settings import Settings
+from mvdask.solver.feasible import TARGET_SLACK, feasible_set
+from mvdask.solver.linear import Infeasible
+from mvdask.solver.mandate import Goal, Mandate
+from mvdask.solver.objectives import NoHighestSharpeRatio, Request
+from mvdask.stream.gram import Gram
+from mvdask.stream.product import Product
+from mvdask.stream.reduction import Reduction
+from mvdask.stream.windows import fold_windows
+
+Found = TypeVar("Found")
+logger = logging.getLogger("mvdask")
+
+
+class CrossValidation:
+    """Of the `answer` that the whole window gave to its `request`."""
+
+    def __init__(self, folds: Folds, settings: Settings, request: Request, answer: Answer) -> None:
+        self._folds, self._settings, self._request, self._answer = folds, settings, request, answer
+        self._runner, method = folds.bars.runner, method_for(settings)
+        # `full` has the same optimum.
+        self._method = ExactMethod(settings) if method.is_exact else method
+        is_plain = folds.summed is folds.plain and not request.mandate.benchmark.any()
+        self._passes = FoldPasses(self._runner, folds.summed, is_plain and len(request.goals) == 1)
+
+    def forecasts(self) -> list[dict[str, float]]:
+        """For each goal, its annualised figures by their names in the result."""
+        dates, benchmark = self._folds.dates, self._request.mandate.benchmark
+        daily = dates.compounded(self._left_out_returns(self._weights()))
+        series = {"forecast_volatility": daily}
+        if benchmark.any():
+            own = daily[:-1]
+            series = {"forecast_volatility": own, "forecast_tracking_error": own - daily[-1]}
+        periods_per_year = self._folds.window.periods_per_year
+        risks = [np.sqrt(periods_per_year * dates.variance_per_bar(s)) for s in series.values()]
+        return [dict(zip(series, row, strict=True)) for row in np.transpose(risks).tolist()]
+
+    def _weights(self) -> list[np.ndarray]:
+        """For each fold, a row for each goal."""
+        reduction, searches, points = self._first_reduction(), dict[int, Search](), {}
+        guide = None
+        for place, fold in enumerate(self._folds.estimate(reduction)):
+            risk, request = fold.risk, self._request_of(fold)
+            if not self._method.is_exact:
+                assert isinstance(risk, PanelRisk)
+                risk = replace(risk, sample=risk.sample.with_sketch(self._settings.compression))
+            elif isinstance(risk, PanelRisk) and not risk.whole():
+                guide = guide or self._guide()
+                own = replace(guide, model=risk.approximation()) if risk.factors else guide
+                searches[place] = self._reaching(
+                    lambda asked: Search(risk, asked, True, own),  # noqa: B023
+                    request,
+                )
+                continue
+            answer = self._reaching(lambda asked: self._method.solve(risk, asked), request)  # noqa: B023
+            points[place] = answer.points
+        while unproven := {place: each for place, each in searches.items() if each.open}:
+            self._passes.extend(unproven)
+            for each in unproven.values():
+                self._reaching(each.solve, each.request)
+            self._passes.certify(unproven)
+        points |= {place: each.points for place, each in searches.items()}
+        gap = max(point.gap for found in points.values() for point in found)
+        if self._method.must_certify and gap > self._request.tolerance:
+            logger.info("the forecast rests on a fold whose gap is %.1e", gap)
+        return [np.stack([point.x for point in points[place]]) for place in range(FOLDS)]
+
+    def _first_reduction(self) -> Reduction | None:
+        """What the folds' first pass sums besides the moments."""
+        source, risk = self._folds.summed.whole, self._folds.window.risk
+        everything = Gram(np.arange(len(source.assets)))
+        planned = self._method.first_pass(source, self._runner.workers, None).reduction
+        if not self._method.is_exact or isinstance(planned, Gram):
+            return planned
+        if risk.factors:
+            return everything if len(source.assets) <= WHOLE_ASSETS else planned
+        return everything if isinstance(risk, PanelRisk) and risk.whole() else None
+
+    def _guide(self) -> Guide:
+        answer, risk = self._answer, self._folds.window.risk
+        assert isinstance(risk, PanelRisk)
+        if answer.guide:
+            return answer.guide
+        sample = risk.sample.with_sketch(self._settings.compression)
+        return Guide(replace(risk, sample=sample).approximation(), risk.is_measured, answer.points)
+
+    def _request_of(self, fold: Fold) -> Request:
+        """The same mandate on the fold's means, with the nearest goal that it can reach."""
+        settings, (goal, *later) = self._settings, self._request.goals
+        mandate = _without(self._request.mandate, fold.is_unknown)
+        if settings.estimates.expected_returns is None:
+            mandate = replace(mandate, mean=fold.mean)
+        if settings.target_quantile is not None:
+            means = mandate.mean[~self._folds.window.universe.is_frozen]
+            goal = Goal(target=float(np.quantile(means, settings.target_quantile)))
+        if goal.target is not None:
+            goal = Goal(target=min(goal.target, mandate.best.value))
+        elif goal.kind == "sharpe":
+            rounding = TARGET_SLACK * float(np.abs(mandate.mean) @ np.abs(mandate.best.x))
+            if mandate.best.value <= goal.level + rounding:
+                goal = Goal(target=mandate.best.value)
+        return replace(self._request, mandate=mandate, goals=[goal, *later])
+
+    def _reaching(self, solve: Callable[[Request], Found], request: Request) -> Found:
+        """A fold may have a riskless portfolio. It then aims at the whole window's return."""
+        try:
+            return solve(request)
+        except NoHighestSharpeRatio:
+            wanted = self._request.mandate.net_return(self._answer.points[0].x)
+            goal = Goal(target=min(wanted, request.mandate.best.value))
+            return solve(replace(request, goals=[goal]))
+
+    def _left_out_returns(self, weights: list[np.ndarray]) -> np.ndarray:
+        """Each bar's return on the weights that never saw it: a row a goal, then any benchmark."""
+        kept, benchmark = self._passes.series, self._request.mandate.benchmark
+        if all(k in kept and np.array_equal(kept[k][0], x) for k, x in enumerate(weights)):
+            return np.concatenate([kept[place][1] for place in range(FOLDS)], axis=1)
+        if benchmark.any():
+            weights = [np.vstack([x, benchmark]) for x in weights]
+        universe, blocks = self._folds.window.universe, self._folds.plain.segments
+        products = [Product(universe.widened(x), np.zeros(len(x)), True) for x in weights]
+        sums = self._runner.fetch_all(fold_windows(self._runner, "forecast", blocks, products))
+        return np.concatenate([each.deviations() for each in sums], axis=1)
+
+
+def _without(mandate: Mandate, is_unknown: np.ndarray) -> Mandate:
+    """The mandate with no active weight in these assets, if its limits allow that."""
+    if is_unknown.any():
+        neutral = np.clip(mandate.benchmark, mandate.lower, mandate.upper)
+        lower, upper = (np.where(is_unknown, neutral, b) for b in (mandate.lower, mandate.upper))
+        with suppress(InputError, Infeasible):
+            feasible_set(mandate.mean, lower, upper)
+            narrowed = replace(mandate, lower=lower, upper=upper)
+            narrowed.best  # noqa: B018
+            return narrowed
+    return mandate
