@@ -87,6 +87,7 @@ def plain(**options: Any) -> Callable[[Path], Callable[..., Any]]:
 # Each job's panel, and what prepares its call.
 JOBS: dict[str, tuple[tuple[int, int] | str, Callable[[Path], Callable[..., Any]]]] = {
     "long only": (PAPER, plain(**TARGET)),
+    "long only cross-validated": (PAPER, plain(cross_validate=True, **TARGET)),
     "sectors and turnover": (PAPER, with_sectors),
     "130/30": (PAPER, long_short),
     "all held": (PAPER, plain(**WITHIN_2, **TARGET)),

@@ -27,6 +27,8 @@ FIGURES = {
     "active_exposure": ("Active exposure", "z,.3f"),
     "active_risk": ("Share of active risk", PERCENT),
     "entry_return": ("More return a year", PERCENT),
+    "forecast_volatility": ("Forecast volatility", PERCENT),
+    "forecast_tracking_error": ("Forecast tracking error", PERCENT),
     "mean": ("Mean", ".4g"),
     "variance": ("Variance", ".4g"),
     "sharpe_ratio": ("Sharpe ratio", "z.2f"),

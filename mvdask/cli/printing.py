@@ -46,10 +46,14 @@ def print_portfolio(portfolio: Portfolio) -> None:
     if portfolio.annual_return is not None:
         rows["return"] = f"{portfolio.annual_return:.2%} a year"
     rows["volatility"] = f"{portfolio.annual_volatility:.2%} a year"
+    if portfolio.forecast_volatility is not None:
+        rows["volatility"] = _beside(portfolio.annual_volatility, portfolio.forecast_volatility)
     if portfolio.sharpe_ratio is not None:
         rows["Sharpe ratio"] = f"{portfolio.sharpe_ratio:.2f}"
     if portfolio.tracking_error is not None:
         rows["tracking error"] = f"{portfolio.tracking_error:.2%} a year"
+    if (forecast := portfolio.forecast_tracking_error) is not None:
+        rows["tracking error"] = _beside(portfolio.tracking_error, forecast)
     if portfolio.turnover is not None:
         rows["turnover"] = f"{portfolio.turnover:.2%}"
     if portfolio.cost:
@@ -110,6 +114,10 @@ def _print_shadow_prices(portfolio: Portfolio) -> None:
     if entry is not None and len(entry := entry[entry < float("inf")]):
         nearest = (f"{printable(name)} +{more:.2%}" for name, more in entry.iloc[:3].items())
         click.echo(f"\nReturn a year needed to enter: {', '.join(nearest)}")
+
+
+def _beside(in_sample: float | None, forecast: float) -> str:
+    return f"{in_sample:.2%} a year in sample, {forecast:.2%} forecast"
 
 
 def _print_performance(performance: Performance) -> None:

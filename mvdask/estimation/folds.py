@@ -152,6 +152,8 @@ class Folds:
 
     def _fold(self, place: int, bars: SampleCovariance, sample: SampleCovariance) -> Fold:
         whole, settings, columns = self.bars, self._settings, self.bars.universe.columns
+        if settings.estimates.supplied:
+            return Fold(bars.mean, self.window.risk, np.zeros(len(columns), bool))
         start, stop = self.plain.blocks[place]
         counts, periods = bars.sums.moments.count[columns], whole.source.periods - (stop - start)
         expected = whole.sums.moments.count[columns] * periods / whole.source.periods
@@ -160,8 +162,10 @@ class Folds:
             # Here missing returns count as zero, so a sparse asset looks safe.
             least = np.maximum(least, settings.min_coverage * periods / 2)
         is_unknown = (counts < least) | (bars.variances < 1e-8 * whole.variances)
-        # With equal weights the counts give the coverage, and only the number of bars is read.
-        seen = whole.source.rows(0, periods) if whole.source.weights is None else bars.source
+        # The counts give the coverage with no pass, unless there are both weights and gaps.
+        seen = replace(whole.source.rows(0, periods), weights=None)
+        if whole.source.weights is not None and (counts < periods).any():
+            seen = bars.source
         risk = model_of_sample(sample, seen, counts, settings)
         if is_unknown.any():
             risk = _with_own_variance(risk, is_unknown * self.window.risk.variances)

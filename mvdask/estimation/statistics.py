@@ -54,6 +54,8 @@ class WindowStatistics:
     first_row: int
     moves: LargeMoves
     deviations: np.ndarray
+    # The panel's plain returns, if there is a panel.
+    bars: SampleCovariance | None = None
 
     @classmethod
     def without_panel(
@@ -87,8 +89,9 @@ def window_statistics(
     if risk.factors and not quiet:
         logger.info("the risk model has %s", counted(len(risk.factors.names), "factor"))
     deviations = ordinary_deviations(moments, first_row, source.bar_weights(), universe)
+    moves = moments.moves
     return WindowStatistics(
-        times, periods_per_year, universe, sample.mean, risk, first_row, moments.moves, deviations
+        times, periods_per_year, universe, sample.mean, risk, first_row, moves, deviations, sample
     )
 
 
@@ -110,12 +113,20 @@ def risk_model_of(
         source = bars.source.over(horizon)
         sums = first_pass(runner, source, plan(source, runner.workers, None))
         sample = replace(bars, source=source, sums=sums)
+    counts = bars.sums.moments.count[bars.universe.columns]
+    return model_of_sample(sample, bars.source, counts, settings)
+
+
+def model_of_sample(
+    sample: SampleCovariance, bars: Source, counts: np.ndarray, settings: Settings
+) -> RiskModel:
+    """`bars` are the plain returns behind `sample`, of which each asset has `counts`."""
+    estimates = settings.estimates
     if not estimates.has_factors:
         return shrunk(sample, estimates.shrinkage)
-    counts = bars.sums.moments.count[bars.universe.columns]
-    fitted = fit_factors(sample, bars.source, counts, estimates.factors, settings.compression)
+    fitted = fit_factors(sample, bars, counts, estimates.factors, settings.compression)
     if estimates.risk_model == "factor":
-        return FactorRisk(runner, fitted.factors)
+        return FactorRisk(sample.runner, fitted.factors)
     return BlendRisk.of(*fitted)
 
 

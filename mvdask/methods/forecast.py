@@ -6,6 +6,7 @@ import logging
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -68,13 +69,10 @@ class CrossValidation:
             elif isinstance(risk, PanelRisk) and not risk.whole():
                 guide = guide or self._guide()
                 own = replace(guide, model=risk.approximation()) if risk.factors else guide
-                searches[place] = self._reaching(
-                    lambda asked: Search(risk, asked, True, own),  # noqa: B023
-                    request,
-                )
+                start = partial(Search, risk, is_shared=True, guide=own)
+                searches[place] = self._reaching(start, request)
                 continue
-            answer = self._reaching(lambda asked: self._method.solve(risk, asked), request)  # noqa: B023
-            points[place] = answer.points
+            points[place] = self._reaching(partial(self._method.solve, risk), request).points
         while unproven := {place: each for place, each in searches.items() if each.open}:
             self._passes.extend(unproven)
             for each in unproven.values():
@@ -88,6 +86,8 @@ class CrossValidation:
 
     def _first_reduction(self) -> Reduction | None:
         """What the folds' first pass sums besides the moments."""
+        if self._settings.estimates.supplied:
+            return None
         source, risk = self._folds.summed.whole, self._folds.window.risk
         everything = Gram(np.arange(len(source.assets)))
         planned = self._method.first_pass(source, self._runner.workers, None).reduction
@@ -110,9 +110,9 @@ class CrossValidation:
         settings, (goal, *later) = self._settings, self._request.goals
         mandate = _without(self._request.mandate, fold.is_unknown)
         if settings.estimates.expected_returns is None:
-            mandate = replace(mandate, mean=fold.mean)
+            mandate = replace(mandate, mean=fold.mean - mandate.cash_rate)
         if settings.target_quantile is not None:
-            means = mandate.mean[~self._folds.window.universe.is_frozen]
+            means = mandate.mean[~self._folds.window.universe.is_frozen] + mandate.cash_rate
             goal = Goal(target=float(np.quantile(means, settings.target_quantile)))
         if goal.target is not None:
             goal = Goal(target=min(goal.target, mandate.best.value))

@@ -13,18 +13,18 @@ from mvdask.estimation.risk_model import PanelRisk
 from mvdask.estimation.statistics import WindowStatistics
 from mvdask.methods.exact.screen import is_free
 from mvdask.methods.interface import Answer
-from mvdask.options.settings import Settings
+from mvdask.options.settings import BacktestSettings, Settings
 from mvdask.solver.certificate import Solved
 from mvdask.solver.mandate import Mandate
 
-# The printed risk is expected to fall short by the free weights' share of the periods.
-MOST_SHORTFALL = 0.25
+# The most that the volatility out of sample may be expected to be, over that in sample.
+MOST_RATIO = 4 / 3
 # The share of a return that the means' sampling error may explain.
 MOST_NOISE = 0.5
 
 
 class _Fit(NamedTuple):
-    shortfall: float
+    ratio: float
     free: int
     periods: float
 
@@ -47,29 +47,29 @@ class Optimism:
 
     def note(self, window: WindowStatistics, mandate: Mandate, answer: Answer) -> None:
         risk, fits, gains = window.risk, [], []
-        is_sample = isinstance(risk, PanelRisk) and not (risk.diagonal.any() or answer.modelled)
+        is_sample = isinstance(risk, PanelRisk) and not (risk.factors or answer.modelled)
+        # A backtest's own return is out of sample.
         has_sample_means = self._settings.estimates.expected_returns is None
+        has_sample_means &= not isinstance(self._settings, BacktestSettings)
         for point in answer.points:
             is_active = np.abs(point.x - mandate.benchmark) > 1e-9
-            free = int((is_free(mandate, point.x) & is_active).sum())
+            free = is_free(mandate, point.x) & is_active
             if is_sample and not self._settings.cross_validate:
-                periods = risk.sample.source.effective_periods  # type: ignore[attr-defined]
-                # The budget takes one freedom from the weights, and the mean one from the periods.
-                fits.append(_Fit((free - 1) / max(periods - 1, 1.0), free, periods))
+                assert isinstance(risk, PanelRisk)
+                fits.append(_fit(risk, mandate, point, free))
             if has_sample_means and point.goal.needs_return and is_active.any():
-                gains.append(_gain(window, mandate, point, free))
+                gains.append(_gain(window, mandate, point, int(free.sum())))
         # A frontier's worst point for risk, and its middle one for return.
         self._fits += sorted(fits)[-1:]
         self._gains += sorted(gains)[len(gains) // 2 :][:1]
 
     def warn(self) -> None:
         """Of a backtest, by its middle window."""
-        if self._fits and (fit := _middle(self._fits)).shortfall >= MOST_SHORTFALL:
-            ratio = 1 / max(1 - fit.shortfall, 0.1)
-            times = "10 times as much or more" if ratio > 9.95 else f"about {ratio:.1f} times as much"
+        if self._fits and (fit := _middle(self._fits)).ratio >= MOST_RATIO:
+            times = f"about {fit.ratio:.1f} times" if fit.ratio < 9.95 else "10 or more times"
             _warn(
                 f"the risk in sample is too low: {fit.free:,} free weights were fitted to "
-                f"{fit.periods:,.0f} effective periods, so expect {times}; use "
+                f"{fit.periods:,.0f} effective periods, so expect {times} as much; use "
                 '`risk_model="blend"`, and `cross_validate` for a forecast'
             )
         if self._gains and (gain := _middle(self._gains)).noise_share >= MOST_NOISE:
@@ -78,6 +78,23 @@ class Optimism:
                 f"error alone could give {gain.noise:.1%} a year, against {gain.printed:.1%} "
                 "found; give `expected_returns`, or judge by returns out of sample"
             )
+
+
+def _fit(risk: PanelRisk, mandate: Mandate, point: Solved, free: np.ndarray) -> _Fit:
+    """By generalised cross-validation, with the freedom that shrinkage leaves to the weights."""
+    count, periods = int(free.sum()), risk.sample.source.effective_periods
+    if count < 2 or not risk.share:
+        return _Fit(1.0, count, periods)
+    # The budget takes one freedom from the weights, and the mean one from the periods.
+    load = (count - 1) / max(periods - 1, 1.0)
+    ridge = float(np.median(risk.diagonal[free] / risk.sample.variances[free])) / risk.share
+    # The ridge that sampling noise makes of it solves k = ridge + load·k/(1 + k).
+    half = (ridge + load - 1) / 2
+    used = load / (1 + half + math.sqrt(half**2 + ridge))
+    if used > 0.999 or point.at.variance <= 0:
+        return _Fit(math.inf if used > 0.5 else 1.0, count, periods)
+    added = float(risk.diagonal @ (point.x - mandate.benchmark) ** 2) / point.at.variance
+    return _Fit(math.sqrt(max(1 - added, 0.0) / risk.share) / (1 - used), count, periods)
 
 
 def _gain(window: WindowStatistics, mandate: Mandate, point: Solved, free: int) -> _Gain:
@@ -97,4 +114,4 @@ def _middle(found: list[Found]) -> Found:
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message, MvdaskWarning, stacklevel=6)
+    warnings.warn(message, MvdaskWarning, stacklevel=4)

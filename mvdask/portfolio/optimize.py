@@ -49,6 +49,9 @@ def optimize(settings: OptimizeSettings) -> Portfolio:
     max_stale : int
         How many of the window's last dates an asset may have no price on, and still be traded.
         An asset that cannot be traded is not bought, and a holding of it stays as it is.
+    cross_validate : bool
+        Also solve the mandate without each of five blocks of dates, and measure it on the daily
+        returns of the block left out. That gives the result's `forecast_volatility`.
     periods_per_year : float, optional
         Annualises returns and variances. By default it is found from the timestamps.
     method : {"exact", "full", "sketch", "str"}

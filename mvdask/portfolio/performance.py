@@ -284,5 +284,5 @@ class Backtest(Performance):
 def predictions(rebalances: pd.DataFrame) -> pd.DataFrame:
     """Each rebalance's `predicted_risk`, and its `forecast_risk` if it was cross-validated."""
     names = {"annual_volatility": "predicted_risk", "tracking_error": "predicted_risk"}
-    names |= {"forecast_volatility": "forecast_risk"}
+    names |= {"forecast_volatility": "forecast_risk", "forecast_tracking_error": "forecast_risk"}
     return rebalances.filter(items=list(names)).rename(columns=names)

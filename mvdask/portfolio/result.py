@@ -88,6 +88,8 @@ class Portfolio:
     factor_exposures : DataFrame or None
         A row for each factor: the `exposure`, and its share of the variance, `risk`. With a
         benchmark there are also `active_exposure` and `active_risk`.
+    forecast_volatility, forecast_tracking_error : float or None
+        With `cross_validate`: the annualised risk of daily returns that the weights had not seen.
 
     Examples
     --------
@@ -133,6 +135,8 @@ class Portfolio:
     entry_returns: pd.Series | None = None
     risk_split: pd.DataFrame | None = None
     factor_exposures: pd.DataFrame | None = None
+    forecast_volatility: float | None = None
+    forecast_tracking_error: float | None = None
 
     @property
     def annual_return(self) -> float | None:
@@ -187,7 +191,8 @@ class Portfolio:
             if self.periods_per_year
             else ["mean", "variance"]
         )
-        names += ["sharpe_ratio", "tracking_error", "turnover", "cash"]
+        names += ["forecast_volatility", "sharpe_ratio", "tracking_error"]
+        names += ["forecast_tracking_error", "turnover", "cash"]
         figures = {name: getattr(self, name) for name in names} | {"holdings": len(self.holdings)}
         return Summary(
             f"{self.objective}, {_panel_size(self)}",
@@ -216,9 +221,13 @@ class Portfolio:
 
     def __repr__(self) -> str:
         proof = "certified" if self.certified else "not certified"
+        risk = f"variance {self.variance:.6g}"
+        if self.forecast_volatility is not None:
+            risk += f", volatility {self.annual_volatility:.2%} in sample"
+            risk += f" and {self.forecast_volatility:.2%} forecast"
         return (
             f"<Portfolio: {len(self.holdings):,} of {self.assets:,} assets held, "
-            f"variance {self.variance:.6g}, gap {self.gap:.1e} ({proof})>"
+            f"{risk}, gap {self.gap:.1e} ({proof})>"
         )
 
 
@@ -275,7 +284,9 @@ class Frontier:
     def table(self) -> pd.DataFrame:
         """A row for each point: its annualised figures, number of holdings and gap."""
         names = ["annual_return", "annual_volatility", "sharpe_ratio"]
-        optional = ("tracking_error", "turnover", "cost")
+        if self.portfolios[0].forecast_volatility is not None:
+            names.insert(2, "forecast_volatility")
+        optional = ("tracking_error", "forecast_tracking_error", "turnover", "cost")
         names += [name for name in optional if getattr(self.portfolios[0], name) is not None]
         rows = [
             {name: getattr(point, name) for name in names}
@@ -298,7 +309,7 @@ class Frontier:
     def _summary(self) -> Summary:
         table, first = self.table, self.portfolios[0]
         figures = {"Points": f"{len(table):,}"}
-        for name in ("annual_return", "annual_volatility"):
+        for name in table.filter(["annual_return", "annual_volatility", "forecast_volatility"]):
             ends = (formatting.shown(end, "z,.1%") for end in table[name].agg(["min", "max"]))
             figures[formatting.FIGURES[name][0]] = " to ".join(ends)
         figures["Best Sharpe ratio"] = formatting.shown(table.sharpe_ratio.max(), "z.2f")

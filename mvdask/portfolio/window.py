@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from mvdask.errors import InputError, MvdaskWarning
+from mvdask.estimation.folds import Folds
 from mvdask.estimation.statistics import WindowStatistics
 from mvdask.estimation.window import ModelWindow, open_window
 from mvdask.mandate.aligned import AlignedMandate, along_frontier
@@ -19,7 +20,9 @@ from mvdask.mandate.exposures import exposure_table
 from mvdask.mandate.factor_model import read_supplied_model
 from mvdask.mandate.labels import some
 from mvdask.methods import method_for
+from mvdask.methods.forecast import CrossValidation
 from mvdask.methods.interface import Answer
+from mvdask.methods.optimism import Optimism
 from mvdask.options.settings import Settings
 from mvdask.portfolio.performance import Performance
 from mvdask.portfolio.result import Portfolio, convergence_table
@@ -63,6 +66,7 @@ def solve_window(
         held = aligned.held.weights if aligned.held else np.zeros(len(opened.assets))
         window = opened.estimate(runner, method.first_pass, held != 0, aligned.benchmark)
         _warn_of_frozen(window, held)
+        folds = Folds(window, settings) if settings.cross_validate else None
         times, moves, test = window.times, window.moves, None
         try:
             request = aligned.build_request(window, aligned.held)
@@ -86,6 +90,11 @@ def solve_window(
                 moves, window.deviations, times, window.first_row, opened.assets, held
             )
         _remark_on_target_volatility(answer, window.periods_per_year)
+        optimism, forecasts = Optimism(settings), [dict[str, Any]()] * len(answer.points)
+        optimism.note(window, request.mandate, answer)
+        optimism.warn()
+        if folds:
+            forecasts = CrossValidation(folds, settings, request, answer).forecasts()
         mandate, shared = request.mandate, dict[str, Any](spectrum=answer.model.get("eigenvalues"))
         if shared["spectrum"] is None and wants_spectrum:
             shared["spectrum"] = window.risk.spectrum(settings.compression)
@@ -96,6 +105,9 @@ def solve_window(
             shared["test"] = Performance(
                 returns=test.drop(columns="benchmark"),
                 benchmark_returns=None if aligned.benchmark is None else test.benchmark,
+                forecast_risk=forecasts[0].get(
+                    "forecast_tracking_error", forecasts[0].get("forecast_volatility")
+                ),
                 predicted_risk=(window.periods_per_year * answer.points[0].at.variance) ** 0.5,
                 periods_per_year=window.periods_per_year,
                 risk_free_rate=settings.objective.risk_free_rate,
@@ -106,6 +118,7 @@ def solve_window(
         portfolio_of(window, aligned, mandate, point, benchmark_product, answer.figures(at), shared)
         for at, point in enumerate(answer.points)
     ]
+    portfolios = [replace(each, **more) for each, more in zip(portfolios, forecasts, strict=True)]
     own = {
         "annual_return": window.periods_per_year * (mandate.mean + mandate.cash_rate),
         "annual_volatility": np.sqrt(window.periods_per_year * window.risk.variances),

@@ -77,13 +77,16 @@ def frontier(axes: Axes, result: Frontier) -> None:
     risk = "tracking_error" if "tracking_error" in table else "annual_volatility"
     x, y = table[risk], table.annual_return
     axes.plot(x, y, "o-", color=BLUE, markersize=3.5, label="Frontier", zorder=3)
+    if (forecast := "forecast_" + risk.removeprefix("annual_")) in table:
+        label = "Its risk, cross-validated"
+        axes.plot(table[forecast], y, "o--", color=PALETTE[2], markersize=3.5, label=label)
     if table.sharpe_ratio.notna().any():
         best = table.sharpe_ratio.idxmax()
         label = f"Best Sharpe ratio: point {best}"
         axes.plot(x[best], y[best], "o", color=ORANGE, markersize=8, label=label, zorder=4)
     if risk == "annual_volatility":
         # A few wild assets must not squeeze the frontier into a corner.
-        right = 1.1 * max(x.max(), assets.annual_volatility.median())
+        right = 1.1 * max(x.max(), table.get(forecast, x).max(), assets.annual_volatility.median())
         floor = min(y.min(), max(assets.annual_return.quantile(0.1), y.min() - (y.max() - y.min())))
         seen = assets[(assets.annual_volatility <= right) & (assets.annual_return >= floor)]
         some = "" if len(seen) == len(assets) else f" ({len(seen):,} of {len(assets):,} in view)"

@@ -13,6 +13,7 @@ import pandas as pd
 
 from mvdask.errors import InputError, MvdaskWarning
 from mvdask.estimation.first_pass import first_pass
+from mvdask.estimation.folds import Folds
 from mvdask.estimation.shared_pass import shared_first_pass
 from mvdask.estimation.statistics import (
     WindowStatistics,
@@ -25,7 +26,9 @@ from mvdask.mandate.aligned import AlignedMandate
 from mvdask.mandate.trading import Holdings
 from mvdask.methods import method_for
 from mvdask.methods.exact.windows import solve_windows
+from mvdask.methods.forecast import CrossValidation
 from mvdask.methods.interface import Answer
+from mvdask.methods.optimism import Optimism
 from mvdask.options.mandate import LEDOIT_WOLF
 from mvdask.options.settings import BacktestSettings
 from mvdask.panel import calendar
@@ -53,7 +56,7 @@ class Walk:
         every: Duration,
     ) -> None:
         self._runner, self._panel, self._mandate, self._every = runner, panel, mandate, every
-        self._settings = settings
+        self._settings, self._optimism = settings, Optimism(settings)
         self._method, self._accounts = method_for(settings), Accounts(mandate)
         estimates = settings.estimates
         # These take passes of their own to estimate each window.
@@ -83,6 +86,7 @@ class Walk:
                 self._moves, self._deviations, panel.times, panel.offset, panel.assets, held
             )
         self._tell_exclusions()
+        self._optimism.warn()
         self._accounts.halts.warn()
         return self._accounts
 
@@ -110,6 +114,7 @@ class Walk:
             window, self._status = windows[at], statuses[at]
             self._note_moves(window)
             self._moves += drifts[at].moves
+            self._optimism.note(window, requests[at].mandate, answer)
             facts = self._facts(window, requests[at], answer)
             self._accounts.record(
                 window, self._status, weights[at], bought[at], drifts[at], periods[at].times, facts
@@ -249,9 +254,18 @@ class Walk:
     def _facts(self, window: WindowStatistics, request: Request, answer: Answer) -> dict[str, Any]:
         point = answer.points[0]
         risk = "annual_volatility" if self._mandate.benchmark is None else "tracking_error"
+        forecast, settings = {}, self._settings
+        if settings.cross_validate:
+            with _dated(window.times):
+                [found] = CrossValidation(
+                    Folds(window, settings), settings, request, answer
+                ).forecasts()
+            name = "forecast_" + risk.removeprefix("annual_")
+            forecast[name] = found[name]
         return {
             "annual_return": window.periods_per_year * request.mandate.gross_return(point.x),
             risk: (window.periods_per_year * point.at.variance) ** 0.5,
+            **forecast,
             "gap": point.gap,
         }
 

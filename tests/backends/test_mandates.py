@@ -52,3 +52,11 @@ def test_each_risk_model_gives_the_cpus_weights(cuda, monkeypatch, whole_assets,
     assert ours.certified and ours.device != right.device
     assert ("refine" in ours.seconds) == (estimates.has_factors and whole_assets == 10)
     np.testing.assert_allclose(ours.weights, right.weights, atol=1e-5)
+
+
+@pytest.mark.parametrize("size", [None, 30], ids=["whole", "screened"])
+def test_the_forecast_is_the_cpus(cuda, size):
+    for estimates in (Estimates(), Estimates(risk_model="blend", half_life=90, horizon=2)):
+        asked = {"estimates": estimates, "compression": mvdask.Compression(size=size)}
+        ours, right = on_both(mvdask.optimize, cross_validate=True, **asked)
+        assert ours.forecast_volatility == pytest.approx(right.forecast_volatility, rel=1e-4)
