@@ -48,7 +48,8 @@ class CrossValidation:
     def forecasts(self) -> list[dict[str, float]]:
         """For each goal, its annualised figures by their names in the result."""
         dates, benchmark = self._folds.dates, self._request.mandate.benchmark
-        daily = dates.compounded(self._left_out_returns(self._weights()))
+        with self._runner.stage("forecast"):
+            daily = dates.compounded(self._left_out_returns(self._weights()))
         series = {"forecast_volatility": daily}
         if benchmark.any():
             own = daily[:-1]
