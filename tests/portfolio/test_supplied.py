@@ -140,7 +140,8 @@ def test_a_panel_gives_the_means_and_the_universe():
     bars = BARS.iloc[:, ::-1].drop(columns="S3")
     bars.iloc[-3:, 0] = np.nan
     year = {"periods_per_year": 252, "estimates": on(MODEL)}
-    best = mvdask.optimize(bars, objective=mvdask.Objective(risk_aversion=5), **year)
+    with pytest.warns(mvdask.MvdaskWarning, match="the return in sample is no forecast"):
+        best = mvdask.optimize(bars, objective=mvdask.Objective(risk_aversion=5), **year)
     kept = best.weights.index
     assert set(ASSETS) - set(kept) == {"S3", "S29"}
     covariance = pd.DataFrame(sigma(), ASSETS, ASSETS).loc[kept, kept]
