@@ -73,7 +73,7 @@ def _of_exposures(rates: Sensitivity, limited: list[Exposure], first: int) -> It
         for place, gain in zip(places, rates.of_rows(places + first, sign), strict=True):
             each = limited[place]
             yield each.kind, each.name, SIDES[sign], each.high if sign > 0 else each.low, gain
-            sides = by_kind.setdefault(each.kind, {}).setdefault(place, [])
+            sides = by_kind.setdefault(each.kind, {}).setdefault(int(place), [])
             sides.append(sign * rates.multipliers[place + first])
     for kind, members in by_kind.items():
         if len(members) > 1 and kind != TOTAL and is_weight(kind):
