@@ -1,0 +1,247 @@
+"""The search under limits on holdings: round, rank, swap and branch. docs/method.md has more."""
+
+from __future__ import annotations
+
+import math
+import time
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from mvdask.solver.certificate import Solved, Start
+from mvdask.solver.holdings.bounds import GoalBound
+from mvdask.solver.holdings.branching import branch
+from mvdask.solver.holdings.integer import feasible_sides
+from mvdask.solver.holdings.limits import OPEN, OUT, HoldingLimits, is_required
+from mvdask.solver.holdings.perspective import Perspective, Relaxed, tangent_at
+from mvdask.solver.holdings.pieces import Pieces
+from mvdask.solver.holdings.quadratic import in_weights
+from mvdask.solver.holdings.swaps import descend
+from mvdask.solver.holdings.trials import Trial, Trials, on_sides
+from mvdask.solver.holdings.values import gap_to
+from mvdask.solver.mandate import Goal, Mandate
+from mvdask.solver.npga.minimise import Check
+from mvdask.solver.objectives import Request
+from mvdask.solver.reach import SHORT_OF_THE_TOP, highest_return
+from mvdask.solver.tracking import RiskFunction
+
+# Work, in steps of Newton's method on a small problem: for swaps, and for branching.
+SWAP_WORK, BRANCH_WORK = 12_000, 40_000
+# Branching gets all its work up to this many assets, and less by the square beyond.
+SMALL = 20
+# The moves tried from one point, and the fresh starts in a row that may gain nothing.
+TRIES, PATIENCE = 24, 12
+# Within this gap little is left to find, so fewer moves are tried and no fresh start is made.
+NEARLY, FEW_TRIES = 2e-3, 4
+# A round of the dive keeps this share of the holdings.
+KEPT = 0.6
+
+
+class Found(NamedTuple):
+    solved: Solved
+    # No weights within the limits have a lower value.
+    bound: float
+    # Where the perspective bound is highest, if it was needed.
+    dual: Start | None
+
+
+def search_holdings(
+    risk: RiskFunction, request: Request, effort: float = 1.0, seeds: tuple[np.ndarray, ...] = ()
+) -> list[Found]:
+    """The goals in order. `effort` scales the work, and `seeds` are weights worth starting from.
+
+    A limit on risk that even the convex limits miss comes back as `misses_risk_limit`.
+    """
+    limits = request.holdings
+    assert limits is not None
+    end = time.perf_counter() + (limits.seconds or math.inf)
+    mandate, quadratic = limits.tightened(request.mandate), in_weights(risk, request.mandate.benchmark)
+    starts, found, highest = [limits.sides(x) for x in seeds], list[Found](), None
+    for place, goal in enumerate(request.goals):
+        now = time.perf_counter()
+        deadline = now + (end - now) / (len(request.goals) - place)
+        if goal.share is not None:
+            first = mandate.net_return(found[0].solved.x)
+            if highest is None:
+                highest, sides = _highest(mandate, limits, found[0].solved.x, deadline)
+                starts.append(sides)
+            share = goal.share * (1 - SHORT_OF_THE_TOP * mandate.costs.impact.any())
+            goal = Goal(target=highest - (1 - share) * (highest - first))
+        trials = Trials(quadratic, mandate, limits, goal, request.tolerance, deadline)
+        search = _Search(trials, effort / len(request.goals) ** 0.5)
+        best = search.run(starts + [limits.sides(each.solved.x) for each in found[-1:]])
+        at = risk.measure(best.weights(trials.count), mandate.benchmark)
+        solved = replace(best.solved, goal=goal, at=at, iterations=trials.iterations)
+        if not solved.misses_risk_limit:
+            solved = replace(solved, gap=gap_to(mandate, solved, search.bound))
+        history = [*search.history, Check(trials.iterations, at.variance, solved.gap, np.nan)]
+        found.append(Found(replace(solved, history=history), search.bound, search.dual))
+    return found
+
+
+def _highest(
+    mandate: Mandate, limits: HoldingLimits, x: np.ndarray, deadline: float
+) -> tuple[float, np.ndarray]:
+    """The highest return found, which is at least that of `x`, and the sides that reach it."""
+    choices = [(mandate.net_return(x), limits.sides(x))]
+    for sides in (limits.sides(x), feasible_sides(mandate, limits, None, deadline)):
+        if sides is not None and (part := on_sides(mandate, limits, sides)):
+            choices.append((highest_return(part[1]), sides))
+    return max(choices, key=lambda choice: choice[0])
+
+
+class _Search:
+    def __init__(self, trials: Trials, effort: float) -> None:
+        self._trials, self._effort, self._limits = trials, effort, trials.limits
+        mandate = trials.mandate
+        self._is_required = is_required(mandate)
+        self._pieces = Pieces(mandate, trials.limits, trials.goal.target)
+        # Nothing is decided, but for what the bounds decide.
+        sides = trials.limits.sides(np.clip(0.0, *mandate.bounds))
+        is_free = ~self._is_required & (mandate.lower < mandate.upper)
+        self._root = np.where(is_free & (is_required(mandate).sum() < trials.limits.most), OPEN, sides)
+        self._root = self._root.astype(np.int8)
+        self._goal_bound: GoalBound | None = None
+        self.bound, self.history = -math.inf, list[Check]()
+        self.dual: Start | None = None
+
+    def run(self, starts: list[np.ndarray]) -> Trial:
+        trials = self._trials
+        if self._is_required.sum() > self._limits.most or not (convex := trials.solve(self._root)):
+            raise self._limits.impossible()
+        self.bound = convex.bound
+        if convex.bound == math.inf:
+            return convex
+        if not self._is_enough(self.bound):
+            for sides in starts:
+                trials.solve(sides, convex)
+            self._dive(convex)
+            self._improve(convex)
+        if not self._is_enough(self.bound):
+            self._branch()
+        if self.bound == math.inf and trials.best_value == math.inf:
+            raise self._limits.impossible()
+        if trials.best is None:
+            raise self._limits.none_found()
+        if miss := trials.best.rank[0]:
+            above = (1 + miss) ** 0.5
+            raise self._limits.none_found(f" (the least risk found is {above:.4g} times the target)")
+        return trials.best
+
+    def _gap(self, bound: float) -> float:
+        trials, best = self._trials, self._trials.best
+        if best is None or best.rank[0]:
+            return 0.0 if bound == math.inf else math.inf
+        whole = replace(best.solved, at=replace(best.solved.at, x=best.weights(trials.count)))
+        return gap_to(trials.mandate, whole, bound)
+
+    def _is_enough(self, bound: float) -> bool:
+        return self._gap(bound) <= self._trials.tolerance / 2
+
+    def _note(self) -> None:
+        if (best := self._trials.best) and (gap := self._gap(self.bound)) < math.inf:
+            self.history.append(Check(self._trials.iterations, best.solved.at.variance, gap, np.nan))
+
+    def _dive(self, trial: Trial) -> None:
+        """Drop the smallest holdings and solve again, until the rest can be rounded."""
+        trials, limits = self._trials, self._limits
+        while True:
+            x = trial.weights(trials.count)
+            size = np.abs(x) * np.sqrt(trials.risk.metric)
+            is_small = np.abs(x) < limits.least / 2
+            count = np.count_nonzero(x)
+            wanted = min(limits.most, np.count_nonzero(x * ~is_small))
+            if count <= wanted and trials.solve(limits.sides(x), trial):
+                return
+            order = np.lexsort((-size, is_small, x == 0, ~self._is_required))
+            kept = max(min(wanted, count - 1), int(KEPT * count), self._is_required.sum())
+            sides = self._root.copy()
+            sides[order[kept:]] = OUT
+            if kept >= count or not (smaller := trials.solve(sides, trial)):
+                return
+            trial = smaller
+
+    def _improve(self, convex: Trial) -> None:
+        trials = self._trials
+        self._note()
+        relaxed = self._relax(convex) if not trials.is_late else []
+        for each in relaxed[-1:]:
+            for change in (0, -1, 1):
+                self._round(each, each.costs, change)
+        if trials.best is None:
+            self._repair(convex, relaxed[-1].dual.x if relaxed else convex.weights(trials.count))
+        self._note()
+        most = trials.work + self._effort * SWAP_WORK
+
+        def must_stop() -> bool:
+            return trials.work > most or trials.is_late or self._is_enough(self.bound)
+
+        if trials.best is None:
+            return
+        tries = FEW_TRIES if self._gap(self.bound) < NEARLY else TRIES
+        descend(trials, self._pieces, trials.best, tries, must_stop)
+        draws, idle = np.random.default_rng(0), 0
+        while relaxed and idle < PATIENCE and not must_stop() and self._gap(self.bound) >= NEARLY:
+            each, before = relaxed[-1], trials.best
+            share = before.solved.at.variance / len(before.assets) * draws.choice([0.02, 0.05, 0.15])
+            costs = each.costs + share * draws.standard_normal(trials.count)
+            if start := self._round(each, costs, draws.choice([-1, 0, 0, 1])):
+                descend(trials, self._pieces, start, TRIES, must_stop)
+            idle = idle + 1 if trials.best is before else 0
+        self._note()
+
+    def _relax(self, convex: Trial) -> list[Relaxed]:
+        """Raise the bound to the perspective relaxation's, whose costs rank the assets."""
+        trials, risk, goal = self._trials, self._trials.risk, self._trials.goal
+        guide = trials.best if trials.best and not trials.best.rank[0] else convex
+        x, variance = convex.weights(trials.count), (trials.best or convex).solved.at.variance
+        if len(self._pieces.side) == 1 or not variance:
+            return []
+        start = Start(x, guide.solved.return_weight, convex.solved.multipliers)
+        holdings = min(np.count_nonzero(guide.solved.x), self._limits.most)
+        perspective = Perspective(risk, self._pieces, start, variance, holdings)
+        relaxed = perspective.solve(lambda: trials.is_late)
+        self.dual = dual = relaxed[-1].dual
+        tangents = (tangent_at(risk, point, risk.times(point)) for point in (dual.x, 0 * x))
+        self._goal_bound = GoalBound(self._pieces, goal, dual, *tangents)
+        self.bound = max(self.bound, self._goal_bound.on_sides())
+        if goal.kind == "sharpe":
+            least = Trials(risk, trials.mandate, self._limits, Goal(), 1e-4, 0.0).solve(self._root)
+            self.bound = max(self.bound, self._goal_bound.on_sharpe_ratio(least.bound if least else 0))
+        return relaxed
+
+    def _round(self, relaxed: Relaxed, costs: np.ndarray, change: int) -> Trial | None:
+        """Hold the assets of least cost: as many as the best so far or the relaxation, or near."""
+        trials, best = self._trials, self._trials.best
+        count = int((relaxed.costs < 0).sum())
+        if best and (costs is not relaxed.costs or len(best.assets) == self._limits.most):
+            count = len(best.assets)
+        count = np.clip(count + change, self._is_required.sum(), self._limits.most)
+        x, chosen = np.zeros(trials.count), np.argsort(costs, kind="stable")[:count]
+        x[chosen] = np.where(costs[chosen] < np.inf, relaxed.weights[chosen] + 1e-300, 0.0)
+        return trials.solve(self._limits.sides(x), best)
+
+    def _repair(self, convex: Trial, near: np.ndarray) -> None:
+        """Rounding broke a limit, so ask an integer program for holdings that keep them all."""
+        trials = self._trials
+        for guide in (near, None):
+            target = trials.goal.target
+            sides = feasible_sides(trials.mandate, self._limits, target, trials.deadline, guide)
+            if sides is not None and trials.solve(sides, convex) and trials.best:
+                return
+
+    def _branch(self) -> None:
+        trials, bound = self._trials, self._goal_bound
+        share = min(SMALL / np.count_nonzero(self._root), 1.0) ** 2
+        if trials.best_value == math.inf:
+            share = max(share, 0.1)
+        most = trials.work + self._effort * share * BRANCH_WORK
+        branched = branch(
+            trials,
+            self._root,
+            bound.on_sides if bound else lambda sides: -math.inf,
+            lambda value: self._is_enough(max(value, self.bound)),
+            lambda: trials.work >= most - 100 or trials.is_late,
+        )
+        self.bound = max(self.bound, branched)
