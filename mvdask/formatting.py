@@ -64,6 +64,11 @@ class Summary(NamedTuple):
         return f"{self.verdict}, {self.gap}"
 
 
+def verdict(certified: bool, limits_holdings: bool) -> str:
+    """Under limits on holdings, an open gap is no fault."""
+    return "certified" if certified else "best found" if limits_holdings else "not certified"
+
+
 def shown(value: Any, form: str) -> str:
     return "–" if pd.isna(value) else format(value, form).replace("-", "−")
 

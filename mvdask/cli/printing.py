@@ -157,7 +157,10 @@ def _scope(portfolio: Portfolio) -> dict[str, object]:
 def _proof_and_run(result: Portfolio | Frontier | Backtest) -> dict[str, object]:
     passes = f"{round(result.passes or 0, 1):g} pass{'' if result.passes == 1 else 'es'}"
     name = "gap" if getattr(result, "residual", None) is None else "residual"
+    verdict = result._summary().verdict
+    if verdict == "best found":
+        verdict += f", proven within {max(result.gap, 1e-4):.2%} of the optimum"
     return {
-        name: f"{result.gap:.1e} ({result._summary().verdict})",
+        name: f"{result.gap:.1e} ({verdict})",
         "run": f"{result.method} on {result.device}, {passes}, {result.seconds['total']:.2f} s",
     }

@@ -17,6 +17,7 @@ from mvdask.mandate.holdings import ROUNDED_SUM
 from mvdask.mandate.labels import positions, some
 from mvdask.mandate.limits import Limits
 from mvdask.mandate.parity import parity_goal
+from mvdask.mandate.positions import holding_limits, read_min_positions
 from mvdask.mandate.tables import Tables
 from mvdask.mandate.trading import Carry, Holdings, by_asset, extra_turnover, read_rates
 from mvdask.options.settings import FrontierSettings, Settings
@@ -39,6 +40,7 @@ class AlignedMandate:
         constraints = settings.constraints
         self.limits = Limits(assets, settings.min_weight, settings.max_weight, constraints, tables)
         self.budget, self.rates = constraints.budget_range, read_rates(constraints, tables)
+        self._min_positions = read_min_positions(constraints, tables)
         cash_rate = 0.0 if self.budget == FULLY_INVESTED else settings.objective.risk_free_rate
         self.carry = Carry(cash_rate, self.rates.borrow)
         self._expected, self.unknown_returns = None, assets[:0]
@@ -150,7 +152,10 @@ class AlignedMandate:
         )
         if not isinstance(settings, FrontierSettings):
             infeasibility.refuse_empty_book(mandate, goal)
-        return Request(mandate, [goal], settings.tolerance, settings.solver)
+        # A frozen holding counts as one, but stays at whatever size it has.
+        least = np.where(is_frozen, 0.0, self._min_positions[kept])
+        holdings = holding_limits(settings.constraints, least, mandate, window.universe.assets)
+        return Request(mandate, [goal], settings.tolerance, settings.solver, holdings=holdings)
 
     def _warn_of_large_sales(self, sales: np.ndarray) -> None:
         if (is_large := sales > self.limits.max_trade + 1e-12).any():

@@ -5,6 +5,7 @@ from __future__ import annotations
 from mvdask.methods.compressed import SketchMethod, StrMethod
 from mvdask.methods.exact.method import ExactMethod
 from mvdask.methods.full import FullMethod
+from mvdask.methods.holdings import HoldingsMethod
 from mvdask.methods.interface import Method
 from mvdask.options.settings import Settings
 
@@ -12,4 +13,6 @@ _METHODS = {"exact": ExactMethod, "full": FullMethod, "sketch": SketchMethod, "s
 
 
 def method_for(settings: Settings) -> Method:
-    return _METHODS[settings.method](settings)  # type: ignore[abstract]
+    method = _METHODS[settings.method](settings)  # type: ignore[abstract]
+    is_searched = method.is_exact and settings.constraints.limits_holdings
+    return HoldingsMethod(settings, method) if is_searched else method

@@ -18,7 +18,8 @@ from mvdask.risk import truncation
 from mvdask.risk.covariance import FactorCovariance
 from mvdask.runtime.workers import Worker
 from mvdask.solver.certificate import Solved
-from mvdask.solver.objectives import Request, solve_objectives
+from mvdask.solver.holdings.search import solve_request
+from mvdask.solver.objectives import Request
 from mvdask.solver.tracking import RiskFunction
 from mvdask.stream.sketch import Sketching
 
@@ -57,7 +58,7 @@ class SketchMethod(Method):
         *inputs: Any,
     ) -> tuple[list[Solved], dict[str, Any]]:
         covariance, model = self._model(build(backend_for(device), *inputs))
-        return solve_objectives(RiskFunction(covariance), request, report_gap=report_gap), model
+        return solve_request(RiskFunction(covariance), request, report_gap=report_gap), model
 
     def _model(self, sketch: FactorCovariance) -> tuple[FactorCovariance, dict[str, Any]]:
         """The covariance to solve, and its figures for the result."""

@@ -21,8 +21,9 @@ from mvdask.runtime.memory import Need
 from mvdask.runtime.runner import Runner
 from mvdask.runtime.workers import Worker
 from mvdask.solver.certificate import Solved, Start, proven_gap
+from mvdask.solver.holdings.search import solve_request
 from mvdask.solver.mandate import Mandate
-from mvdask.solver.objectives import Request, solve_objectives
+from mvdask.solver.objectives import Request
 from mvdask.solver.tracking import RiskEvaluation, RiskFunction
 from mvdask.stream.sketch import Sketching
 
@@ -71,6 +72,7 @@ class Method(ABC):
         self.compression, self._estimates = settings.compression, settings.estimates
         # Whether a gap above the tolerance is an error.
         self.must_certify = self.is_exact and settings.solver.stop == "gap"
+        self.must_certify &= not settings.constraints.limits_holdings
 
     def plan(self, source: Source, workers: list[Worker], stored: Sketching | None = None) -> Plan:
         """For these workers, or for any if none are given. A `stored` sketch is the first pass."""
@@ -119,10 +121,10 @@ def solve_on_worker(
     risk_function: Callable[..., RiskFunction] = RiskFunction,
     start: Start | None = None,
 ) -> list[Solved]:
-    """`solve_objectives` on the worker that holds the covariance."""
+    """`solve_request` on the worker that holds the covariance."""
     with runner.stage(stage):
         solve = partial(
-            solve_objectives,
+            solve_request,
             request=request,
             start=start,
             report_gap=runner.meter().gap,

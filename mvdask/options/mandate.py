@@ -175,6 +175,13 @@ class Constraints:
         The yearly rate paid on a short position.
     max_trade : float, or table by asset, optional
         The limit on each |x − previous|.
+    max_holdings : int, optional
+        The most weights that may be other than zero, longs and shorts together.
+    min_position : float, or table by asset, optional
+        Each weight is zero, or at least this large in size. With this or `max_holdings` the
+        result is the best found, and its `gap` may stay open.
+    time_limit : float, optional
+        The most seconds that the search for holdings takes, for each rebalance of a backtest.
 
     Examples
     --------
@@ -237,6 +244,13 @@ class Constraints:
     max_trade: float | Table | None = option(
         None, "The limit on each trade, as a share of wealth.", metavar="WEIGHT|FILE"
     )
+    max_holdings: int | None = option(None, "The most assets held, long or short.", at_least(1))
+    min_position: float | Table | None = option(
+        None, "Each weight is zero, or at least this in size.", metavar="WEIGHT|FILE"
+    )
+    time_limit: float | None = option(
+        None, "Stop the search for holdings after this long.", above(0), metavar="SECONDS"
+    )
 
     def __post_init__(self) -> None:
         check_options(self)
@@ -246,11 +260,22 @@ class Constraints:
         on_groups += [self.max_group_weight, self.max_active_group_weight]
         if self.groups is None and any(each is not None for each in on_groups):
             raise InputError("limits on groups need `groups`, which gives each asset's group")
+        if self.time_limit is not None and not self.limits_holdings:
+            raise InputError(
+                "`time_limit` bounds the search under `max_holdings` or `min_position`: give one "
+                "of them, or leave it out"
+            )
         low, high = self.budget_range
         if self.max_gross is not None and self.max_gross < (least := max(low, -high)):
             raise InputError(
                 f"`max_gross` must be {least:g} or more, as the weights sum to {least:g}"
             )
+
+    @property
+    def limits_holdings(self) -> bool:
+        """Whether any limit is not convex."""
+        is_zero = isinstance(self.min_position, Real) and self.min_position == 0
+        return self.max_holdings is not None or not (self.min_position is None or is_zero)
 
     @property
     def budget_range(self) -> tuple[float, float]:

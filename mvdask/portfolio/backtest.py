@@ -121,6 +121,7 @@ def backtest(settings: BacktestSettings) -> Backtest:
         objective=settings.objective_text,
         gap=gap,
         certified=gap <= settings.tolerance,
+        limits_holdings=settings.constraints.limits_holdings,
         passes=runner.bytes_read / panel.nbytes,
         method=settings.method,
         device=runner.solver.device,

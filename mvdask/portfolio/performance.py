@@ -187,7 +187,7 @@ class Backtest(Performance):
         each as a root mean square over the bars held. `realised_risk` is that of the daily returns
         that followed, and `risks` has all three by rebalance. With a benchmark they are tracking
         errors, against `benchmark_returns`.
-    objective, certified, method, device, seconds, periods_per_year, risk_free_rate
+    objective, certified, limits_holdings, method, device, seconds, periods_per_year, risk_free_rate
         As in `Portfolio`.
 
     Examples
@@ -208,6 +208,7 @@ class Backtest(Performance):
     objective: str
     gap: float
     certified: bool
+    limits_holdings: bool = False
     passes: float
     method: str
     device: str
@@ -252,7 +253,16 @@ class Backtest(Performance):
                 "wealth": by_name(wealth.iloc[row]),
                 "weights": by_name(weights[weights != 0]),
             }
-        plain = ("objective", "gap", "certified", "passes", "method", "device", "seconds")
+        plain: tuple[str, ...] = (
+            "objective",
+            "gap",
+            "certified",
+            "passes",
+            "method",
+            "device",
+            "seconds",
+        )
+        plain += ("limits_holdings",)
         return (
             super().to_dict()
             | {name: getattr(self, name) for name in plain}
@@ -272,7 +282,7 @@ class Backtest(Performance):
         figures = self.statistics.loc["portfolio"].drop(["annual_cost", "daily_volatility"])
         return Summary(
             f"{self.objective}, {rebalances}, {first} to {last}",
-            "certified" if self.certified else "not certified",
+            formatting.verdict(self.certified, self.limits_holdings),
             f"largest gap {self.gap:.1e}",
             formatting.text_figures(figures.to_dict()),
         )

@@ -34,6 +34,8 @@ class Portfolio:
         A proven bound on how far the objective is from its optimum, relative to its value.
     certified : bool
         Whether the gap is within the tolerance.
+    limits_holdings : bool
+        Whether holdings were limited. If so, weights that are not certified are the best found.
     objective, method, device : str
         What was optimised, how, and on what.
     assets, periods, iterations, passes : int
@@ -133,6 +135,7 @@ class Portfolio:
     shadow_prices: pd.DataFrame | None = None
     priced_in: str | None = None
     entry_returns: pd.Series | None = None
+    limits_holdings: bool = False
     risk_split: pd.DataFrame | None = None
     factor_exposures: pd.DataFrame | None = None
     forecast_volatility: float | None = None
@@ -196,7 +199,7 @@ class Portfolio:
         figures = {name: getattr(self, name) for name in names} | {"holdings": len(self.holdings)}
         return Summary(
             f"{self.objective}, {_panel_size(self)}",
-            _verdict(self.certified, self.model),
+            _verdict(self.certified, self),
             f"{'gap' if self.residual is None else 'residual'} {self.gap:.1e}",
             formatting.text_figures(figures),
         )
@@ -220,7 +223,7 @@ class Portfolio:
         return formatting.notebook_html("Portfolio", summary, *parts)
 
     def __repr__(self) -> str:
-        proof = "certified" if self.certified else "not certified"
+        proof = formatting.verdict(self.certified, self.limits_holdings)
         risk = f"variance {self.variance:.6g}"
         if self.forecast_volatility is not None:
             risk += f", volatility {self.annual_volatility:.2%} in sample"
@@ -275,6 +278,10 @@ class Frontier:
         return all(point.certified for point in self.portfolios)
 
     @property
+    def limits_holdings(self) -> bool:
+        return self.portfolios[0].limits_holdings
+
+    @property
     def weights(self) -> pd.DataFrame:
         """The weights, with shape (points, assets)."""
         rows = np.stack([point.weights for point in self.portfolios])
@@ -303,6 +310,7 @@ class Frontier:
         return {name: points[0][name] for name in shared} | {
             "gap": self.gap,
             "certified": self.certified,
+            "limits_holdings": self.limits_holdings,
             "points": [{name: row[name] for name in row if name not in shared} for row in points],
         }
 
@@ -313,7 +321,7 @@ class Frontier:
             ends = (formatting.shown(end, "z,.1%") for end in table[name].agg(["min", "max"]))
             figures[formatting.FIGURES[name][0]] = " to ".join(ends)
         figures["Best Sharpe ratio"] = formatting.shown(table.sharpe_ratio.max(), "z.2f")
-        verdict = _verdict(self.certified, first.model)
+        verdict = _verdict(self.certified, first)
         return Summary(_panel_size(first), verdict, f"largest gap {self.gap:.1e}", figures)
 
     def _repr_html_(self) -> str:
@@ -325,7 +333,7 @@ class Frontier:
         return formatting.notebook_html("Frontier", self._summary(), *parts)
 
     def __repr__(self) -> str:
-        proof = "certified" if self.certified else "not certified"
+        proof = formatting.verdict(self.certified, self.limits_holdings)
         return f"<Frontier: {len(self.portfolios):,} points, gap {self.gap:.1e} ({proof})>"
 
 
@@ -345,11 +353,11 @@ def _panel_size(portfolio: Portfolio) -> str:
     return counted(portfolio.assets, "asset") + periods
 
 
-def _verdict(certified: bool, model: dict[str, Any]) -> str:
+def _verdict(certified: bool, portfolio: Portfolio) -> str:
     # A run on a sketch with no panel says so under this key.
-    if "figures" in model:
+    if "figures" in portfolio.model:
         return "not certified: the model's figures"
-    return "certified" if certified else "not certified"
+    return formatting.verdict(certified, portfolio.limits_holdings)
 
 
 def convergence_table(history: list[Check]) -> pd.DataFrame:

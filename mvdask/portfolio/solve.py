@@ -31,7 +31,7 @@ from mvdask.risk.covariance import DenseCovariance, FactorCovariance
 from mvdask.risk.factors import Factors
 from mvdask.runtime.devices import backend_here
 from mvdask.solver.feasible import feasible_set
-from mvdask.solver.objectives import solve_objectives
+from mvdask.solver.holdings.search import solve_request
 from mvdask.solver.options import SolverOptions
 from mvdask.solver.tracking import RiskFunction
 
@@ -87,7 +87,7 @@ def solve(
     Raises
     ------
     NotCertifiedError
-        If the gap stays above `tolerance`.
+        If the gap stays above `tolerance`, with no limit on holdings.
 
     Examples
     --------
@@ -127,8 +127,8 @@ def solve(
     with _in_any_units():
         request = aligned.build_request(window, aligned.held)
         request = replace(request, uses_npga=risk.factors is None or solver is not None)
-        point = solve_objectives(risk.function, request)[0]
-        if point.gap <= tolerance:
+        point = solve_request(risk.function, request)[0]
+        if point.gap <= tolerance or request.holdings:
             refuse_risk_limit(request.mandate, point, 1.0)
     mandate, seconds = request.mandate, time.perf_counter() - started
     device = risk.function.covariance.backend.name
@@ -136,7 +136,7 @@ def solve(
     benchmark_product = risk.times(mandate.benchmark[None])[0]
     portfolio = portfolio_of(window, aligned, mandate, point, benchmark_product, {}, run)
     portfolio = replace(portfolio, mean=mandate.gross_return(point.x), periods_per_year=None)
-    if settings.solver.stop == "gap":
+    if settings.solver.stop == "gap" and not request.holdings:
         require_certified(portfolio, tolerance)
     return portfolio
 

@@ -218,6 +218,7 @@ def portfolio_of(
         variance=variance,
         gap=float(point.gap),
         certified=bool(point.gap <= settings.tolerance),
+        limits_holdings=settings.constraints.limits_holdings,
         assets=len(x),
         method=settings.method,
         iterations=point.iterations,

@@ -66,6 +66,7 @@ def write_report(result: Result, path: PathLike) -> None:
         scope=summary.scope,
         proof=summary.proof,
         certified=result.certified,
+        limits_holdings=result.limits_holdings,
         headline=summary.figures,
         excluded=_by_reason(result.excluded),
         run=_run(result),

@@ -42,7 +42,9 @@ class GoalBound:
             return -math.inf
         pieces, (tangent, origin), weights = self._pieces, self._tangents, MULTIPLES * self._weight
         least = [
-            LagrangianBound(pieces, tangent.scaled(m, origin), weight, m * self._multipliers).value()
+            LagrangianBound(
+                pieces, tangent.scaled(m, origin), weight, m * self._multipliers
+            ).value()
             for m, weight in zip(MULTIPLES, weights, strict=True)
         ]
         slopes = np.append(1 / weights, 0.0)

@@ -82,7 +82,9 @@ class Perspective:
             at = self._respond(self._product, self._multipliers)
             best = 1 + at.values[1:].argmin(axis=0), np.arange(len(self._point))
             is_fixed = np.isinf(at.values[0])
-            costs = np.where(is_fixed, -np.inf, at.values[best] - np.where(is_fixed, 0, at.values[0]))
+            costs = np.where(
+                is_fixed, -np.inf, at.values[best] - np.where(is_fixed, 0, at.values[0])
+            )
             dual = Start(self._point, self._weight, self._multipliers[:-1])
             tangent = tangent_at(self._risk, self._point, self._product)
             bound = LagrangianBound(self._pieces, tangent, self._weight, self._multipliers[:-1])

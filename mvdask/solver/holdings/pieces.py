@@ -104,7 +104,9 @@ class LagrangianBound:
         prices = pieces.prices(tangent.slopes, return_weight, multipliers)
         self._values = pieces.least(prices, tangent.diagonal)[1]
         paid = -multipliers[multipliers != 0] * limits[multipliers != 0]
-        self._terms = np.append(paid, [tangent.constant, -return_weight * pieces.mandate.base_return])
+        self._terms = np.append(
+            paid, [tangent.constant, -return_weight * pieces.mandate.base_return]
+        )
 
     def value(self, sides: np.ndarray | None = None) -> float:
         """Over all weights that meet the limits, or those on these `sides`."""

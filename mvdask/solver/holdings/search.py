@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import time
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -22,7 +23,7 @@ from mvdask.solver.holdings.trials import Trial, Trials, on_sides
 from mvdask.solver.holdings.values import gap_to
 from mvdask.solver.mandate import Goal, Mandate
 from mvdask.solver.npga.minimise import Check
-from mvdask.solver.objectives import Request
+from mvdask.solver.objectives import Request, solve_objectives
 from mvdask.solver.reach import SHORT_OF_THE_TOP, highest_return
 from mvdask.solver.tracking import RiskFunction
 
@@ -46,6 +47,18 @@ class Found(NamedTuple):
     dual: Start | None
 
 
+def solve_request(
+    risk: RiskFunction,
+    request: Request,
+    start: Start | None = None,
+    report_gap: Callable[[float], None] | None = None,
+) -> list[Solved]:
+    """By the search if the request limits holdings, and else as the convex problem that it is."""
+    if request.holdings is None:
+        return solve_objectives(risk, request, start, report_gap)
+    return [each.solved for each in search_holdings(risk, request)]
+
+
 def search_holdings(
     risk: RiskFunction, request: Request, effort: float = 1.0, seeds: tuple[np.ndarray, ...] = ()
 ) -> list[Found]:
@@ -56,7 +69,10 @@ def search_holdings(
     limits = request.holdings
     assert limits is not None
     end = time.perf_counter() + (limits.seconds or math.inf)
-    mandate, quadratic = limits.tightened(request.mandate), in_weights(risk, request.mandate.benchmark)
+    mandate, quadratic = (
+        limits.tightened(request.mandate),
+        in_weights(risk, request.mandate.benchmark),
+    )
     starts, found, highest = [limits.sides(x) for x in seeds], list[Found](), None
     for place, goal in enumerate(request.goals):
         now = time.perf_counter()
@@ -100,7 +116,9 @@ class _Search:
         # Nothing is decided, but for what the bounds decide.
         sides = trials.limits.sides(np.clip(0.0, *mandate.bounds))
         is_free = ~self._is_required & (mandate.lower < mandate.upper)
-        self._root = np.where(is_free & (is_required(mandate).sum() < trials.limits.most), OPEN, sides)
+        self._root = np.where(
+            is_free & (is_required(mandate).sum() < trials.limits.most), OPEN, sides
+        )
         self._root = self._root.astype(np.int8)
         self._goal_bound: GoalBound | None = None
         self.bound, self.history = -math.inf, list[Check]()
@@ -126,7 +144,9 @@ class _Search:
             raise self._limits.none_found()
         if miss := trials.best.rank[0]:
             above = (1 + miss) ** 0.5
-            raise self._limits.none_found(f" (the least risk found is {above:.4g} times the target)")
+            raise self._limits.none_found(
+                f" (the least risk found is {above:.4g} times the target)"
+            )
         return trials.best
 
     def _gap(self, bound: float) -> float:
@@ -141,7 +161,9 @@ class _Search:
 
     def _note(self) -> None:
         if (best := self._trials.best) and (gap := self._gap(self.bound)) < math.inf:
-            self.history.append(Check(self._trials.iterations, best.solved.at.variance, gap, np.nan))
+            self.history.append(
+                Check(self._trials.iterations, best.solved.at.variance, gap, np.nan)
+            )
 
     def _dive(self, trial: Trial) -> None:
         """Drop the smallest holdings and solve again, until the rest can be rounded."""
@@ -184,7 +206,9 @@ class _Search:
         draws, idle = np.random.default_rng(0), 0
         while relaxed and idle < PATIENCE and not must_stop() and self._gap(self.bound) >= NEARLY:
             each, before = relaxed[-1], trials.best
-            share = before.solved.at.variance / len(before.assets) * draws.choice([0.02, 0.05, 0.15])
+            share = (
+                before.solved.at.variance / len(before.assets) * draws.choice([0.02, 0.05, 0.15])
+            )
             costs = each.costs + share * draws.standard_normal(trials.count)
             if start := self._round(each, costs, draws.choice([-1, 0, 0, 1])):
                 descend(trials, self._pieces, start, TRIES, must_stop)
@@ -208,7 +232,9 @@ class _Search:
         self.bound = max(self.bound, self._goal_bound.on_sides())
         if goal.kind == "sharpe":
             least = Trials(risk, trials.mandate, self._limits, Goal(), 1e-4, 0.0).solve(self._root)
-            self.bound = max(self.bound, self._goal_bound.on_sharpe_ratio(least.bound if least else 0))
+            self.bound = max(
+                self.bound, self._goal_bound.on_sharpe_ratio(least.bound if least else 0)
+            )
         return relaxed
 
     def _round(self, relaxed: Relaxed, costs: np.ndarray, change: int) -> Trial | None:
