@@ -33,6 +33,8 @@ class Relaxed(NamedTuple):
     weights: np.ndarray
     # The tangent's point, with the multipliers.
     dual: Start
+    # Whether the limit on the count binds.
+    is_full: bool
 
 
 class _Response(NamedTuple):
@@ -88,7 +90,9 @@ class Perspective:
             dual = Start(self._point, self._weight, self._multipliers[:-1])
             tangent = tangent_at(self._risk, self._point, self._product)
             bound = LagrangianBound(self._pieces, tangent, self._weight, self._multipliers[:-1])
-            found.append((bound.value(), Relaxed(costs, at.x[best], dual)))
+            found.append(
+                (bound.value(), Relaxed(costs, at.x[best], dual, bool(self._multipliers[-1] > 0)))
+            )
         return [relaxed for _, relaxed in sorted(found, key=lambda each: each[0])]
 
     def _respond(self, product: np.ndarray, multipliers: np.ndarray) -> _Response:

@@ -28,11 +28,13 @@ from mvdask.solver.reach import SHORT_OF_THE_TOP, highest_return
 from mvdask.solver.tracking import RiskFunction
 
 # Work, in steps of Newton's method on a small problem: for swaps, and for branching.
-SWAP_WORK, BRANCH_WORK = 12_000, 40_000
+SWAP_WORK, BRANCH_WORK = 16_000, 40_000
 # Branching gets all its work up to this many assets, and less by the square beyond.
 SMALL = 20
 # The moves tried from one point, and the fresh starts in a row that may gain nothing.
-TRIES, PATIENCE = 24, 12
+TRIES, PATIENCE = 16, 40
+# A fresh start's noise, as a share of the risk for each holding, and its draws to be feasible.
+NOISES, MOST_DRAWS = (0.01, 0.03, 0.1), 30
 # Within this gap little is left to find, so fewer moves are tried and no fresh start is made.
 NEARLY, FEW_TRIES = 2e-3, 4
 # A round of the dive keeps this share of the holdings.
@@ -189,8 +191,9 @@ class _Search:
         self._note()
         relaxed = self._relax(convex) if not trials.is_late else []
         for each in relaxed[-1:]:
-            for change in (0, -1, 1):
-                self._round(each, each.costs, change)
+            count = int((each.costs < 0).sum())
+            for size in (self._limits.most,) * each.is_full + (count, count - 1, count + 1):
+                self._round(each, each.costs, size)
         if trials.best is None:
             self._repair(convex, relaxed[-1].dual.x if relaxed else convex.weights(trials.count))
         self._note()
@@ -204,16 +207,28 @@ class _Search:
         tries = FEW_TRIES if self._gap(self.bound) < NEARLY else TRIES
         descend(trials, self._pieces, trials.best, tries, must_stop)
         draws, idle = np.random.default_rng(0), 0
-        while relaxed and idle < PATIENCE and not must_stop() and self._gap(self.bound) >= NEARLY:
-            each, before = relaxed[-1], trials.best
-            share = (
-                before.solved.at.variance / len(before.assets) * draws.choice([0.02, 0.05, 0.15])
-            )
-            costs = each.costs + share * draws.standard_normal(trials.count)
-            if start := self._round(each, costs, draws.choice([-1, 0, 0, 1])):
+        while relaxed and not must_stop() and self._gap(self.bound) >= NEARLY:
+            before = trials.best
+            if start := self._draw(relaxed[-1], draws):
                 descend(trials, self._pieces, start, TRIES, must_stop)
             idle = idle + 1 if trials.best is before else 0
+            if idle >= self._effort * PATIENCE:
+                break
         self._note()
+
+    def _draw(self, relaxed: Relaxed, draws: np.random.Generator) -> Trial | None:
+        """Round the relaxation with noise in its costs, until the weights meet the mandate."""
+        trials, best = self._trials, self._trials.best
+        assert best
+        noise = best.solved.at.variance / len(best.assets) * draws.choice(NOISES)
+        count = draws.choice([(relaxed.costs < 0).sum(), len(best.assets)]) + draws.integers(-1, 2)
+        if len(best.assets) == self._limits.most:
+            count += 1
+        for _ in range(MOST_DRAWS):
+            costs = relaxed.costs + noise * draws.standard_normal(trials.count)
+            if found := self._round(relaxed, costs, count):
+                return found
+        return None
 
     def _relax(self, convex: Trial) -> list[Relaxed]:
         """Raise the bound to the perspective relaxation's, whose costs rank the assets."""
@@ -237,13 +252,10 @@ class _Search:
             )
         return relaxed
 
-    def _round(self, relaxed: Relaxed, costs: np.ndarray, change: int) -> Trial | None:
-        """Hold the assets of least cost: as many as the best so far or the relaxation, or near."""
+    def _round(self, relaxed: Relaxed, costs: np.ndarray, count: int) -> Trial | None:
+        """Hold the assets of least cost."""
         trials, best = self._trials, self._trials.best
-        count = int((relaxed.costs < 0).sum())
-        if best and (costs is not relaxed.costs or len(best.assets) == self._limits.most):
-            count = len(best.assets)
-        count = np.clip(count + change, self._is_required.sum(), self._limits.most)
+        count = min(max(count, int(self._is_required.sum())), self._limits.most)
         x, chosen = np.zeros(trials.count), np.argsort(costs, kind="stable")[:count]
         x[chosen] = np.where(costs[chosen] < np.inf, relaxed.weights[chosen] + 1e-300, 0.0)
         return trials.solve(self._limits.sides(x), best)

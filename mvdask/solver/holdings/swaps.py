@@ -15,6 +15,8 @@ from mvdask.solver.holdings.trials import SETTING_UP, Trial, Trials
 MOST_ENTERING = 200
 # A binding row is held by a penalty of this many times the largest variance held.
 PENALTY = 100.0
+# Moves that break a limit are quick to tell, so this many times more of them may be tried.
+INFEASIBLE = 12
 # A gain below this share of the value is rounding.
 LEAST_GAIN = 1e-10
 
@@ -26,12 +28,14 @@ def descend(
     while not must_stop():
         miss, value = trial.rank
         needed = (miss * (1 - LEAST_GAIN), value - LEAST_GAIN * abs(value))
-        for sides in islice(_moves(trials, pieces, trial), tries):
-            if must_stop():
+        left = tries
+        for sides in islice(_moves(trials, pieces, trial), INFEASIBLE * tries):
+            if must_stop() or not left:
                 return
             if (found := trials.solve(sides, trial)) and found.rank < needed:
                 trial = found
                 break
+            left -= found is not None
         else:
             return
 

@@ -23,6 +23,8 @@ from mvdask.solver.tracking import RiskFunction
 
 # A solve's own cost, in steps of Newton's method, and the assets that double a step's cost.
 SETTING_UP, DOUBLING = 5, 300
+# The cost of seeing that the bounds miss the budget.
+GLANCE = 0.2
 # With impact, the highest return is known to this share of its terms.
 IMPACT_SLACK = 1e-6
 
@@ -46,14 +48,20 @@ def part_mandate(mandate: Mandate, assets: np.ndarray) -> Mandate:
     return _Part(**given, centre=mandate.typical_mean)
 
 
+def may_meet_budget(mandate: Mandate, limits: HoldingLimits, sides: np.ndarray) -> bool:
+    (lower, upper), (low, high) = limits.bounds(mandate, sides), mandate.budget
+    return bool(
+        (lower <= upper).all() and lower.sum() <= high + 1e-13 and upper.sum() >= low - 1e-13
+    )
+
+
 def on_sides(
     mandate: Mandate, limits: HoldingLimits, sides: np.ndarray
 ) -> tuple[np.ndarray, Mandate] | None:
     """The assets that may be held and their mandate, or None if it cannot be met."""
-    lower, upper = limits.bounds(mandate, sides)
-    low, high = mandate.budget
-    if (lower > upper).any() or lower.sum() > high + 1e-13 or upper.sum() < low - 1e-13:
+    if not may_meet_budget(mandate, limits, sides):
         return None
+    lower, upper = limits.bounds(mandate, sides)
     assets = np.flatnonzero(sides) if sides.any() else np.array([0])
     part = replace(part_mandate(mandate, assets), lower=lower[assets], upper=upper[assets])
     try:
@@ -109,7 +117,6 @@ class Trials:
         """None if no weights on these sides meet the mandate. `near` is a start."""
         key = np.flatnonzero(sides).tobytes() + sides[sides != 0].tobytes()
         if key not in self._known:
-            self.work += SETTING_UP
             trial = self._known[key] = self._solve(sides, near)
             is_better = trial and trial.rank < (self.best.rank if self.best else (math.inf, 0.0))
             if trial and is_better and self.limits.allows(trial.weights(self.count)):
@@ -117,6 +124,11 @@ class Trials:
         return self._known[key]
 
     def _solve(self, sides: np.ndarray, near: Trial | None) -> Trial | None:
+        self.work += GLANCE
+        if not may_meet_budget(self.mandate, self.limits, sides):
+            return None
+        is_plain = self.mandate.is_plain(needs_return=True)
+        self.work += 1 if is_plain else SETTING_UP
         if (found := on_sides(self.mandate, self.limits, sides)) is None:
             return None
         (assets, part), start = found, None
@@ -128,7 +140,7 @@ class Trials:
         request = Request(part, [goal], self.tolerance / 4, SolverOptions(), uses_npga=False)
         solved = solve_objectives(part_of(self.risk, assets), request, start)[0]
         self.iterations += solved.iterations
-        self.work += solved.iterations * (1 + len(assets) / DOUBLING)
+        self.work += SETTING_UP + solved.iterations * (1 + len(assets) / DOUBLING)
         miss = 0.0 if part.allows(solved.x, self.goal.target) else math.inf
         if goal.kind == "return" and solved.at.variance > goal.level * (1 + 1e-12):
             miss += solved.at.variance / goal.level - 1
