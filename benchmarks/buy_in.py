@@ -28,7 +28,7 @@ class Instance(NamedTuple):
     best_known: float = np.nan
 
     def solve(self, max_holdings: int | None = None) -> mvdask.Portfolio:
-        least = pd.Series(self.sizes[:, 0])
+        least = self.sizes[:, 0]
         return mvdask.solve(
             self.mean,
             covariance=self.covariance,

@@ -73,6 +73,12 @@ def neutral(store: Path) -> Callable[..., Any]:
     return call(0.9 * old + 0.44 * news, book(previous_weights=held, max_turnover=0.5, impact=0.05))
 
 
+def on_factors(store: Path, most: int | None) -> Callable[..., Any]:
+    """The two jobs differ by the search for holdings alone."""
+    model, limits = mvdask.Estimates(risk_model="factor"), mvdask.Constraints(max_holdings=most)
+    return partial(mvdask.optimize, store, estimates=model, constraints=limits, **TARGET)
+
+
 def rebalances(store: Path) -> Callable[..., Any]:
     periods = len(mvdask.open_panel(store))
     every = periods // (2 * REBALANCES)
@@ -105,6 +111,8 @@ JOBS: dict[str, tuple[tuple[int, int] | str, Callable[[Path], Callable[..., Any]
         PAPER,
         lambda store: plain(objective=mvdask.Objective(risk_parity=True))(store),
     ),
+    "factor model": (PAPER, lambda store: on_factors(store, None)),
+    "factor model with 50 holdings": (PAPER, lambda store: on_factors(store, 50)),
     "frontier": (PAPER, lambda store: partial(mvdask.frontier, store, points=50)),
     "backtest": (PAPER, rebalances),
 }

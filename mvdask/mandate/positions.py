@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mvdask.errors import InputError
-from mvdask.mandate.labels import some
+from mvdask.mandate.labels import per_asset, some
 from mvdask.mandate.tables import Tables
 from mvdask.mandate.trading import by_asset
 from mvdask.options.mandate import Constraints
@@ -18,7 +18,10 @@ def read_min_positions(constraints: Constraints, tables: Tables) -> np.ndarray:
     """Zero for the assets that have none."""
     if constraints.min_position is None:
         return np.zeros(len(tables.assets))
-    least = by_asset(constraints.min_position, "min_position", tables)
+    given = constraints.min_position
+    if isinstance(given, np.ndarray | list | tuple):
+        given = pd.Series(per_asset(given, tables.assets, "min_position"), tables.assets)
+    least = by_asset(given, "min_position", tables)
     if np.isnan(least).all():
         raise InputError("`min_position` names none of the assets: check its names")
     return np.nan_to_num(least)

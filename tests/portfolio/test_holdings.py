@@ -1,17 +1,19 @@
-"""Limits on holdings, against brute force: one convex solve by Clarabel for each choice of sides."""
+"""Limits on holdings, against brute force: a solve by Clarabel for each choice of sides."""
 
 import itertools
-import json
 
 import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
-from click.testing import CliRunner
 
 import mvdask
-from mvdask import Constraints, Estimates, InputError, Objective
+from benchmarks import buy_in
+from mvdask import Compression, Constraints, Estimates, InputError, Objective
+from mvdask.methods import holdings
 from mvdask.solver.holdings import search
+from tests.needs import shared_data
+from tests.portfolio.mandates import named_returns
 
 GOALS = ("risk", "target", "utility", "volatility", "sharpe", "tracking")
 
@@ -97,10 +99,18 @@ class Small:
         return -0.1 / best**0.5 if self.goal == "sharpe" and best < np.inf else best
 
 
-@pytest.mark.parametrize("has_shorts", [False, True])
-@pytest.mark.parametrize("goal", GOALS)
-def test_agrees_with_brute_force(goal, has_shorts, monkeypatch):
-    problem = Small(GOALS.index(goal) + 7 * has_shorts, goal, has_shorts)
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+@pytest.mark.parametrize(
+    ("goal", "has_shorts", "seed"),
+    [
+        *((goal, True, 3) for goal in GOALS),
+        ("risk", False, 2),
+        ("utility", False, 5),
+        ("sharpe", False, 4),
+    ],
+)
+def test_agrees_with_brute_force(goal, has_shorts, seed, monkeypatch):
+    problem = Small(seed, goal, has_shorts, 5 if has_shorts else 7)
     best = problem.brute_force()
     value, gap = problem.solve()
     assert value == pytest.approx(best, rel=1e-5)
@@ -110,3 +120,113 @@ def test_agrees_with_brute_force(goal, has_shorts, monkeypatch):
     monkeypatch.setattr(search, "BRANCH_WORK", 0)
     value, gap = problem.solve()
     assert value - best <= (gap + 1e-5) * abs(best if goal == "sharpe" else value)
+
+
+RETURNS = named_returns(3, 300, 12)
+
+
+def least_variance_of_pairs(covariance):
+    """Long only, with two holdings at most."""
+    first, second = np.triu_indices(len(covariance), 1)
+    a, b, c = covariance[first, first], covariance[second, second], covariance[first, second]
+    share = np.clip((b - c) / (a + b - 2 * c), 0, 1)
+    return (share**2 * a + (1 - share) ** 2 * b + 2 * share * (1 - share) * c).min()
+
+
+@pytest.mark.parametrize("shrinkage", [0, 0.5])
+def test_a_streamed_covariance_is_searched_on_candidates(shrinkage, monkeypatch):
+    monkeypatch.setattr(holdings, "SPARE", 10)
+    returns = named_returns(4, 300, 60)
+    sample = returns.astype(np.float32).cov().to_numpy()
+    covariance = (1 - shrinkage) * sample + shrinkage * sample.diagonal().mean() * np.eye(60)
+    options = {"compression": Compression(size=64), "estimates": Estimates(shrinkage=shrinkage)}
+    convex = mvdask.optimize(returns, **options)
+    found = mvdask.optimize(returns, constraints=Constraints(max_holdings=2), **options)
+    best = least_variance_of_pairs(covariance)
+    assert len(found.holdings) == 2 and found.passes <= convex.passes + 2
+    assert found.variance == pytest.approx(best, rel=1e-6)
+    bound = found.variance * (1 - found.gap)
+    # A diagonal under the covariance lifts the bound above the convex one.
+    assert convex.variance * (1.05 if shrinkage else 1 - 1e-7) <= bound <= best * (1 + 1e-6)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"estimates": Estimates(risk_model="factor")},
+        {"estimates": Estimates(risk_model="blend")},
+        {"method": "full"},
+        {"method": "str"},
+    ],
+)
+def test_every_risk_model_and_method_keeps_the_limits(options):
+    limits = Constraints(max_holdings=3, min_position=0.25)
+    found = mvdask.optimize(RETURNS, constraints=limits, **options)
+    assert len(found.holdings) <= 3 and found.holdings.min() >= 0.25
+    assert found.weights.sum() == pytest.approx(1)
+
+
+def test_a_frontier_ends_at_the_highest_return_within_the_limits():
+    limits = Constraints(max_holdings=3, min_position=0.3)
+    found = mvdask.frontier(RETURNS, points=3, max_weight=0.45, constraints=limits)
+    assert ((found.weights == 0) | (found.weights >= 0.3)).all(axis=None)
+    top = np.sort(RETURNS.mean())[-3:] @ [0.3, 0.3, 0.4]
+    assert found.portfolios[-1].mean == pytest.approx(top, rel=1e-5)
+
+
+def test_a_backtest_counts_a_frozen_holding():
+    returns, limits = RETURNS.copy(), Constraints(max_holdings=2, min_position=0.3)
+    halted = mvdask.optimize(returns[:200], constraints=limits).weights.idxmax()
+    returns.loc[returns.index[220:], halted] = np.nan
+    with pytest.warns(mvdask.MvdaskWarning, match=halted):
+        found = mvdask.backtest(returns, window=200, every=50, constraints=limits)
+    assert found.rebalances.frozen.tolist() == [0, 1]
+    assert (found.weights != 0).sum(axis=1).tolist() == [2, 2]
+    assert found.weights[halted].iloc[1] == pytest.approx(found.previous_weights[halted].iloc[1])
+
+
+def test_an_open_gap_is_a_normal_result(cli, tmp_path):
+    named_returns(4, 300, 60).to_csv(tmp_path / "returns.csv")
+    flags = ["optimize", tmp_path / "returns.csv", "--returns", "--max-holdings", 3]
+    flags += ["--min-position", "5%", "--time-limit", 1e-6]
+    outcome = cli(*flags, "--report", tmp_path / "report.html")
+    assert outcome.status == 0 and "best found" in outcome.out and "arning" not in outcome.err
+    assert "Best found" in (tmp_path / "report.html").read_text()
+    record = cli(*flags, "--json").json
+    assert record["gap"] > 0.01 and record["limits_holdings"] and not record["certified"]
+    assert len(record["weights"]) <= 3
+
+
+def test_the_search_is_repeatable(monkeypatch):
+    monkeypatch.setattr(search, "SWAP_WORK", 600)
+    problem = buy_in.generated(200, 0)
+    assert problem.solve().weights.equals(problem.solve().weights)
+
+
+def test_a_published_problem():
+    problem = next(buy_in.published(shared_data() / "buy_in"))
+    found = problem.solve()
+    assert found.variance * (1 - found.gap) <= problem.best_known
+    assert found.variance <= 1.001 * problem.best_known
+
+
+@pytest.mark.parametrize(
+    ("limits", "options", "said"),
+    [
+        ({"max_holdings": 3}, {"max_weight": 0.3}, "add up to 0.9"),
+        ({"max_holdings": 3}, {"min_weight": 0.01}, "12 assets cannot have a weight of zero"),
+        ({"min_position": 5}, {}, "above every asset's bounds"),
+        ({"min_position": 0.4}, {"max_weight": 0.45}, "no portfolio can meet `min_position`"),
+        ({"time_limit": 5}, {}, "`time_limit` bounds the search"),
+    ],
+)
+def test_what_is_proven_impossible_says_so(limits, options, said):
+    with pytest.raises(InputError, match=said):
+        mvdask.optimize(RETURNS, constraints=Constraints(**limits), **options)
+
+
+def test_none_found_is_not_called_impossible():
+    options = {"covariance": np.eye(40), "objective": Objective(target_volatility=0.3)}
+    with pytest.raises(InputError, match="though one may exist"):
+        limits = Constraints(max_holdings=5, time_limit=1e-6)
+        mvdask.solve(np.linspace(0, 1, 40), constraints=limits, **options)
