@@ -73,10 +73,13 @@ def neutral(store: Path) -> Callable[..., Any]:
     return call(0.9 * old + 0.44 * news, book(previous_weights=held, max_turnover=0.5, impact=0.05))
 
 
-def on_factors(store: Path, most: int | None) -> Callable[..., Any]:
-    """The two jobs differ by the search for holdings alone."""
-    model, limits = mvdask.Estimates(risk_model="factor"), mvdask.Constraints(max_holdings=most)
-    return partial(mvdask.optimize, store, estimates=model, constraints=limits, **TARGET)
+def fifty_holdings(store: Path) -> Callable[..., Any]:
+    """On a factor model that is built beforehand."""
+    panel, model = mvdask.open_panel(store), mvdask.risk_model(store)
+    means = panel.mean("time").to_pandas() * mvdask.optimize(store).periods_per_year
+    estimates = mvdask.Estimates(risk_model=model, expected_returns=means)
+    limits = mvdask.Constraints(max_holdings=50)
+    return partial(mvdask.optimize, estimates=estimates, constraints=limits, **TARGET)
 
 
 def rebalances(store: Path) -> Callable[..., Any]:
@@ -111,8 +114,7 @@ JOBS: dict[str, tuple[tuple[int, int] | str, Callable[[Path], Callable[..., Any]
         PAPER,
         lambda store: plain(objective=mvdask.Objective(risk_parity=True))(store),
     ),
-    "factor model": (PAPER, lambda store: on_factors(store, None)),
-    "factor model with 50 holdings": (PAPER, lambda store: on_factors(store, 50)),
+    "factor model with 50 holdings": (PAPER, fifty_holdings),
     "frontier": (PAPER, lambda store: partial(mvdask.frontier, store, points=50)),
     "backtest": (PAPER, rebalances),
 }

@@ -3,6 +3,7 @@
 
 def test_a_job_writes_its_trades_though_the_gap_is_open(desk):
     desk.add('max_holdings = 6\nmin_position = 0.15\ntime_limit = 1e-6\ntrades = "trades.csv"')
+    desk.add("carry_weights = true")
     outcome = desk.run("--json")
     assert outcome.status == 0 and outcome.json["gap"] > 1e-6
     weights = desk.weights("out/2024-05-17.csv")
