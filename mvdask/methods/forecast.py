@@ -14,14 +14,17 @@ import numpy as np
 from mvdask.errors import InputError
 from mvdask.estimation.first_pass import WHOLE_ASSETS
 from mvdask.estimation.folds import FOLDS, Fold, Folds
-from mvdask.estimation.risk_model import PanelRisk
+from mvdask.estimation.risk_model import PanelRisk, RiskModel
 from mvdask.methods import method_for
 from mvdask.methods.exact.folds import FoldPasses
 from mvdask.methods.exact.method import ExactMethod
 from mvdask.methods.exact.search import Search
+from mvdask.methods.holdings import HoldingsMethod
 from mvdask.methods.interface import Answer, Guide
 from mvdask.options.settings import Settings
+from mvdask.solver.certificate import Solved
 from mvdask.solver.feasible import TARGET_SLACK, feasible_set
+from mvdask.solver.holdings.limits import Impossible, NoneFound
 from mvdask.solver.linear import Infeasible
 from mvdask.solver.mandate import Goal, Mandate
 from mvdask.solver.objectives import NoHighestSharpeRatio, Request
@@ -42,6 +45,8 @@ class CrossValidation:
         self._runner, method = folds.bars.runner, method_for(settings)
         # `full` has the same optimum.
         self._method = ExactMethod(settings) if method.is_exact else method
+        if method.is_exact and request.holdings:
+            self._method = HoldingsMethod(settings, self._method)
         is_plain = folds.summed is folds.plain and not request.mandate.benchmark.any()
         self._passes = FoldPasses(self._runner, folds.summed, is_plain and len(request.goals) == 1)
 
@@ -67,13 +72,15 @@ class CrossValidation:
             if not self._method.is_exact:
                 assert isinstance(risk, PanelRisk)
                 risk = replace(risk, sample=risk.sample.with_sketch(self._settings.compression))
+            elif isinstance(risk, PanelRisk) and not risk.whole() and request.holdings:
+                risk = replace(risk, sample=risk.sample.with_sketch(self._settings.compression))
             elif isinstance(risk, PanelRisk) and not risk.whole():
                 guide = guide or self._guide()
                 own = replace(guide, model=risk.approximation()) if risk.factors else guide
                 start = partial(Search, risk, is_shared=True, guide=own)
                 searches[place] = self._reaching(start, request)
                 continue
-            points[place] = self._reaching(partial(self._method.solve, risk), request).points
+            points[place] = self._points(risk, request)
         while unproven := {place: each for place, each in searches.items() if each.open}:
             self._passes.extend(unproven)
             for each in unproven.values():
@@ -84,6 +91,16 @@ class CrossValidation:
         if self._method.must_certify and gap > self._request.tolerance:
             logger.info("the forecast rests on a fold whose gap is %.1e", gap)
         return [np.stack([point.x for point in points[place]]) for place in range(FOLDS)]
+
+    def _points(self, risk: RiskModel, request: Request) -> list[Solved]:
+        """If limits on holdings put the goal out of a fold's reach, it takes the nearest end."""
+        try:
+            return self._reaching(partial(self._method.solve, risk), request).points
+        except (Impossible, NoneFound):
+            if len(request.goals) > 1:
+                raise
+        ends = [Goal()] if request.goals[0].kind == "return" else [Goal(), Goal(share=1.0)]
+        return self._method.solve(risk, replace(request, goals=ends)).points[-1:]
 
     def _first_reduction(self) -> Reduction | None:
         """What the folds' first pass sums besides the moments."""

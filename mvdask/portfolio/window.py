@@ -248,7 +248,8 @@ def portfolio_of(
     )
     if not risk.is_exact:
         return _with_model_figures(portfolio, window.periods_per_year)
-    if portfolio.certified and portfolio.residual is None:
+    # Under limits on holdings, a multiplier prices only the assets that were chosen.
+    if portfolio.certified and portfolio.residual is None and not portfolio.limits_holdings:
         return replace(portfolio, **explained(window, aligned, mandate, point))
     return portfolio
 

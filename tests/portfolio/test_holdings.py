@@ -232,3 +232,11 @@ def test_none_found_is_not_called_impossible():
     with pytest.raises(InputError, match="though one may exist"):
         limits = Constraints(max_holdings=5, time_limit=1e-6)
         mvdask.solve(np.linspace(0, 1, 40), constraints=limits, **options)
+
+
+def test_cross_validation_keeps_the_limits_when_streamed():
+    options = {"constraints": Constraints(max_holdings=1), "cross_validate": True}
+    whole = mvdask.optimize(RETURNS, **options)
+    streamed = mvdask.optimize(RETURNS, compression=Compression(size=64), **options)
+    assert streamed.forecast_volatility == pytest.approx(whole.forecast_volatility, rel=1e-5)
+    assert whole.shadow_prices is None
