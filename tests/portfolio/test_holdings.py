@@ -168,6 +168,7 @@ def test_every_risk_model_and_method_keeps_the_limits(options):
     assert found.weights.sum() == pytest.approx(1)
 
 
+@pytest.mark.filterwarnings("ignore:the return in sample")
 def test_a_frontier_ends_at_the_highest_return_within_the_limits():
     limits = Constraints(max_holdings=3, min_position=0.3)
     found = mvdask.frontier(RETURNS, points=3, max_weight=0.45, constraints=limits)
