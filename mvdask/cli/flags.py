@@ -207,7 +207,7 @@ def on_cluster(command: Command, has_kernels: bool = True) -> Command:
             "--device",
             type=click.Choice(["auto", "cpu", "cuda"]),
             default="auto",
-            help="Where kernels run; auto takes a GPU that passes its check.",
+            help="Where kernels run; auto takes a sound GPU for a large panel.",
         ),
         click.option("--quiet", "-q", is_flag=True, help="Show no progress or notices."),
     )

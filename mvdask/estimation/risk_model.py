@@ -117,7 +117,7 @@ class PanelRisk(RiskModel):
         if sample.sums.sketch is None:
             return None
         find = partial(_loadings, sample.universe.columns, runner.device)
-        loadings = runner.fetch(runner.task("screen", find, sample.sums.sketch), on=runner.solver)
+        loadings = runner.solve("screen", find, sample.sums.sketch)
         return self._with_factors(loadings * np.sqrt(sample.variances))
 
     def refining_pass(self, model: FactorCovariance) -> Product:
@@ -220,8 +220,7 @@ def _factor_times(
 
 def _spectrum(runner: Runner, columns: np.ndarray, divisor: float, sums: Delayed) -> np.ndarray:
     with runner.stage("spectrum"):
-        task = runner.task("spectrum", partial(_eigenvalues, columns, divisor), sums)
-        return runner.fetch(task, on=runner.solver)
+        return runner.solve("spectrum", partial(_eigenvalues, columns, divisor), sums)
 
 
 def _eigenvalues(columns: np.ndarray, divisor: float, sums: SketchSums | GramSums) -> np.ndarray:

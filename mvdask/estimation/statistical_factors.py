@@ -69,7 +69,7 @@ def _from_gram(
     assert sample.sums.gram is not None
     find = partial(_components, sample.universe.columns, scale, asked or factors.MOST_FACTORS)
     with runner.stage("factors"):
-        return runner.fetch(runner.task("factors", find, sample.sums.gram), on=runner.solver)
+        return runner.solve("factors", find, sample.sums.gram)
 
 
 def _components(
@@ -91,9 +91,7 @@ def _from_sketch(
         *(asked, runner.device),
     )
     with runner.stage("factors"):
-        directions = runner.fetch(
-            runner.task("factors", find, sample.sums.sketch), on=runner.solver
-        )
+        directions = runner.solve("factors", find, sample.sums.sketch)
     is_rough = source.periods * len(source.assets) > MOST_IN_FLOAT64
     product = replace(sample.product_pass(directions * scale), is_rough=is_rough)
     with runner.stage("refine", source.nbytes):

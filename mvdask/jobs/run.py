@@ -87,6 +87,7 @@ class _Run:
             self._connect()
             with step.section.locating_errors():
                 state.finish(step, inputs, step.run(state.done.get(step.name)))
+            self._count_workers()
         done = state.done[step.name]
         status = "skipped" if is_skipped else "done"
         entry.update(status=status, outputs=done.outputs, result=done.result)
@@ -95,6 +96,11 @@ class _Run:
         """Connect at the first step with work to do: a finished job should not queue."""
         if self._workers is None:
             self._cluster.enter_context(connect(self._job.placement))
+        self._count_workers()
+
+    def _count_workers(self) -> None:
+        """A step may have started a cluster for the GPUs."""
+        if not self._workers:
             client = current_client()
             self._workers = list(client.nthreads().values()) if client else []
 

@@ -39,7 +39,7 @@ class SketchMethod(Method):
         runner, mandate, (build, inputs) = risk.runner, request.mandate, risk.sketched()
         with runner.stage("solve"):
             work = partial(self._solve_model, build, request, runner.device, runner.meter().gap)
-            modelled, model = runner.fetch(runner.task("solve", work, *inputs), on=runner.solver)
+            modelled, model = runner.solve("solve", work, *inputs)
         if "rank" in model:
             logger.info(
                 "STR keeps %d of %d factors (%s), with a ridge of %.3g",

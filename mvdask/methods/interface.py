@@ -130,7 +130,7 @@ def solve_on_worker(
             report_gap=runner.meter().gap,
         )
         work = partial(_solve, solve, risk_function, covariance.build, runner.device)
-        return runner.fetch(runner.task(stage, work, *covariance.inputs), on=runner.solver)
+        return runner.solve(stage, work, *covariance.inputs)
 
 
 def _solve(

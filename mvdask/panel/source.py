@@ -60,6 +60,10 @@ class Source:
         return len(self.assets) * self.itemsize
 
     @property
+    def size(self) -> int:
+        return self.periods * len(self.assets)
+
+    @property
     def nbytes(self) -> int:
         return self.periods * self.row_bytes
 

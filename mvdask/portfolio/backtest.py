@@ -20,6 +20,7 @@ from mvdask.panel.calendar import label_text
 from mvdask.panel.coverage import warn_if_unfilled
 from mvdask.panel.durations import Duration
 from mvdask.portfolio.performance import Backtest, predictions
+from mvdask.runtime.gpu_use import fitted_to_gpu
 from mvdask.runtime.runner import Runner
 from mvdask.stream.resident import keep_on_gpus, spread
 from mvdask.walkforward.holdings import STRATEGIES
@@ -28,6 +29,7 @@ from mvdask.walkforward.walk import Walk
 
 
 @takes(BacktestSettings)
+@fitted_to_gpu
 def backtest(settings: BacktestSettings) -> Backtest:
     """Walk forward through a panel, rebalancing to what `optimize` finds on each window.
 
@@ -77,10 +79,9 @@ def backtest(settings: BacktestSettings) -> Backtest:
         Duration.parse(settings.window, "`window`"),
         Duration.parse(settings.every, "`every`"),
     )
-    runner = Runner(settings.device)
     with (
         open_source(settings.source, settings.read, settings.storage_options) as whole,
-        runner,
+        Runner(settings.device, whole.size) as runner,
     ):
         panel = whole.rows(*calendar.window_rows(whole.times, settings.start, settings.end))
         warn_if_unfilled(whole.times, settings.start, settings.end)

@@ -12,11 +12,13 @@ from mvdask.methods import method_for
 from mvdask.options.declaration import takes
 from mvdask.options.risk_model import RiskModelSettings
 from mvdask.panel.location import Location
+from mvdask.runtime.gpu_use import fitted_to_gpu
 from mvdask.runtime.runner import Runner
 from mvdask.stream.large_moves import warn_of_suspect_prices
 
 
 @takes(RiskModelSettings)
+@fitted_to_gpu
 def risk_model(asked: RiskModelSettings) -> FactorModel:
     """Build the model that `Estimates(risk_model="factor")` solves on, to keep or to save.
 
@@ -53,7 +55,7 @@ def risk_model(asked: RiskModelSettings) -> FactorModel:
         require_replaceable(Location(asked.out, asked.storage_options))
     with (
         open_window(asked.source, asked.sketch, None, settings, True, asked.window) as opened,
-        Runner(settings.device) as runner,
+        Runner(settings.device, opened.source.size) as runner,
     ):
         none_held = np.zeros(len(opened.assets), bool)
         window = opened.estimate(runner, method_for(settings).first_pass, none_held, None)

@@ -11,6 +11,7 @@ from typing import Any
 from mvdask.ingestion.inputs import open_source
 from mvdask.ingestion.options import ReadOptions
 from mvdask.panel.location import Location
+from mvdask.runtime.gpu_use import fitted_to_gpu
 from mvdask.runtime.runner import Runner, client_of_task, current_client
 from mvdask.sketches.build import SketchBuild
 from mvdask.sketches.file import SketchFile
@@ -101,13 +102,14 @@ def sketch(
     )
 
     # A closure, because Dask logs a failed task's arguments, and these may hold credentials.
+    @fitted_to_gpu
     def run() -> Sketch:
         build.stored_head()  # Refuse a bad `out` before reading the source.
         with (
             client_of_task(),
             open_source(source, read or ReadOptions(), storage_options) as panel,
             build.out.locked() if build.out else nullcontext(),
-            Runner(device) as runner,
+            Runner(device, panel.size) as runner,
         ):
             return build.run(runner, spread(runner, panel))
 

@@ -13,7 +13,6 @@ import numpy as np
 import pandas as pd
 
 from mvdask.backends import backend_for
-from mvdask.backends.interface import Backend
 from mvdask.errors import InputError
 from mvdask.estimation.risk_model import RiskModel
 from mvdask.estimation.statistics import WindowStatistics
@@ -30,6 +29,7 @@ from mvdask.portfolio.window import aligned_mandate, portfolio_of
 from mvdask.risk.covariance import DenseCovariance, FactorCovariance
 from mvdask.risk.factors import Factors
 from mvdask.runtime.devices import backend_here
+from mvdask.runtime.gpu_use import fitted_to_gpu
 from mvdask.solver.feasible import feasible_set
 from mvdask.solver.holdings.search import solve_request
 from mvdask.solver.options import SolverOptions
@@ -42,6 +42,7 @@ ROUNDING = 1e-6
 NOISE = 1e-13
 
 
+@fitted_to_gpu
 def solve(
     mean: Any,
     *,
@@ -101,8 +102,7 @@ def solve(
         raise InputError("give either covariance= or factor=")
     if not 0 < tolerance < 1 or (target_mean is not None and not math.isfinite(target_mean)):
         raise InputError("tolerance must be above 0 and below 1, and target_mean finite")
-    backend = backend_here(device)
-    assets, risk = _risk(mean, covariance, factor, ridge, backend)
+    assets, risk = _risk(mean, covariance, factor, ridge, device)
     means = per_asset(mean, assets, "mean")
     if not np.isfinite(means).all():
         raise InputError(f"mean is infinite for {some(assets[np.isinf(means)])}: correct it")
@@ -183,7 +183,7 @@ def _in_any_units() -> Iterator[None]:
 
 
 def _risk(
-    mean: Any, covariance: Any, factor: Any, ridge: PerAsset, backend: Backend
+    mean: Any, covariance: Any, factor: Any, ridge: PerAsset, device: str
 ) -> tuple[pd.Index, _GivenRisk]:
     what, given = ("covariance", covariance) if factor is None else ("factor", factor)
     given = given.to_pandas() if hasattr(given, "indexes") and given.indexes else given
@@ -193,11 +193,14 @@ def _risk(
     if not ((ridges >= 0) & np.isfinite(ridges)).all():
         raise InputError("ridge must be finite, and 0 or more")
     if is_model:
+        if device != "auto":  # A model is solved on the host, but a wrong device is refused.
+            backend_here(device, 0)
         factors = supplied_factors(given, assets, 1.0)
         factors = replace(factors, specific=factors.specific + ridges)
         form = FactorCovariance(factors.loadings, backend_for("cpu"), factors.specific)
         return assets, _GivenRisk(RiskFunction(form), factors)
     matrix = _matrix(given, assets, what)
+    backend = backend_here(device, matrix.size)
     kind = DenseCovariance if factor is None else FactorCovariance
     matrix = _definite(matrix, assets) if factor is None else np.ascontiguousarray(matrix.T)
     return assets, _GivenRisk(RiskFunction(kind(backend.to_device(matrix), backend, ridges)))

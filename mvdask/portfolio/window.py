@@ -14,7 +14,7 @@ import pandas as pd
 from mvdask.errors import InputError, MvdaskWarning
 from mvdask.estimation.folds import Folds
 from mvdask.estimation.statistics import WindowStatistics
-from mvdask.estimation.window import ModelWindow, open_window
+from mvdask.estimation.window import ModelWindow, PanelWindow, open_window
 from mvdask.mandate.aligned import AlignedMandate, along_frontier
 from mvdask.mandate.exposures import exposure_table
 from mvdask.mandate.factor_model import read_supplied_model
@@ -28,6 +28,7 @@ from mvdask.portfolio.performance import Performance
 from mvdask.portfolio.result import Portfolio, convergence_table
 from mvdask.portfolio.risk_split import split_risk
 from mvdask.portfolio.shadow_prices import explained
+from mvdask.runtime.gpu_use import fitted_to_gpu
 from mvdask.runtime.runner import Runner
 from mvdask.solver.certificate import Solved
 from mvdask.solver.feasible import FULLY_INVESTED
@@ -45,6 +46,7 @@ class SolvedWindow:
     asset_statistics: pd.DataFrame
 
 
+@fitted_to_gpu
 def solve_window(
     source: Any,
     settings: Settings,
@@ -58,7 +60,7 @@ def solve_window(
     read_supplied_model(settings)
     with (
         open_window(source, sketch, test_start, settings, method.is_exact) as opened,
-        Runner(settings.device) as runner,
+        Runner(settings.device, _returns_in(opened)) as runner,
     ):
         aligned = aligned_mandate(opened.assets, settings, points)
         if isinstance(opened, ModelWindow):
@@ -124,6 +126,10 @@ def solve_window(
         "annual_volatility": np.sqrt(window.periods_per_year * window.risk.variances),
     }
     return SolvedWindow(portfolios, pd.DataFrame(own, window.universe.assets))
+
+
+def _returns_in(opened: PanelWindow | ModelWindow) -> int:
+    return opened.source.size if isinstance(opened, PanelWindow) else 0
 
 
 def aligned_mandate(assets: pd.Index, settings: Settings, points: int) -> AlignedMandate:

@@ -9,6 +9,7 @@ import time
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
@@ -17,6 +18,7 @@ import dask.system
 from mvdask.backends import absent_gpu, driver, one_line
 from mvdask.errors import InputError, MvdaskError, MvdaskWarning
 from mvdask.panel.location import shown
+from mvdask.runtime import gpu_use
 from mvdask.runtime.dashboard import page_link, serve_page
 from mvdask.runtime.faults import call_scheduler
 from mvdask.runtime.placement import (
@@ -32,8 +34,6 @@ if TYPE_CHECKING:
     from distributed import Client
 
 logger = logging.getLogger("mvdask")
-# Reading on the host is slower than any kernel, so several threads feed each GPU.
-MOST_GPU_THREADS = 8
 # The memory pool starts at this size and grows as needed, which leaves room on a shared GPU.
 FIRST_POOL_BYTES = 2**30
 # Dask's default interval, and ours. The defaults suit short tasks and use 5% of two busy cores.
@@ -51,32 +51,48 @@ def connect(placement: Placement) -> Iterator[None]:
     # Dask's own convention, which its Kubernetes operator follows.
     inherited = os.environ.get("DASK_SCHEDULER_ADDRESS")
     address = placement.scheduler or (None if starts else inherited)
-    cluster = None
-    if not (address or placement.cluster_class):
-        cluster = start_on_gpus(placement.device, placement.workers, **_local_options(placement))
-    if cluster is None and not (address or starts):
-        yield
-        return
-    from distributed import Client
-
+    is_local = not (address or placement.cluster_class)
+    if placement.device == "cuda" and is_local and (absent := absent_gpu()):
+        raise absent.error()
     with ExitStack() as stack:
         if address:
-            client = stack.enter_context(_join(address))
+            _prepare(stack.enter_context(_join(address)), placement)
         elif placement.cluster_class:
-            client = stack.enter_context(Client(_start_cluster_class(placement, stack)))
-        else:
-            if cluster is None:
-                workers = placement.workers or min(dask.system.CPU_COUNT, 4)
-                cluster = start_on_cpus(
-                    workers, max(dask.system.CPU_COUNT // workers, 1), placement
-                )
-            client = stack.enter_context(Client(stack.enter_context(cluster)))
-        logger.info("dashboard: %s", page_link(client))
-        serve_page(client)
-        _await_workers(client, placement)
-        if not (address or placement.cluster_class):
-            client.run(_ignore_ctrl_c, on_error="ignore")
+            _prepare(_client_of(_start_cluster_class(placement, stack), stack), placement)
+        elif starts:
+            _start_locally(placement, stack)
+        elif placement.device != "cpu":
+            stack.enter_context(
+                gpu_use.deferring_cluster(partial(_start_locally, placement, stack))
+            )
         yield
+
+
+def _start_locally(placement: Placement, stack: ExitStack) -> None:
+    """Start the local cluster that was asked for, or else one only for several GPUs."""
+    is_asked = placement.wants_local_cluster
+    if not is_asked and (absent_gpu() or driver.gpu_count() < 2):
+        return
+    cluster = start_on_gpus(placement.device, placement.workers, **_local_options(placement))
+    if cluster is None and is_asked:
+        workers = placement.workers or min(dask.system.CPU_COUNT, 4)
+        cluster = start_on_cpus(workers, max(dask.system.CPU_COUNT // workers, 1), placement)
+    if cluster is not None:
+        client = _client_of(stack.enter_context(cluster), stack)
+        _prepare(client, placement)
+        client.run(_ignore_ctrl_c, on_error="ignore")
+
+
+def _client_of(cluster: Any, stack: ExitStack) -> Client:
+    from distributed import Client
+
+    return stack.enter_context(Client(cluster))
+
+
+def _prepare(client: Client, placement: Placement) -> None:
+    logger.info("dashboard: %s", page_link(client))
+    serve_page(client)
+    _await_workers(client, placement)
 
 
 def _ignore_ctrl_c() -> None:
@@ -166,11 +182,7 @@ def start_on_gpus(device: str, workers: int | None, **common: Any) -> Any | None
 
     `common` holds the options of any local cluster: where it listens, and its memory limit.
     """
-    if device == "cpu":
-        return None
-    if absent := absent_gpu():
-        if device == "cuda":
-            raise absent.error()
+    if device == "cpu" or absent_gpu():
         return None
     if find_spec("dask_cuda") is None:
         logger.info("Dask-CUDA is not installed, so only the first GPU is used")
@@ -189,7 +201,6 @@ def start_on_gpus(device: str, workers: int | None, **common: Any) -> Any | None
 
 
 def gpu_cluster_options(gpus: int, workers: int | None) -> dict[str, Any]:
-
     if workers and workers > gpus:
         warnings.warn(
             f'starting {gpus} worker(s), one a GPU, not {workers}: pass `device="cpu"` for more',
@@ -199,7 +210,7 @@ def gpu_cluster_options(gpus: int, workers: int | None) -> dict[str, Any]:
     workers = min(workers or gpus, gpus)
     options: dict[str, Any] = {
         "n_workers": workers,
-        "threads_per_worker": min(max(dask.system.CPU_COUNT // workers, 1), MOST_GPU_THREADS),
+        "threads_per_worker": min(max(dask.system.CPU_COUNT // workers, 1), gpu_use.MOST_THREADS),
         # Tasks return host arrays, so Dask-CUDA has nothing to spill from the device.
         "device_memory_limit": None,
     }

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from mvdask.backends import NoGpu, backend_for, trusted_gpu
 from mvdask.backends.interface import Backend
 from mvdask.errors import MvdaskWarning
+from mvdask.runtime import gpu_use
 
 logger = logging.getLogger("mvdask")
 
@@ -47,6 +48,8 @@ def announce(requested: str, devices: Mapping[str | None, Device]) -> None:
             warnings.warn(message, MvdaskWarning, stacklevel=2)
     if requested != "auto" or not devices:
         return
+    if any(device.name == "cuda" for device in devices.values()):
+        gpu_use.note_auto_took_gpu()
     kinds = Counter(_describe(device) for device in devices.values())
     if None in devices:
         logger.info("device: %s", *kinds)
@@ -61,8 +64,9 @@ def device_here(requested: str) -> Device:
     return device
 
 
-def backend_here(requested: str) -> Backend:
-    """`backend_for`, for work that runs in the user's own process."""
+def backend_here(requested: str, entries: int) -> Backend:
+    """`backend_for`, for work in the user's own process on a matrix of this many entries."""
+    requested = gpu_use.for_matrix(requested, entries)
     backend = backend_for(requested)
     device_here(requested)
     return backend

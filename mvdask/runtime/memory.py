@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 from mvdask.errors import InputError
+from mvdask.runtime.gpu_use import GpuTooSmall
 from mvdask.runtime.kept_panel import Share
 from mvdask.runtime.workers import Worker
 
@@ -47,25 +48,28 @@ class Need:
         self.make_room(workers)
         for worker in workers:
             if (shortfall := self._shortfall(worker)) is not None:
-                raise InputError(shortfall)
+                raise shortfall
 
-    def _shortfall(self, worker: Worker) -> str | None:
+    def _shortfall(self, worker: Worker) -> InputError | None:
         needed = self.on_host(worker) / USABLE_SHARE
         if needed > worker.memory and worker.address:
-            return (
+            return InputError(
                 f"{self.step} needs {size_text(needed)} on a worker of {worker.threads} thread(s), "
                 f"and its limit is {size_text(worker.memory)}: raise `memory_limit`, or {self.cure}"
             )
         if needed > worker.memory:
-            return (
+            return InputError(
                 f"{self.step} needs {size_text(needed)} on {worker.threads} thread(s), and "
                 f"{size_text(worker.memory)} is free: use fewer with `workers`, or {self.cure}"
             )
         needed = self.on_device(worker) / USABLE_SHARE
         if worker.device == "cuda" and needed > worker.device_memory:
-            return (
+            spare = worker.device_memory * USABLE_SHARE - self.device_once
+            return GpuTooSmall(
                 f"{self.step} needs {size_text(needed)} on a GPU that has "
-                f'{size_text(worker.device_memory)}: pass `device="cpu"`, or {self.cure}'
+                f"{size_text(worker.device_memory)}",
+                self.cure,
+                int(max(spare, 0) // max(self.device_per_thread, 1)),
             )
         return None
 

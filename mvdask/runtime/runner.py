@@ -10,7 +10,7 @@ import time
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
-from functools import cache
+from functools import cache, partial
 from typing import TYPE_CHECKING, Any
 
 import dask
@@ -19,7 +19,7 @@ from dask.task_spec import DataNode, Task, TaskRef
 
 from mvdask.errors import InputError
 from mvdask.panel.location import Location
-from mvdask.runtime import dashboard, faults, progress
+from mvdask.runtime import blas, dashboard, faults, gpu_use, progress
 from mvdask.runtime.kept_panel import KeptPanel
 from mvdask.runtime.store_checks import StoreChecks
 from mvdask.runtime.submission import Submitter
@@ -71,10 +71,13 @@ class Runner:
         total = runner.fetch(runner.task("merge", add, first))
     """
 
-    def __init__(self, device: str = "auto") -> None:
+    def __init__(self, device: str = "auto", returns: int | None = None) -> None:
+        """`returns` is the panel's size, by which "auto" decides whether to look for GPUs."""
         if device not in DEVICES:
             raise InputError(f"device {device!r} is unknown: choose auto, cpu or cuda")
-        self.device = device
+        self.device = gpu_use.for_panel(device, returns)
+        if self.device != "cpu":
+            gpu_use.start_deferred_cluster()
         self.client = current_client()
         self.seconds: dict[str, float] = {}
         # Sweeps over the panel so far.
@@ -199,6 +202,17 @@ class Runner:
     def fetch(self, task: Delayed, *, on: Worker | None = None) -> Any:
         """Run a task and what it needs, and return its result. It prefers worker `on`."""
         return self.fetch_all([task], on=on)[0]
+
+    def solve(self, name: str, function: Callable[..., Any], *inputs: Delayed) -> Any:
+        """Run one task on the solver's worker, with the cores that the idle workers leave it."""
+        solver = self.solver
+        if solver.address:
+            # A GPU's worker has few threads, however many cores its host has.
+            host = solver.address.rpartition(":")[0]
+            beside = [w for w in self.workers if str(w.address).rpartition(":")[0] == host]
+            most = None if solver.device == "cuda" else sum(worker.threads for worker in beside)
+            function = partial(blas.with_cores, most, function)
+        return self.fetch(self.task(name, function, *inputs), on=solver)
 
     def fetch_all(self, tasks: list[Delayed], *, on: Worker | None = None) -> list[Any]:
         if self._submitter:

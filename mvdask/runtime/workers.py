@@ -15,7 +15,7 @@ import dask.system
 
 from mvdask import __version__
 from mvdask.errors import InputError, MvdaskError
-from mvdask.runtime import devices, faults
+from mvdask.runtime import devices, faults, gpu_use
 from mvdask.runtime.kept_panel import Share
 from mvdask.runtime.version_check import call_if_same_version
 
@@ -38,9 +38,9 @@ class Worker:
 
 
 def this_process(device: str) -> Worker:
-
-    threads = dask.config.get("num_workers", None) or dask.system.CPU_COUNT
     found = devices.device_here(device)
+    cores = dask.config.get("num_workers", None) or dask.system.CPU_COUNT
+    threads = gpu_use.threads_on(found.name, cores)
     return Worker(None, threads, _free_memory(), found.name, found.memory)
 
 
@@ -56,6 +56,7 @@ def survey(client: Client, device: str, known: dict[str | None, Worker]) -> list
         answers = on_workers(client, new, partial(_prepare, device))
         for address, found in answers.items():
             threads, memory = listed[address]["nthreads"], listed[address]["memory_limit"] or 2**62
+            threads = gpu_use.threads_on(found.name, threads)
             known[address] = Worker(address, threads, memory, found.name, found.memory)
         devices.announce(device, answers)
         if workers := [known[address] for address in sorted(listed) if address in known]:

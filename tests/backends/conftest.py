@@ -3,8 +3,13 @@ import shutil
 import pytest
 
 from mvdask.backends import absent_gpu, backend_for
-from tests.backends.plug import emulated_gpu
+from tests.backends.plug import emulated_gpu, for_any_size
 from tests.needs import require
+
+
+@pytest.fixture(autouse=True)
+def _any_size(monkeypatch):
+    for_any_size(monkeypatch)
 
 
 @pytest.fixture(scope="session")

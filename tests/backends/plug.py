@@ -9,6 +9,7 @@ import pytest
 
 from mvdask import backends
 from mvdask.backends import driver
+from mvdask.runtime import gpu_use
 from tests.backends import double
 
 CUPY_USERS = ("mvdask.backends.cuda.upload", "mvdask.backends.cuda.backend")
@@ -21,6 +22,13 @@ def plug_in(builds, backward=False):
     _patch.setattr(backends, "_checked_gpu", cache(backends._checked_gpu.__wrapped__))
     for name, module in _bound_to_the_double().items():
         _patch.setitem(sys.modules, name, module)
+    for_any_size(_patch)
+
+
+def for_any_size(patch):
+    """Let "auto" take a GPU for the tests' small panels."""
+    patch.setattr(gpu_use, "LEAST_RETURNS", 0)
+    patch.setattr(gpu_use, "LEAST_MATRIX_ENTRIES", 0)
 
 
 def unplug():

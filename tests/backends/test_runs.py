@@ -122,7 +122,7 @@ def test_a_factor_too_large_for_one_gpu_is_held_as_rows(emulated, optimum, monke
 def test_the_plan_counts_the_gpus_memory(emulated):
     emulated.memory = 1_000_000
     with pytest.raises(InputError, match='on a GPU that has 1 MB: pass `device="cpu"`'):
-        mvdask.optimize(RETURNS, method="sketch", **ASKED)
+        mvdask.optimize(RETURNS, method="sketch", device="cuda", **ASKED)
 
 
 def test_a_sketch_takes_one_copy_and_two_launches_a_block(emulated):

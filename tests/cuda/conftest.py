@@ -2,7 +2,7 @@ from importlib.util import find_spec
 
 import pytest
 
-from tests.backends.conftest import builds  # noqa: F401
+from tests.backends.conftest import _any_size, builds  # noqa: F401
 from tests.needs import require
 
 

@@ -12,6 +12,7 @@ from mvdask import backends
 from mvdask.backends import driver
 from mvdask.errors import MvdaskWarning
 from mvdask.runtime.cluster import connect
+from mvdask.runtime.gpu_use import start_deferred_cluster
 from mvdask.runtime.placement import Placement
 from mvdask.runtime.runner import current_client
 from tests.backends import plug
@@ -44,6 +45,8 @@ def test_the_main_job_runs_on_a_local_cuda_cluster(claimed_gpus, monkeypatch, bu
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "0,1")
     right = mvdask.optimize(market_store, target_quantile=0.6, device="cpu")
     with connect(Placement()):
+        assert current_client() is None
+        start_deferred_cluster()
         client = current_client()
         assert isinstance(client.cluster, LocalCUDACluster)
         assert sorted(client.run(visible_gpus).values()) == ["0,1", "1,0"]
