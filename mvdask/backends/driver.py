@@ -29,8 +29,9 @@ def gpu_count() -> int:
 def capabilities() -> list[tuple[int, int]]:
     """Each visible GPU's compute capability, as (7, 0) for a V100."""
     library, found = _library(), []
+    if library is None:
+        return []
     for ordinal in range(gpu_count()):
-        assert library is not None
         device, major, minor = ctypes.c_int(), ctypes.c_int(), ctypes.c_int()
         if not (
             library.cuDeviceGet(ctypes.byref(device), ordinal)

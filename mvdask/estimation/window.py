@@ -186,6 +186,13 @@ def open_window(
         yield PanelWindow(settings, window, stored, later)
 
 
+def returns_in(window: PanelWindow | SketchWindow | ModelWindow) -> int:
+    """The size of the panel that a window reads, or that its sketch stands for."""
+    if isinstance(window, SketchWindow):
+        return len(window.stored.head.times) * len(window.assets)
+    return window.source.size if isinstance(window, PanelWindow) else 0
+
+
 def _start_of_latest(times: pd.Index, end: Any, length: int | str) -> Any:
     stop = calendar.window_rows(times, None, end)[1]
     if (first := first_of_latest(times[:stop], length)) < 0:

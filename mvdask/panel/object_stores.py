@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import inspect
-from functools import cache
 from typing import Any
 
 AZURE = {"abfs", "az"}
@@ -23,7 +22,7 @@ def speaks(filesystem: Any, protocols: set[str]) -> bool:
 def read_whole(filesystem: Any, path: str, is_large: bool = False) -> bytes:
     """A file's bytes, in one request unless it is known to be large."""
     filesystem.invalidate_cache()
-    if not is_large and speaks(filesystem, {"s3"}) and _reads_in_parts(type(filesystem)):
+    if not is_large and speaks(filesystem, {"s3"}) and _reads_in_parts(filesystem):
         return filesystem.cat_file(path, max_concurrency=1)
     return filesystem.cat_file(path)
 
@@ -75,7 +74,6 @@ def is_from_storage(error: BaseException | None) -> bool:
     )
 
 
-@cache
-def _reads_in_parts(kind: Any) -> bool:
-    read = getattr(kind, "_cat_file", kind.cat_file)
+def _reads_in_parts(filesystem: Any) -> bool:
+    read = getattr(filesystem, "_cat_file", filesystem.cat_file)
     return "max_concurrency" in inspect.signature(read).parameters

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from mvdask.estimation.window import open_window
+from mvdask.estimation.window import open_window, returns_in
 from mvdask.mandate.factor_model import FactorModel, model_of
 from mvdask.mandate.model_file import ModelContents, require_replaceable
 from mvdask.methods import method_for
@@ -55,7 +55,7 @@ def risk_model(asked: RiskModelSettings) -> FactorModel:
         require_replaceable(Location(asked.out, asked.storage_options))
     with (
         open_window(asked.source, asked.sketch, None, settings, True, asked.window) as opened,
-        Runner(settings.device, opened.source.size) as runner,
+        Runner(settings.device, returns_in(opened)) as runner,
     ):
         none_held = np.zeros(len(opened.assets), bool)
         window = opened.estimate(runner, method_for(settings).first_pass, none_held, None)

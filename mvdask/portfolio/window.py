@@ -14,7 +14,7 @@ import pandas as pd
 from mvdask.errors import InputError, MvdaskWarning
 from mvdask.estimation.folds import Folds
 from mvdask.estimation.statistics import WindowStatistics
-from mvdask.estimation.window import ModelWindow, PanelWindow, open_window
+from mvdask.estimation.window import ModelWindow, open_window, returns_in
 from mvdask.mandate.aligned import AlignedMandate, along_frontier
 from mvdask.mandate.exposures import exposure_table
 from mvdask.mandate.factor_model import read_supplied_model
@@ -60,7 +60,7 @@ def solve_window(
     read_supplied_model(settings)
     with (
         open_window(source, sketch, test_start, settings, method.is_exact) as opened,
-        Runner(settings.device, _returns_in(opened)) as runner,
+        Runner(settings.device, returns_in(opened)) as runner,
     ):
         aligned = aligned_mandate(opened.assets, settings, points)
         if isinstance(opened, ModelWindow):
@@ -126,10 +126,6 @@ def solve_window(
         "annual_volatility": np.sqrt(window.periods_per_year * window.risk.variances),
     }
     return SolvedWindow(portfolios, pd.DataFrame(own, window.universe.assets))
-
-
-def _returns_in(opened: PanelWindow | ModelWindow) -> int:
-    return opened.source.size if isinstance(opened, PanelWindow) else 0
 
 
 def aligned_mandate(assets: pd.Index, settings: Settings, points: int) -> AlignedMandate:

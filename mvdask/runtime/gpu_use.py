@@ -13,7 +13,8 @@ from typing import ParamSpec, TypeVar
 from mvdask.errors import InputError
 
 logger = logging.getLogger("mvdask")
-P, T = ParamSpec("P"), TypeVar("T")
+P = ParamSpec("P")
+T = TypeVar("T")
 
 # "auto" leaves fewer numbers than these to the CPU, which is done before CUDA has started.
 # A panel is read a few times, and a matrix that is given to `solve` hundreds of times.
@@ -42,6 +43,22 @@ class _Attempt:
     # "auto" has taken a GPU.
     may_leave_gpu: bool = False
 
+    def adapt_to(self, error: BaseException | None) -> bool:
+        """Change what may avoid this error. False if nothing would."""
+        # A backtest raises a refusal again, with its date.
+        while isinstance(error, InputError) and not isinstance(error, GpuTooSmall):
+            error = error.__context__
+        if isinstance(error, GpuTooSmall) and 0 < error.threads < self.threads:
+            self.threads = error.threads
+            logger.info("feeding each GPU with %d thread(s), to fit", self.threads)
+            return True
+        if self.may_leave_gpu and isinstance(error, GpuTooSmall | MemoryError):
+            self.is_on_cpu, self.may_leave_gpu = True, False
+            why = error.need if isinstance(error, GpuTooSmall) else "memory ran out with the GPU"
+            logger.info("device: cpu (%s)", why)
+            return True
+        return False
+
 
 _attempt: ContextVar[_Attempt | None] = ContextVar("attempt", default=None)
 _cluster_starts: ContextVar[list[Callable[[], None]] | None] = ContextVar("starts", default=None)
@@ -57,16 +74,8 @@ def fitted_to_gpu(run: Callable[P, T]) -> Callable[P, T]:
             while True:
                 try:
                     return run(*args, **kwargs)
-                except (GpuTooSmall, MemoryError) as error:  # CuPy's and RMM's are MemoryErrors.
-                    is_planned = isinstance(error, GpuTooSmall)
-                    if isinstance(error, GpuTooSmall) and 0 < error.threads < attempt.threads:
-                        attempt.threads = error.threads
-                        logger.info("feeding each GPU with %d thread(s), to fit", error.threads)
-                    elif attempt.may_leave_gpu:
-                        attempt.is_on_cpu, attempt.may_leave_gpu = True, False
-                        why = vars(error)["need"] if is_planned else "memory ran out with the GPU"
-                        logger.info("device: cpu (%s)", why)
-                    else:
+                except (InputError, MemoryError) as error:  # CuPy's and RMM's are MemoryErrors.
+                    if not attempt.adapt_to(error):
                         raise
         finally:
             _attempt.reset(token)
