@@ -31,6 +31,8 @@ FIGURES = {
     "forecast_tracking_error": ("Forecast tracking error", PERCENT),
     "mean": ("Mean", ".4g"),
     "variance": ("Variance", ".4g"),
+    "active_return": ("Active return", PERCENT),
+    "information_ratio": ("Information ratio", "z.2f"),
     "sharpe_ratio": ("Sharpe ratio", "z.2f"),
     "max_drawdown": ("Worst drawdown", PERCENT),
     "tracking_error": ("Tracking error", PERCENT),

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 HOLDINGS_SHOWN, FACTORS_SHOWN, LIMITS_SHOWN = 10, 5, 5
 # Figures not named here are percentages.
-_FORMATS = {"sharpe_ratio": ".2f", "holdings": ",", "gap": ".1e"}
+_FORMATS = {"sharpe_ratio": ".2f", "information_ratio": "z.2f", "holdings": ",", "gap": ".1e"}
 _FORMATS |= {"exposure": "z,.3f", "active_exposure": "z,.3f"}
 # Those not named here are called by their fields.
 _HEADINGS = {"risk": "share of risk", "active_risk": "share of active risk"}

@@ -78,11 +78,12 @@ def window_statistics(
     quiet: bool = False,
     may_hold: np.ndarray | None = None,
     benchmark: np.ndarray | None = None,
+    is_member: np.ndarray | None = None,
 ) -> WindowStatistics:
     """From a window's first pass. `quiet` leaves it to the caller to report exclusions."""
     times, first_row, moments = source.times, source.offset, sums.moments
     universe = select(
-        times, source.assets, first_row, moments, settings, quiet, may_hold, benchmark
+        times, source.assets, first_row, moments, settings, quiet, may_hold, benchmark, is_member
     )
     sample = SampleCovariance(runner, source, universe, sums)
     risk = risk_model_of(sample, settings, periods_per_year, plan)

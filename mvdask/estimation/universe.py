@@ -18,6 +18,7 @@ from mvdask.stream.moments import MomentSums
 
 # A model with factors estimates an asset on the bars that it has, if there are this many.
 FEWEST_RETURNS = 20
+OUTSIDE = "outside the universe"
 logger = logging.getLogger("mvdask")
 
 
@@ -32,6 +33,14 @@ class Universe:
     is_halted: np.ndarray
     # The halted assets that are kept because they may be held, each with why it is halted.
     frozen: dict[Any, str]
+    # For each of the panel's assets, if the user gave a `universe`. Of the others, only those in
+    # the benchmark and the frozen ones are kept.
+    is_member: np.ndarray | None = None
+
+    @property
+    def can_trade(self) -> np.ndarray:
+        """For each asset kept: it may be bought."""
+        return ~self.is_frozen & (True if self.is_member is None else self.is_member[self.columns])
 
     @property
     def is_frozen(self) -> np.ndarray:
@@ -59,6 +68,7 @@ def select(
     quiet: bool = False,
     may_hold: np.ndarray | None = None,
     benchmark: np.ndarray | None = None,
+    is_member: np.ndarray | None = None,
 ) -> Universe:
     """`may_hold` marks the assets that are kept even if halted, as a holding cannot be sold."""
     last, min_coverage = moments.last, settings.min_coverage
@@ -68,9 +78,12 @@ def select(
     if settings.estimates.has_factors:
         is_brief = moments.count < min(FEWEST_RETURNS, 0.9 * len(times))
         is_sparse &= True if benchmark is None else benchmark == 0
+    is_member = np.ones(len(assets), bool) if is_member is None else is_member
+    is_outside = ~is_member & (True if benchmark is None else benchmark == 0)
     reasons = np.select(
-        [is_sparse, is_brief, last.changed_row < first_row],
+        [is_outside, is_sparse, is_brief, last.changed_row < first_row],
         [
+            OUTSIDE,
             f"returns in under {100 * min_coverage:g}% of the bars",
             f"under {FEWEST_RETURNS} returns",
             "constant returns",
@@ -82,18 +95,19 @@ def select(
     columns, dropped = np.flatnonzero(is_kept), np.flatnonzero(~is_kept)
     excluded = dict(zip(assets[dropped].tolist(), reasons[dropped].tolist(), strict=True))
     frozen = dict(zip(assets[is_frozen].tolist(), halts[is_frozen].tolist(), strict=True))
-    is_empty = len(frozen) == len(columns)
-    if is_empty or (excluded and not quiet):
-        causes = Counter((excluded | frozen if is_empty else excluded).values())
+    is_empty = not (is_kept & is_member & ~is_frozen).any()
+    causes = Counter((excluded | frozen if is_empty else excluded).values())
+    del causes[OUTSIDE]
+    if is_empty or (causes and not quiet):
         tally = "; ".join(f"{n:,} with {why}" for why, n in causes.items())
-        summary = f"excluded {causes.total():,} of {len(reasons):,} assets ({tally})"
+        summary = f"excluded {causes.total():,} of {(~is_outside).sum():,} assets ({tally})"
         cure = "lower `min_coverage`, or move `start` and `end` to where they trade"
         if (is_halted & (reasons == halts)).any():
             cure = f"raise `max_stale`, {cure}"
         if is_empty:
             raise InputError(f"no asset is left: {summary}; {cure}")
-        if len(dropped) > len(columns):
+        if causes.total() > len(columns):
             warnings.warn(f"{summary}: to keep them, {cure}", MvdaskWarning, stacklevel=2)
         else:
             logger.info(summary)
-    return Universe(columns, assets[columns], excluded, is_halted, frozen)
+    return Universe(columns, assets[columns], excluded, is_halted, frozen, is_member)

@@ -47,13 +47,24 @@ class PanelWindow:
     stored: StoredSketchInput | None
     # The bars from `test_start` on.
     later: Source | None
+    # Of the whole panel.
+    times: pd.Index
+
+    @property
+    def last_bar(self) -> Any:
+        return self.source.times[-1]
 
     @property
     def assets(self) -> pd.Index:
         return self.source.assets
 
     def estimate(
-        self, runner: Runner, plan: Planner, is_held: np.ndarray, benchmark: np.ndarray | None
+        self,
+        runner: Runner,
+        plan: Planner,
+        is_held: np.ndarray,
+        benchmark: np.ndarray | None,
+        is_member: np.ndarray | None = None,
     ) -> WindowStatistics:
         settings, times = self.settings, self.source.times
         periods_per_year = settings.periods_in_year(times)
@@ -67,7 +78,16 @@ class PanelWindow:
             keep_on_gpus(runner, source, first.reading, first.solving)
             sums = first_pass(runner, source, first)
         window = window_statistics(
-            runner, source, sums, settings, periods_per_year, plan, False, is_held, benchmark
+            runner,
+            source,
+            sums,
+            settings,
+            periods_per_year,
+            plan,
+            False,
+            is_held,
+            benchmark,
+            is_member,
         )
         estimates, is_dated = settings.estimates, isinstance(times, pd.DatetimeIndex)
         warn_of_look_ahead(estimates.supplied, times[-1])
@@ -87,11 +107,24 @@ class SketchWindow:
     later = None
 
     @property
+    def times(self) -> pd.Index:
+        return self.stored.head.times
+
+    @property
+    def last_bar(self) -> Any:
+        return self.times[-1]
+
+    @property
     def assets(self) -> pd.Index:
         return self.stored.head.assets
 
     def estimate(
-        self, runner: Runner, plan: Planner, is_held: np.ndarray, benchmark: np.ndarray | None
+        self,
+        runner: Runner,
+        plan: Planner,
+        is_held: np.ndarray,
+        benchmark: np.ndarray | None,
+        is_member: np.ndarray | None = None,
     ) -> WindowStatistics:
         settings, head = self.settings, self.stored.head
         if settings.estimates.shrinkage == LEDOIT_WOLF or settings.estimates.horizon is not None:
@@ -105,7 +138,9 @@ class SketchWindow:
             stacklevel=4,
         )
         times, first_row, moments = head.times, head.first_row, head.moments
-        universe = select(times, head.assets, first_row, moments, settings, may_hold=is_held)
+        universe = select(
+            times, head.assets, first_row, moments, settings, False, is_held, benchmark, is_member
+        )
         divisor, shrinkage = len(head.times) - 1.0, float(settings.estimates.shrinkage)
         variances = sample_variances(head.moments, divisor, universe)
         diagonal = shrinkage_diagonal(variances, shrinkage, universe)
@@ -124,14 +159,19 @@ class ModelWindow:
 
     settings: Settings
     model: FactorTables
-    later = None
+    later = times = last_bar = None
 
     @property
     def assets(self) -> pd.Index:
         return self.model.exposures.index
 
     def estimate(
-        self, runner: Runner, plan: Planner, is_held: np.ndarray, benchmark: np.ndarray | None
+        self,
+        runner: Runner,
+        plan: Planner,
+        is_held: np.ndarray,
+        benchmark: np.ndarray | None,
+        is_member: np.ndarray | None = None,
     ) -> WindowStatistics:
         assets, year = self.assets, self.settings.periods_per_year or 1.0
         risk = FactorRisk(runner, supplied_factors(self.model, assets, year))
@@ -183,7 +223,7 @@ def open_window(
         if stored:
             stored, end = stored.placed_in(panel), end if later is None else window.times[-1]
             window = panel.rows(*stored.rows(panel.times, panel.offset, start, end))
-        yield PanelWindow(settings, window, stored, later)
+        yield PanelWindow(settings, window, stored, later, panel.times)
 
 
 def returns_in(window: PanelWindow | SketchWindow | ModelWindow) -> int:

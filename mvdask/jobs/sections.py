@@ -166,7 +166,13 @@ class Section:
         return value
 
     def _risk_model(self, value: Any) -> Any:
-        """A model's name, its file, or its three files."""
+        """A model's name, its file, its three files, or a file for each date."""
+        if isinstance(value, dict):
+            if not all(isinstance(file, str) for file in value.values()):
+                raise self.error("each date of risk_model must be the path of a saved model")
+            value = {date: self.path(file) for date, file in value.items()}
+            self.paths |= {f"risk_model {date}": file for date, file in value.items()}
+            return value
         with self.locating_errors():
             files = [self.path(file) for file in model_files(value)]
         self.paths |= {f"risk_model {place}": file for place, file in enumerate(files)}

@@ -28,7 +28,7 @@ from mvdask.jobs.step import (
     file_checksum,
     sketch_checksum,
 )
-from mvdask.mandate.factor_model import read_supplied_model
+from mvdask.mandate.dated_model import models_in, read_supplied_model
 from mvdask.mandate.tables import Tables
 from mvdask.methods import method_for
 from mvdask.options.mandate import RISK_MODELS, Constraints, model_files
@@ -164,7 +164,11 @@ class SolveStep(JobStep):
         if "sketch" in self._call:
             file = SketchFile(self._call["sketch"], context.storage_options)
             checksums[file.name] = sketch_checksum(file)
-        files = map(context.location, self.input_files)
+        paths = list(self.input_files)
+        if len(model := model_files(self._settings.estimates.risk_model)) == 1:
+            paths.remove(model[0])
+            paths += models_in(context.location(model[0])) or model
+        files = map(context.location, paths)
         return checksums | {location.name: file_checksum(location) for location in files}
 
     def outputs_intact(self, done: FinishedStep) -> bool:

@@ -11,15 +11,24 @@ import pandas as pd
 
 from mvdask.errors import InputError, MvdaskWarning
 from mvdask.estimation.statistics import WindowStatistics
+from mvdask.estimation.universe import OUTSIDE
 from mvdask.mandate import infeasibility
 from mvdask.mandate.exposures import Exposure
 from mvdask.mandate.holdings import ROUNDED_SUM
 from mvdask.mandate.labels import positions, some
 from mvdask.mandate.limits import Limits
+from mvdask.mandate.membership import members
 from mvdask.mandate.parity import parity_goal
 from mvdask.mandate.positions import holding_limits, read_min_positions
 from mvdask.mandate.tables import Tables
-from mvdask.mandate.trading import Carry, Holdings, by_asset, extra_turnover, read_rates
+from mvdask.mandate.trading import (
+    Carry,
+    Holdings,
+    by_asset,
+    dearest_where_unknown,
+    extra_turnover,
+    read_rates,
+)
 from mvdask.options.settings import FrontierSettings, Settings
 from mvdask.solver.costs import Costs
 from mvdask.solver.feasible import FULLY_INVESTED, finite_bounds
@@ -31,16 +40,34 @@ logger = logging.getLogger("mvdask")
 
 
 class AlignedMandate:
-    """A mandate whose tables are read, and matched to the panel's assets, before any pass."""
+    """A mandate whose tables are read, and matched to the panel's assets, before any pass.
 
-    def __init__(self, assets: pd.Index, settings: Settings) -> None:
+    `dates` has the date of each table that is an entry of a dated one. `first` is the run's first
+    mandate, whose warnings are not given again.
+    """
+
+    def __init__(
+        self,
+        assets: pd.Index,
+        settings: Settings,
+        tables: Tables,
+        dates: dict[str, str],
+        first: AlignedMandate | None = None,
+    ) -> None:
         self.settings, self.assets = settings, assets
-        self._tables = tables = Tables(assets, settings.storage_options)
-        self._said: set[str] = set()
+        self._tables, self._dates = tables, dates
+        self._said: set[str] = first._said if first else set()
         constraints = settings.constraints
+        self.is_member = np.ones(len(assets), bool)
+        if constraints.universe is not None:
+            self.is_member = members(constraints.universe, tables)
         self.limits = Limits(assets, settings.min_weight, settings.max_weight, constraints, tables)
         self.budget, self.rates = constraints.budget_range, read_rates(constraints, tables)
         self._min_positions = read_min_positions(constraints, tables)
+        self._stated_rates = self.rates
+        if dates or constraints.universe is not None:
+            # A table may drop an asset that has still to be sold.
+            self.rates = dearest_where_unknown(self.rates)
         cash_rate = 0.0 if self.budget == FULLY_INVESTED else settings.objective.risk_free_rate
         self.carry = Carry(cash_rate, self.rates.borrow)
         self._expected, self.unknown_returns = None, assets[:0]
@@ -57,6 +84,12 @@ class AlignedMandate:
     @property
     def has_trading_costs(self) -> bool:
         return bool(np.nan_to_num([self.rates.trading, self.rates.impact]).any())
+
+    @property
+    def whole_benchmark(self) -> np.ndarray:
+        """With the assets that a window excludes, and scaled to 1."""
+        assert self.benchmark is not None
+        return self.benchmark / self.benchmark.sum()
 
     @property
     def limits_trades(self) -> bool:
@@ -76,12 +109,16 @@ class AlignedMandate:
         universe = window.universe
         weights = np.zeros(len(self.assets)) if held is None else held.weights
         infeasibility.refuse_required_exclusions(
-            universe.excluded_given(weights), self.assets[self.limits.is_required]
+            dict.fromkeys(self.assets[~self.is_member & ~universe.is_halted], OUTSIDE)
+            | universe.excluded_given(weights),
+            self.assets[self.limits.is_required],
         )
         frozen = pd.Series(weights[universe.columns], universe.assets)[universe.is_frozen]
         # A backtest keeps halted assets that it might hold. Those it does not need no figures.
         is_used = ~universe.is_frozen | (weights[universe.columns] != 0)
-        mean, used = window.mean, universe.columns[is_used]
+        # Nor do those outside the universe, nor the halted ones that a dated table has dropped.
+        is_needed = ~universe.is_frozen if self._dates else is_used
+        mean, used = window.mean, universe.columns[is_needed & self.is_member[universe.columns]]
         if self._expected is not None:
             self._complete(self._expected, used, "expected_returns")
             mean = np.nan_to_num(self._expected[universe.columns]) / window.periods_per_year
@@ -99,6 +136,7 @@ class AlignedMandate:
     ) -> Request:
         settings, kept, count = self.settings, window.universe.columns, len(self.assets)
         periods_per_year, is_frozen = window.periods_per_year, window.universe.is_frozen
+        is_free = ~is_frozen & self.is_member[kept]
         rates, extra = self.rates.take(kept), 0.0
         previous, sold, selling_cost, per_period = np.zeros(len(kept)), 0.0, 0.0, 0.0
         if held is not None:
@@ -109,10 +147,11 @@ class AlignedMandate:
                 periods_per_year * (settings.constraints.holding_years or holding_years)
             )
             extra = extra_turnover(settings.constraints.max_turnover, sum(held.delisted.values()))
+            staying[kept] *= is_free | is_frozen
             self._warn_of_large_sales(np.abs(held.weights - staying))
         benchmark = self._benchmark_within(kept, is_used)
         lower, upper = self.limits.bounds(
-            kept, is_frozen, benchmark, None if held is None else previous
+            kept, ~is_free, benchmark, None if held is None else previous * (is_free | is_frozen)
         )
         limited = [
             each
@@ -148,7 +187,7 @@ class AlignedMandate:
             return Request(mandate, [goal], settings.tolerance, settings.solver)
         infeasibility.refuse_conflict(mandate, limited, sold)
         goal = infeasibility.reachable(
-            mandate, self._goal(mean[~is_frozen], periods_per_year), periods_per_year
+            mandate, self._goal(mean[is_free], periods_per_year), periods_per_year
         )
         if not isinstance(settings, FrontierSettings):
             infeasibility.refuse_empty_book(mandate, goal)
@@ -220,7 +259,7 @@ class AlignedMandate:
                 f"{most:g} or less"
             )
         places = self._tables.assets.get_indexer(weights.index)
-        self._require_rates(places[places >= 0])
+        self._require_rates(places[(places >= 0) & self.is_member[places] & (not self._dates)])
         others = weights[places < 0]
         if len(others) and len(others) == len(weights):
             positions(weights.index, self._tables.assets, "previous_weights", complete=False)
@@ -243,13 +282,18 @@ class AlignedMandate:
         return values.reindex(self._tables.assets).to_numpy(float)
 
     def _require_rates(self, columns: np.ndarray) -> None:
-        self._complete(self.rates.trading, columns, "trading_cost")
-        self._complete(self.rates.impact, columns, "impact")
-        self._complete(self.rates.borrow, columns[self.limits.lower[columns] < 0], "borrow_cost")
+        rates = self._stated_rates
+        self._complete(rates.trading, columns, "trading_cost")
+        self._complete(rates.impact, columns, "impact")
+        self._complete(rates.borrow, columns[self.limits.lower[columns] < 0], "borrow_cost")
 
     def _complete(self, values: np.ndarray, columns: np.ndarray, what: str) -> np.ndarray:
         if len(missing := columns[np.isnan(values[columns])]):
-            raise InputError(f"{what} has no value for {some(self.assets[missing])}: add one")
+            cure = ": add one"
+            if what in self._dates:
+                cure = f" in its entry of {self._dates[what]}: add one, or give a `universe`"
+                cure += " without them"
+            raise InputError(f"{what} has no value for {some(self.assets[missing])}{cure}")
         return values[columns]
 
     def _warn_once(self, topic: str, message: str) -> None:

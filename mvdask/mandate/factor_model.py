@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -13,9 +12,8 @@ from mvdask.errors import InputError
 from mvdask.formatting import counted
 from mvdask.mandate.model_file import ModelContents, read_model, write_model
 from mvdask.mandate.model_tables import read_tables
+from mvdask.mandate.tables import Tables
 from mvdask.options.declaration import Table
-from mvdask.options.mandate import model_files
-from mvdask.options.settings import Settings
 from mvdask.panel.calendar import label_text
 from mvdask.panel.location import Location
 
@@ -78,7 +76,8 @@ class FactorModel:
             last = None if end is None else pd.Timestamp(end)
         except (TypeError, ValueError):
             raise InputError(f"`end` is {end!r}: give a date, such as 2024-12-31") from None
-        tables = read_tables(exposures, factor_covariance, specific_variance, storage_options)
+        reader = Tables(pd.Index([], dtype=object), storage_options)
+        tables = read_tables(exposures, factor_covariance, specific_variance, reader)
         self._contents = ModelContents(*tables, last)
 
     @property
@@ -126,15 +125,3 @@ def model_of(contents: ModelContents) -> FactorModel:
     model = FactorModel.__new__(FactorModel)
     model._contents = contents
     return model
-
-
-def read_supplied_model(settings: Settings) -> None:
-    """Where the settings name a model's files, put the model in their place."""
-    files, options = model_files(settings.estimates.risk_model), settings.storage_options
-    if len(files) == 1:
-        model = FactorModel.load(files[0], storage_options=options)
-    elif files:
-        model = FactorModel(files[0], files[1], files[2], storage_options=options)
-    else:
-        return
-    settings.estimates = replace(settings.estimates, risk_model=model)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 import re
 import warnings
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -28,10 +27,9 @@ _VOLATILITY = re.compile(r"(?i)(?<![a-z])(vol|std|sigma|s?risk)|(?-i:[a-z](Risk|
 
 
 def read_tables(
-    exposures: Any, covariance: Any, specific: Any, storage_options: Mapping[str, Any] | None
+    exposures: Any, covariance: Any, specific: Any, tables: Tables
 ) -> tuple[pd.DataFrame, pd.DataFrame, pd.Series]:
     """All three in the order of the exposures' rows and columns."""
-    tables = Tables(pd.Index([], dtype=object), storage_options)
     variances = _specific(tables, specific, _row_names(exposures))
     loadings = _matrix(tables, exposures, "exposures", _text(variances.index), fill=0.0)
     assets, factors = _text(loadings.index), _text(loadings.columns)

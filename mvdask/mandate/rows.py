@@ -96,7 +96,7 @@ def _first_table(
     """The title and rows of the first sheet that is no cover page, and the other sheets."""
     found = []
     for title, lines in sheets:
-        rows = [_Row(line, [_text(cell, names) for cell in cells]) for line, cells in lines]
+        rows = [_Row(line, [cell_text(cell, names) for cell in cells]) for line, cells in lines]
         rows = [r for r in rows if r.filled and (r.cells[0] in names or r.cells[0][:2] != "# ")]
         if any(len(row.filled) > 1 or _is_named(row, names) for row in rows):
             found.append((title, rows))
@@ -110,7 +110,7 @@ def _first_table(
     return *found.pop(is_table.index(True) if any(is_table) else 0), found
 
 
-def _text(cell: str, names: Names) -> str:
+def cell_text(cell: str, names: Names) -> str:
     """A cell as written if it is a known name, or else trimmed."""
     known = (name for name in (from_cell(cell), cell) if name in names.exact)
     trimmed = unwrap(unicodedata.normalize("NFC", cell).strip().strip("\ufeff\u200b\x1a"))

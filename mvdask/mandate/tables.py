@@ -6,7 +6,8 @@ import logging
 import os
 import re
 import warnings
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -42,7 +43,7 @@ class Tables:
 
     def __init__(self, assets: pd.Index, storage_options: Mapping[str, Any] | None) -> None:
         self.assets = assets if assets.inferred_type == "string" else assets.map(str)
-        self._names = Names(self.assets.tolist())
+        self.names = Names(self.assets.tolist())
         self._storage_options = storage_options
 
     def frame(
@@ -58,9 +59,9 @@ class Tables:
         `columns` names the values of a dict of lists. `names` are what the labels may be, if not
         assets. `key` is the labels' column, and the option that chose it.
         """
-        names = names or self._names
+        names = names or self.names
         if isinstance(table, str | os.PathLike):
-            table = self._read(table, what, names)
+            table = self.read(table, what, names)
         if isinstance(table, Mapping):
             rows = {name: _row(row, columns, what) for name, row in table.items()}
             table = pd.DataFrame(list(rows.values()), index=pd.Index(list(rows), dtype=object))
@@ -103,13 +104,13 @@ class Tables:
         refuse_dated_rows(frame, what)
         frame = frame.set_axis(_numbered(frame.columns), axis=1)
         is_invested = what == "benchmark"
-        return weights_of(frame, self._names, what, option, column, is_invested=is_invested)
+        return weights_of(frame, self.names, what, option, column, is_invested=is_invested)
 
     def values(self, table: Any, what: str) -> pd.Series:
         """One finite number for each label."""
         if (plain := self._plain(table)) is not None:
             return plain
-        frame = _without_totals(self.frame(table, what), self._names)
+        frame = _without_totals(self.frame(table, what), self.names)
         if len(frame) == 0:
             return pd.Series([], pd.Index([], dtype=object), float)
         refuse_dated_rows(frame, what)
@@ -145,7 +146,7 @@ class Tables:
                 "give it a column of the assets' names"
             )
         refuse_repeats(frame.columns, "groups")
-        frame = group_names(_without_totals(frame, self._names))
+        frame = group_names(_without_totals(frame, self.names))
         ours = frame[frame.index.isin(self.assets)]
         if ours.index.has_duplicates:
             refuse_dated_rows(ours, "groups")
@@ -169,13 +170,13 @@ class Tables:
 
         `labels` are what the rows may be called, if not assets.
         """
-        names = Names(labels or ()) if others or labels is not None else self._names
+        names = Names(labels or ()) if others or labels is not None else self.names
         frame = self.frame(table, what, LIMITS, names)
         if others and not isinstance(table, Mapping) and self._has_terms_first(frame):
             frame = _named_by_text(frame)
         frame = frame if others else _without_totals(frame, names)
         refuse_repeats(frame.columns, what)
-        headings = [name for name in frame.columns if name not in self._names.exact or not others]
+        headings = [name for name in frame.columns if name not in self.names.exact or not others]
         found = {
             side: [side] if side in frame else [n for n in headings if meaning_of(n) == side]
             for side in LIMITS
@@ -207,7 +208,7 @@ class Tables:
         if not isinstance(table, pd.Series) or table.dtype != float or table.empty:
             return None
         labels = table.index
-        is_ours = labels.inferred_type == "string" and self._names.exact.issuperset(labels.tolist())
+        is_ours = labels.inferred_type == "string" and self.names.exact.issuperset(labels.tolist())
         if not (is_ours and labels.is_unique and np.isfinite(table).all()):
             return None
         return pd.Series(table.to_numpy(copy=True), labels.astype(object))
@@ -220,7 +221,7 @@ class Tables:
             return list(self.frame(constraints.group_limits, "group_limits", LIMITS, names).index)
 
     def _has_terms_first(self, frame: pd.DataFrame) -> bool:
-        return frame.index.name in self._names.exact and has_numbers(frame.index.to_series())
+        return frame.index.name in self.names.exact and has_numbers(frame.index.to_series())
 
     def _has_column_of_names(self, table: pd.DataFrame) -> bool:
         """Whether the first column has the labels, and the index only counts rows."""
@@ -236,28 +237,41 @@ class Tables:
         is_named = role_of(str(first.name)) == "asset" or first.name == "group"
         return is_named or (names_assets and first.is_unique and not index_names_assets)
 
-    def _read(self, path: str | os.PathLike[str], what: str, names: Names) -> Any:
+    def cells(self, path: str | os.PathLike[str], what: str) -> Any:
+        """A file's contents, as `read_cells` gives them."""
         location = Location(path)
         if location.is_local and os.path.isdir(location.url):
             raise InputError(f"{what}: {location.name} is a folder: give a file")
         folder, _, name = location.url.rpartition("/")
-        try:
+        with _reading(path, what):
             data = Location(folder or "/", self._storage_options).read(name)
-            table = read_cells(data, location.name)
-            if isinstance(table, list):
-                return find_table(table, names, location.name)
-            # A result that mvdask saved as JSON.
-            is_result = isinstance(table, dict) and isinstance(table.get("weights"), dict)
-            return table["weights"] if is_result else table
-        except BadCell as bad:
-            raise InputError(f"{what}: {location.name}, line {bad.row}: {bad.problem}") from None
-        except FileNotFoundError:
-            is_figure = re.fullmatch(r"[\d.,]+ ?(%|bps?)?", str(path))
-            cure = ": write a number as a plain fraction, such as 0.001" if is_figure else ""
-            raise InputError(f"{what}: {location.name} does not exist{cure}") from None
-        except (OSError, ValueError, RecursionError) as error:
-            cause = " ".join(str(error).split())
-            raise InputError(f"{what}: cannot read {location.name}: {cause}") from None
+            return read_cells(data, location.name)
+
+    def read(self, path: str | os.PathLike[str], what: str, names: Names | None = None) -> Any:
+        """The table in a file: a DataFrame or a dict."""
+        table = self.cells(path, what)
+        if isinstance(table, list):
+            with _reading(path, what):
+                return find_table(table, names or self.names, Location(path).name)
+        # A result that mvdask saved as JSON.
+        is_result = isinstance(table, dict) and isinstance(table.get("weights"), dict)
+        return table["weights"] if is_result else table
+
+
+@contextmanager
+def _reading(path: str | os.PathLike[str], what: str) -> Iterator[None]:
+    name = Location(path).name
+    try:
+        yield
+    except BadCell as bad:
+        raise InputError(f"{what}: {name}, line {bad.row}: {bad.problem}") from None
+    except FileNotFoundError:
+        is_figure = re.fullmatch(r"[\d.,]+ ?(%|bps?)?", str(path))
+        cure = ": write a number as a plain fraction, such as 0.001" if is_figure else ""
+        raise InputError(f"{what}: {name} does not exist{cure}") from None
+    except (OSError, ValueError, RecursionError) as error:
+        cause = " ".join(str(error).split())
+        raise InputError(f"{what}: cannot read {name}: {cause}") from None
 
 
 def _keyed(table: pd.DataFrame, names: Names, key: tuple[str, str] | None) -> pd.DataFrame:

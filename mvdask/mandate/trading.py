@@ -70,6 +70,11 @@ def read_rates(constraints: Constraints, tables: Tables) -> Costs:
     return Costs(**found)
 
 
+def dearest_where_unknown(rates: Costs) -> Costs:
+    found = vars(rates).values()
+    return Costs(*(np.nan_to_num(each, nan=np.nan_to_num(each).max()) for each in found))
+
+
 def by_asset(
     given: Any, option: str, tables: Tables, below: float = np.inf, wanted: str = "0 or more"
 ) -> np.ndarray:

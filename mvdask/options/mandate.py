@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import os
 import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any, Protocol, runtime_checkable
@@ -127,6 +128,7 @@ class Constraints:
 
     Weights are fractions of wealth. A table is a pandas object, a dict, or the path of a CSV,
     Parquet or JSON file, matched to the assets by label. docs/mandates.md shows each one.
+    A table may have an entry for each date, as docs/dated.md describes.
 
     Parameters
     ----------
@@ -182,6 +184,8 @@ class Constraints:
         result is the best found, and its `gap` may stay open.
     time_limit : float, optional
         The most seconds that the search for holdings takes, for each rebalance of a backtest.
+    universe : list or table of assets, optional
+        Only these may be held: names, flags or weights, or each asset's `start` and `end`.
 
     Examples
     --------
@@ -251,6 +255,9 @@ class Constraints:
     time_limit: float | None = option(
         None, "Stop the search for holdings after this long.", above(0), metavar="SECONDS"
     )
+    universe: Table | Sequence[Any] | None = option(
+        None, "The assets that may be held: a list, a dated table, or asset,start,end."
+    )
 
     def __post_init__(self) -> None:
         check_options(self)
@@ -312,9 +319,11 @@ class FactorTables(Protocol):
 
 def model_files(risk_model: object) -> list[str]:
     """The saved model, or the three tables, that a value of `risk_model` names. Often none."""
-    if isinstance(risk_model, FactorTables):
+    if isinstance(risk_model, Mapping | FactorTables):
         return []
     files: list[Any] = list(risk_model) if isinstance(risk_model, list | tuple) else [risk_model]
+    if len(files) == 3 and any(hasattr(each, "ndim") for each in files):
+        return []
     if not all(isinstance(each, str | os.PathLike) for each in files):
         raise InputError("`risk_model` must be a model's name, a path, or an mvdask.FactorModel")
     if isinstance(risk_model, str):
@@ -341,7 +350,8 @@ class Estimates:
     Parameters
     ----------
     expected_returns : Series, dict or path, optional
-        Annual returns by asset, in place of the sample means: 0.08 is 8% a year.
+        Annual returns by asset, in place of the sample means: 0.08 is 8% a year. A DataFrame of
+        time × asset, or any dated table, gives each window its latest entry.
     half_life : float or str, optional
         A bar this much older counts half: a number of bars, or "60d", "6mo" or "1y".
     shrinkage : float or "ledoit-wolf"
@@ -350,7 +360,8 @@ class Estimates:
         The sample covariance; statistical factors plus each asset's own variance; or half of each.
         "blend" suits long-short books and short windows. docs/risk.md has the formulas.
         Or a model of your own, with which no panel is needed: a `FactorModel`, the path of a saved
-        one, or a list of its three files.
+        one, or a list of its three tables. For a model that changes, give a dict by date, a folder
+        of saved models, or three tables with dates.
     factors : int, optional
         How many factors "factor" and "blend" have. By default, those that stand out from noise.
     horizon : int or str, optional
@@ -378,7 +389,7 @@ class Estimates:
         Rule(_is_shrinkage, f"from 0 to 1, or {LEDOIT_WOLF}"),
         metavar=f"SHARE|{LEDOIT_WOLF}",
     )
-    risk_model: str | os.PathLike[str] | list[str] | FactorTables = option(
+    risk_model: str | os.PathLike[str] | list[Any] | Mapping[Any, Any] | FactorTables = option(
         "sample",
         "The sample covariance, statistical factors, half of each, a saved model, or the three "
         "files EXPOSURES,COVARIANCE,SPECIFIC.",
@@ -393,7 +404,8 @@ class Estimates:
 
     def __post_init__(self) -> None:
         check_options(self)
-        model, is_supplied = self.risk_model, bool(model_files(self.risk_model) or self.supplied)
+        model, is_supplied = self.risk_model, bool(model_files(self.risk_model))
+        is_supplied |= not isinstance(model, str)
         is_word = is_supplied and isinstance(model, str) and re.fullmatch(r"[\w -]*", model)
         if is_word and not os.path.exists(str(model)):
             raise InputError(

@@ -10,8 +10,8 @@ import pandas as pd
 from mvdask.errors import InputError, NotCertifiedError
 from mvdask.estimation.supplied import warn_of_look_ahead
 from mvdask.ingestion.inputs import open_source
-from mvdask.mandate.aligned import AlignedMandate
-from mvdask.mandate.factor_model import read_supplied_model
+from mvdask.mandate.dated_model import read_supplied_model
+from mvdask.mandate.timeline import Timeline
 from mvdask.methods import method_for
 from mvdask.options.declaration import takes
 from mvdask.options.settings import BacktestSettings
@@ -89,10 +89,11 @@ def backtest(settings: BacktestSettings) -> Backtest:
             schedule(panel.times, *durations, settings.expanding),
             settings.periods_in_year(panel.times),
         )
-        warn_of_look_ahead(settings.estimates.supplied, panel.times[planned[0].stop - 1])
-        mandate = AlignedMandate(panel.assets, settings)
+        timeline = Timeline(panel.assets, settings, whole.times)
+        mandate = timeline.at(first := panel.times[planned[0].stop - 1])
+        warn_of_look_ahead(mandate.settings.estimates.supplied, first)
         source = spread(runner, panel)
-        walk = Walk(runner, source, settings, mandate, durations[1])
+        walk = Walk(runner, source, settings, timeline, mandate, durations[1])
         keep_on_gpus(runner, source)
         accounts = walk.through(planned)
     dates = panel.times[[each.stop - 1 for each in planned]]

@@ -12,6 +12,9 @@ from mvdask import formatting
 from mvdask.formatting import PERCENT, Summary, by_name, records
 from mvdask.panel.calendar import DAY, label_text, wall_clock
 
+# A tracking error below this is that of the benchmark itself, which has no information ratio.
+ROUNDING_ERROR = 1e-7
+
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Performance:
@@ -44,9 +47,23 @@ class Performance:
 
     @property
     def statistics(self) -> pd.DataFrame:
-        """A row for each strategy. `annual_return` is the mean return times `periods_per_year`."""
+        """A row for each strategy. `annual_return` is the mean return times `periods_per_year`.
+
+        With a benchmark, `active_return` and `tracking_error` are the annual mean and deviation of
+        each bar's return less the benchmark's, and `information_ratio` is the one over the other.
+        """
         daily = self._by_date(self.returns).std() * np.sqrt(self._dates_a_year)
-        return self._statistics_of_bars().assign(daily_volatility=daily)
+        table = self._statistics_of_bars().assign(daily_volatility=daily)
+        if self.benchmark_returns is None:
+            return table
+        active = self.returns.sub(self.benchmark_returns.to_numpy(), axis=0)
+        gain = active.mean() * self.periods_per_year
+        error = active.std() * np.sqrt(self.periods_per_year)
+        return table.assign(
+            active_return=gain,
+            tracking_error=error,
+            information_ratio=gain / error.where(error > ROUNDING_ERROR),
+        )
 
     @property
     def realised_risk(self) -> float:

@@ -16,9 +16,10 @@ from mvdask.estimation.folds import Folds
 from mvdask.estimation.statistics import WindowStatistics
 from mvdask.estimation.window import ModelWindow, open_window, returns_in
 from mvdask.mandate.aligned import AlignedMandate, along_frontier
+from mvdask.mandate.dated_model import read_supplied_model
 from mvdask.mandate.exposures import exposure_table
-from mvdask.mandate.factor_model import read_supplied_model
 from mvdask.mandate.labels import some
+from mvdask.mandate.timeline import Timeline
 from mvdask.methods import method_for
 from mvdask.methods.forecast import CrossValidation
 from mvdask.methods.interface import Answer
@@ -62,11 +63,14 @@ def solve_window(
         open_window(source, sketch, test_start, settings, method.is_exact) as opened,
         Runner(settings.device, returns_in(opened)) as runner,
     ):
-        aligned = aligned_mandate(opened.assets, settings, points)
+        aligned = aligned_mandate(opened.assets, settings, points, opened.times, opened.last_bar)
         if isinstance(opened, ModelWindow):
             _require_returns(aligned, points)
         held = aligned.held.weights if aligned.held else np.zeros(len(opened.assets))
-        window = opened.estimate(runner, method.first_pass, held != 0, aligned.benchmark)
+        opened = replace(opened, settings=aligned.settings)
+        window = opened.estimate(
+            runner, method.first_pass, held != 0, aligned.benchmark, aligned.is_member
+        )
         _warn_of_frozen(window, held)
         folds = Folds(window, settings) if settings.cross_validate else None
         times, moves, test = window.times, window.moves, None
@@ -128,8 +132,14 @@ def solve_window(
     return SolvedWindow(portfolios, pd.DataFrame(own, window.universe.assets))
 
 
-def aligned_mandate(assets: pd.Index, settings: Settings, points: int) -> AlignedMandate:
-    aligned = AlignedMandate(assets, settings)
+def aligned_mandate(
+    assets: pd.Index,
+    settings: Settings,
+    points: int,
+    times: pd.Index | None = None,
+    last_bar: Any = None,
+) -> AlignedMandate:
+    aligned = Timeline(assets, settings, times).at(last_bar)
     has_costs = aligned.has_trading_costs
     if aligned.held is None and (has_costs or aligned.limits_trades):
         given = {

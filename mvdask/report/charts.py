@@ -141,6 +141,9 @@ def wealth(panels: tuple[Axes, Axes], performance: Performance) -> None:
     (above, below), table = panels, performance.wealth
     for name, colour, order in (("portfolio", BLUE, 3), ("equal_weight", GREY, 2)):
         above.plot(*_thinned(table[name]), color=colour, label=STRATEGY_NAMES[name], zorder=order)
+    if performance.benchmark_returns is not None:
+        index = (1 + performance.benchmark_returns).cumprod()
+        above.plot(*_thinned(index), color="#333c48", linewidth=1, ls="--", label="Benchmark")
     if table.min(axis=None) > 0 and table.max(axis=None) > 20 * table.min(axis=None):
         _logarithmic(above, "y")
     above.axhline(1, color="#c5ccd6", linewidth=0.8, zorder=1)

@@ -33,7 +33,7 @@ def drifted(
 def target_weights(universe: Universe, x: np.ndarray, before: list[Holdings]) -> np.ndarray:
     """A row for each strategy, over all the panel's assets. Both keep their halted holdings."""
     frozen = np.where(universe.is_halted, [each.weights for each in before], 0.0)
-    can_trade = ~universe.is_frozen
+    can_trade = universe.can_trade
     equal = can_trade * (1 - frozen[1].sum()) / can_trade.sum()
     weights = universe.widened(np.stack([x, equal]))
     assert np.allclose(weights[0, universe.is_halted], frozen[0, universe.is_halted], 0, 1e-8)
@@ -87,6 +87,7 @@ class Accounts:
 
     def record(
         self,
+        mandate: AlignedMandate,
         window: WindowStatistics,
         status: TradingStatus,
         weights: np.ndarray,
@@ -99,11 +100,11 @@ class Accounts:
 
         After the two strategies, `drift` may have the benchmark.
         """
-        before, rates, universe = self.held(status), self._mandate.rates, window.universe
+        before, rates, universe = self.held(status), mandate.rates, window.universe
         turnover, cost = np.transpose([before[s].trade(weights[s], rates) for s in range(2)])
         self.largest_weights = np.maximum(self.largest_weights, np.abs(weights[0]))
         elapsed, per_year = np.arange(len(bars)) + 1, window.periods_per_year
-        carry = np.transpose([self._mandate.carry.after(row, elapsed, per_year) for row in bought])
+        carry = np.transpose([mandate.carry.after(row, elapsed, per_year) for row in bought])
         values = (1 - cost) * (1 + drift.gains[:, :2] + carry)
         for row, strategy in np.argwhere(values <= 0)[:1]:
             raise InputError(
@@ -131,7 +132,7 @@ class Accounts:
                 "equal_weight_turnover": turnover[1],
                 "equal_weight_cost": cost[1],
                 "frozen": len(frozen),
-                "borrow_cost": self._mandate.carry.fee(bought[0]) * len(bars) / per_year,
+                "borrow_cost": mandate.carry.fee(bought[0]) * len(bars) / per_year,
             }
         )
 

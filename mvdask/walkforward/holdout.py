@@ -34,7 +34,7 @@ def hold_out(
 
     `carry` is what the cash earns in a bar, less the fee on shorts.
     """
-    can_trade = ~universe.is_frozen
+    can_trade = universe.can_trade
     portfolios = universe.widened(np.stack([x, can_trade / can_trade.sum(), benchmark]))
     reduction = Combined(Moments(), Product(portfolios, np.zeros(3), keep_series=True))
     later = spread(runner, later)

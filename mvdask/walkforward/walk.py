@@ -22,7 +22,9 @@ from mvdask.estimation.statistics import (
     plan_of_bars,
     window_statistics,
 )
+from mvdask.estimation.universe import OUTSIDE
 from mvdask.mandate.aligned import AlignedMandate
+from mvdask.mandate.timeline import COSTS, Timeline
 from mvdask.mandate.trading import Holdings
 from mvdask.methods import method_for
 from mvdask.methods.exact.windows import solve_windows
@@ -52,10 +54,12 @@ class Walk:
         runner: Runner,
         panel: Source,
         settings: BacktestSettings,
+        timeline: Timeline,
         mandate: AlignedMandate,
         every: Duration,
     ) -> None:
-        self._runner, self._panel, self._mandate, self._every = runner, panel, mandate, every
+        """`mandate` is that of the first rebalance."""
+        self._runner, self._panel, self._timeline, self._every = runner, panel, timeline, every
         self._settings, self._optimism = settings, Optimism(settings)
         self._method, self._accounts = method_for(settings), Accounts(mandate)
         estimates = settings.estimates
@@ -63,9 +67,12 @@ class Walk:
         is_fitted = estimates.shrinkage == LEDOIT_WOLF or estimates.has_factors or estimates.horizon
         self._shares = self._method.shares_passes and not (is_fitted or estimates.supplied)
         weighs_costs = settings.has_target or settings.objective.seeks_return
+        has_costs = mandate.has_trading_costs or not timeline.dated.keys().isdisjoint(COSTS[:2])
         # Whether a window's problem depends on all the weights before it, not only frozen ones.
-        self._is_chained = mandate.limits_trades or (weighs_costs and mandate.has_trading_costs)
+        self._is_chained = mandate.limits_trades or (weighs_costs and has_costs)
         self._status = TradingStatus.unknown(len(panel.assets))
+        # For each rebalance, how many assets the data excluded, and among how many.
+        self._exclusions: list[tuple[int, int]] = []
         # What tells suspect prices, as in `WindowStatistics`, over the windows so far.
         self._moves, self._deviations = NO_MOVES, np.full(len(panel.assets), np.nan)
 
@@ -104,10 +111,10 @@ class Walk:
                 self._method.require_reachable(request, answer, window.periods_per_year)
         weights, bought = self._trade(windows, statuses, answers, growth)
         followed = bought
-        if self._mandate.benchmark is not None:
+        if self._settings.objective.benchmark is not None:
             followed = [
-                np.vstack([rows, window.universe.widened(request.mandate.benchmark[None])])
-                for rows, window, request in zip(bought, windows, requests, strict=False)
+                np.vstack([rows, self._mandate(window).whole_benchmark])
+                for rows, window in zip(bought, windows, strict=False)
             ]
         drifts = drift(self._runner, periods[: len(answers)], followed)
         for at, answer in enumerate(answers):
@@ -117,8 +124,18 @@ class Walk:
             self._optimism.note(window, requests[at].mandate, answer)
             facts = self._facts(window, requests[at], answer)
             self._accounts.record(
-                window, self._status, weights[at], bought[at], drifts[at], periods[at].times, facts
+                self._mandate(window),
+                window,
+                self._status,
+                weights[at],
+                bought[at],
+                drifts[at],
+                periods[at].times,
+                facts,
             )
+            outside = list(self._accounts.excluded.values()).count(OUTSIDE)
+            among = len(self._panel.assets) - outside
+            self._exclusions.append((len(self._accounts.excluded) - outside, among))
         return len(answers)
 
     def _estimate(
@@ -129,7 +146,7 @@ class Walk:
         What a later window starts from is not known yet, so it keeps every halted asset that the
         window before it might hold.
         """
-        runner, settings, benchmark = self._runner, self._settings, self._mandate.benchmark
+        runner, settings = self._runner, self._settings
         planner = self._method.first_pass
         plan = plan_of_bars(runner, sources[0], settings, planner)
         if self._shares:
@@ -138,6 +155,13 @@ class Walk:
             found = [first_pass(runner, sources[0], plan)]
         windows, statuses, status = list[WindowStatistics](), list[TradingStatus](), self._status
         for source, sums in zip(sources, found, strict=False):
+            try:
+                mandate = self._timeline.at(source.times[-1])
+            except InputError:
+                if not windows:
+                    raise
+                break
+            benchmark = mandate.benchmark
             status = status.following(self._panel, source, sums.moments.last, settings)
             if windows:
                 may_hold = _in_universe(windows[-1]) & ~status.is_delisted
@@ -149,7 +173,16 @@ class Walk:
             rate = self._periods_per_year(source.times)
             try:
                 window = window_statistics(
-                    runner, source, sums, settings, rate, planner, True, may_hold, benchmark
+                    runner,
+                    source,
+                    sums,
+                    mandate.settings,
+                    rate,
+                    planner,
+                    True,
+                    may_hold,
+                    benchmark,
+                    mandate.is_member,
                 )
             except InputError:
                 if not windows:
@@ -187,7 +220,7 @@ class Walk:
             window = windows[place]
             if is_linked and earlier is not None:
                 weights = windows[place - 1].universe.widened(earlier[None])[0]
-                rates = self._mandate.rates
+                rates = self._mandate(windows[place - 1]).rates
                 bought = after_costs(weights, starts[place - 1], statuses[place - 1], rates)
                 starts[place] = self._drifted(
                     bought, windows[place - 1], growth[place - 1], statuses[place]
@@ -203,7 +236,7 @@ class Walk:
                 years = self._every.bars(window.times, rate) / rate
                 if held is not None and not self._is_chained:
                     held = Holdings(held.weights * statuses[place].is_halted)
-                built[place] = basis, self._mandate.build_request(window, held, years)
+                built[place] = basis, self._mandate(window).build_request(window, held, years)
             return built[place][1]
 
         if self._shares:
@@ -220,7 +253,7 @@ class Walk:
         growth: list[Drift],
     ) -> tuple[list[np.ndarray], list[np.ndarray]]:
         """Both strategies' weights at each rebalance, before and after its costs are paid."""
-        weights, bought, rates = [], list[np.ndarray](), self._mandate.rates
+        weights, bought = [], list[np.ndarray]()
         for at, (window, status, answer) in enumerate(
             zip(windows, statuses, answers, strict=False)
         ):
@@ -235,14 +268,17 @@ class Walk:
                         for row in bought[-1]
                     ]
             weights.append(target_weights(window.universe, answer.points[0].x, before))
-            pairs = zip(weights[-1], before, strict=True)
+            pairs, rates = zip(weights[-1], before, strict=True), self._mandate(window).rates
             bought.append(np.stack([after_costs(row, held, status, rates) for row, held in pairs]))
         return weights, bought
+
+    def _mandate(self, window: WindowStatistics) -> AlignedMandate:
+        return self._timeline.at(window.times[-1])
 
     def _drifted(
         self, bought: np.ndarray, window: WindowStatistics, held: Drift, status: TradingStatus
     ) -> Holdings:
-        carry = self._mandate.carry.after(bought, len(held.gains), window.periods_per_year)
+        carry = self._mandate(window).carry.after(bought, len(held.gains), window.periods_per_year)
         return drifted(bought, held.growth, carry, status)
 
     def _note_moves(self, window: WindowStatistics) -> None:
@@ -253,8 +289,9 @@ class Walk:
 
     def _facts(self, window: WindowStatistics, request: Request, answer: Answer) -> dict[str, Any]:
         point = answer.points[0]
-        risk = "annual_volatility" if self._mandate.benchmark is None else "tracking_error"
-        forecast, settings = {}, self._settings
+        is_tracking = self._settings.objective.benchmark is not None
+        risk = "tracking_error" if is_tracking else "annual_volatility"
+        forecast, settings = {}, self._mandate(window).settings
         if settings.cross_validate:
             with _dated(window.times):
                 [found] = CrossValidation(
@@ -274,12 +311,14 @@ class Walk:
         return self._settings.periods_per_year or calendar.periods_per_year(times)
 
     def _tell_exclusions(self) -> None:
-        counts = [row["excluded"] for row in self._accounts.rebalances]
-        assets = len(self._panel.assets)
+        counts, assets = (
+            [count for count, _ in self._exclusions],
+            max(n for _, n in self._exclusions),
+        )
         summary = (
             f"the windows excluded from {min(counts):,} to {max(counts):,} of {assets:,} assets"
         )
-        if 2 * min(counts) > assets:
+        if all(2 * count > among for count, among in self._exclusions):
             cure = "to keep them, lower `min_coverage`, or shorten `window`"
             warnings.warn(f"{summary}: {cure}", MvdaskWarning, stacklevel=2)
         elif max(counts):
