@@ -45,6 +45,7 @@ def read_supplied_model(settings: Settings) -> None:
     """Where the settings give a model's files or tables, put the model in their place."""
     given, options = settings.estimates.risk_model, settings.storage_options
     parts: Sequence[Any] = model_files(given) or (given if isinstance(given, list | tuple) else [])
+    model: FactorModel
     if isinstance(given, Mapping):
         if not given:
             raise InputError("`risk_model` is empty: give a model for each date")

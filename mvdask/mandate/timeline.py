@@ -27,8 +27,8 @@ from mvdask.options.declaration import from_percent
 from mvdask.options.settings import Settings
 
 COSTS = ("trading_cost", "impact", "borrow_cost")
-_BY_ASSET = ("min_weight", "max_weight", "benchmark", "expected_returns", "universe", "bounds")
-_BY_ASSET += ("groups", *COSTS, "max_trade", "max_active_weight", "min_position", "risk_budgets")
+_BY_ASSET = ["min_weight", "max_weight", "benchmark", "expected_returns", "universe", "bounds"]
+_BY_ASSET += ["groups", *COSTS, "max_trade", "max_active_weight", "min_position", "risk_budgets"]
 _BY_NAME = ("group_limits", "active_group_limits", "factor_limits", "active_factor_limits")
 _OWNERS = ("objective", "constraints", "estimates")
 # More than a backtest's batch of windows. Supplied models are large, and are taken one at a time.
@@ -101,10 +101,10 @@ class Timeline:
                 settings = _with(self._settings, entries)
                 mandate = AlignedMandate(self._assets, settings, self._tables, labels, self._first)
             except InputError as error:
-                name = next((name for name in labels if name in str(error)[:40]), None)
-                if name is None:
+                faulty = [at for name, at in labels.items() if name in str(error)[:40]]
+                if not faulty:
                     raise
-                raise InputError(f"in the entry of {labels[name]}, {error}") from None
+                raise InputError(f"in the entry of {faulty[0]}, {error}") from None
         if not self._first and labels:
             logger.info("dated: %s", ", ".join(f"{name} of {at}" for name, at in labels.items()))
         self._first = self._first or mandate
