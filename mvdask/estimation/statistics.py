@@ -59,11 +59,16 @@ class WindowStatistics:
 
     @classmethod
     def without_panel(
-        cls, assets: pd.Index, mean: np.ndarray, risk: RiskModel, periods_per_year: float = 1.0
+        cls,
+        assets: pd.Index,
+        mean: np.ndarray,
+        risk: RiskModel,
+        periods_per_year: float = 1.0,
+        is_member: np.ndarray | None = None,
     ) -> WindowStatistics:
         """No bars, and so every asset can be traded."""
         count = len(assets)
-        universe = Universe(np.arange(count), assets, {}, np.zeros(count, bool), {})
+        universe = Universe(np.arange(count), assets, {}, np.zeros(count, bool), {}, is_member)
         unknown = np.full(count, np.nan)
         return cls(pd.RangeIndex(0), periods_per_year, universe, mean, risk, 0, NO_MOVES, unknown)
 

@@ -175,7 +175,7 @@ class ModelWindow:
     ) -> WindowStatistics:
         assets, year = self.assets, self.settings.periods_per_year or 1.0
         risk = FactorRisk(runner, supplied_factors(self.model, assets, year))
-        return WindowStatistics.without_panel(assets, np.zeros(len(assets)), risk, year)
+        return WindowStatistics.without_panel(assets, np.zeros(len(assets)), risk, year, is_member)
 
 
 @contextmanager

@@ -130,7 +130,7 @@ class CrossValidation:
         if settings.estimates.expected_returns is None:
             mandate = replace(mandate, mean=fold.mean - mandate.cash_rate)
         if settings.target_quantile is not None:
-            means = mandate.mean[~self._folds.window.universe.is_frozen] + mandate.cash_rate
+            means = mandate.mean[self._folds.window.universe.can_trade] + mandate.cash_rate
             goal = Goal(target=float(np.quantile(means, settings.target_quantile)))
         if goal.target is not None:
             goal = Goal(target=min(goal.target, mandate.best.value))

@@ -105,7 +105,7 @@ def _of_bounds(
             for option, (centre, reach) in options.items()
         }
         # That an asset may not be sold short is no news: its entry return says more.
-        is_listed = (sum(binds.values()) == 1) & ~universe.is_frozen & ~(binds[own] & (x == 0))
+        is_listed = (sum(binds.values()) == 1) & universe.can_trade & ~(binds[own] & (x == 0))
         for option, at_bound in binds.items():
             assets = np.flatnonzero(at_bound & is_listed)
             given = bound if option == own else options[option][1]

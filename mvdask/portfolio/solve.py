@@ -123,7 +123,7 @@ def solve(
         method="full",
     )
     aligned = aligned_mandate(assets, settings, 1)
-    window = WindowStatistics.without_panel(assets, means, risk)
+    window = WindowStatistics.without_panel(assets, means, risk, is_member=aligned.is_member)
     with _in_any_units():
         request = aligned.build_request(window, aligned.held)
         request = replace(request, uses_npga=risk.factors is None or solver is not None)

@@ -67,7 +67,9 @@ def solve_window(
         if isinstance(opened, ModelWindow):
             _require_returns(aligned, points)
         held = aligned.held.weights if aligned.held else np.zeros(len(opened.assets))
-        opened = replace(opened, settings=aligned.settings)
+        # From here on, a dated table is its entry for this window.
+        settings = aligned.settings
+        opened = replace(opened, settings=settings)
         window = opened.estimate(
             runner, method.first_pass, held != 0, aligned.benchmark, aligned.is_member
         )
