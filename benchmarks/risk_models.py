@@ -68,7 +68,10 @@ def contenders(case: Case, has_peers: bool) -> dict[str, Contender]:
         "`blend`": mvdask.Estimates(risk_model="blend"),
         "`blend` with a horizon": mvdask.Estimates(risk_model="blend", horizon=case.horizon),
     }
-    peers = {"skfolio's default, daily": False, "skfolio's Ledoit-Wolf, daily": True}
+    peers = {
+        "skfolio's default, on daily closes": False,
+        "skfolio's Ledoit-Wolf, on daily closes": True,
+    }
     return {name: partial(with_mvdask, each) for name, each in ours.items()} | {
         name: partial(with_skfolio, each) for name, each in peers.items() if has_peers
     }

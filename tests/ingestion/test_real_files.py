@@ -1,5 +1,8 @@
 """Vendors' files, with no options."""
 
+import re
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -66,8 +69,12 @@ def test_vendors(tmp_path, vendor):
             name, close = VENDORS[vendor](path)
             series.setdefault(name, []).append(close.set_axis(pd.to_datetime(close.index)))
     prices = pd.DataFrame({name: pd.concat(pieces) for name, pieces in series.items()})
-    mvdask.ingest(folder, tmp_path / "panel.zarr")
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        mvdask.ingest(folder, tmp_path / "panel.zarr")
     assert_same(stored(tmp_path / "panel.zarr"), returns_by_the_rules(prices))
+    # The one real split: that close halves in a month whose own `pctChg` is +2.9%.
+    suspects = re.findall(r"'([^']+)' moves", " ".join(str(each.message) for each in caught))
+    assert suspects == ["sh.600039"] * (vendor == "baostock")
 
 
 def test_ken_french():
