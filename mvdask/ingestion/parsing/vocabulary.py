@@ -103,7 +103,7 @@ CRSP_PRICES = ("prc", "dlyprc", "mthprc")
 CRSP_RETURNS = ("ret", "retx", "dlyret", "dlyretx", "mthret")
 CRSP_CODES = (-66.0, -77.0, -88.0, -99.0)
 # Vendors' own names for returns that count dividends and splits, which their closes do not.
-TOTAL_RETURNS = ("dretwd", "wretwd", "mretwd", "dret", "trt1m")
+TOTAL_RETURNS: tuple[str, ...] = ("dretwd", "wretwd", "mretwd", "dret", "trt1m")
 TOTAL_RETURNS += ("daytodaytotreturngrossdvds", "onedaypct")
 # Datastream writes the field after the code, as in 912340(RI).
 DATASTREAM = {"RI": "return index", "P": "price", "UP": "unadjusted price", "PO": "open"}
