@@ -217,3 +217,11 @@ def test_a_job_runs_on_the_scheduler_that_it_is_given(desk, client):
     assert record["worker_threads"] == [1, 1]
     assert "private" not in json.dumps(record["cluster"])
     assert mvdask.Sketch.open(desk.folder / "data/panel.sketch").size == 40
+
+
+def test_the_record_has_the_forecast(desk):
+    desk.add("cross_validate = true")
+    assert desk.statuses() == ALL_DONE
+    right = mvdask.optimize(desk.prices[:100], max_weight=0.2, cross_validate=True)
+    found = desk.records()[0]["steps"][-1]["figures"]["forecast_volatility"]
+    assert found == pytest.approx(right.forecast_volatility, rel=1e-4)
