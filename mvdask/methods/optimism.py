@@ -114,4 +114,4 @@ def _middle(found: list[Found]) -> Found:
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message, MvdaskWarning, stacklevel=6)
+    warnings.warn(message, MvdaskWarning, stacklevel=7)

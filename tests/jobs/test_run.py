@@ -223,5 +223,5 @@ def test_the_record_has_the_forecast(desk):
     desk.add("cross_validate = true")
     assert desk.statuses() == ALL_DONE
     right = mvdask.optimize(desk.prices[:100], max_weight=0.2, cross_validate=True)
-    found = desk.records()[0]["steps"][-1]["figures"]["forecast_volatility"]
+    found = desk.records()[0]["steps"][-1]["result"]["forecast_volatility"]
     assert found == pytest.approx(right.forecast_volatility, rel=1e-4)
