@@ -4,17 +4,19 @@ from __future__ import annotations
 
 import os
 import re
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mvdask.errors import InputError
+from mvdask.errors import InputError, MvdaskWarning
+from mvdask.ingestion.parsing.cells import is_number
 from mvdask.mandate.dated import Dated, is_stamp, stamps_of
 from mvdask.mandate.figures import has_numbers, is_blank
 from mvdask.mandate.headings import meaning_of
-from mvdask.mandate.labels import some
+from mvdask.mandate.labels import TOTAL_ROW, some
 from mvdask.mandate.names import Names
 from mvdask.mandate.rows import Sheet, cell_text
 from mvdask.mandate.tables import LIMITS, Tables
@@ -23,6 +25,7 @@ from mvdask.mandate.tables import LIMITS, Tables
 _LITERAL = ("groups", "max_trade", "max_active_weight", "min_position")
 # How far down a file the header of a wide table may be.
 MOST_TITLES = 30
+_PLAIN = re.compile(r"[-+.\de]*")
 
 
 def dated(table: Any, what: str, tables: Tables, names: Names | None = None) -> Dated | None:
@@ -127,18 +130,26 @@ def _of_frame(table: pd.DataFrame, what: str, names: Names) -> Dated | None:
         return None
     # A list with one date, or with a date of each asset's own, is plain.
     is_named = meaning_of(rows.columns[place]) == "date" or is_indexed
-    if sum(not is_blank(cell) for cell in found) < 2 and not is_indexed:
+    if sum(is_stamp(cell, True) for cell in found) < 2 and not is_indexed:
         return None
-    if (what == "groups" or not is_named) and not _repeats_names(rest, names):
+    has_repeats = _repeats_names(rest, names)
+    if (what == "groups" or not is_named) and not has_repeats:
         return None
     is_unmatched = names.exact and len(found) == len(rows) and not _name_columns(rest, names, 1)
     if is_unmatched and all(has_numbers(cells) for _, cells in rest.items()):
         raise InputError(
             f"{what} has the columns {some(rest.columns)}, and none is an asset: check their names"
         )
+    if names.exact and len(found) > 1 and not has_repeats:
+        warnings.warn(
+            f"{what} lists each asset once, under {len(found):,} dates, and only one date's rows "
+            f"apply at a time: if all apply together, take out {rows.columns[place]!r}",
+            MvdaskWarning,
+            stacklevel=2,
+        )
     # Totals and footers have no date.
-    is_real = np.array([not is_blank(cell) for cell in found])
-    if not is_real.all() and _name_columns(rest[~is_real[codes]], names, 1):
+    is_real = np.array([not (is_blank(cell) or TOTAL_ROW.fullmatch(str(cell))) for cell in found])
+    if any(map(is_blank, found)) and _name_columns(rest[~is_real[codes]], names, 1):
         raise InputError(f"{what} has a row with no date: give it one")
     merged, stamps = pd.factorize(stamps_of(pd.Index(found[is_real]), what))
     codes = np.where(is_real[codes], merged[np.cumsum(is_real)[codes] - 1], -1)
@@ -157,8 +168,8 @@ def _entry(rows: pd.DataFrame, what: str) -> pd.DataFrame | None:
 def _date_column(rows: pd.DataFrame, names: Names, what: str) -> int | None:
     """The column that dates the rows: the one headed so, or else one of unknown meaning."""
     headed, others = [], []
-    for place, heading in enumerate(rows.columns):
-        if rows.dtypes.iloc[place].kind in "fb" or heading in names.exact:
+    for place, (heading, dtype) in enumerate(rows.dtypes.items()):
+        if dtype.kind in "fb" or heading in names.exact:
             continue
         if (meaning := meaning_of(heading)) not in ("date", None):
             continue
@@ -237,19 +248,32 @@ def _wide_sheet(sheets: list[tuple[str, Sheet]], names: Names, what: str) -> pd.
     for _, lines in sheets:
         lines = [(line, cells) for line, cells in lines if any(map(str.strip, cells))]
         top = [[cell_text(cell, names) for cell in cells] for _, cells in lines[:MOST_TITLES]]
-        for at, header in enumerate(top[:-1]):
-            below = next((row for row in top[at + 1 : at + 4] if any(row[1:])), [])
-            # The dates may follow a column that counts the rows.
-            for key in range(min(2, len(below), len(header) - 1)):
-                named = meaning_of(header[key]) == "date"
-                if not _are_stamps([below[key]], names, named) or is_stamp(header[key]):
-                    continue
-                headings = [cell for cell in header[key + 1 :] if cell]
-                is_long = len({*below} & names.exact) >= len({*headings} & names.exact) > 0 and any(
-                    cell not in names for cell in headings
-                )
-                if header[key] not in names and _are_names(headings, names) and not is_long:
-                    return _wide_rows(lines[at + 1 :], header, key, names, what)
+        for at, header in enumerate(top):
+            # A row of units or a rule may stand between.
+            for skipped, below in enumerate(top[at + 1 : at + 4]):
+                if (key := _date_under(header, below, names)) is not None:
+                    return _wide_rows(lines[at + 1 + skipped :], header, key, names, what)
+                if any(map(is_number, below)):
+                    break
+    return None
+
+
+def _date_under(header: list[str], row: list[str], names: Names) -> int | None:
+    """The column of this row's date, if the header is a wide table's."""
+    if len({*row} & names.exact) >= len({*header} & names.exact) > 0 and not any(
+        map(is_number, set(header) & names.exact)
+    ):
+        return None
+    # Unless it is headed, it comes first, or after a column that counts the rows.
+    headed = [
+        at for at in (0, 1, len(header) - 1) if meaning_of(header[at % len(header)]) == "date"
+    ]
+    for key in (*headed, 0, 1):
+        if key >= min(len(row), len(header)) or header[key] in names or is_stamp(header[key]):
+            continue
+        headings = [cell for at, cell in enumerate(header) if cell and at != key]
+        if _are_stamps([row[key]], names, key in headed) and _are_names(headings, names):
+            return key
     return None
 
 
@@ -257,14 +281,16 @@ def _wide_rows(lines: Sheet, header: list[str], key: int, names: Names, what: st
     rows, width = [], len(header)
     for line, cells in lines:
         row = [cell.strip() for cell in cells] + [""] * (width - len(cells))
-        row = [cell if re.fullmatch(r"[-+.\de]*", cell) else cell_text(cell, names) for cell in row]
-        if row[:width] == header or row[0].startswith("#"):
+        row = [cell if _PLAIN.fullmatch(cell) else cell_text(cell, names) for cell in row]
+        if row[:width] == header or row[0].startswith("#") or TOTAL_ROW.fullmatch(row[0]):
             continue
         if any(row[width:]):
             raise InputError(f"{what}: line {line} has more cells than the header: correct it")
         # What has neither a date nor a value is a note.
-        if is_stamp(row[key], True) or any(row[key + 1 :]) or row[key][:1].isdigit():
-            rows.append(row[key:width])
-    table = pd.DataFrame(rows, columns=header[key:], dtype=object)
-    table = table.iloc[:, 1:].set_axis(pd.Index(table.iloc[:, 0]))
-    return table.loc[:, table.columns != ""]
+        if is_stamp(row[key], True) or any(row[1:]) or row[key][:1].isdigit():
+            rows.append(row[:width])
+    is_asset = [
+        at != key and (name in names or (name != "" and meaning_of(name) != "remark"))
+        for at, name in enumerate(header)
+    ]
+    return pd.DataFrame(rows, [row[key] for row in rows], header, object).loc[:, is_asset]

@@ -5,13 +5,14 @@ from __future__ import annotations
 import logging
 import os
 import re
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mvdask.errors import InputError
+from mvdask.errors import InputError, MvdaskWarning
 from mvdask.mandate.dated import Dated, stamps_of
 from mvdask.mandate.dated_tables import dated, flat, is_list
 from mvdask.mandate.figures import has_numbers, is_blank, numeric
@@ -66,7 +67,15 @@ def members(table: Any, tables: Tables) -> np.ndarray:
             f"universe {has}, and the assets are {some(tables.assets)}: name some of them"
         )
     unknown = [name for name in listed.difference(tables.assets) if name and not meaning_of(name)]
-    if unknown:
+    # A panel may be a small part of an index on purpose.
+    if 0 < len(unknown) <= is_member.sum():
+        warnings.warn(
+            f"universe names {some(pd.Index(unknown))}, not in the panel, so they cannot be held: "
+            "check their names, or add their prices",
+            MvdaskWarning,
+            stacklevel=2,
+        )
+    elif unknown:
         logger.info("universe: the panel does not have %s", some(pd.Index(unknown)))
     return is_member
 
@@ -77,7 +86,10 @@ def _listed(table: Any, tables: Tables) -> pd.Index:
         lines = [row for _, rows in cells for _, row in rows] if isinstance(cells, list) else []
         is_line = len(lines) == 1 and not has_numbers(pd.Series(lines[0][1:]))
         if is_list(cells) or is_line:
-            return _text([cell_text(cell, tables.names) for row in lines for cell in row])
+            listed = [cell_text(cell, tables.names) for row in lines for cell in row]
+            # What stands above the first asset is a title or a header.
+            first = next((at for at, name in enumerate(listed) if name in tables.names), 0)
+            return _text(listed[first:])
         table = tables.read(table, WHAT)
     if isinstance(table, pd.DataFrame) and table.shape[1] == 0:
         return _text(table.index)

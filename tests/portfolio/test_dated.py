@@ -230,7 +230,7 @@ def test_files_are_read_once_and_lazy_arrays_where_needed(tmp_path, monkeypatch)
     "text",
     [
         "S1\nS2\nS5\n",
-        "ticker\nS1\nS2\nS5\nOTHER\n",
+        "ticker\nS1\nS2\nS5\n",
         "ticker,name,sector\nS1,One,a\nS2,Two,b\nS5,Five,a\n",
         "asset,member\nS0,no\nS1,yes\nS2,yes\nS5,yes\n",
         "date,asset\n2024-01-31,S0\n2024-05-31,S1\n2024-05-31,S2\n2024-05-31,S5\n2024-06-28,S0\n",
@@ -248,6 +248,11 @@ def test_a_universe_is_the_panel_of_its_members(text, tmp_path):
     best = mvdask.optimize(RETURNS[["S1", "S2", "S5"]])
     pd.testing.assert_series_equal(found.weights, best.weights, atol=1e-7)
     assert found.excluded["S0"] == "outside the universe"
+
+
+def test_a_misspelt_member_is_warned_of():
+    with pytest.warns(MvdaskWarning, match="universe names 'S33', not in the panel"):
+        mvdask.optimize(RETURNS, constraints=Constraints(universe=["S1", "S2", "S33"]))
 
 
 def test_a_leaver_is_sold_at_a_cost_unless_it_is_halted():
@@ -281,6 +286,12 @@ def test_groups_with_a_date_of_each_assets_own_are_plain():
     groups = pd.DataFrame({"sector": [*"aabbccdd"], "date": DAYS[:8]}, ASSETS)
     found = mvdask.optimize(RETURNS, constraints=Constraints(groups=groups, max_group_weight=0.25))
     np.testing.assert_allclose(found.weights.groupby(groups.sector).sum(), 0.25)
+
+
+def test_bounds_with_a_date_of_each_assets_own_are_warned_of():
+    bounds = pd.DataFrame({"max": 0.2, "date": DAYS[:2]}, ASSETS[:2])
+    with pytest.warns(MvdaskWarning, match="lists each asset once, under 2 dates"):
+        mvdask.optimize(RETURNS, constraints=Constraints(bounds=bounds))
 
 
 def test_a_model_may_be_a_folder_or_dated_tables(tmp_path):
