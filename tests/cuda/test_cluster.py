@@ -11,10 +11,13 @@ import mvdask
 from mvdask import backends
 from mvdask.backends import driver
 from mvdask.errors import MvdaskWarning
+from mvdask.panel.arrays import ArrayReader
 from mvdask.runtime.cluster import connect
 from mvdask.runtime.gpu_use import start_deferred_cluster
 from mvdask.runtime.placement import Placement
+from mvdask.runtime.progress import Meter
 from mvdask.runtime.runner import current_client
+from mvdask.stream.held_rows import load_rows
 from tests.backends import plug
 
 pytestmark = pytest.mark.cuda_packages
@@ -73,3 +76,16 @@ def test_auto_survives_a_driver_that_cupy_and_dask_cuda_cannot_use(claimed_gpus,
     assert cli("optimize", market_store, "--device", "cuda").status == 1
     outcome = cli("doctor")
     assert outcome.status == 1 and "CuPy cannot build the kernels" in outcome.out
+
+
+def test_dask_cuda_files_and_spills_a_piece_as_device_memory(builds, tmp_path):
+    from dask_cuda.device_host_file import DeviceHostFile
+
+    values = np.random.default_rng(0).normal(size=(200, 50)).astype("f4")
+    data = DeviceHostFile(tmp_path, device_memory_limit=1.5 * values.nbytes, memory_limit=10**9)
+    with plug.emulated_gpu(builds):
+        for key, device in (("first", "cuda"), ("on the host", "cpu"), ("second", "cuda")):
+            data[key] = load_rows(0, 200, 50, device, Meter(), ArrayReader(values))
+        assert data.device_keys == {"first", "second"} and set(data.device) == {"second"}
+        assert set(data.host) == {"first", "on the host"}
+        np.testing.assert_array_equal(np.concatenate([*data["first"].blocks(0, 200)]), values)
