@@ -5,6 +5,7 @@ The panel is the README's. It needs g++ and the test packages, and no GPU.
 
 from __future__ import annotations
 
+import warnings
 from unittest import mock
 
 import dask
@@ -26,6 +27,7 @@ HEADINGS = "job | panel | passes | read | copied | uploaded | other up | down | 
 def main() -> None:
     options = harness.arguments(__doc__).parse_args()
     store = harness.simulated(options.scratch, 2000, 20_000, options.scale)
+    warnings.simplefilter("ignore", mvdask.MvdaskWarning)
     print(f"| {HEADINGS} |\n{'|---' * 10}|")
     with emulated_gpu(options.scratch) as device, dask.config.set(num_workers=4):
         backend_for("cuda")

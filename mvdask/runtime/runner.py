@@ -238,6 +238,14 @@ class Runner:
     def keep(self, task: Delayed, *, on: Worker | None = None) -> Delayed:
         return self.keep_all([task], on=on)[0]
 
+    def homes(self, kept: list[Delayed]) -> dict[Any, str | None]:
+        """By its key, the address of a worker that has each kept result. "" if none has."""
+        keys = [each.key for each in kept]
+        if not (client := self.client):
+            return dict.fromkeys(keys)
+        found = faults.call_scheduler(client, lambda: client.scheduler.who_has(keys=keys))
+        return {key: min(found[key], default="") for key in keys}
+
     def share(self, name: str, value: Any) -> Delayed:
         """Make a value of this process an input for tasks."""
         key = self._key(name)

@@ -10,10 +10,10 @@ from __future__ import annotations
 
 import operator
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import chain, pairwise
+from itertools import chain, groupby, pairwise
 from typing import Any
 
 import numpy as np
@@ -47,6 +47,8 @@ class Pieces:
 
     edges: list[int]
     readers: list[Delayed]
+    # For pieces that are kept on GPUs, the address of each one's worker, by its task's key.
+    homes: dict[Any, str | None] | None = None
 
     def blocks(self, start: int, stop: int) -> Iterator[np.ndarray]:
         raise TypeError("only a task can read a piece")
@@ -59,25 +61,37 @@ def fold(runner: Runner, name: str, source: Source, reduction: Reduction) -> Del
     if runner.kept.holds(source):
         fold_need(name, "", source, reduction).make_room(runner.workers)
         source = runner.kept.serving(source)
-    planned = lanes(source, runner.threads, reduction.partial_bytes(len(source.assets)))
+
+    def work_on(start: int, stop: int) -> Callable[..., Any]:
+        rows = slice(start - source.offset, stop - source.offset)
+        row_range = RowRange(start, stop, len(source.assets), keys[rows], weights[rows])
+        return partial(
+            _fold_rows, reduction, row_range, source.horizon, runner.device, runner.meter()
+        )
+
     # Each lane's total so far, and the worker that it prefers. Pieces are read where they are.
     totals: list[tuple[Delayed, Worker | None]] = []
-    for lane, slot in zip(planned, runner.slots(len(planned)), strict=True):
-        worker = None if isinstance(source.reader, Pieces) else slot
-        so_far: list[Delayed] = []
-        for start, stop, reader in lane:
-            rows = slice(start - source.offset, stop - source.offset)
-            row_range = RowRange(start, stop, len(source.assets), keys[rows], weights[rows])
-            work = partial(
-                _fold_rows, reduction, row_range, source.horizon, runner.device, runner.meter()
-            )
-            if isinstance(reader, Delayed):
-                earlier = _rows_before(runner, source, start)
-                work = partial(_on_piece, work, start, len(earlier))
-                so_far = [runner.task(name, work, reader, *earlier, *so_far)]
-            else:
-                so_far = [runner.task(name, partial(work, reader), *so_far, on=worker)]
-        totals += [(total, worker) for total in so_far]
+    if isinstance(source.reader, Pieces):
+        for runs in _runs_of_pieces(runner, source):
+            so_far: list[Delayed] = []
+            for run in runs:
+                starts, stops, pieces = zip(*run, strict=True)
+                earlier = _rows_before(runner, source, starts[0])
+                work = work_on(starts[0], stops[-1])
+                work = partial(_on_pieces, work, [*starts, stops[-1]], len(earlier))
+                so_far = [runner.task(name, work, *earlier, *pieces, *so_far)]
+            totals += [(total, None) for total in so_far]
+        if len(totals) == 1 and runner.client:
+            # The caller may place the last task, which must not draw the pieces after it.
+            totals = [(runner.task(f"{name}-merge", _same, totals[0][0]), None)]
+    else:
+        planned = lanes(source, runner.threads, reduction.partial_bytes(len(source.assets)))
+        for lane, worker in zip(planned, runner.slots(len(planned)), strict=True):
+            so_far = []
+            for start, stop, reader in lane:
+                work = partial(work_on(start, stop), reader)
+                so_far = [runner.task(name, work, *so_far, on=worker)]
+            totals += [(total, worker) for total in so_far]
     while len(totals) > 1:
         merged = [
             (runner.task(f"{name}-merge", operator.add, first, second, on=worker), worker)
@@ -86,6 +100,29 @@ def fold(runner: Runner, name: str, source: Source, reduction: Reduction) -> Del
         totals = merged + totals[2 * len(merged) :]
     runner.passes += 1
     return totals[0][0]
+
+
+def _same(total: Any) -> Any:
+    return total
+
+
+def _runs_of_pieces(runner: Runner, source: Source) -> list[list[list[tuple[int, int, Any]]]]:
+    """For each lane, its tasks, and for each task the pieces that it reads.
+
+    One task takes all that a GPU holds: more would only add partial results to download and add.
+    """
+    pieces, planned = source.reader, lanes(source, runner.threads, 0)
+    assert isinstance(pieces, Pieces)
+    if not (homes := pieces.homes):
+        return [[[piece] for piece in lane] for lane in planned]
+    present = {worker.address for worker in runner.workers}
+
+    def home(piece: tuple[int, int, Any]) -> Any:
+        """A lost worker's pieces may now be anywhere."""
+        key = piece[2].key
+        return homes[key] if homes[key] in present else key
+
+    return [[list(run)] for _, run in groupby(chain(*planned), home)]
 
 
 def _rows_before(runner: Runner, source: Source, start: int) -> list[Delayed]:
@@ -99,9 +136,10 @@ def _rows_before(runner: Runner, source: Source, start: int) -> list[Delayed]:
     ]
 
 
-def _on_piece(work: Callable[..., Any], start: int, count: int, piece: Reader, *rest: Any) -> Any:
-    """`rest` is `count` results of `_rows_before`, then the lane's total if it has one."""
-    return work(_Extended(start, piece, *rest[:count]) if count else piece, *rest[count:])
+def _on_pieces(work: Callable[..., Any], edges: list[int], earlier: int, *inputs: Any) -> Any:
+    """The inputs are the results of `_rows_before`, the pieces, and the lane's total if any."""
+    count = earlier + len(edges) - 1
+    return work(_Joined(inputs[:earlier], edges, inputs[earlier:count]), *inputs[count:])
 
 
 def _copied(start: int, stop: int, reader: Reader) -> list[np.ndarray]:
@@ -111,14 +149,18 @@ def _copied(start: int, stop: int, reader: Reader) -> list[np.ndarray]:
     ]
 
 
-class _Extended:
-    """A piece, after copies of all the rows that a task needs from before `first_row`."""
+@dataclass(frozen=True)
+class _Joined:
+    """One task's rows: copies of those before its first, and then those of each piece."""
 
-    def __init__(self, first_row: int, piece: Reader, *earlier: list[np.ndarray]) -> None:
-        self._first_row, self._piece, self._earlier = first_row, piece, earlier
+    earlier: Sequence[list[np.ndarray]]
+    edges: list[int]
+    pieces: Sequence[Reader]
 
     def blocks(self, start: int, stop: int) -> Iterator[np.ndarray]:
-        yield from chain(*self._earlier, self._piece.blocks(self._first_row, stop))
+        yield from chain(*self.earlier)
+        for (top, bottom), piece in zip(pairwise(self.edges), self.pieces, strict=True):
+            yield from piece.blocks(top, bottom)
 
 
 def trial_speed(runner: Runner, source: Source) -> float:

@@ -109,6 +109,7 @@ def keep_on_gpus(runner: Runner, source: Source, *first_needs: Need) -> None:
 
     declare_store(runner, source)
     pieces = _loaded(runner, source, planned, loader)
+    pieces = replace(pieces, homes=runner.homes(pieces.readers))
     # The first pass answers for this reading, so that a run takes as many passes as on the CPU.
     runner.bytes_read -= source.nbytes
     shares = {worker.kept: size for worker, size in sizes.items()}

@@ -12,6 +12,7 @@ from mvdask.panel.store import Store
 from mvdask.runtime.runner import Runner
 from mvdask.stream.fold import fold
 from mvdask.stream.gram import Gram
+from mvdask.stream.moments import Moments
 from mvdask.stream.resident import keep_on_gpus
 from tests.backends import double, plug, traffic
 from tests.oracles import centred_factor, random_returns
@@ -57,7 +58,10 @@ def test_a_lost_workers_share_is_read_again(gpus, tmp_path):
         keep_on_gpus(runner, source := store.source())
         found = [covariance(runner, source) for _ in range(3)]
         runner.fetch(fold(runner, "sums", source.over(4), Gram(np.arange(40))))
-        assert [each["read"] for each in gpus.run(bytes_moved).values()] == [half, half]
+        # Rows of the worker that does not solve.
+        runner.keep(fold(runner, "part", source.rows(200, 250), Moments()), on=runner.solver)
+        for moved in gpus.run(bytes_moved).values():
+            assert moved["read"] == half and "downloaded" not in moved
         assert [worker.kept.size for worker in runner.workers] == [RETURNS.nbytes // 2] * 2
         gpus.run(in_stage, "gram", partial(die_once, tmp_path / "killed"))
         found += [covariance(runner, source) for _ in range(3)]

@@ -23,6 +23,7 @@ from mvdask.stream.gram import Gram
 from mvdask.stream.held_rows import load_if_room, load_rows
 from mvdask.stream.moments import Moments
 from mvdask.stream.resident import hold, keep_on_gpus
+from mvdask.stream.sketch import Sketching
 from tests.backends import double
 from tests.backends.test_runs import source_of
 from tests.backends.traffic import small_store, traffic
@@ -88,6 +89,24 @@ def test_risk_models_are_estimated_on_the_gpu(emulated, store, asked):
         ours = mvdask.optimize(store, device="cuda", estimates=estimates)
     right = mvdask.optimize(store, device="cpu", estimates=estimates)
     assert ours.variance == pytest.approx(right.variance, rel=1e-7)
+
+
+def test_the_folds_of_a_forecast_read_nothing(emulated, store):
+    with moving_once(store):
+        ours = mvdask.optimize(store, device="cuda", cross_validate=True)
+    right = mvdask.optimize(store, device="cpu", cross_validate=True)
+    assert ours.forecast_volatility == pytest.approx(right.forecast_volatility, rel=1e-5)
+
+
+def test_a_gpu_downloads_one_partial_result_a_pass(emulated):
+    with Runner("cuda") as runner:
+        keep_on_gpus(runner, source := source_of(RETURNS))
+        emulated.counts.clear()
+        sums = runner.fetch(fold(runner, "test", source.over(3), Sketching(20)))
+    assert emulated.counts["frees"] == 2 and emulated.counts["downloaded"] < 3 * sums.sums.nbytes
+    filled = np.nan_to_num(RETURNS).astype(float)
+    right = (filled[2:] + filled[1:-1] + filled[:-2]).mean(axis=0) / 3**0.5
+    np.testing.assert_allclose(sums.moments.mean, right, atol=1e-15)
 
 
 def test_a_backtests_windows_and_holdings_read_nothing(emulated, store):
