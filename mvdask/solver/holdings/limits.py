@@ -28,6 +28,8 @@ class HoldingLimits:
     most: int
     least: np.ndarray
     seconds: float | None = None
+    # Only a bound's own case may ask for a least number of holdings.
+    fewest: int = 0
 
     @property
     def names(self) -> str:

@@ -33,8 +33,8 @@ class Relaxed(NamedTuple):
     weights: np.ndarray
     # The tangent's point, with the multipliers.
     dual: Start
-    # Whether the limit on the count binds.
-    is_full: bool
+    # The number of holdings, which need not be whole.
+    holdings: float
 
 
 class _Response(NamedTuple):
@@ -66,13 +66,13 @@ class Perspective:
         self._multipliers, rows = np.append(start.multipliers, 0.0), pieces.rows
         # A holding counts as a typical weight, so that its row is of the others' size.
         self._unit = 1 / max(holdings, 1)
-        self._low = np.append(rows.low, -np.inf)
+        self._low = np.append(rows.low, pieces.limits.fewest * self._unit or -np.inf)
         self._high = np.append(rows.high, pieces.limits.most * self._unit)
         self._sizes = np.append(pieces.mandate.sizes(rows), 1.0)
         self._scale = self._reach = self._temperature = scale
 
-    def solve(self, is_late: Callable[[], bool]) -> list[Relaxed]:
-        """The relaxation at each temperature, the best bound last."""
+    def solve(self, is_late: Callable[[], bool]) -> Relaxed:
+        """The relaxation at the temperature that gave the best bound."""
         found = list[tuple[float, Relaxed]]()
         for share in TEMPERATURES:
             self._temperature = share * self._scale * self._unit
@@ -91,9 +91,9 @@ class Perspective:
             tangent = tangent_at(self._risk, self._point, self._product)
             bound = LagrangianBound(self._pieces, tangent, self._weight, self._multipliers[:-1])
             found.append(
-                (bound.value(), Relaxed(costs, at.x[best], dual, bool(self._multipliers[-1] > 0)))
+                (bound.value(), Relaxed(costs, at.x[best], dual, at.rows[-1] / self._unit))
             )
-        return [relaxed for _, relaxed in sorted(found, key=lambda each: each[0])]
+        return max(reversed(found), key=lambda each: each[0])[1]
 
     def _respond(self, product: np.ndarray, multipliers: np.ndarray) -> _Response:
         pieces, rows = self._pieces, self._pieces.rows

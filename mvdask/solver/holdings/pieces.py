@@ -119,6 +119,10 @@ class LagrangianBound:
         room = self._pieces.limits.most - int(is_forced.sum())
         if room < 0 or np.isinf(best[is_forced]).any():
             return np.inf
-        changes = np.sort(np.minimum(best[~is_forced] - out[~is_forced], 0.0))[:room]
+        changes = np.sort(best[~is_forced] - out[~is_forced])[:room]
+        needed = self._pieces.limits.fewest - int(is_forced.sum())
+        changes = changes[: max(int((changes < 0).sum()), needed)]
+        if len(changes) < needed or np.isinf(changes).any():
+            return np.inf
         terms = np.concatenate([self._terms, np.where(is_forced, best, out), changes])
         return float(terms.sum() - 64 * EPSILON * np.abs(terms).sum())

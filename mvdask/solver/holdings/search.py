@@ -39,6 +39,8 @@ NOISES, MOST_DRAWS = (0.01, 0.03, 0.1), 30
 NEARLY, FEW_TRIES = 2e-3, 4
 # A round of the dive keeps this share of the holdings.
 KEPT = 0.6
+# Up to this many holdings, one more or less matters enough to bound each case apart.
+FEW_HOLDINGS = 50
 
 
 class Found(NamedTuple):
@@ -47,6 +49,14 @@ class Found(NamedTuple):
     bound: float
     # Where the perspective bound is highest, if it was needed.
     dual: Start | None
+
+
+class _Case(NamedTuple):
+    """A range for the number of holdings. Together, the cases cover all the weights."""
+
+    relaxed: Relaxed
+    goal_bound: GoalBound
+    bound: float
 
 
 def solve_request(
@@ -122,7 +132,7 @@ class _Search:
             is_free & (is_required(mandate).sum() < trials.limits.most), OPEN, sides
         )
         self._root = self._root.astype(np.int8)
-        self._goal_bound: GoalBound | None = None
+        self._cases: list[_Case] = []
         self.bound, self.history = -math.inf, list[Check]()
         self.dual: Start | None = None
 
@@ -189,76 +199,84 @@ class _Search:
     def _improve(self, convex: Trial) -> None:
         trials = self._trials
         self._note()
-        relaxed = self._relax(convex) if not trials.is_late else []
-        for each in relaxed[-1:]:
-            count = int((each.costs < 0).sum())
-            for size in (self._limits.most,) * each.is_full + (count, count - 1, count + 1):
-                self._round(each, each.costs, size)
+        self._relax(convex)
         if trials.best is None:
-            self._repair(convex, relaxed[-1].dual.x if relaxed else convex.weights(trials.count))
+            self._repair(convex, self.dual.x if self.dual else convex.weights(trials.count))
+        if trials.best is None:
+            return
         self._note()
         most = trials.work + self._effort * SWAP_WORK
 
         def must_stop() -> bool:
             return trials.work > most or trials.is_late or self._is_enough(self.bound)
 
-        if trials.best is None:
-            return
         tries = FEW_TRIES if self._gap(self.bound) < NEARLY else TRIES
         descend(trials, self._pieces, trials.best, tries, must_stop)
         draws, idle = np.random.default_rng(0), 0
-        while relaxed and not must_stop() and self._gap(self.bound) >= NEARLY:
+        while idle < self._effort * PATIENCE and not must_stop():
             before = trials.best
-            if start := self._draw(relaxed[-1], draws):
+            if not (cases := [case for case in self._cases if self._gap(case.bound) >= NEARLY]):
+                break
+            if start := self._draw(cases[draws.integers(len(cases))].relaxed, draws):
                 descend(trials, self._pieces, start, TRIES, must_stop)
             idle = idle + 1 if trials.best is before else 0
-            if idle >= self._effort * PATIENCE:
-                break
         self._note()
+
+    def _relax(self, convex: Trial) -> None:
+        """Raise the bound to the perspective relaxation's, whose costs rank the assets."""
+        trials, limits = self._trials, self._limits
+        guide = trials.best if trials.best and not trials.best.rank[0] else convex
+        variance = (trials.best or convex).solved.at.variance
+        if len(self._pieces.side) == 1 or not variance or trials.is_late:
+            return
+        least_variance = 0.0
+        if trials.goal.kind == "sharpe":
+            least = Trials(trials.risk, trials.mandate, limits, Goal(), 1e-4, 0.0).solve(self._root)
+            least_variance = least.bound if least else 0.0
+        holdings = min(np.count_nonzero(guide.solved.x), limits.most)
+
+        def case(pieces: Pieces, start: Start) -> _Case:
+            risk = trials.risk
+            perspective = Perspective(risk, pieces, start, variance, holdings)
+            relaxed = perspective.solve(lambda: trials.is_late)
+            tangents = (tangent_at(risk, x, risk.times(x)) for x in (relaxed.dual.x, 0 * start.x))
+            bound = GoalBound(pieces, trials.goal, relaxed.dual, *tangents)
+            for change in (0, -1, 1):
+                self._round(relaxed, relaxed.costs, round(relaxed.holdings) + change)
+            value = max(bound.on_sides(), bound.on_sharpe_ratio(least_variance), self.bound)
+            return _Case(relaxed, bound, value)
+
+        x, weight = convex.weights(trials.count), guide.solved.return_weight
+        whole = case(self._pieces, Start(x, weight, convex.solved.multipliers))
+        self._cases, self.bound, self.dual = [whole], whole.bound, whole.relaxed.dual
+        # Least positions can leave the count between two whole numbers. It is one or the other.
+        count = int(whole.relaxed.holdings)
+        is_between = whole.relaxed.holdings < limits.most - 0.02 and 0 < count <= FEW_HOLDINGS
+        if is_between and limits.least.any() and self._gap(self.bound) >= NEARLY:
+            self._cases = [
+                case(Pieces(trials.mandate, each, trials.goal.target), self.dual)
+                for each in (replace(limits, most=count), replace(limits, fewest=count + 1))
+            ]
+            self.bound = min(each.bound for each in self._cases)
 
     def _draw(self, relaxed: Relaxed, draws: np.random.Generator) -> Trial | None:
         """Round the relaxation with noise in its costs, until the weights meet the mandate."""
         trials, best = self._trials, self._trials.best
         assert best
         noise = best.solved.at.variance / len(best.assets) * draws.choice(NOISES)
-        count = draws.choice([(relaxed.costs < 0).sum(), len(best.assets)]) + draws.integers(-1, 2)
-        if len(best.assets) == self._limits.most:
-            count += 1
         for _ in range(MOST_DRAWS):
             costs = relaxed.costs + noise * draws.standard_normal(trials.count)
-            if found := self._round(relaxed, costs, count):
+            if found := self._round(relaxed, costs, round(relaxed.holdings)):
                 return found
         return None
 
-    def _relax(self, convex: Trial) -> list[Relaxed]:
-        """Raise the bound to the perspective relaxation's, whose costs rank the assets."""
-        trials, risk, goal = self._trials, self._trials.risk, self._trials.goal
-        guide = trials.best if trials.best and not trials.best.rank[0] else convex
-        x, variance = convex.weights(trials.count), (trials.best or convex).solved.at.variance
-        if len(self._pieces.side) == 1 or not variance:
-            return []
-        start = Start(x, guide.solved.return_weight, convex.solved.multipliers)
-        holdings = min(np.count_nonzero(guide.solved.x), self._limits.most)
-        perspective = Perspective(risk, self._pieces, start, variance, holdings)
-        relaxed = perspective.solve(lambda: trials.is_late)
-        self.dual = dual = relaxed[-1].dual
-        tangents = (tangent_at(risk, point, risk.times(point)) for point in (dual.x, 0 * x))
-        self._goal_bound = GoalBound(self._pieces, goal, dual, *tangents)
-        self.bound = max(self.bound, self._goal_bound.on_sides())
-        if goal.kind == "sharpe":
-            least = Trials(risk, trials.mandate, self._limits, Goal(), 1e-4, 0.0).solve(self._root)
-            self.bound = max(
-                self.bound, self._goal_bound.on_sharpe_ratio(least.bound if least else 0)
-            )
-        return relaxed
-
     def _round(self, relaxed: Relaxed, costs: np.ndarray, count: int) -> Trial | None:
         """Hold the assets of least cost."""
-        trials, best = self._trials, self._trials.best
+        trials = self._trials
         count = min(max(count, int(self._is_required.sum())), self._limits.most)
         x, chosen = np.zeros(trials.count), np.argsort(costs, kind="stable")[:count]
         x[chosen] = np.where(costs[chosen] < np.inf, relaxed.weights[chosen] + 1e-300, 0.0)
-        return trials.solve(self._limits.sides(x), best)
+        return trials.solve(self._limits.sides(x), trials.best)
 
     def _repair(self, convex: Trial, near: np.ndarray) -> None:
         """Rounding broke a limit, so ask an integer program for holdings that keep them all."""
@@ -270,7 +288,7 @@ class _Search:
                 return
 
     def _branch(self) -> None:
-        trials, bound = self._trials, self._goal_bound
+        trials, bounds = self._trials, [case.goal_bound for case in self._cases]
         share = min(SMALL / np.count_nonzero(self._root), 1.0) ** 2
         if trials.best_value == math.inf:
             share = max(share, 0.1)
@@ -278,7 +296,7 @@ class _Search:
         branched = branch(
             trials,
             self._root,
-            bound.on_sides if bound else lambda sides: -math.inf,
+            lambda sides: min((each.on_sides(sides) for each in bounds), default=-math.inf),
             lambda value: self._is_enough(max(value, self.bound)),
             lambda: trials.work >= most - 100 or trials.is_late,
         )
