@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvdask.solver.certificate import Solved, Start
+from mvdask.solver.certificate import SMALLEST_RIVAL, Solved, Start
 from mvdask.solver.holdings.bounds import GoalBound
 from mvdask.solver.holdings.branching import branch
 from mvdask.solver.holdings.integer import feasible_sides
@@ -32,9 +32,9 @@ SWAP_WORK, BRANCH_WORK = 16_000, 40_000
 # Branching gets all its work up to this many assets, and less by the square beyond.
 SMALL = 20
 # The moves tried from one point, and the fresh starts in a row that may gain nothing.
-TRIES, PATIENCE = 16, 40
+TRIES, PATIENCE = 16, 80
 # A fresh start's noise, as a share of the risk for each holding, and its draws to be feasible.
-NOISES, MOST_DRAWS = (0.01, 0.03, 0.1), 30
+NOISES, MOST_DRAWS, TILT = (0.01, 0.03, 0.1), 30, 2.0
 # Within this gap little is left to find, so fewer moves are tried and no fresh start is made.
 NEARLY, FEW_TRIES = 2e-3, 4
 # A round of the dive keeps this share of the holdings.
@@ -132,6 +132,8 @@ class _Search:
             is_free & (is_required(mandate).sum() < trials.limits.most), OPEN, sides
         )
         self._root = self._root.astype(np.int8)
+        goal = trials.goal
+        self._is_scale_free = goal.kind == "sharpe" and mandate.is_scale_free(goal.level)
         self._cases: list[_Case] = []
         self.bound, self.history = -math.inf, list[Check]()
         self.dual: Start | None = None
@@ -148,8 +150,12 @@ class _Search:
                 trials.solve(sides, convex)
             self._dive(convex)
             self._improve(convex)
-        if not self._is_enough(self.bound):
-            self._branch()
+        branched = -math.inf if self._is_enough(self.bound) else self._branch()
+        if self._is_scale_free and self._cases and trials.best:
+            # Its rivals are measured by the final weights, as in the certificate.
+            floor = SMALLEST_RIVAL**2 * trials.best.solved.at.variance
+            self.bound = min(case.goal_bound.on_sharpe_ratio(floor) for case in self._cases)
+        self.bound = max(self.bound, convex.bound, branched)
         if self.bound == math.inf and trials.best_value == math.inf:
             raise self._limits.impossible()
         if trials.best is None:
@@ -205,13 +211,16 @@ class _Search:
         if trials.best is None:
             return
         self._note()
-        most = trials.work + self._effort * SWAP_WORK
+        most = trials.work + self._effort * SWAP_WORK / trials.overhead
 
         def must_stop() -> bool:
             return trials.work > most or trials.is_late or self._is_enough(self.bound)
 
         tries = FEW_TRIES if self._gap(self.bound) < NEARLY else TRIES
         descend(trials, self._pieces, trials.best, tries, must_stop)
+        if trials.goal.kind in ("return", "sharpe") and self._gap(self.bound) >= NEARLY:
+            # Better weights tell the return weight better.
+            self._relax(convex)
         draws, idle = np.random.default_rng(0), 0
         while idle < self._effort * PATIENCE and not must_stop():
             before = trials.best
@@ -233,6 +242,8 @@ class _Search:
         if trials.goal.kind == "sharpe":
             least = Trials(trials.risk, trials.mandate, limits, Goal(), 1e-4, 0.0).solve(self._root)
             least_variance = least.bound if least else 0.0
+            if self._is_scale_free:
+                least_variance = SMALLEST_RIVAL**2 * variance
         holdings = min(np.count_nonzero(guide.solved.x), limits.most)
 
         def case(pieces: Pieces, start: Start) -> _Case:
@@ -247,7 +258,9 @@ class _Search:
             return _Case(relaxed, bound, value)
 
         x, weight = convex.weights(trials.count), guide.solved.return_weight
-        whole = case(self._pieces, Start(x, weight, convex.solved.multipliers))
+        # The multipliers grow about as the return weight does.
+        multipliers = convex.solved.multipliers * (weight / (convex.solved.return_weight or 1) or 1)
+        whole = case(self._pieces, Start(x, weight, multipliers))
         self._cases, self.bound, self.dual = [whole], whole.bound, whole.relaxed.dual
         # Least positions can leave the count between two whole numbers. It is one or the other.
         count = int(whole.relaxed.holdings)
@@ -264,10 +277,15 @@ class _Search:
         trials, best = self._trials, self._trials.best
         assert best
         noise = best.solved.at.variance / len(best.assets) * draws.choice(NOISES)
+        least, count, tilt = self._limits.least, round(relaxed.holdings), 0.0
         for _ in range(MOST_DRAWS):
-            costs = relaxed.costs + noise * draws.standard_normal(trials.count)
-            if found := self._round(relaxed, costs, round(relaxed.holdings)):
+            costs = relaxed.costs + noise * (draws.standard_normal(trials.count) + tilt * least)
+            if found := self._round(relaxed, costs, count):
                 return found
+            # Where the least positions overfill the budget, favour the smaller ones.
+            chosen = np.argsort(costs)[:count]
+            if least[chosen] @ np.sign(relaxed.weights[chosen]) > trials.mandate.budget[1]:
+                tilt += TILT / least[chosen].mean()
         return None
 
     def _round(self, relaxed: Relaxed, costs: np.ndarray, count: int) -> Trial | None:
@@ -287,17 +305,16 @@ class _Search:
             if sides is not None and trials.solve(sides, convex) and trials.best:
                 return
 
-    def _branch(self) -> None:
+    def _branch(self) -> float:
         trials, bounds = self._trials, [case.goal_bound for case in self._cases]
         share = min(SMALL / np.count_nonzero(self._root), 1.0) ** 2
         if trials.best_value == math.inf:
             share = max(share, 0.1)
-        most = trials.work + self._effort * share * BRANCH_WORK
-        branched = branch(
+        most = trials.work + self._effort * share * BRANCH_WORK / trials.overhead
+        return branch(
             trials,
             self._root,
             lambda sides: min((each.on_sides(sides) for each in bounds), default=-math.inf),
             lambda value: self._is_enough(max(value, self.bound)),
             lambda: trials.work >= most - 100 or trials.is_late,
         )
-        self.bound = max(self.bound, branched)

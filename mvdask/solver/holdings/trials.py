@@ -101,6 +101,8 @@ class Trials:
         self.risk, self.mandate, self.limits, self.goal = risk, mandate, limits, goal
         self.tolerance, self.deadline, self.count = tolerance, deadline, len(mandate.mean)
         self.work, self.iterations = 0.0, 0
+        # How much dearer a unit of work is, for the mandate's assets and rows.
+        self.overhead = 1 + self.count / 4000 + len(mandate.limits.low) / 20
         # The best that meets the limits on holdings.
         self.best: Trial | None = None
         self._known: dict[bytes, Trial | None] = {}
