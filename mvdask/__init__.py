@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from mvdask.options.compression import Compression
     from mvdask.options.mandate import Constraints, Estimates, Objective
     from mvdask.panel.lazy import open_panel
+    from mvdask.portfolio.allocate import allocate
+    from mvdask.portfolio.allocation import Allocation
     from mvdask.portfolio.backtest import backtest
     from mvdask.portfolio.estimator import MeanVariance as MeanVariance
     from mvdask.portfolio.frontier import frontier
@@ -37,6 +39,7 @@ if TYPE_CHECKING:
 
 # `MeanVariance` is left out because it needs scikit-learn, which `import *` must not.
 __all__ = [
+    "Allocation",
     "Backtest",
     "Compression",
     "Constraints",
@@ -52,6 +55,7 @@ __all__ = [
     "ReadOptions",
     "Sketch",
     "SolverOptions",
+    "allocate",
     "backtest",
     "frontier",
     "ingest",

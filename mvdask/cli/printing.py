@@ -65,6 +65,8 @@ def print_portfolio(portfolio: Portfolio) -> None:
     if portfolio.shrinkage:
         how = " (estimated)" if portfolio.shrinkage_estimated else ""
         rows["shrinkage"] = f"{portfolio.shrinkage:.4g}{how}"
+    if portfolio.allocation:
+        rows |= {name.lower(): text for name, text in portfolio.allocation._figures().items()}
     print_rows(rows | _proof_and_run(portfolio))
     _print_risk_split(portfolio)
     _print_shadow_prices(portfolio)

@@ -113,6 +113,10 @@ class PanelRisk(RiskModel):
 
     def approximation(self) -> FactorCovariance | None:
         """A few factors plus a diagonal, with Σ's variances, if the first pass made a sketch."""
+        return self._approximation
+
+    @cached_property
+    def _approximation(self) -> FactorCovariance | None:
         sample, runner = self.sample, self.runner
         if sample.sums.sketch is None:
             return None

@@ -139,7 +139,7 @@ class SolveStep(JobStep):
         constraints = settings.constraints
         if constraints.previous_weights is None and not self._carries and self._verb != "backtest":
             for key, is_given in {
-                "trades": "trades" in self.outputs,
+                "trades": "trades" in self.outputs and "capital" not in call,
                 "max_turnover": constraints.max_turnover is not None,
                 "trading_cost": bool(constraints.trading_cost),
                 "impact": bool(constraints.impact),
@@ -189,11 +189,18 @@ class SolveStep(JobStep):
         memo: dict[str, Any] = {"end": str(last)}
         if self._carries:
             memo["book"] = self._previous_weights_checksum()
-            memo["held"] = _renamed(self._carried_weights(before, last, memo["book"]), store)
+            carried = self._carried_weights(before, last, memo["book"])
+            memo["held"] = _renamed(carried, store)
             call["constraints"] = self._starting_from(memo["held"], panel)
+            if before and carried is not None and "capital" in call:
+                memo["held_shares"] = _shares_of(carried, before.memo, call["constraints"], store)
+                call.setdefault("previous_shares", memo["held_shares"])
         result = self._function(context.store.url, **call, **context.arguments)
         if self._carries:
             memo["weights"] = self._as_published(result.weights, result.frozen)
+            if orders := result.allocation:
+                memo["weights"] = by_name(orders.weights)
+                memo["shares"] = by_name(orders.shares.dropna())
         outputs = self._publish(result, self._dated(memo["end"]))
         summary = figures(result.to_dict()) | {"end": str(last)}
         return FinishedStep(outputs=outputs, result=summary, memo=memo)
@@ -331,6 +338,15 @@ def chosen_sketch(
     return sketch_step
 
 
+def _shares_of(
+    carried: dict[str, float], memo: dict[str, Any], constraints: Constraints, store: Store
+) -> dict[str, float] | None:
+    """The shares behind the carried weights, less any that were delisted."""
+    shares = _renamed(memo.get("shares" if carried is memo["weights"] else "held_shares"), store)
+    held: Any = constraints.previous_weights
+    return shares and {name: count for name, count in shares.items() if name in held}
+
+
 def _renamed(held: dict[str, float] | None, store: Store) -> dict[str, float] | None:
     if held is None:
         return None
@@ -356,5 +372,7 @@ def _for_first_run(constraints: Constraints) -> Constraints:
 
 def figures(record: dict[str, Any]) -> dict[str, Any]:
     """The entries of a result's JSON that do not grow with the assets or the bars."""
-    small = ("seconds", "model", "statistics", "risk_split")
+    small = ("seconds", "model", "statistics", "risk_split", "allocation")
+    if record.get("allocation"):
+        record = record | {"allocation": figures(record["allocation"])}
     return {k: v for k, v in record.items() if k in small or not isinstance(v, dict | list)}

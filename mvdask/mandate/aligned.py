@@ -29,6 +29,7 @@ from mvdask.mandate.trading import (
     extra_turnover,
     read_rates,
 )
+from mvdask.mandate.views import BlackLitterman, read_market
 from mvdask.options.settings import FrontierSettings, Settings
 from mvdask.solver.costs import Costs
 from mvdask.solver.feasible import FULLY_INVESTED, finite_bounds
@@ -78,6 +79,10 @@ class AlignedMandate:
         budgets = settings.objective.risk_budgets
         self._risk_budgets = by_asset(1 if budgets is None else budgets, "risk_budgets", tables)
         self.benchmark = self._benchmark()
+        self._views, self._market = None, read_market(settings.estimates, tables)
+        if settings.estimates.has_views:
+            rate = settings.objective.risk_free_rate
+            self._views = BlackLitterman(settings.estimates, rate, tables)
         self.previous: pd.Series | None = None
         self.held = self._held()
 
@@ -102,6 +107,16 @@ class AlignedMandate:
             window.universe.columns, window.risk.factors, mandate.benchmark
         )
 
+    def prepare(self, windows: list[WindowStatistics]) -> None:
+        """Take any products that these windows' requests will need, in one pass."""
+        if self._views:
+            self._views.prepare(windows, self._market_weights())
+
+    def _market_weights(self) -> np.ndarray:
+        market = self.benchmark if self._market is None else self._market
+        assert market is not None
+        return market
+
     def build_request(
         self, window: WindowStatistics, held: Holdings | None, holding_years: float = 1.0
     ) -> Request:
@@ -122,6 +137,8 @@ class AlignedMandate:
         if self._expected is not None:
             self._complete(self._expected, used, "expected_returns")
             mean = np.nan_to_num(self._expected[universe.columns]) / window.periods_per_year
+        if self._views:
+            mean = self._views.mean(window, self._market_weights(), self._warn_once)
         self._require_rates(used)
         with infeasibility.naming_frozen(frozen[frozen != 0]):
             return self._request(window, mean, is_used, held, holding_years)

@@ -31,6 +31,7 @@ from mvdask.panel.location import Location
 LIMITS = ["min", "max"]
 # The option that chooses the columns of each table of weights.
 _WEIGHTS = {"benchmark": "benchmark_columns", "previous_weights": "previous_columns"}
+_WEIGHTS["market_weights"] = "market_columns"
 # What the column of each other table of values is called, as `headings` sorts them.
 _VALUES = {"trading_cost": "cost", "expected_returns": "return"}
 _VALUES |= {"max_trade": "max", "max_active_weight": "max"}
@@ -103,7 +104,7 @@ class Tables:
             return pd.Series([], pd.Index([], dtype=object), float)
         refuse_dated_rows(frame, what)
         frame = frame.set_axis(_numbered(frame.columns), axis=1)
-        is_invested = what == "benchmark"
+        is_invested = what != "previous_weights"
         return weights_of(frame, self.names, what, option, column, is_invested=is_invested)
 
     def values(self, table: Any, what: str) -> pd.Series:

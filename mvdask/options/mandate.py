@@ -367,6 +367,19 @@ class Estimates:
     horizon : int or str, optional
         Measure risk on overlapping returns over this long, which stale prices distort less: a
         number of bars, or "30min", "1h" or "5d".
+    views : table, optional
+        Black-Litterman views, which move the returns that the market implies. A row has an asset,
+        a year's `return`, and optionally an asset that this is `versus`, and a `confidence` or a
+        `variance`. As a dict: {"AAPL": 0.1, "XOM - CVX": {"return": 0.02, "confidence": 0.7}}.
+    market_weights : table by asset, optional
+        The market's weights or values, if it is not the objective's `benchmark`. Alone, it makes
+        the implied returns the expected ones.
+    market_columns : str or list of str, optional
+        Its columns, as `Objective.benchmark_columns` names the benchmark's.
+    market_risk_aversion : float, optional
+        δ in the implied returns, risk-free rate + δ·Σ·market. By default 2.5.
+    tau : float, optional
+        The implied returns' uncertainty, as a multiple of Σ. By default 0.05.
 
     Examples
     --------
@@ -401,6 +414,17 @@ class Estimates:
     horizon: int | str | None = option(
         None, "Measure risk on overlapping returns: 12 (bars), 30min, 1h.", metavar="SPAN"
     )
+    views: Table | None = option(None, "Black-Litterman views (asset,versus,return,confidence).")
+    market_weights: Table | None = option(
+        None, "The weights that imply returns.  [default: the benchmark]"
+    )
+    market_columns: str | list[str] | None = option(
+        None, "Their columns, if not those detected.", _NAMES, metavar="[ASSET,]WEIGHT"
+    )
+    market_risk_aversion: float | None = option(
+        None, "Scales the implied returns.  [default: 2.5]", above(0)
+    )
+    tau: float | None = option(None, "Their uncertainty.  [default: 0.05]", above(0))
 
     def __post_init__(self) -> None:
         check_options(self)
@@ -414,6 +438,12 @@ class Estimates:
             )
         if is_supplied and self.horizon is not None:
             raise InputError("`horizon` cannot change a supplied `risk_model`: leave it out")
+        _require_table(self, "market_weights", "market_columns")
+        for name in ("tau", "market_risk_aversion"):
+            if getattr(self, name) is not None and not self.has_views:
+                raise InputError(f"`{name}` is for `views` or `market_weights`: give them")
+        if self.has_views and self.expected_returns is not None:
+            raise InputError("`views` and `market_weights` replace `expected_returns`: keep one")
         if self.factors is not None and not self.has_factors:
             raise InputError('`factors` needs `risk_model="factor"` or blend: choose one')
         if self.shrinkage and self.risk_model != "sample":
@@ -425,6 +455,11 @@ class Estimates:
     def supplied(self) -> FactorTables | None:
         """The user's own model, once any files have been read."""
         return self.risk_model if isinstance(self.risk_model, FactorTables) else None
+
+    @property
+    def has_views(self) -> bool:
+        """Whether the expected returns are Black and Litterman's."""
+        return self.views is not None or self.market_weights is not None
 
     @property
     def has_factors(self) -> bool:

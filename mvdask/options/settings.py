@@ -26,6 +26,7 @@ from mvdask.options.declaration import (
     warn_of_percent,
 )
 from mvdask.options.mandate import Constraints, Estimates, Objective
+from mvdask.options.orders import OrderOptions
 from mvdask.options.parity import refuse_limits
 from mvdask.solver.options import SolverOptions
 
@@ -144,6 +145,11 @@ class Settings(ProblemOptions):
             if self.has_target:
                 raise InputError("`risk_parity` takes no target return: leave one of them out")
             refuse_limits(self.min_weight, self.max_weight, self.constraints)
+        has_market = not (
+            self.estimates.market_weights is None and self.objective.benchmark is None
+        )
+        if self.estimates.has_views and not has_market:
+            raise InputError("`views` need a market: give `market_weights`, or a `benchmark`")
         for name in ACTIVE_LIMITS:
             if getattr(self.constraints, name) is not None and self.objective.benchmark is None:
                 raise InputError(f"`{name}` is measured from a `benchmark`: give one")
@@ -190,11 +196,15 @@ class Settings(ProblemOptions):
 
 
 @dataclass(kw_only=True)
-class OptimizeSettings(TargetOptions, Settings, StoredSketchOptions):
+class OptimizeSettings(TargetOptions, Settings, StoredSketchOptions, OrderOptions):
     """The arguments of `optimize`."""
 
     source: Any = field(default=None, kw_only=False, repr=False)
     test_start: Any = option(None, "Estimate before this, and test from it on.", metavar="DATE")
+
+    def _check(self) -> None:
+        super()._check()
+        self._check_orders()
 
 
 @dataclass(kw_only=True)

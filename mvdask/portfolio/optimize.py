@@ -69,6 +69,8 @@ def optimize(settings: OptimizeSettings) -> Portfolio:
         `source`; without one, their figures are the model's and uncertified.
     spectrum : bool
         Also find the eigenvalues that a report shows.
+    capital, prices, lot_size, previous_shares : optional
+        As for `allocate`. The result's `allocation` then has the trades in whole lots.
 
     Returns
     -------

@@ -10,7 +10,9 @@ import pandas as pd
 
 from mvdask import formatting
 from mvdask.errors import NotCertifiedError
+from mvdask.estimation.held_risk import HeldRisk
 from mvdask.formatting import ROWS_SHOWN, Summary, by_name, counted, html_table, records, text_table
+from mvdask.portfolio.allocation import Allocation, Book
 from mvdask.portfolio.performance import Backtest, Performance
 from mvdask.portfolio.risk_split import largest_first
 from mvdask.solver.npga.minimise import Check
@@ -74,6 +76,10 @@ class Portfolio:
         1 less the weights' sum, under a `budget`; and the share of wealth that shorts cost a year.
     residual : float or None
         For risk parity, the largest |share of risk / budget − 1|, up to 1. It is also the `gap`.
+    expected_returns : Series or None
+        Each asset's annual return under Black-Litterman `views`.
+    allocation : Allocation or None
+        The trades in whole lots, if `capital` was given.
     shadow_prices : DataFrame or None
         A row for each limit that binds, dearest first: `kind`, `name`, `side`, `limit` and `price`.
         Loosening it by 0.01 betters `priced_in` by 0.01 × `price`. A row with no name is for all
@@ -132,6 +138,9 @@ class Portfolio:
     cash: float | None = None
     borrow_cost: float | None = None
     residual: float | None = None
+    expected_returns: pd.Series | None = None
+    allocation: Allocation | None = None
+    _held_risk: HeldRisk | None = None
     shadow_prices: pd.DataFrame | None = None
     priced_in: str | None = None
     entry_returns: pd.Series | None = None
@@ -168,7 +177,8 @@ class Portfolio:
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints. Zero weights are left out."""
         record = {each.name: getattr(self, each.name) for each in fields(self)}
-        del record["convergence"], record["spectrum"]
+        del record["convergence"], record["spectrum"], record["_held_risk"]
+        expected = self.expected_returns
         holdings, shares, previous = self.holdings, self.risk_contributions, self.previous_weights
         return record | {
             "weights": by_name(holdings),
@@ -181,12 +191,18 @@ class Portfolio:
             "shadow_prices": None if self.shadow_prices is None else records(self.shadow_prices),
             "entry_returns": None if self.entry_returns is None else by_name(self.entry_returns),
             "previous_weights": None if previous is None else by_name(previous),
+            "expected_returns": None if expected is None else by_name(expected),
+            "allocation": self.allocation and self.allocation.to_dict(),
             "frozen": [str(asset) for asset in self.frozen],
             "risk_split": formatting.by_row(self.risk_split),
             "factor_exposures": formatting.by_row(self.factor_exposures),
             "test": self.test and self.test.to_dict(),
             "model": {key: value for key, value in self.model.items() if np.isscalar(value)},
         }
+
+    def _book(self) -> Book:
+        held = self.weights, self.previous_weights, self.frozen
+        return Book(*held, self.cost or 0.0, self._held_risk, self.periods_per_year or 1.0)
 
     def _summary(self) -> Summary:
         names = (
@@ -307,6 +323,7 @@ class Frontier:
         points = [point.to_dict() for point in self.portfolios]
         shared = ["assets", "periods", "periods_per_year", "excluded", "passes", "method"]
         shared += ["device", "seconds", "previous_weights", "shrinkage", "shrinkage_estimated"]
+        shared += ["expected_returns"]
         return {name: points[0][name] for name in shared} | {
             "gap": self.gap,
             "certified": self.certified,

@@ -14,6 +14,7 @@ import pandas as pd
 
 from mvdask.backends import backend_for
 from mvdask.errors import InputError
+from mvdask.estimation.held_risk import HeldRisk
 from mvdask.estimation.risk_model import RiskModel
 from mvdask.estimation.statistics import WindowStatistics
 from mvdask.estimation.supplied import supplied_factors
@@ -136,6 +137,8 @@ def solve(
     benchmark_product = risk.times(mandate.benchmark[None])[0]
     portfolio = portfolio_of(window, aligned, mandate, point, benchmark_product, {}, run)
     portfolio = replace(portfolio, mean=mandate.gross_return(point.x), periods_per_year=None)
+    kept = HeldRisk.in_memory(risk.function.covariance, assets, np.flatnonzero(point.x))
+    portfolio = replace(portfolio, _held_risk=kept)
     if settings.solver.stop == "gap" and not request.holdings:
         require_certified(portfolio, tolerance)
     return portfolio

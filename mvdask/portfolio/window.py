@@ -13,18 +13,22 @@ import pandas as pd
 
 from mvdask.errors import InputError, MvdaskWarning
 from mvdask.estimation.folds import Folds
+from mvdask.estimation.held_risk import HeldRisk
 from mvdask.estimation.statistics import WindowStatistics
 from mvdask.estimation.window import ModelWindow, open_window, returns_in
 from mvdask.mandate.aligned import AlignedMandate, along_frontier
 from mvdask.mandate.dated_model import read_supplied_model
 from mvdask.mandate.exposures import exposure_table
 from mvdask.mandate.labels import some
+from mvdask.mandate.orders import OrderTerms
+from mvdask.mandate.tables import Tables
 from mvdask.mandate.timeline import Timeline
 from mvdask.methods import method_for
 from mvdask.methods.forecast import CrossValidation
 from mvdask.methods.interface import Answer
 from mvdask.methods.optimism import Optimism
-from mvdask.options.settings import Settings
+from mvdask.options.settings import OptimizeSettings, Settings
+from mvdask.portfolio.allocation import Allocation, Book, whole_lots
 from mvdask.portfolio.performance import Performance
 from mvdask.portfolio.result import Portfolio, convergence_table
 from mvdask.portfolio.risk_split import split_risk
@@ -67,6 +71,9 @@ def solve_window(
         if isinstance(opened, ModelWindow):
             _require_returns(aligned, points)
         held = aligned.held.weights if aligned.held else np.zeros(len(opened.assets))
+        terms = None
+        if isinstance(settings, OptimizeSettings) and settings.capital is not None:
+            terms = OrderTerms.read(settings, Tables(opened.assets, settings.storage_options))
         # From here on, a dated table is its entry for this window.
         settings = aligned.settings
         opened = replace(opened, settings=settings)
@@ -109,6 +116,14 @@ def solve_window(
         benchmark_product = np.zeros(len(mandate.mean))
         if mandate.benchmark.any():
             benchmark_product = window.risk.times(mandate.benchmark[None])[0]
+        is_held = np.any([point.x for point in answer.points], axis=0)
+        kept = HeldRisk.of(window.risk, window.universe.assets, np.flatnonzero(is_held))
+        shared["_held_risk"] = kept
+        if terms:
+            shared["allocation"] = _allocation(window, aligned, answer.points[0].x, kept, terms)
+        if settings.estimates.has_views:
+            annual = window.periods_per_year * (mandate.mean + mandate.cash_rate)
+            shared["expected_returns"] = pd.Series(annual, window.universe.assets, name="return")
         if test is not None:
             shared["test"] = Performance(
                 returns=test.drop(columns="benchmark"),
@@ -132,6 +147,25 @@ def solve_window(
         "annual_volatility": np.sqrt(window.periods_per_year * window.risk.variances),
     }
     return SolvedWindow(portfolios, pd.DataFrame(own, window.universe.assets))
+
+
+def _allocation(
+    window: WindowStatistics,
+    aligned: AlignedMandate,
+    x: np.ndarray,
+    kept: HeldRisk,
+    terms: OrderTerms,
+) -> Allocation:
+    universe, held = window.universe, aligned.held
+
+    def variance_of(weights: pd.Series) -> float:
+        off = weights.reindex(universe.assets, fill_value=0.0).to_numpy(float)
+        return float(off @ window.risk.times(off[None], "rounding")[0])
+
+    cost = held.trade(universe.widened(x[None])[0], aligned.rates)[1] if held else 0.0
+    weights = pd.Series(x, universe.assets)
+    book = Book(weights, aligned.previous, universe.frozen, cost, kept, window.periods_per_year)
+    return whole_lots(book, terms, variance_of if window.risk.is_exact else None)
 
 
 def aligned_mandate(
@@ -167,7 +201,11 @@ def _require_returns(aligned: AlignedMandate, points: int) -> None:
             "it, or leave them out"
         )
     needs_return = points > 1 or settings.has_target or settings.objective.seeks_return
-    if needs_return and settings.estimates.expected_returns is None:
+    if (
+        needs_return
+        and settings.estimates.expected_returns is None
+        and not settings.estimates.has_views
+    ):
         raise InputError("a risk model has no returns: give `expected_returns`, or a panel")
 
 
@@ -226,6 +264,7 @@ def portfolio_of(
         active = x - mandate.benchmark, point.at.variance
     split: dict[str, Any] = split_risk(risk.factors, x, variance, window.periods_per_year, active)
     has_means = len(window.times) or settings.estimates.expected_returns is not None
+    has_means = has_means or settings.estimates.has_views
     portfolio = Portfolio(
         weights=pd.Series(x + 0.0, universe.assets, name="weight"),
         mean=mandate.gross_return(x) if has_means else None,

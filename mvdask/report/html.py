@@ -77,7 +77,7 @@ def write_report(result: Result, path: PathLike) -> None:
 
 def _portfolio(result: Portfolio) -> Page:
     page: Page = {"title": "Portfolio"} | _positions(result)
-    if result.previous_weights is not None:
+    if result.previous_weights is not None or result.allocation:
         page["trades"] = trades_table(result).to_dict("records")
     if result.test:
         page |= _performance(result.test)
@@ -248,5 +248,7 @@ def _run(result: Result) -> dict[str, str]:
         rows["Trading costs"] = f"{result.cost:.3%} of wealth"
     if isinstance(result, Portfolio) and result.borrow_cost:
         rows["Borrow fees"] = f"{result.borrow_cost:.3%} of wealth a year"
+    if isinstance(result, Portfolio) and result.allocation:
+        rows |= result.allocation._figures()
     stages = ", ".join(f"{k}\xa0{v:.2f}" for k, v in result.seconds.items() if k != "total")
     return rows | {"Seconds": f"{result.seconds['total']:.2f} ({stages})"}

@@ -15,6 +15,7 @@ from mvdask.formatting import records
 from mvdask.ingestion.parsing.cells import to_cell
 from mvdask.panel.calendar import label_text
 from mvdask.panel.location import write_whole
+from mvdask.portfolio.allocation import Allocation
 from mvdask.portfolio.performance import Backtest
 from mvdask.portfolio.result import Frontier, Portfolio, Result
 from mvdask.report.destinations import TABLES, PathLike, check_decimals, destination, suffix
@@ -59,16 +60,17 @@ def write_weights(result: Result, path: PathLike, decimals: int | None = None) -
         write_whole(file, _encoded(table, suffix(path), decimals))
 
 
-def write_trades(result: Result, path: PathLike, decimals: int | None = None) -> None:
+def write_trades(result: Result | Allocation, path: PathLike, decimals: int | None = None) -> None:
     """Write the trades that lead to the weights, as shares of wealth, largest first.
 
     The columns are `asset`, `previous`, `weight` and `trade`, which is `weight` − `previous`,
     after `point` for a frontier and `time` for a backtest. With no previous weights, everything
-    is bought from cash.
+    is bought from cash. An allocation, or a portfolio that has one, gives its trades in whole
+    lots, with the further columns of `Allocation.table`.
 
     Parameters
     ----------
-    result : Portfolio, Frontier or Backtest
+    result : Portfolio, Frontier, Backtest or Allocation
     path : str or path
         A local file that ends in `.csv`, `.parquet` or `.json`. It is replaced if it exists.
     decimals : int, optional
@@ -87,12 +89,23 @@ def write_trades(result: Result, path: PathLike, decimals: int | None = None) ->
     """
     file = destination(path, TABLES, "the trades file")
     table = trades_table(result, decimals)
-    if all(previous is None for _, previous in _weights_by_portfolio(result)[1].values()):
+    books = (
+        {}
+        if isinstance(result, Allocation) or "shares" in table
+        else _weights_by_portfolio(result)[1]
+    )
+    if books and all(previous is None for _, previous in books.values()):
         logger.info("there are no previous weights, so the trades buy everything from cash")
     write_whole(file, _encoded(table, suffix(path), decimals))
 
 
-def trades_table(result: Result, decimals: int | None = None) -> pd.DataFrame:
+def trades_table(result: Result | Allocation, decimals: int | None = None) -> pd.DataFrame:
+    result = result.allocation or result if isinstance(result, Portfolio) else result
+    if isinstance(result, Allocation):
+        check_decimals(decimals)
+        table = result.table[result.table.trade_shares != 0].rename(index=str).reset_index()
+        of_wealth = ["previous", "weight", "trade", "target"]
+        return table.round(dict.fromkeys(of_wealth, decimals)) if decimals else table
     return _listed(result, decimals, "trade")
 
 

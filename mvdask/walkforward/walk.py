@@ -105,6 +105,7 @@ class Walk:
             self._note_moves(windows[0])
             periods = [self._panel.rows(at.stop, at.until) for at in rebalances[: len(windows)]]
             growth = self._growth_in_advance(windows, statuses, periods)
+            self._mandate.prepare(windows)
             requests, answers = self._solve(windows, statuses, growth)
         for window, request, answer in zip(windows, requests, answers, strict=False):
             with _dated(window.times):

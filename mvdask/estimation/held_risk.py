@@ -1,0 +1,61 @@
+"""The covariance of the assets held, which a result keeps so that it can be rounded later."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mvdask.backends import backend_for
+from mvdask.estimation.risk_model import PanelRisk, RiskModel
+from mvdask.risk.covariance import Covariance, DenseCovariance, FactorCovariance
+
+
+@dataclass(frozen=True)
+class HeldRisk:
+    """Per period: a `matrix` or factors' `rows`, plus a diagonal."""
+
+    assets: pd.Index
+    diagonal: np.ndarray
+    matrix: np.ndarray | None = None
+    rows: np.ndarray | None = None
+    # False if it only approximates the risk model.
+    is_exact: bool = True
+
+    @classmethod
+    def of(cls, risk: RiskModel, assets: pd.Index, held: np.ndarray) -> HeldRisk:
+        """For the places `held`, from what the run has at hand. It takes no pass."""
+        if isinstance(risk, PanelRisk):
+            if whole := risk.whole():
+                task = risk.runner.task("held", partial(_block, whole.build, held), *whole.inputs)
+                matrix = risk.runner.fetch(task, on=risk.runner.solver)
+                return cls(assets[held], risk.diagonal[held], matrix)
+            if model := risk.approximation():
+                return cls(assets[held], model.ridge[held], None, model.rows[:, held], False)
+        elif risk.factors:
+            rows = risk.factors.loadings[:, held]
+            return cls(assets[held], risk.factors.specific[held], None, rows)
+        return cls(assets[held], risk.variances[held], is_exact=False)
+
+    @classmethod
+    def in_memory(cls, covariance: Covariance, assets: pd.Index, held: np.ndarray) -> HeldRisk:
+        if isinstance(covariance, FactorCovariance):
+            return cls(assets[held], covariance.ridge[held], None, covariance.host_rows[:, held])
+        return cls(assets[held], covariance.ridge[held], covariance.block(held))
+
+    def over(self, assets: pd.Index) -> Covariance:
+        places, cpu = self.assets.get_indexer(assets), backend_for("cpu")
+        if (places < 0).any():
+            raise KeyError("these weights are not the ones that were solved")
+        if self.matrix is not None:
+            return DenseCovariance(self.matrix[np.ix_(places, places)], cpu, self.diagonal[places])
+        rows = np.zeros((1, len(places))) if self.rows is None else self.rows[:, places]
+        return FactorCovariance(np.ascontiguousarray(rows), cpu, self.diagonal[places])
+
+
+def _block(build: Callable[..., Covariance], held: np.ndarray, *inputs: Any) -> np.ndarray:
+    return build(backend_for("cpu"), *inputs).block(held)
