@@ -18,7 +18,8 @@ if TYPE_CHECKING:
     from mvdask.ingestion.options import ReadOptions
     from mvdask.mandate.factor_model import FactorModel
     from mvdask.options.compression import Compression
-    from mvdask.options.mandate import Constraints, Estimates, Objective
+    from mvdask.options.estimates import Estimates
+    from mvdask.options.mandate import Constraints, Objective
     from mvdask.panel.lazy import open_panel
     from mvdask.portfolio.allocate import allocate
     from mvdask.portfolio.allocation import Allocation

@@ -10,7 +10,7 @@ from types import ModuleType
 MOVED = {
     "portfolio.compression.Compression": "options.compression.Compression",
     "portfolio.options.Constraints": "options.mandate.Constraints",
-    "portfolio.options.Estimates": "options.mandate.Estimates",
+    "portfolio.options.Estimates": "options.estimates.Estimates",
     "portfolio.options.Objective": "options.mandate.Objective",
     "stream.stored.fingerprint.Fingerprint": "sketches.fingerprint.Fingerprint",
     "stream.stored.fingerprint.Seal": "sketches.fingerprint.PartialChunkChecksum",

@@ -113,7 +113,8 @@ class Folds:
         # Of the bars, and of the rows that risk is measured on.
         self.plain = LeftOut(source, self.dates.blocks())
         self.summed = self.plain if summed is source else LeftOut(summed, self.plain.blocks)
-        if any(np.count_nonzero(self.summed.source(k).weights) < 2 for k in range(FOLDS)):
+        kept = (self.summed.source(fold).weights for fold in range(FOLDS))
+        if any(weights is not None and np.count_nonzero(weights) < 2 for weights in kept):
             raise InputError(
                 "`cross_validate` leaves too few returns of this `horizon` outside a block: "
                 "shorten it, or lengthen `half_life` or the window"

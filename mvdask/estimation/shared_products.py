@@ -23,4 +23,6 @@ def shared_products(
         halves = slice(len(risks) // 2), slice(len(risks) // 2, None)
         return [each for h in halves for each in shared_products(risks[h], portfolios[h], stage)]
     sums = runner.fetch_all(fold_windows(runner, stage, sources, passes))
-    return [risk.product_of(*pair) for risk, *pair in zip(panels, sums, portfolios, strict=True)]
+    return [
+        risk.product_of(each, x) for risk, each, x in zip(panels, sums, portfolios, strict=True)
+    ]

@@ -11,7 +11,7 @@ import numpy as np
 from mvdask.estimation.first_pass import SampleCovariance, part
 from mvdask.estimation.risk_model import PanelRisk
 from mvdask.estimation.universe import Universe
-from mvdask.options.mandate import LEDOIT_WOLF
+from mvdask.options.estimates import LEDOIT_WOLF
 from mvdask.stream.fold import fold
 from mvdask.stream.gram import Gram, GramSums
 from mvdask.stream.norms import RowNorms

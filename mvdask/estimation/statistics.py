@@ -24,7 +24,7 @@ from mvdask.estimation.statistical_factors import fit_factors
 from mvdask.estimation.supplied import supplied_factors
 from mvdask.estimation.universe import Universe, select
 from mvdask.formatting import counted
-from mvdask.options.mandate import Estimates
+from mvdask.options.estimates import Estimates
 from mvdask.options.settings import Settings
 from mvdask.panel.durations import Duration, Horizon
 from mvdask.panel.source import Source

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mvdask.errors import InputError, MvdaskWarning
-from mvdask.options.mandate import FactorTables
+from mvdask.options.estimates import FactorTables
 from mvdask.panel.calendar import label_text
 from mvdask.risk.factors import Factors
 

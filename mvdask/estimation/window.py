@@ -30,7 +30,7 @@ from mvdask.estimation.supplied import supplied_factors, warn_of_look_ahead, war
 from mvdask.estimation.universe import select
 from mvdask.ingestion.inputs import open_source
 from mvdask.ingestion.options import ReadOptions
-from mvdask.options.mandate import LEDOIT_WOLF, FactorTables
+from mvdask.options.estimates import LEDOIT_WOLF, FactorTables
 from mvdask.options.settings import Settings
 from mvdask.panel import calendar
 from mvdask.panel.coverage import warn_if_unfilled
@@ -92,7 +92,7 @@ class PanelWindow:
         estimates, is_dated = settings.estimates, isinstance(times, pd.DatetimeIndex)
         warn_of_look_ahead(estimates.supplied, times[-1])
         is_year_known = is_dated or settings.periods_per_year is not None
-        if estimates.supplied and estimates.expected_returns is None and not is_year_known:
+        if estimates.supplied and estimates.uses_sample_means and not is_year_known:
             measured = sample_variances(sums.moments, source.divisor, window.universe)
             warn_of_unknown_year(window.risk.variances, measured)
         return window

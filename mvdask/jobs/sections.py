@@ -15,7 +15,7 @@ from typing import Any, get_type_hints
 from mvdask.documents import parse_toml
 from mvdask.errors import InputError
 from mvdask.options.declaration import from_percent, group_in, members
-from mvdask.options.mandate import model_files
+from mvdask.options.estimates import model_files
 
 _VARIABLE = re.compile(r"\$(\$?)\{(\w+)\}")
 _WORDS = {

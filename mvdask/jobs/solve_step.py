@@ -31,7 +31,8 @@ from mvdask.jobs.step import (
 from mvdask.mandate.dated_model import models_in, read_supplied_model
 from mvdask.mandate.tables import Tables
 from mvdask.methods import method_for
-from mvdask.options.mandate import RISK_MODELS, Constraints, model_files
+from mvdask.options.estimates import RISK_MODELS, model_files
+from mvdask.options.mandate import Constraints
 from mvdask.options.names import RENAMED
 from mvdask.options.settings import BacktestSettings, FrontierSettings, OptimizeSettings
 from mvdask.panel import calendar

@@ -20,7 +20,7 @@ from mvdask.mandate.model_file import ModelContents
 from mvdask.mandate.model_tables import read_tables
 from mvdask.mandate.names import Names
 from mvdask.mandate.read_once import TablesReadOnce
-from mvdask.options.mandate import model_files
+from mvdask.options.estimates import model_files
 from mvdask.options.settings import Settings
 from mvdask.panel.calendar import label_text, wall_clock
 from mvdask.panel.location import Location

@@ -29,6 +29,7 @@ from mvdask.options.settings import Settings
 COSTS = ("trading_cost", "impact", "borrow_cost")
 _BY_ASSET = ["min_weight", "max_weight", "benchmark", "expected_returns", "universe", "bounds"]
 _BY_ASSET += ["groups", *COSTS, "max_trade", "max_active_weight", "min_position", "risk_budgets"]
+_BY_ASSET += ["views", "market_weights"]
 _BY_NAME = ("group_limits", "active_group_limits", "factor_limits", "active_factor_limits")
 _OWNERS = ("objective", "constraints", "estimates")
 # More than a backtest's batch of windows. Supplied models are large, and are taken one at a time.

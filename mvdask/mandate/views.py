@@ -18,7 +18,7 @@ from mvdask.mandate.headings import meaning_of, unit_of
 from mvdask.mandate.labels import positions, refuse_repeats, some
 from mvdask.mandate.names import Names
 from mvdask.mandate.tables import Tables
-from mvdask.options.mandate import Estimates
+from mvdask.options.estimates import Estimates
 
 TAU, MARKET_RISK_AVERSION, CONFIDENCE = 0.05, 2.5, 0.5
 _HEADINGS = {
@@ -87,7 +87,7 @@ class BlackLitterman:
         }
 
     def _is_usable(self, window: WindowStatistics) -> np.ndarray:
-        return ~self._views.picks[:, ~_is_traded(window)].any(axis=1)
+        return np.count_nonzero(self._views.picks[:, ~_is_traded(window)], axis=1) == 0
 
     def _posterior(
         self, window: WindowStatistics, picks: np.ndarray, products: np.ndarray

@@ -127,7 +127,7 @@ class CrossValidation:
         """The same mandate on the fold's means, with the nearest goal that it can reach."""
         settings, (goal, *later) = self._settings, self._request.goals
         mandate = _without(self._request.mandate, fold.is_unknown)
-        if settings.estimates.expected_returns is None:
+        if settings.estimates.uses_sample_means:
             mandate = replace(mandate, mean=fold.mean - mandate.cash_rate)
         if settings.target_quantile is not None:
             means = mandate.mean[self._folds.window.universe.can_trade] + mandate.cash_rate

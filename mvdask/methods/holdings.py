@@ -136,7 +136,7 @@ def _candidates(
         mandate.largest_rate > 0 or mandate.limits.on_totals.any()
     )
     order = np.lexsort((costs, -weights * np.sqrt(risk.variances), ~was_held, ~is_needed))
-    likely = min(limits.most, np.count_nonzero(weights > limits.least / 4))
+    likely = min(limits.most, int((weights > limits.least / 4).sum()))
     count = min(int((is_needed | was_held).sum()) + likely + SPARE, len(order))
     while count > 2 * SPARE and not risk.sample.gram_fits(count):
         count = int(0.8 * count)

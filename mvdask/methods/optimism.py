@@ -49,7 +49,7 @@ class Optimism:
         risk, fits, gains = window.risk, [], []
         is_sample = isinstance(risk, PanelRisk) and not (risk.factors or answer.modelled)
         # A backtest's own return is out of sample.
-        has_sample_means = self._settings.estimates.expected_returns is None
+        has_sample_means = self._settings.estimates.uses_sample_means
         has_sample_means &= not isinstance(self._settings, BacktestSettings)
         for point in answer.points:
             is_active = np.abs(point.x - mandate.benchmark) > 1e-9

@@ -208,3 +208,17 @@ def takes(kind: Callable[P, T]) -> Callable[[Callable[[T], R]], Callable[P, R]]:
         return public
 
     return decorate
+
+
+def _is_names(value: object) -> bool:
+    names = value if isinstance(value, list | tuple) else [value]
+    return len(names) > 0 and all(isinstance(name, str) and name.strip() for name in names)
+
+
+COLUMN_NAMES = Rule(_is_names, "the name of a column, or a list of them")
+
+
+def require_table(options: object, table: str, *choices: str) -> None:
+    for name in choices:
+        if getattr(options, name) is not None and getattr(options, table) is None:
+            raise InputError(f"`{name}` chooses among the columns of `{table}`: give that too")

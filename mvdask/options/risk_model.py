@@ -11,7 +11,7 @@ from mvdask.errors import InputError
 from mvdask.ingestion.options import ReadOptions
 from mvdask.options.compression import Compression
 from mvdask.options.declaration import OptionGroup, described, option
-from mvdask.options.mandate import Estimates
+from mvdask.options.estimates import Estimates
 from mvdask.options.settings import OptimizeSettings, Settings
 
 _ESTIMATES = ("factors", "half_life", "horizon")

@@ -25,7 +25,8 @@ from mvdask.options.declaration import (
     option,
     warn_of_percent,
 )
-from mvdask.options.mandate import Constraints, Estimates, Objective
+from mvdask.options.estimates import Estimates
+from mvdask.options.mandate import Constraints, Objective
 from mvdask.options.orders import OrderOptions
 from mvdask.options.parity import refuse_limits
 from mvdask.solver.options import SolverOptions

@@ -201,11 +201,7 @@ def _require_returns(aligned: AlignedMandate, points: int) -> None:
             "it, or leave them out"
         )
     needs_return = points > 1 or settings.has_target or settings.objective.seeks_return
-    if (
-        needs_return
-        and settings.estimates.expected_returns is None
-        and not settings.estimates.has_views
-    ):
+    if needs_return and settings.estimates.uses_sample_means:
         raise InputError("a risk model has no returns: give `expected_returns`, or a panel")
 
 
@@ -263,8 +259,7 @@ def portfolio_of(
         tracking_error = (window.periods_per_year * point.at.variance) ** 0.5
         active = x - mandate.benchmark, point.at.variance
     split: dict[str, Any] = split_risk(risk.factors, x, variance, window.periods_per_year, active)
-    has_means = len(window.times) or settings.estimates.expected_returns is not None
-    has_means = has_means or settings.estimates.has_views
+    has_means = len(window.times) or not settings.estimates.uses_sample_means
     portfolio = Portfolio(
         weights=pd.Series(x + 0.0, universe.assets, name="weight"),
         mean=mandate.gross_return(x) if has_means else None,

@@ -6,6 +6,7 @@ import logging
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -31,7 +32,7 @@ from mvdask.methods.exact.windows import solve_windows
 from mvdask.methods.forecast import CrossValidation
 from mvdask.methods.interface import Answer
 from mvdask.methods.optimism import Optimism
-from mvdask.options.mandate import LEDOIT_WOLF
+from mvdask.options.estimates import LEDOIT_WOLF
 from mvdask.options.settings import BacktestSettings
 from mvdask.panel import calendar
 from mvdask.panel.durations import Duration
@@ -105,7 +106,8 @@ class Walk:
             self._note_moves(windows[0])
             periods = [self._panel.rows(at.stop, at.until) for at in rebalances[: len(windows)]]
             growth = self._growth_in_advance(windows, statuses, periods)
-            self._mandate.prepare(windows)
+            for mandate, served in groupby(windows, self._mandate):
+                mandate.prepare(list(served))
             requests, answers = self._solve(windows, statuses, growth)
         for window, request, answer in zip(windows, requests, answers, strict=False):
             with _dated(window.times):

@@ -7,7 +7,8 @@ import pytest
 import mvdask
 from mvdask.estimation import statistical_factors
 from mvdask.methods.exact import method as exact
-from mvdask.options.mandate import Constraints, Estimates, Objective
+from mvdask.options.estimates import Estimates
+from mvdask.options.mandate import Constraints, Objective
 from tests.oracles import random_returns
 
 RETURNS = pd.DataFrame(random_returns(5, 200, 40, 0.02), pd.bdate_range("2024-01-01", periods=200))

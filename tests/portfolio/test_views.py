@@ -96,6 +96,30 @@ def test_a_backtest_takes_one_more_pass(size):
     assert found.passes <= plain.passes + 1
 
 
+def test_each_rebalance_takes_the_views_and_the_market_of_its_date():
+    dates = RETURNS.index[[199, 249, 299, 349]]
+    rows = [(date, asset, 0.05 * at) for at, date in enumerate(dates) for asset in "AC"]
+    views = pd.DataFrame(rows, columns=["date", "asset", "return"])
+    markets = pd.DataFrame([np.roll(MARKET, at) for at in range(4)], dates, MARKET.index)
+    options = {"objective": SHARPE, "periods_per_year": 252}
+    dated = Estimates(views=views, market_weights=markets)
+    found = mvdask.backtest(RETURNS, window=200, every=50, estimates=dated, **options)
+    assert list(found.weights.index) == list(dates)
+    for at, (date, weights) in enumerate(found.weights.iterrows()):
+        plain = Estimates(views=dict.fromkeys("AC", 0.05 * at), market_weights=markets.loc[date])
+        wanted = mvdask.optimize(RETURNS[:date][-200:], estimates=plain, **options).weights
+        assert weights.to_numpy() == pytest.approx(wanted[weights.index], abs=1e-6)
+
+
+def test_cross_validation_keeps_the_posterior():
+    options = {"objective": SHARPE, "periods_per_year": 252, "cross_validate": True}
+    views = Estimates(views=VIEWS, market_weights=MARKET)
+    found = mvdask.optimize(RETURNS, estimates=views, **options)
+    given = Estimates(expected_returns=found.expected_returns)
+    wanted = mvdask.optimize(RETURNS, estimates=given, **options)
+    assert found.forecast_volatility == pytest.approx(wanted.forecast_volatility, rel=1e-6)
+
+
 def test_a_view_on_an_excluded_asset_is_dropped_with_a_warning():
     returns = RETURNS.assign(A=np.nan)
     with pytest.warns(mvdask.MvdaskWarning, match="view on 'A' is not used"):

@@ -190,8 +190,8 @@ class _Search:
             x = trial.weights(trials.count)
             size = np.abs(x) * np.sqrt(trials.risk.metric)
             is_small = np.abs(x) < limits.least / 2
-            count = np.count_nonzero(x)
-            wanted = min(limits.most, np.count_nonzero(x * ~is_small))
+            count = int(np.count_nonzero(x))
+            wanted = min(limits.most, int(np.count_nonzero(x * ~is_small)))
             if count <= wanted and trials.solve(limits.sides(x), trial):
                 return
             order = np.lexsort((-size, is_small, x == 0, ~self._is_required))
@@ -244,7 +244,7 @@ class _Search:
             least_variance = least.bound if least else 0.0
             if self._is_scale_free:
                 least_variance = SMALLEST_RIVAL**2 * variance
-        holdings = min(np.count_nonzero(guide.solved.x), limits.most)
+        holdings = min(int(np.count_nonzero(guide.solved.x)), limits.most)
 
         def case(pieces: Pieces, start: Start) -> _Case:
             risk = trials.risk

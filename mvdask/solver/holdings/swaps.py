@@ -96,7 +96,7 @@ def _moves(trials: Trials, pieces: Pieces, trial: Trial) -> Iterator[np.ndarray]
 
 def _entering(trials: Trials, pieces: Pieces, prices: Prices, x: np.ndarray) -> np.ndarray:
     """The assets not held that would gain most, or lose least, at a typical size."""
-    typical = float(np.abs(x).sum()) / max(np.count_nonzero(x), 1)
+    typical = float(np.abs(x).sum()) / max(int(np.count_nonzero(x)), 1)
     sized = np.clip(typical * pieces.side, pieces.start, pieces.end)
     own = np.maximum(trials.risk.covariance.ridge, 0.1 * trials.risk.metric)
     values = pieces.values(sized, prices, own) + pieces.barred
