@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from contextlib import suppress
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -13,6 +12,7 @@ import pandas as pd
 
 from mvdask.errors import InputError
 from mvdask.ingestion.parsing.vocabulary import is_adjusted, rank_of, role_of
+from mvdask.mandate.dated_tables import dated
 from mvdask.mandate.dates import refuse_dated_rows
 from mvdask.mandate.figures import has_numbers, is_blank, numeric
 from mvdask.mandate.headings import meaning_of
@@ -66,11 +66,11 @@ def _positive(figures: pd.Series, names: pd.Index, option: str) -> np.ndarray:
 
 def _figures(table: Any, option: str, tables: Tables) -> pd.Series:
     """Unlike `Tables.values`, it allows gaps, as most of a vendor's list is not needed."""
+    if option == "prices" and (history := dated(table, option, tables)):
+        table = history.entry(history.place(None))
     frame = tables.frame(table, option)
     if len(frame) == 0:
         return pd.Series([], pd.Index([], dtype=object), float)
-    if option == "prices" and not frame.index.isin(tables.assets).any():
-        frame = _latest_row(frame, tables)
     refuse_dated_rows(frame, option)
     refuse_repeats(frame.columns, option)
     cells = frame[[_column(frame, option)]].astype(object)
@@ -78,17 +78,6 @@ def _figures(table: Any, option: str, tables: Tables) -> pd.Series:
     refuse_repeats(cells.index[is_ours], option)
     cells = cells[~cells.index.duplicated(keep=False)]
     return numeric(cells.mask(cells.map(is_blank).to_numpy(bool), np.nan), option, frame).iloc[:, 0]
-
-
-def _latest_row(frame: pd.DataFrame, tables: Tables) -> pd.DataFrame:
-    """Of a table of dates × assets, as a column. Any other table is left as it is."""
-    if not frame.columns.isin(tables.assets).any():
-        return frame
-    if len(frame) == 1:
-        return frame.T
-    with suppress(ValueError):
-        return frame.iloc[[pd.to_datetime(frame.index, format="ISO8601", utc=True).argmax()]].T
-    raise InputError("`prices` has several rows for each asset: keep one, or date them 2024-12-31")
 
 
 def _column(frame: pd.DataFrame, option: str) -> str:

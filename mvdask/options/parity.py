@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import fields
+from numbers import Real
 from typing import Any
-
-import numpy as np
 
 from mvdask.errors import InputError
 from mvdask.options.mandate import Constraints
@@ -17,12 +16,12 @@ _NO_LIMITS = frozenset(
 
 
 def refuse_limits(min_weight: Any, max_weight: Any, constraints: Constraints) -> None:
-    given = {"min_weight": (_numbers(min_weight) > 0).any()}
-    given["max_weight"] = (_numbers(max_weight) < 1).any()
+    given = {"min_weight": any(bound > 0 for bound in _numbers(min_weight))}
+    given["max_weight"] = any(bound < 1 for bound in _numbers(max_weight))
     for each in fields(constraints):
         value = getattr(constraints, each.name)
-        is_default = value is None or (np.isscalar(value) and value == each.default)
-        given[each.name] = np.bool_(each.name not in _NO_LIMITS and not is_default)
+        is_default = value is None or (isinstance(value, Real | str) and value == each.default)
+        given[each.name] = each.name not in _NO_LIMITS and not is_default
     if names := [f"`{name}`" for name in given if given[name]]:
         raise InputError(
             f"`risk_parity` sets every weight, so it cannot also meet {' and '.join(names)}: leave "
@@ -32,9 +31,11 @@ def refuse_limits(min_weight: Any, max_weight: Any, constraints: Constraints) ->
         raise InputError("`risk_parity` holds no shorts: give a `budget` above 0")
 
 
-def _numbers(bound: Any) -> np.ndarray:
+def _numbers(bound: Any) -> list[float]:
     """Empty if they are not numbers, which whatever reads the bound will say."""
+    import numpy as np
+
     try:
-        return np.asarray(list(bound.values()) if isinstance(bound, dict) else bound, float)
+        return [*np.asarray([*bound.values()] if isinstance(bound, dict) else bound, float).flat]
     except (TypeError, ValueError):
-        return np.empty(0)
+        return []

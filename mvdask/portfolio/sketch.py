@@ -101,9 +101,7 @@ def sketch(
         checkpoint_every=checkpoint_every,
     )
 
-    # A closure, because Dask logs a failed task's arguments, and these may hold credentials.
-    @fitted_to_gpu
-    def run() -> Sketch:
+    def attempt() -> Sketch:
         build.stored_head()  # Refuse a bad `out` before reading the source.
         with (
             client_of_task(),
@@ -112,6 +110,10 @@ def sketch(
             Runner(device, panel.size) as runner,
         ):
             return build.run(runner, spread(runner, panel))
+
+    # A closure, because Dask logs a failed task's arguments, and these may hold credentials.
+    def run() -> Sketch:
+        return fitted_to_gpu(attempt)()
 
     if wait:
         return run()

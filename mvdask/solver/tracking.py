@@ -12,6 +12,9 @@ from mvdask.solver.npga.certificate import VARIANCE_ROUNDING, ZERO_VARIANCE
 from mvdask.solver.npga.minimise import LARGEST_POLISH
 from mvdask.solver.npga.problem import stand_in_for_riskless
 
+# A weight below this share of the largest is lost in their sum.
+SPECK = 1e-16
+
 
 @dataclass(frozen=True)
 class RiskEvaluation:
@@ -42,6 +45,8 @@ class RiskEvaluation:
         variance = max(float(active @ product) + outside, 0.0)
         gross = float(np.abs(active) @ volatility) + outside_gross
         is_riskless = variance <= ZERO_VARIANCE * max(gross, float(np.abs(x) @ volatility)) ** 2
+        # A riskless asset takes all, and rounding leaves specks in the others.
+        is_riskless |= gross <= SPECK * float(np.abs(x).max(initial=0) * volatility.max(initial=0))
         return cls(x, product, variance, gross, is_riskless, diagonal)
 
     @property

@@ -92,6 +92,7 @@ def test_it_matches_a_pandas_loop(route, expanding, monkeypatch):
             "total_return": wealth.iloc[-1] - 1,
             "annual_return": 252 * gains.mean(),
             "annual_volatility": 252**0.5 * gains.std(),
+            "daily_volatility": 252**0.5 * gains.std(),
             "sharpe_ratio": (252 * gains.mean() - 0.01) / (252**0.5 * gains.std()),
             "max_drawdown": max(1 - now / max(1, *wealth[:t]) for t, now in wealth.items()),
             "annual_turnover": sum(turnover[1:]) * 252 / 150,

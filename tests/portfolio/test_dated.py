@@ -290,7 +290,10 @@ def test_groups_with_a_date_of_each_assets_own_are_plain():
 
 def test_bounds_with_a_date_of_each_assets_own_are_warned_of():
     bounds = pd.DataFrame({"max": 0.2, "date": DAYS[:2]}, ASSETS[:2])
-    with pytest.warns(MvdaskWarning, match="lists each asset once, under 2 dates"):
+    with (
+        pytest.warns(MvdaskWarning, match="bounds is stale"),
+        pytest.warns(MvdaskWarning, match="lists each asset once, under 2 dates"),
+    ):
         mvdask.optimize(RETURNS, constraints=Constraints(bounds=bounds))
 
 

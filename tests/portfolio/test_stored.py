@@ -65,7 +65,8 @@ def test_a_frontier_from_a_sketch(frame, store):
     assert_optimal(mvdask.frontier(store, sketch=sketch, points=3).portfolios[0], frame[:350])
     with pytest.warns(MvdaskWarning) as warned:
         alone = mvdask.frontier(sketch, method="sketch", points=3)
-    assert (len(warned), alone.certified) == (1, False)
+    uncertified = [each for each in warned if "no forecast" not in str(each.message)]
+    assert (len(uncertified), alone.certified) == (1, False)
     least = least_variance(sketch.factor.to_numpy())[1]
     assert alone.portfolios[0].variance == pytest.approx(least, 1e-6)
 

@@ -56,8 +56,8 @@ def test_a_worker_killed_during_the_products_changes_nothing(
     stages = []
 
     def arm_after_three_products(event):
-        stages.extend([event["stage"]] if event["kind"] == "end" else [])
-        if event["kind"] == "end" and event["stage"] == "certify" and stages.count("certify") == 3:
+        stages.extend([event["stage"]] if event["kind"] == "begin" else [])
+        if event["kind"] == "end" and stages[-1] == "certify" and stages.count("certify") == 3:
             pair.run(in_stage, "certify", partial(die_once, tmp_path / "killed"))
 
     with progress.listening(arm_after_three_products):

@@ -14,6 +14,7 @@ from mvdask.ingestion.parsing import vocabulary
 from mvdask.ingestion.parsing.adjustments import plan_adjustments
 from mvdask.ingestion.parsing.asset_columns import find_asset, plan_listings
 from mvdask.ingestion.parsing.blocks import Block, find_blocks
+from mvdask.ingestion.parsing.cells import plainly_spaced
 from mvdask.ingestion.parsing.decimals import find_decimal
 from mvdask.ingestion.parsing.fields import (
     Fields,
@@ -194,7 +195,7 @@ def _wide(sample: TableSample, plan: ColumnPlan, rest: list[int]) -> None:
     if sample.names:
         if unnamed := [column for column in plan.values if not sample.name(column)]:
             raise InputError(f"{sample.label}: column {unnamed[0] + 1} has values but no name")
-        plan.assets = [sample.name(column) for column in plan.values]
+        plan.assets = [plainly_spaced(sample.name(column)) for column in plan.values]
     else:
         plan.assets = [str(number + 1) for number in range(len(plan.values))]
         plan.guesses.append("there is no header, so assets are numbered (`header`, `value_column`)")
