@@ -10,8 +10,10 @@ demo: .venv/installed
 	$(BIN)/mvdask demo
 
 # The tests that need the CUDA packages run from .ci/cuda, in an environment of their own.
+# Many of the others wait on a cluster, so three processes keep two cores busy.
 test: .venv/installed-dev
-	$(BIN)/pytest -q -n 2 --dist loadfile -m "not cuda_packages"
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 3 --dist loadfile --no-loadscope-reorder \
+		-m "not cuda_packages"
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -9,6 +9,7 @@ import statistics
 import subprocess
 import tempfile
 import time
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -26,6 +27,8 @@ REAL_PANELS = Path(__file__).resolve().parents[2] / "shared" / "data" / "panels"
 
 
 def arguments(description: str | None) -> argparse.ArgumentParser:
+    # The simulated problems choose by sample means, and every run would be warned of it.
+    warnings.filterwarnings("ignore", "the (return|risk) in sample")
     parser = argparse.ArgumentParser(
         description=description, formatter_class=argparse.RawDescriptionHelpFormatter
     )

@@ -1,3 +1,4 @@
+import gc
 import json
 from typing import NamedTuple
 
@@ -5,6 +6,11 @@ import pytest
 
 import mvdask
 from mvdask.cli import main
+
+
+def pytest_collection_finish():
+    # The libraries' millions of objects need not be looked at in each garbage collection.
+    gc.freeze()
 
 
 class Outcome(NamedTuple):

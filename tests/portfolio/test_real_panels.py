@@ -18,18 +18,19 @@ YEARS = dict(zip(PANELS, [3904, 252, 8760, 252, 1], strict=True))
 
 @pytest.mark.filterwarnings("ignore::mvdask.MvdaskWarning")
 @pytest.mark.parametrize("name", PANELS)
-def test_the_right_answers(name):
+def test_the_right_answers(name, tmp_path):
     data = shared_data()
     answers = json.loads((data / "expected_tradable.json").read_text())
     assert sorted(answers) == sorted(f"panels/{panel}" for panel in PANELS)
+    source = data / "panels" / name
+    mvdask.ingest(source, store := tmp_path / "panel.zarr")
     for right in answers[f"panels/{name}"]:
         # A sketch size makes even a narrow panel go through the screen.
         for compression in (None, mvdask.Compression(size=948)):
             best = mvdask.optimize(
-                data / "panels" / name,
-                target_quantile=right["target_quantile"],
-                compression=compression,
+                source, target_quantile=right["target_quantile"], compression=compression
             )
+            source = store  # The file itself is read the first time only.
             assert (best.assets, best.periods) == (right["assets"], right["periods"])
             assert best.variance == pytest.approx(right["variance"], rel=1e-6, abs=0)
             assert best.certified and best.passes <= 5
