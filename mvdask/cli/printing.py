@@ -114,7 +114,9 @@ def _print_shadow_prices(portfolio: Portfolio) -> None:
         for label, now, gain in rows:
             click.echo(f"{label:<{first}}  {now:>{second}}  {gain:>{third}}")
     if entry is not None and len(entry := entry[entry < float("inf")]):
-        nearest = (f"{printable(name)} +{more:.2%}" for name, more in entry.iloc[:3].items())
+        nearest = (
+            f"{printable(name)} +{1e4 * more:,.2f} bp" for name, more in entry.iloc[:3].items()
+        )
         click.echo(f"\nReturn a year needed to enter: {', '.join(nearest)}")
 
 

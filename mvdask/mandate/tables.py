@@ -103,6 +103,13 @@ class Tables:
                 logger.info("previous_weights: the file has no rows, so all is cash")
             return pd.Series([], pd.Index([], dtype=object), float)
         refuse_dated_rows(frame, what)
+        if list(frame.columns[:3]) == ["previous", "weight", "trade"]:
+            warnings.warn(
+                f"{what} is a list of trades, which leaves out what was not traded: give the "
+                "file of weights instead",
+                MvdaskWarning,
+                stacklevel=2,
+            )
         frame = frame.set_axis(_numbered(frame.columns), axis=1)
         is_invested = what != "previous_weights"
         return weights_of(frame, self.names, what, option, column, is_invested=is_invested)

@@ -20,6 +20,8 @@ from mvdask.solver.lots import round_up
 
 # A difference of this share of wealth, or of a lot, is float64 rounding.
 ROUNDING, LOT_ROUNDING = 1e-12, 1e-9
+# Rounding that moves more than this share of the gross weights gets a warning.
+COARSE = 0.2
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -33,8 +35,8 @@ class Allocation:
         `trade` and the unrounded `target` are shares of wealth. Then come the `price`,
         `previous_shares`, `shares`, `trade_shares` and `trade_value`.
     capital, cash, cost : float
-        The wealth, the cash left after the trades and their cost, and the portfolio's own
-        estimate of that cost. Cash includes what short sales bring in.
+        The wealth, the cash left after the trades and their cost, and that cost, at the
+        portfolio's average rate. Cash includes what short sales bring in.
     tracking_error : float or None
         The volatility of the rounded weights less the targets: annualised, or in the units of
         `solve`. None for bare weights.
@@ -121,34 +123,45 @@ def whole_lots(
     per_share, frozen = prices / capital, float(table.target[is_frozen].sum())
     # Only weights that themselves borrow may spend more than the capital.
     most = float(book.weights.sum()) if book.weights.sum() > 1 + 1e-6 else 1.0
-    spendable = most - book.cost - frozen
-    low, high = _choices(target, held, per_share, lots, is_left, spendable)
     is_held, risk = target != 0, book.risk
     guide = risk or HeldRisk(free.index, np.ones(len(free)), is_exact=False)
-    if is_held.any():
-        covariance, room = guide.over(free.index[is_held]), spendable - low @ per_share
-        steps, errors = (high - low) * per_share, low * per_share - target
-        is_up = round_up(covariance, errors[is_held], steps[is_held], max(room + 1e-15, 0.0))
-        low[is_held] = np.where(is_up, high[is_held], low[is_held])
+    covariance = guide.over(free.index[is_held]) if is_held.any() else None
+    # The rounded trades pay the portfolio's average rate, which may take more than was set aside.
+    rate, cost = book.cost / (float(np.abs(target - free.previous).sum()) or 1.0), book.cost
+    while True:
+        spendable = most - cost - frozen
+        low, high = _choices(target, held, per_share, lots, is_left, spendable)
+        if covariance is not None:
+            room = max(spendable - low @ per_share + 1e-15, 0.0)
+            steps, errors = (high - low) * per_share, low * per_share - target
+            is_up = round_up(covariance, errors[is_held], steps[is_held], room)
+            low[is_held] = np.where(is_up, high[is_held], low[is_held])
+        set_aside, cost = cost, rate * float(np.abs(low - held) @ per_share)
+        if cost <= set_aside or low @ per_share + cost + frozen <= most + ROUNDING:
+            break
     table = _after_trading(table, ~is_frozen, held, low, capital)
     off, variance = (table.weight - table.target)[~is_frozen][is_held], None
     if risk and variance_of and not risk.is_exact:
         variance = variance_of(off)
-    elif risk:
+    elif risk and covariance is not None:
         x = off.to_numpy(copy=True)
-        variance = float(x @ (times(covariance, x) + covariance.ridge * x)) if len(x) else 0.0
-    if is_held.any() and not low.any():
+        variance = float(x @ (times(covariance, x) + covariance.ridge * x))
+    elif risk:
+        variance = 0.0
+    if (moved := float(off.abs().sum() / (np.abs(target).sum() or 1.0))) > COARSE:
+        fault = f"moves {moved:.0%} of the book, and may break its limits"
         warnings.warn(
-            f"a `capital` of {capital:,.2f} buys no lot: check it, `prices` and `lot_size`",
+            f"rounding to whole lots {fault if low.any() else 'buys no lot'}: check the `capital` "
+            f"of {capital:,.2f}, `prices` and `lot_size`, or hold fewer assets",
             MvdaskWarning,
             stacklevel=3,
         )
-    cash = capital * (1 - frozen - book.cost) - float(low @ prices)
+    cash = capital * (1 - frozen - cost) - float(low @ prices)
     return Allocation(
         table=table.sort_values("trade", key=abs, ascending=False, kind="stable"),
         capital=capital,
         cash=0.0 if abs(cash) < ROUNDING * capital else cash,
-        cost=capital * book.cost,
+        cost=capital * cost,
         tracking_error=variance and (book.periods_per_year * max(variance, 0.0)) ** 0.5,
         tracking_error_estimated=bool(risk and not risk.is_exact and not variance_of),
     )

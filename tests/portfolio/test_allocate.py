@@ -94,8 +94,14 @@ def test_from_holdings_it_pays_costs_and_leaves_what_is_halted_or_untraded(seed)
     assert orders.trades["GONE"] == -shares["GONE"]
     assert ((orders.trades % 5 == 0) | (orders.trades == -shares[orders.trades.index])).all()
     assert (orders.shares.dropna() > 0).all()
-    left = 1e5 * (1 - held.sum() - best.cost) - (orders.trades * prices).sum()
+    assert orders.cost == pytest.approx(0.01 * (orders.trades * prices).abs().sum())
+    left = 1e5 * (1 - held.sum()) - orders.cost - (orders.trades * prices).sum()
     assert 0 <= orders.cash == pytest.approx(left)
+
+
+def test_lots_too_large_for_the_capital_are_warned_of():
+    with pytest.warns(mvdask.MvdaskWarning, match="moves 60% of the book"):
+        mvdask.allocate({"A": 0.5, "B": 0.5}, capital=100, prices={"A": 40, "B": 200})
 
 
 def test_exact_lots_spend_everything_and_lots_may_be_fractions():

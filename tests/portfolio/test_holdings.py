@@ -241,3 +241,11 @@ def test_cross_validation_keeps_the_limits_when_streamed():
     streamed = mvdask.optimize(RETURNS, compression=Compression(size=64), **options)
     assert streamed.forecast_volatility == pytest.approx(whole.forecast_volatility, rel=1e-5)
     assert whole.shadow_prices is None
+
+
+@pytest.mark.parametrize("least", [None, 0.01])
+def test_a_neutral_book_of_one_holding_is_refused(least):
+    limits = Constraints(budget=0, max_holdings=1, min_position=least)
+    asked = {"min_weight": -0.3, "objective": Objective(target_volatility=0.05)}
+    with pytest.raises(InputError, match="but the empty one"):
+        mvdask.solve([0.1, 0, 0.05], covariance=np.eye(3) / 25, constraints=limits, **asked)

@@ -118,3 +118,10 @@ def test_a_refused_write_leaves_the_old_file(portfolio, tmp_path):
         with pytest.raises(mvdask.InputError, match=r"`decimals`|give a Portfolio"):
             mvdask.write_weights(result, path, decimals)
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+
+
+def test_a_list_of_trades_given_as_holdings_is_warned_of(tmp_path):
+    problem = {"mean": {"A": 0.1, "B": 0.2}, "covariance": [[0.01, 0], [0, 0.04]]}
+    mvdask.write_trades(mvdask.solve(**problem), path := tmp_path / "trades.csv")
+    with pytest.warns(mvdask.MvdaskWarning, match="is a list of trades"):
+        mvdask.solve(**problem, constraints=mvdask.Constraints(previous_weights=path))

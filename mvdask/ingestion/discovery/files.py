@@ -107,7 +107,10 @@ def _tables(root: str, paths: Iterable[str], notes: Notes) -> list[str]:
     paths = sorted(paths)
     stores = tuple(p.removesuffix(ROOT_DOCUMENT) for p in paths if p.endswith("/" + ROOT_DOCUMENT))
     if root.rstrip("/") + "/" in stores:
-        raise InputError(f"{root} is a Zarr store already, not a folder of prices")
+        raise InputError(
+            f"{root} is a Zarr store already, not a folder of prices: to use it, name no other "
+            "source beside it"
+        )
     verdicts = {p: is_table(p[len(root) :].strip("/")) for p in paths if not p.startswith(stores)}
     notes.drop("files that are not tables", sum(v is False for v in verdicts.values()))
     return [path for path, verdict in verdicts.items() if verdict]
