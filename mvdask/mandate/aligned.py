@@ -128,7 +128,7 @@ class AlignedMandate:
             | universe.excluded_given(weights),
             self.assets[self.limits.is_required],
         )
-        frozen = pd.Series(weights[universe.columns], universe.assets)[universe.is_frozen]
+        frozen = np.flatnonzero(universe.is_frozen & (weights[universe.columns] != 0))
         # A backtest keeps halted assets that it might hold. Those it does not need no figures.
         is_used = ~universe.is_frozen | (weights[universe.columns] != 0)
         # Nor do those outside the universe, nor the halted ones that a dated table has dropped.
@@ -140,7 +140,8 @@ class AlignedMandate:
         if self._views:
             mean = self._views.mean(window, self._market_weights(), self._warn_once)
         self._require_rates(used)
-        with infeasibility.naming_frozen(frozen[frozen != 0]):
+        stuck = pd.Series(weights[universe.columns[frozen]], universe.assets[frozen])
+        with infeasibility.naming_frozen(stuck):
             return self._request(window, mean, is_used, held, holding_years)
 
     def _request(

@@ -40,7 +40,7 @@ class FactorTables(Protocol):
 
 def model_files(risk_model: object) -> list[str]:
     """The saved model, or the three tables, that a value of `risk_model` names. Often none."""
-    if isinstance(risk_model, Mapping | FactorTables):
+    if not isinstance(risk_model, str) and isinstance(risk_model, Mapping | FactorTables):
         return []
     files: list[Any] = list(risk_model) if isinstance(risk_model, list | tuple) else [risk_model]
     if len(files) == 3 and any(hasattr(each, "ndim") for each in files):
@@ -175,7 +175,8 @@ class Estimates:
     @property
     def supplied(self) -> FactorTables | None:
         """The user's own model, once any files have been read."""
-        return self.risk_model if isinstance(self.risk_model, FactorTables) else None
+        model = self.risk_model
+        return model if not isinstance(model, str) and isinstance(model, FactorTables) else None
 
     @property
     def has_views(self) -> bool:

@@ -53,16 +53,19 @@ def explained(
         name = "volatility" if aligned.benchmark is None else "tracking error"
         rows.append((TARGET, name, "max", (year * goal.level) ** 0.5, 2 * risk / year))
     rows.sort(key=lambda row: -row[-1])
-    table = pd.DataFrame(
-        [(*row[:-1], unit * row[-1]) for row in rows], columns=COLUMNS, dtype=object
-    )
-    fields = {"shadow_prices": table.astype({"limit": float, "price": float}), "priced_in": figure}
+    cells = [np.fromiter((row[at] for row in rows), object) for at in range(len(COLUMNS))]
+    columns = [pd.Series(texts, dtype=object) for texts in cells[:3]]
+    columns += [cells[3].astype(float), unit * cells[4].astype(float)]
+    table = pd.DataFrame(dict(zip(COLUMNS, columns, strict=True)), copy=False)
+    fields = {"shadow_prices": table, "priced_in": figure}
     if not weight:
         return fields
     is_out = (point.x == 0) & rates.can_rise
     needed = -rates.least(-rates.rising[is_out]) * year / weight
-    entry = pd.Series(needed.clip(0) + 0.0, window.universe.assets[is_out], name="entry_return")
-    return fields | {"entry_returns": entry.sort_values(kind="stable")}
+    needed = needed.clip(0) + 0.0
+    order = np.argsort(needed, kind="stable")
+    assets = window.universe.assets.take(np.flatnonzero(is_out)[order])
+    return fields | {"entry_returns": pd.Series(needed[order], assets, name="entry_return")}
 
 
 def _of_exposures(rates: Sensitivity, limited: list[Exposure], first: int) -> Iterator[Row]:
@@ -111,7 +114,7 @@ def _of_bounds(
             given = bound if option == own else options[option][1]
             found.setdefault(option, []).append((sign, assets, given[assets], -costs[assets]))
     for option, sides in found.items():
-        for sign, assets, given, gains in sides:
+        for sign, assets, given, gains in (side for side in sides if len(side[1])):
             for row in zip(universe.assets[assets], given, rates.least(gains), strict=True):
                 if row[2] > 0:
                     yield option, row[0], SIDES[sign], row[1], row[2]

@@ -190,9 +190,11 @@ def warn_of_suspect_prices(
     `deviations` and `held` cover all the `assets`. Those with a deviation of NaN are not in use.
     """
     moves = moves.where(~np.isnan(deviations[moves.columns]) & (moves.values > -1))
+    is_unusual = np.abs(moves.logs) > LEAST_DEVIATIONS * deviations[moves.columns]
+    if not is_unusual.any():
+        return
     is_shared = _is_shared(moves, int(np.count_nonzero(~np.isnan(deviations))))
     is_habit = _is_habit(moves)
-    is_unusual = np.abs(moves.logs) > LEAST_DEVIATIONS * deviations[moves.columns]
     moves, is_shared, is_habit = (
         moves.where(is_unusual),
         is_shared[is_unusual],

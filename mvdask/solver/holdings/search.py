@@ -165,12 +165,10 @@ class _Search:
             raise self._limits.none_found(
                 f" (the least risk found is {above:.4g} times the target)"
             )
-        is_empty = np.abs(trials.best.solved.x).max(initial=0) < 1e-12
-        if (
-            is_empty
-            and trials.goal.kind in ("return", "sharpe")
-            and not self._is_enough(self.bound)
-        ):
+        was_empty, is_empty = (
+            not (np.abs(each.solved.x) > 1e-12).any() for each in (convex, trials.best)
+        )
+        if is_empty and not was_empty and trials.goal.kind in ("return", "sharpe"):
             raise self._limits.none_found(" but the empty one")
         return trials.best
 
