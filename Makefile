@@ -2,18 +2,22 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: install demo test lint bench
+.PHONY: install demo test test-slow lint bench
 
 install: .venv/installed
 
 demo: .venv/installed
 	$(BIN)/mvdask demo
 
+# Many tests wait on a cluster, so three processes keep two cores busy.
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 3 --dist loadfile
+
 # The tests that need the CUDA packages run from .ci/cuda, in an environment of their own.
-# Many of the others wait on a cluster, so three processes keep two cores busy.
 test: .venv/installed-dev
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 3 --dist loadfile --no-loadscope-reorder \
-		-m "not cuda_packages"
+	$(PYTEST) -m "not cuda_packages and not slow"
+
+test-slow: .venv/installed-dev
+	$(PYTEST) -m "not cuda_packages and slow"
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -7,6 +7,17 @@ import pytest
 import mvdask
 from mvdask.cli import main
 
+# Deployments, killed processes and whole real panels.
+SLOW = ("cluster/", "runtime/", "ingestion/test_safety", "portfolio/test_real_panels")
+SLOW += ("jobs/test_pipelines", "pipelines/test_reproduce_paper")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.nodeid.removeprefix("tests/").startswith(SLOW):
+            item.add_marker("slow")
+
 
 def pytest_collection_finish():
     # The libraries' millions of objects need not be looked at in each garbage collection.
