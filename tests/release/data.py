@@ -5,8 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-SURFACE = Path(__file__).with_name("surface-0.1.0.json")
-ARCHIVE = Path(__file__).with_name("stored-0.1.0.tar.xz")
+RELEASES = ("0.1.0", "0.2.0")
 # A job's state names its files in full. One at this URL can be put back exactly where it ran.
 BUCKET = "memory://mvdask-release"
 
@@ -15,6 +14,24 @@ SECTORS = {asset: ("oil", "tech")[number % 2] for number, asset in enumerate(ASS
 EQUAL = dict.fromkeys(ASSETS, 1 / len(ASSETS))
 # How many of the prices, and of the intraday returns, the release saw. The rest come later.
 SEEN, SEEN_INTRADAY = 301, 8300
+# From 0.2.0 on, a store is also told of this change of name and this split of 2 for 1.
+RENAME, SPLIT_ASSET, SPLIT_DATE = {"A7": "B7"}, "A2", "2023-06-01"
+CAPITAL, LOT = 1_000_000, 10
+
+
+def surface_of(release):
+    return Path(__file__).with_name(f"surface-{release}.json")
+
+
+def archive_of(release):
+    return Path(__file__).with_name(f"stored-{release}.tar.xz")
+
+
+def unadjusted(prices):
+    """The prices as a vendor gives them that does not adjust for the split."""
+    prices = prices.copy()
+    prices.loc[SPLIT_DATE:, SPLIT_ASSET] /= 2
+    return prices
 
 
 def _prices():

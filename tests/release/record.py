@@ -4,8 +4,9 @@ Run it with a release's own code, from the top of a checkout of that release:
 
     python -m tests.release.record
 
-The files of 0.1.0 were written by commit 4dd6788. Never record them again with later code to make
-a test pass: they stand for what users of that release have on their disks and in their scripts.
+The files of 0.1.0 were written by commit 4dd6788, and those of 0.2.0 by 1d094d0. Never record them
+again with later code to make a test pass: they stand for what users of that release have on their
+disks and in their scripts.
 """
 
 import inspect
@@ -23,16 +24,22 @@ import fsspec
 import mvdask
 from tests.release import surface
 from tests.release.data import (
-    ARCHIVE,
     ASSETS,
     BUCKET,
+    CAPITAL,
     EQUAL,
     INTRADAY,
+    LOT,
     PRICES,
+    RENAME,
     SECTORS,
     SEEN,
     SEEN_INTRADAY,
-    SURFACE,
+    SPLIT_ASSET,
+    SPLIT_DATE,
+    archive_of,
+    surface_of,
+    unadjusted,
 )
 
 # Stores and job states keep the full names of files, so they are written where names say nothing.
@@ -55,6 +62,19 @@ max_turnover = 0.05
 decimals = 6
 out = "out/{date}.csv"
 trades = "out/{date}-trades.csv"
+"""
+IN_LOTS = f"""store = "panel.zarr"
+ingest = {{ sources = ["vendor/"] }}
+risk_model = {{ out = "model.nc", factors = 2 }}
+
+[optimize]
+carry_weights = true
+previous_weights = "held.csv"
+max_turnover = 0.05
+capital = {CAPITAL}
+prices = "closes.csv"
+lot_size = {LOT}
+trades = "out/{{date}}-trades.csv"
 """
 SIMULATED = f"""store = "{BUCKET}/panel.zarr"
 records = "{BUCKET}/records"
@@ -130,7 +150,39 @@ def job_files():
         steps = [shared | flat, tables, {"energy": 0.9}, {"compression": {"energy": 0.9}}, *extras]
         steps += [] if needed else [{"sketch": False, "spectrum": True}]
         jobs[verb] = {verb: [needed | step for step in steps]}
+    jobs |= later_job_files()
     return {name: surface.toml({"store": "panel.zarr"} | job) for name, job in jobs.items()}
+
+
+def later_job_files():
+    """The same for the keys that 0.2.0 added."""
+    feed = {"strict": True, "revise": True, "rename": RENAME, "drop_from": "2024-02-01"}
+    feed |= {"split": [f"{SPLIT_ASSET}=2:1@{SPLIT_DATE}"], "sources": "prices.csv"}
+    model = {"out": "m.nc", "factors": 2, "half_life": "6mo", "horizon": 2, "window": "1y"}
+    model |= {"min_coverage": 0.8, "max_stale": 1, "periods_per_year": 252, "end": "2024-02-01"}
+    limits = {"groups": "sectors.csv", "group_by": "sector", "group_asset_column": "asset"}
+    limits |= {"previous_weights": "held.csv", "previous_columns": "weight", "budget": [0.8, 1]}
+    limits |= {"max_active_weight": 0.1, "max_active_group_weight": 0.1, "max_trade": 0.1}
+    limits |= {"active_group_limits": {"oil": [0, 0.1]}, "impact": 0.01, "borrow_cost": 0.01}
+    limits |= {name: {"factor 1": [0, 1]} for name in ("factor_limits", "active_factor_limits")}
+    limits |= {"max_holdings": 5, "min_position": 0.01, "time_limit": 5, "universe": ASSETS}
+    estimates = {"risk_model": "blend", "factors": 2, "horizon": 2, "views": {"A0": 0.1}}
+    estimates |= {"market_weights": "held.csv", "market_columns": "weight", "tau": 0.1}
+    estimates |= {"market_risk_aversion": 3}
+    objective = {"benchmark": "held.csv", "benchmark_columns": "weight"}
+    tables = {"objective": objective, "constraints": limits, "estimates": estimates}
+    steps = [tables, objective | limits | estimates, {"max_stale": 2, "cross_validate": True}]
+    parity = {"risk_parity": True, "risk_budgets": EQUAL}
+    lots = {"capital": CAPITAL, "prices": "closes.csv", "lot_size": LOT, "previous_shares": EQUAL}
+    carried = {"carry_weights": True, "delist_after": "1mo", "name": "a"}
+    walk = {"window": 200, "every": "1mo", "delist_after": "1mo"}
+    return {
+        "feed": {"strict": True, "ingest": feed},
+        "risk model": {"risk_model": model, "optimize": {"risk_model": "m.nc"}},
+        "optimize, 0.2.0": {"optimize": [*steps, parity, {"objective": parity}, lots, carried]},
+        "frontier, 0.2.0": {"frontier": steps},
+        "backtest, 0.2.0": {"backtest": [walk | step for step in (*steps, parity)]},
+    }
 
 
 def members(instance):
@@ -185,19 +237,20 @@ def store(objects, folder):
         mvdask.sketch("daily.zarr", "rolling.sketch", size=64, seed=3, window=250)
         mvdask.sketch("daily.zarr", "gaussian.sketch", size=64, seed=3, sketch_kind="gaussian")
         mvdask.sketch("intraday.zarr", "intraday.sketch", size=64, seed=3)
+        unadjusted(PRICES[:SEEN]).to_csv("prices.csv")
+        mvdask.ingest("prices.csv", "mended.zarr")
+        split = f"--split={SPLIT_ASSET}=2:1@{SPLIT_DATE}"
+        rename = "--rename={}={}".format(*next(iter(RENAME.items())))
+        assert surface.run("ingest", "--out=mended.zarr", "--append", split, rename).status == 0
+        mvdask.risk_model("daily.zarr", "model.nc", factors=2)
     mvdask.open_panel(folder / "synth.zarr").to_pandas().astype(float).to_csv(folder / "synth.csv")
     (folder / "prices.csv").unlink()
     (folder / "intraday.csv").unlink()
 
-    desk = folder / "desk"
-    (desk / "vendor").mkdir(parents=True)
-    (desk / "nightly.toml").write_text(NIGHTLY)
-    (desk / "held.csv").write_text("asset,weight\n" + "".join(f"{a},0.125\n" for a in ASSETS))
     (folder / "simulated.toml").write_text(SIMULATED)
     with mock.patch("platform.node", return_value="desk"):
-        for start, stop in ((0, SEEN - 1), (SEEN - 1, SEEN)):
-            PRICES[start:stop].to_csv(desk / "vendor" / f"prices-{start}.csv")
-            assert surface.run("run", desk / "nightly.toml").status == 0
+        run_two_nights(folder / "desk", NIGHTLY)
+        run_two_nights(folder / "lots", IN_LOTS)
         assert surface.run("run", folder / "simulated.toml").status == 0
     for name, content in fsspec.get_mapper(BUCKET).items():
         (folder / "bucket" / name).parent.mkdir(parents=True, exist_ok=True)
@@ -215,23 +268,33 @@ def store(objects, folder):
     (folder / "to_dict.json").write_text(json.dumps(told))
 
 
+def run_two_nights(desk, job):
+    (desk / "vendor").mkdir(parents=True)
+    (desk / "nightly.toml").write_text(job)
+    (desk / "held.csv").write_text("asset,weight\n" + "".join(f"{a},0.125\n" for a in ASSETS))
+    for start, stop in ((0, SEEN - 1), (SEEN - 1, SEEN)):
+        PRICES[start:stop].to_csv(desk / "vendor" / f"prices-{start}.csv")
+        surface.write_closes(desk, stop - 1)
+        assert surface.run("run", desk / "nightly.toml").status == 0
+
+
 def pack(folder):
     def anonymous(entry):
         entry.uid, entry.gid, entry.uname, entry.gname = 0, 0, "", ""
         return entry
 
-    with tarfile.open(ARCHIVE, "w:xz") as archive:
+    with tarfile.open(archive_of(mvdask.__version__), "w:xz") as archive:
         for path in sorted(folder.iterdir()):
             archive.add(path, path.name, filter=anonymous)
 
 
 def main():
-    if f"-{mvdask.__version__}.json" not in SURFACE.name:
-        raise SystemExit(f"this is mvdask {mvdask.__version__}: give its files names of their own")
+    if (file := surface_of(mvdask.__version__)).exists():
+        raise SystemExit(f"mvdask {mvdask.__version__} is recorded already")
     objects = surface.instances() | {"MeanVariance": surface.estimator()}
     with tempfile.TemporaryDirectory() as folder:
         described = describe(objects, Path(folder).resolve())
-    SURFACE.write_text(json.dumps(described, indent=1) + "\n")
+    file.write_text(json.dumps(described, indent=1) + "\n")
     NEUTRAL.mkdir()
     try:
         store(objects, NEUTRAL)

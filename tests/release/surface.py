@@ -15,11 +15,12 @@ import pytest
 import mvdask
 import mvdask.cli
 from tests.conftest import Outcome
-from tests.release.data import ASSETS, EQUAL, PRICES, SECTORS, SEEN, SEEN_RETURNS
+from tests.release.data import ASSETS, CAPITAL, EQUAL, LOT, PRICES, SECTORS, SEEN, SEEN_RETURNS
 
 REQUIRED = "<required>"
 _MANDATE = "--previous-weights held.csv --trading-cost 0.001 --groups sectors.csv"
 _MANDATE += " --max-group-weight 0.7 --benchmark held.csv"
+_LOTS = f"--capital {CAPITAL} --prices closes.csv --lot-size {LOT}"
 # In order, in a folder that `furnish` has filled.
 JSON_COMMANDS = (
     "ingest prices.csv --out new.zarr",
@@ -39,8 +40,16 @@ JSON_COMMANDS = (
     "run job.toml --dry-run",
     "run job.toml",
     "doctor --device cpu",
+    # From 0.2.0 on.
+    "ingest --out new.zarr --append --rename A7=B7 --split A2=2:1@2023-06-01",
+    "risk-model panel.zarr --out model.nc --factors 2",
+    "optimize --risk-model model.nc --max-holdings 3",
+    f"optimize panel.zarr {_MANDATE} --risk-model blend --cross-validate {_LOTS} --trades lt.csv",
+    "optimize panel.zarr --risk-parity",
+    "optimize panel.zarr --market-weights held.csv --risk-aversion 3 --budget 0.8,1",
+    f"backtest panel.zarr --window 200 --every 50 {_MANDATE} --cross-validate",
 )
-WRITTEN = ("w.csv", "w.parquet", "t.csv", "fw.csv", "ft.csv", "bw.csv", "bt.csv")
+WRITTEN = ("w.csv", "w.parquet", "t.csv", "fw.csv", "ft.csv", "bw.csv", "bt.csv", "lt.csv")
 STATUS_COMMANDS = (
     "--version",
     "--help",
@@ -72,7 +81,12 @@ def run(*arguments):
     return Outcome(stop.value.code or 0, out.getvalue(), err.getvalue())
 
 
+def write_closes(folder, row):
+    PRICES.iloc[row].rename("price").rename_axis("asset").to_csv(folder / "closes.csv")
+
+
 def furnish(folder):
+    write_closes(folder, SEEN - 1)
     PRICES[:SEEN].to_csv(folder / "prices.csv")
     PRICES[SEEN:].to_csv(folder / "later.csv")
     pd.Series(EQUAL, name="weight").rename_axis("asset").to_csv(folder / "held.csv")
@@ -99,7 +113,24 @@ def instances():
         mvdask.solve([0.001, 0.003], covariance=[[4e-4, 1e-4], [1e-4, 9e-4]], target_mean=0.01)
     with pytest.raises(mvdask.NotCertifiedError) as uncertified:
         mvdask.optimize(returns, tolerance=1e-30, solver=mvdask.SolverOptions(max_iterations=1))
+    with_factors = mvdask.optimize(
+        returns,
+        objective=mvdask.Objective(benchmark=EQUAL, risk_aversion=20),
+        constraints=constraints,
+        estimates=mvdask.Estimates(risk_model="blend", factors=2, views={"A0": 0.1}),
+        cross_validate=True,
+        capital=CAPITAL,
+        prices=PRICES.iloc[SEEN - 1],
+        lot_size=LOT,
+    )
+    model = mvdask.risk_model(returns, factors=2)
+    tracking = {"objective": mvdask.Objective(benchmark=EQUAL), "max_weight": {"A0": 0.1}}
     return {
+        "Portfolio with factors": with_factors,
+        "Allocation": with_factors.allocation,
+        "FactorModel": model,
+        "Estimates with a model": mvdask.Estimates(risk_model=model),
+        "Backtest with a benchmark": mvdask.backtest(returns, window=200, every=50, **tracking),
         "Portfolio": portfolio,
         "Performance": portfolio.test,
         "Portfolio from solve": mvdask.solve(returns.mean(), covariance=returns.cov()),
@@ -210,7 +241,7 @@ def outputs(folder):
 def toml(document):
     def text(value):
         if isinstance(value, dict):
-            return "{ " + ", ".join(f"{key} = {text(item)}" for key, item in value.items()) + " }"
+            return "{ " + ", ".join(f'"{k}" = {text(item)}' for k, item in value.items()) + " }"
         if isinstance(value, list):
             return f"[{', '.join(map(text, value))}]"
         return json.dumps(value)

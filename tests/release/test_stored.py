@@ -1,4 +1,4 @@
-"""What release 0.1.0 wrote still opens, and the work goes on from it."""
+"""What each release wrote still opens, and the work goes on from it."""
 
 import dataclasses
 import json
@@ -15,20 +15,27 @@ from numpy.testing import assert_allclose
 import mvdask
 from tests.oracles import centred_factor, least_variance
 from tests.release.data import (
-    ARCHIVE,
     ASSETS,
     BUCKET,
+    CAPITAL,
     EQUAL,
     INTRADAY,
+    LOT,
     PRICES,
+    RELEASES,
+    RENAME,
     RETURNS,
     SEEN,
     SEEN_INTRADAY,
     SEEN_RETURNS,
-    SURFACE,
+    archive_of,
+    surface_of,
+    unadjusted,
 )
+from tests.release.surface import write_closes
 
-MEMBERS = json.loads(SURFACE.read_text())["members"]
+MEMBERS = {each: json.loads(surface_of(each).read_text())["members"] for each in RELEASES}
+since_0_2 = pytest.mark.parametrize("release", RELEASES[1:], indirect=True)
 # Each ingested store: all its returns, how many it has, and the vendor's next file.
 STORES = {
     "daily.zarr": (RETURNS, SEEN - 1, PRICES[SEEN:]),
@@ -36,10 +43,15 @@ STORES = {
 }
 
 
+@pytest.fixture(scope="module", params=RELEASES)
+def release(request):
+    return request.param
+
+
 @pytest.fixture(scope="module")
-def unpacked(tmp_path_factory):
+def unpacked(release, tmp_path_factory):
     folder = tmp_path_factory.mktemp("release")
-    with tarfile.open(ARCHIVE) as archive:
+    with tarfile.open(archive_of(release)) as archive:
         archive.extractall(folder, filter="data")
     return folder
 
@@ -83,11 +95,11 @@ def best_under(covariance, previous, turnover, sector_cap=1.0, gain=None):
     return x.value
 
 
-def assert_holds(store, returns):
+def assert_holds(store, returns, atol=1e-12):
     panel = mvdask.open_panel(store).to_pandas()
     assert list(panel.columns) == list(returns.columns)
     assert panel.index.equals(returns.index)
-    assert_allclose(panel, returns, rtol=1e-6, atol=1e-12)
+    assert_allclose(panel, returns, rtol=1e-6, atol=atol)
 
 
 def assert_sketches(sketch, returns, kind="count"):
@@ -203,8 +215,62 @@ def test_a_job_that_has_not_moved_stays_finished(stored, cli, request):
     assert_allclose(weights.reindex(returns.columns, fill_value=0), best(returns, 0.4), atol=1e-5)
 
 
-@pytest.mark.parametrize("name", MEMBERS)
-def test_a_pickle_loads_whole(name, stored):
+@since_0_2
+def test_a_store_remembers_its_rename_and_its_split():
+    # The split was applied to a stored float32 return of about −0.5, which is good to 6e-8.
+    assert_holds("mended.zarr", SEEN_RETURNS.rename(columns=RENAME), atol=6e-8)
+    # The vendor still sends the old name, and prices that are not adjusted.
+    append("mended.zarr", unadjusted(PRICES)[SEEN:])
+    assert_holds("mended.zarr", RETURNS.rename(columns=RENAME), atol=6e-8)
+
+
+@since_0_2
+@pytest.mark.parametrize("given", ["file", "pickle"])
+def test_a_saved_model_is_solved_and_saved_again(given):
+    import xarray as xr
+
+    with xr.open_dataset("model.nc") as saved:
+        loadings = saved.exposures.values @ np.linalg.cholesky(saved.factor_covariance.values)
+        factor = np.hstack([loadings, np.diag(saved.specific_variance.values**0.5)])
+    model = mvdask.FactorModel.load("model.nc") if given == "file" else unpickled("FactorModel")
+    assert (model.end, list(model.exposures.index)) == (SEEN_RETURNS.index[-1], ASSETS)
+    model.save("again.nc")
+    for each in (model, "model.nc", "again.nc"):
+        found = mvdask.optimize(estimates=mvdask.Estimates(risk_model=each))
+        assert_allclose(found.weights, least_variance(factor)[0], atol=1e-5)
+
+
+@since_0_2
+def test_the_next_night_trades_from_the_carried_shares(stored, cli):
+    last, today = (f"lots/out/{day:%Y-%m-%d}-trades.csv" for day in PRICES.index[SEEN - 1 :][:2])
+    held = pd.read_csv(last, index_col="asset")["shares"]
+    PRICES[SEEN : SEEN + 1].to_csv(f"lots/vendor/prices-{SEEN}.csv")
+    write_closes(stored / "lots", SEEN)
+    outcome = cli("run", "lots/nightly.toml")
+    assert outcome.status == 0, outcome.err
+    trades = pd.read_csv(today, index_col="asset")
+    assert len(both := held.index.intersection(trades.index))
+    assert trades.previous_shares[both].tolist() == held[both].tolist()
+    assert not (trades.trade_shares % LOT).any()
+
+
+@since_0_2
+def test_a_pickled_portfolio_is_rounded_as_it_was():
+    portfolio, was = unpickled("Portfolio with factors"), unpickled("Allocation")
+    again = mvdask.allocate(portfolio, capital=CAPITAL, prices=PRICES.iloc[SEEN - 1], lot_size=LOT)
+    assert again.shares.to_dict() == was.shares.to_dict()
+    assert again.tracking_error == pytest.approx(was.tracking_error)
+    for result in (portfolio, unpickled("Backtest with a benchmark")):
+        mvdask.write_report(result, "report.html")
+        mvdask.write_trades(result, "trades.csv")
+
+
+@pytest.mark.parametrize(
+    ("release", "name"),
+    [(release, name) for release in RELEASES for name in MEMBERS[release]],
+    indirect=["release"],
+)
+def test_a_pickle_loads_whole(release, name, stored):
     if name == "MeanVariance":
         pytest.importorskip("sklearn")
     loaded = unpickled(name)
@@ -214,9 +280,9 @@ def test_a_pickle_loads_whole(name, stored):
         assert repr(instance)
         # Fields added since must have a value too.
         added = dataclasses.fields(instance) if dataclasses.is_dataclass(instance) else ()
-        for attribute in [*MEMBERS[name]["attributes"], *(field.name for field in added)]:
+        for attribute in [*MEMBERS[release][name]["attributes"], *(field.name for field in added)]:
             getattr(instance, attribute)
-        if "to_dict" in MEMBERS[name]["methods"]:
+        if "to_dict" in MEMBERS[release][name]["methods"]:
             released = json.loads((stored / "to_dict.json").read_text())[name]
             assert_within(released, json.loads(json.dumps(instance.to_dict())))
 
@@ -305,7 +371,7 @@ def test_a_pickled_estimator_scores_and_fits_again():
 
 def test_pickled_errors_keep_what_they_said():
     assert str(unpickled("MvdaskError")) == "the cluster was lost"
-    assert "size must be 1 or more" in str(unpickled("InputError"))
+    assert "size must be 1 or more" in str(unpickled("InputError")).replace("`", "")
     unreachable = unpickled("InputError from solve")
     assert (unreachable.target, unreachable.highest) == pytest.approx((0.01, 0.003))
     assert "0.003" in str(unreachable)

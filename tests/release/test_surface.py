@@ -1,4 +1,4 @@
-"""All that release 0.1.0 offered is still offered. Later versions may add to it."""
+"""All that each release offered is still offered. Later versions may add to it."""
 
 import inspect
 import json
@@ -9,14 +9,24 @@ import pytest
 
 import mvdask
 from tests.release import surface
-from tests.release.data import SURFACE
+from tests.release.data import RELEASES, surface_of
 
-RELEASED = json.loads(SURFACE.read_text())
+SURFACES = {release: json.loads(surface_of(release).read_text()) for release in RELEASES}
 # Only mvdask builds these, so they may gain fields that have no default.
-RESULTS = ("Portfolio", "Frontier", "Backtest")
+RESULTS = ("Portfolio", "Frontier", "Backtest", "Allocation")
 # What these flags came to when left out, where click itself held no default.
 IMPLIED = {"--size": 948, "--seed": 0, "--sketch-kind": "count"}
 IMPLIED |= {"--risk-free-rate": 0, "--trading-cost": 0, "--shrinkage": 0}
+
+
+def each_released(part, argument="name"):
+    """Run a test for each entry in this part of each release's surface."""
+    cases = [
+        pytest.param(offered, key, id=f"{release}-{key}")
+        for release, offered in SURFACES.items()
+        for key in offered[part]
+    ]
+    return pytest.mark.parametrize(("offered", argument), cases)
 
 
 @pytest.fixture(scope="module")
@@ -47,31 +57,32 @@ def assert_takes(function, released, may_require_more=False):
         assert now[name].startswith("VAR_") or not now[name].endswith(surface.REQUIRED), name
 
 
-def test_names():
-    for module, names in ((mvdask, RELEASED["all"]), (mvdask.theory, RELEASED["theory"])):
+@pytest.mark.parametrize("offered", SURFACES.values(), ids=RELEASES)
+def test_names(offered):
+    for module, names in ((mvdask, offered["all"]), (mvdask.theory, offered["theory"])):
         assert set(names) <= set(module.__all__) & set(dir(module))
         assert all(callable(getattr(module, name)) for name in names)
 
 
-@pytest.mark.parametrize("name", RELEASED["signatures"])
-def test_signatures(name):
+@each_released("signatures")
+def test_signatures(offered, name):
     if name == "MeanVariance":
         pytest.importorskip("sklearn")
-    assert_takes(attrgetter(name)(mvdask), RELEASED["signatures"][name], name in RESULTS)
+    assert_takes(attrgetter(name)(mvdask), offered["signatures"][name], name in RESULTS)
 
 
-@pytest.mark.parametrize("name", RELEASED["bases"])
-def test_errors_are_caught_as_before(name):
+@each_released("bases")
+def test_errors_are_caught_as_before(offered, name):
     bases = {base.__name__ for base in inspect.getmro(getattr(mvdask, name))}
-    assert set(RELEASED["bases"][name]) <= bases
+    assert set(offered["bases"][name]) <= bases
 
 
-@pytest.mark.parametrize("name", RELEASED["members"])
-def test_attributes_methods_and_columns(name, instances):
+@each_released("members")
+def test_attributes_methods_and_columns(offered, name, instances):
     if name == "MeanVariance":
         pytest.importorskip("sklearn")
     instance = surface.estimator() if name == "MeanVariance" else instances[name]
-    released = RELEASED["members"][name]
+    released = offered["members"][name]
     for method, parameters in released["methods"].items():
         assert_takes(getattr(instance, method), parameters)
     for attribute, labels in released["attributes"].items():
@@ -80,9 +91,9 @@ def test_attributes_methods_and_columns(name, instances):
         assert set(labels) <= set(surface.labels(value)), attribute
 
 
-@pytest.mark.parametrize("name", RELEASED["commands"])
-def test_commands_and_flags(name):
-    released, now = RELEASED["commands"][name], surface.commands()[name]
+@each_released("commands")
+def test_commands_and_flags(offered, name):
+    released, now = offered["commands"][name], surface.commands()[name]
     count = len(released["arguments"])
     for was, argument in zip(released["arguments"], now["arguments"][:count], strict=True):
         assert argument["count"] in (was["count"], -1)
@@ -117,12 +128,13 @@ def test_commands_and_flags(name):
         "synth --assets 5 --periods 96 --out default.zarr --overwrite --model geometric",
     ],
 )
-def test_a_flag_left_out_acts_as_its_released_default(line, folder):
+@pytest.mark.parametrize("offered", SURFACES.values(), ids=RELEASES)
+def test_a_flag_left_out_acts_as_its_released_default(offered, line, folder):
     words, defaults = line.split(), []
-    for spelling, was in RELEASED["commands"][words[0]]["flags"].items():
+    for spelling, was in offered["commands"][words[0]]["flags"].items():
         default = IMPLIED.get(spelling) if was["default"] is None else was["default"]
         if was["type"] != "switch" and default is not None and spelling not in words:
-            defaults += [spelling, default]
+            defaults += [spelling, *(default if isinstance(default, list) else [default])]
     # Only here: given to `exact`, a size also asks for a sketch that a small panel goes without.
     defaults += ["--sketch-size", 948] if "str" in words else []
 
@@ -141,30 +153,30 @@ def test_a_flag_left_out_acts_as_its_released_default(line, folder):
         assert result() == result(*defaults)
 
 
-@pytest.mark.parametrize("line", RELEASED["statuses"])
-def test_exit_statuses(line, folder):
+@each_released("statuses", "line")
+def test_exit_statuses(offered, line, folder):
     with chdir(folder):
-        assert surface.run(*line.split()).status == RELEASED["statuses"][line]
+        assert surface.run(*line.split()).status == offered["statuses"][line]
 
 
-@pytest.mark.parametrize("line", RELEASED["json"])
-def test_json_keys(line, outputs):
+@each_released("json", "line")
+def test_json_keys(offered, line, outputs):
     now = set(outputs["json"][line])
     # What was null may come to hold something.
     now |= {f"{key.rpartition(': ')[0]}: null" for key in now}
-    assert not set(RELEASED["json"][line]) - now
+    assert not set(offered["json"][line]) - now
 
 
-@pytest.mark.parametrize("name", RELEASED["columns"])
-def test_columns_of_written_files(name, outputs):
-    released = RELEASED["columns"][name]
+@each_released("columns")
+def test_columns_of_written_files(offered, name, outputs):
+    released = offered["columns"][name]
     assert outputs["columns"][name][: len(released)] == released
 
 
-@pytest.mark.parametrize("name", RELEASED["job_files"])
-def test_job_keys(name, folder):
+@each_released("job_files")
+def test_job_keys(offered, name, folder):
     if name == "cluster":
         pytest.importorskip("cryptography")
-    (folder / "keys.toml").write_text(RELEASED["job_files"][name])
+    (folder / "keys.toml").write_text(offered["job_files"][name])
     outcome = surface.run("run", folder / "keys.toml", "--dry-run")
     assert outcome.status == 0, outcome.err
