@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from mvdask.moved import MovedClassFinder
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # Type checkers follow these imports. At run time `__getattr__` makes each on first use, so that
 # `import mvdask` is instant.

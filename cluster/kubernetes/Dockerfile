@@ -1,6 +1,6 @@
 # One image for the scheduler, the workers and the job. From the top of the repository:
 #
-#     docker build -f cluster/kubernetes/Dockerfile -t mvdask:0.2.0 .
+#     docker build -f cluster/kubernetes/Dockerfile -t mvdask:0.3.0 .
 #
 # For GPU workers, add --build-arg EXTRAS=s3,cuda13.
 FROM python:3.12-slim

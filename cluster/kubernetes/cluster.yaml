@@ -11,7 +11,7 @@ spec:
       automountServiceAccountToken: false
       containers:
         - name: scheduler
-          image: mvdask:0.2.0
+          image: mvdask:0.3.0
           # It listens on the pod's network, which network-policy.yaml closes to other pods.
           args: [dask, scheduler, --host, 0.0.0.0, --dashboard-address, ":8787"]
           ports:
@@ -37,7 +37,7 @@ spec:
       securityContext: {fsGroup: 1000, fsGroupChangePolicy: OnRootMismatch}
       containers:
         - name: worker
-          image: mvdask:0.2.0
+          image: mvdask:0.3.0
           # For a GPU, start with `dask, cuda, worker`, and add `nvidia.com/gpu: 1` to the limits.
           args: [dask, worker, --name, $(DASK_WORKER_NAME), --nthreads, "4", --memory-limit, 8GB,
                  --dashboard-address, "127.0.0.1:0"]
