@@ -114,9 +114,10 @@ def html_table(table: list[list[str]]) -> str:
     return f"<table><thead>{row(table[0], 'th')}</thead><tbody>{body}</tbody></table>"
 
 
-def notebook_html(kind: str, summary: Summary, *parts: str) -> str:
+def notebook_html(kind: str, summary: Summary, warnings: list[str], *parts: str) -> str:
     """A title above `parts`, with no colours of its own, so that it suits any notebook's theme."""
     title = f"<p><b>{kind}</b>: {escape(f'{summary.scope} ({summary.proof})')}</p>"
+    title += "".join(f"<p>Warning: {escape(each)}</p>" for each in warnings)
     # The classes keep MathJax from reading two names with dollar signs as a formula.
     return f'<div class="tex2jax_ignore mathjax_ignore">{title}{"".join(parts)}</div>'
 

@@ -212,20 +212,13 @@ def on_cluster(command: Command, has_kernels: bool = True) -> Command:
         click.option("--quiet", "-q", is_flag=True, help="Show no progress or notices."),
     )
     @wraps(command)
-    def wrapped(
-        scheduler: str | None,
-        workers: int | None,
-        memory_limit: str | None,
-        dashboard: bool,
-        device: str,
-        quiet: bool,
-        **arguments: Any,
-    ) -> Any:
+    def wrapped(device: str, quiet: bool, **arguments: Any) -> Any:
         from mvdask.runtime.cluster import connect
         from mvdask.runtime.placement import Placement
 
-        placed_on = device if has_kernels else "cpu"
-        placement = Placement(scheduler, workers, memory_limit, dashboard, placed_on)
+        names = ("scheduler", "workers", "memory_limit", "dashboard")
+        where = {name: arguments.pop(name) for name in names}
+        placement = Placement(**where, device=device if has_kernels else "cpu")
         with reporting(quiet), connect(placement):
             return command(device=device, **arguments)
 

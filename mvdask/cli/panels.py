@@ -105,17 +105,7 @@ def _renames(context: click.Context, option: click.Parameter, pairs: tuple[str, 
 @storage_option
 @json_option
 @on_cpu_cluster
-def ingest(
-    sources: tuple[str, ...],
-    out: str,
-    append: bool,
-    overwrite: bool,
-    read: ReadOptions,
-    storage_options: dict[str, Any],
-    as_json: bool,
-    device: str,
-    **update: Any,
-) -> None:
+def ingest(sources: Any, read: ReadOptions, as_json: bool, device: str, **options: Any) -> None:
     """Turn files of prices or returns into a store.
 
     A SOURCE is a file, folder, glob or URL: CSV, TSV, Parquet or xlsx, plain or compressed, as a
@@ -124,15 +114,7 @@ def ingest(
     """
     from mvdask.ingestion.notes import describe
 
-    summary = mvdask.ingest(
-        sources or None,
-        out,
-        append=append,
-        overwrite=overwrite,
-        options=read,
-        storage_options=storage_options,
-        **update,
-    )
+    summary = mvdask.ingest(sources or None, options=read, **options)
     lines = map(printable, with_flags(list(describe(summary))))
     click.echo(json.dumps(with_flags(summary)) if as_json else "\n".join(lines))
 
@@ -144,7 +126,6 @@ def ingest(
 @storage_option
 def info(store: str, verify: bool, as_json: bool, storage_options: dict[str, Any]) -> None:
     """Describe a store, a sketch or a Zarr. Only --verify reads its returns."""
-    from mvdask.panel.calendar import periods_per_year
     from mvdask.panel.location import Location
     from mvdask.panel.store import Store, is_foreign_zarr
     from mvdask.runtime.memory import size_text
@@ -161,12 +142,7 @@ def info(store: str, verify: bool, as_json: bool, storage_options: dict[str, Any
         return
     opened = Store.open(store, storage_options)
     layout, attributes = opened.layout, opened.attributes
-    facts = {
-        "assets": layout.assets,
-        "periods": layout.periods,
-        "start": str(opened.times[0]),
-        "end": str(opened.times[-1]),
-        "periods_per_year": periods_per_year(opened.times),
+    facts = _extent(opened.times, layout.assets) | {
         "bytes": opened.source().nbytes,
         "chunk_rows": layout.chunk_rows,
         "format_version": attributes["format_version"],
@@ -192,11 +168,7 @@ def info(store: str, verify: bool, as_json: bool, storage_options: dict[str, Any
         for line in describe(origin["summary"]):
             click.echo(printable(with_flags(line)))
         return
-    rows |= {
-        "assets": f"{layout.assets:,}",
-        "periods": f"{layout.periods:,}, {facts['periods_per_year']:,g} a year",
-        "dates": f"{facts['start']} to {facts['end']}",
-    }
+    rows |= _extent_rows(facts)
     if simulated := origin.get("simulated"):
         rows["simulated"] = f"{simulated['model']} model, seed {simulated['seed']}"
     print_rows(rows)
@@ -232,7 +204,6 @@ def sketch(store: str, out: str, as_json: bool, **options: Any) -> None:
 
 
 def _print_foreign(location: Location, verify: bool, as_json: bool) -> None:
-    from mvdask.panel.calendar import periods_per_year
     from mvdask.panel.foreign import open_zarr
 
     if verify:
@@ -243,26 +214,24 @@ def _print_foreign(location: Location, verify: bool, as_json: bool) -> None:
     panel = open_zarr(location)
     if not panel.size:
         raise InputError(f"{location.name} is empty: save it with some bars and assets")
-    times = panel.get_index("time")
-    facts: dict[str, Any] = {
-        "assets": panel.sizes["asset"],
-        "periods": len(times),
-        "start": str(times[0]),
-        "end": str(times[-1]),
-        "periods_per_year": periods_per_year(times),
-        "bytes": panel.nbytes,
-    }
+    facts = _extent(panel.get_index("time"), panel.sizes["asset"]) | {"bytes": panel.nbytes}
     if as_json:
         print_json(facts | {"format_version": None})
-        return
-    print_rows(
-        {
-            "zarr": f"{location.name} (saved by another program)",
-            "assets": f"{facts['assets']:,}",
-            "periods": f"{facts['periods']:,}, {facts['periods_per_year']:,g} a year",
-            "dates": f"{facts['start']} to {facts['end']}",
-        }
-    )
+    else:
+        print_rows({"zarr": f"{location.name} (saved by another program)", **_extent_rows(facts)})
+
+
+def _extent(times: Any, assets: int) -> dict[str, Any]:
+    from mvdask.panel.calendar import periods_per_year
+
+    size = {"assets": assets, "periods": len(times), "start": str(times[0]), "end": str(times[-1])}
+    return size | {"periods_per_year": periods_per_year(times)}
+
+
+def _extent_rows(facts: dict[str, Any], remark: str | None = None) -> dict[str, object]:
+    remark = f", {facts['periods_per_year']:,g} a year" if remark is None else remark
+    rows = {"assets": f"{facts['assets']:,}", "periods": f"{facts['periods']:,}{remark}"}
+    return {**rows, "dates": f"{facts['start']} to {facts['end']}"}
 
 
 def _print_sketch(path: str, facts: dict[str, Any], as_json: bool) -> None:
@@ -272,12 +241,6 @@ def _print_sketch(path: str, facts: dict[str, Any], as_json: bool) -> None:
         print_json(facts)
         return
     rolling = f", in a rolling window of {facts['window']}" if facts["window"] else ""
-    print_rows(
-        {
-            "sketch": f"{shown(path)} (format {facts['format_version']})",
-            "size": f"{facts['size']:,} columns, {facts['kind']}, seed {facts['seed']}",
-            "assets": f"{facts['assets']:,}",
-            "periods": f"{facts['periods']:,}{rolling}",
-            "dates": f"{facts['start']} to {facts['end']}",
-        }
-    )
+    name = f"{shown(path)} (format {facts['format_version']})"
+    size = f"{facts['size']:,} columns, {facts['kind']}, seed {facts['seed']}"
+    print_rows({"sketch": name, "size": size, **_extent_rows(facts, rolling)})

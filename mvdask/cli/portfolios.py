@@ -26,6 +26,9 @@ from mvdask.options.risk_model import RiskModelSettings
 from mvdask.options.settings import BacktestSettings, FrontierSettings, OptimizeSettings
 from mvdask.report.outputs import Outputs
 
+# The aims that give one portfolio, and so no frontier.
+_ONE_POINT = ("target_volatility", "risk_aversion", "max_sharpe", "risk_parity", "risk_budgets")
+
 
 def _common_flags(command: Command) -> Command:
     """Add the output and cluster flags. A bad output is refused before a cluster starts."""
@@ -70,17 +73,7 @@ def optimize(outputs: Outputs, **given: Any) -> None:
 
 @click.command()
 @click.argument("source", nargs=-1)
-@flags(
-    FrontierSettings,
-    without=[
-        "read",
-        "target_volatility",
-        "risk_aversion",
-        "max_sharpe",
-        "risk_parity",
-        "risk_budgets",
-    ],
-)
+@flags(FrontierSettings, without=["read", *_ONE_POINT])
 @_common_flags
 @object_flags("read", ReadOptions)
 def frontier(outputs: Outputs, **given: Any) -> None:

@@ -89,7 +89,7 @@ def print_backtest(backtest: Backtest) -> None:
 
 
 def _print_risk_split(portfolio: Portfolio) -> None:
-    from mvdask.portfolio.risk_split import largest_first
+    from mvdask.pipeline.risk_split import largest_first
 
     if portfolio.risk_split is None or portfolio.factor_exposures is None:
         return
@@ -103,7 +103,7 @@ def _print_risk_split(portfolio: Portfolio) -> None:
 
 
 def _print_shadow_prices(portfolio: Portfolio) -> None:
-    from mvdask.portfolio.shadow_prices import price_table
+    from mvdask.allocators.shadow_prices import price_table
 
     prices, entry = portfolio.shadow_prices, portfolio.entry_returns
     if prices is not None and portfolio.priced_in and len(prices):

@@ -14,6 +14,7 @@ import click
 
 from mvdask.cli.wording import with_flags
 from mvdask.errors import MvdaskWarning
+from mvdask.notices import collecting
 from mvdask.runtime import progress
 
 NOISY_LOGGERS = (
@@ -117,6 +118,7 @@ def reporting(quiet: bool = False) -> Iterator[None]:
         stack.enter_context(warnings.catch_warnings())
         warnings.simplefilter("always", MvdaskWarning)
         warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+        stack.enter_context(collecting(with_flags))
         if context := click.get_current_context(silent=True):
             stack.enter_context(progress.titled(context.command_path))
         if not os.environ.get("MVDASK_TRACEBACK"):

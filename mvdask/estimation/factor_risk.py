@@ -8,13 +8,16 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from dask.delayed import Delayed
 
 from mvdask.backends import backend_for
 from mvdask.backends.interface import Backend
+from mvdask.errors import InputError
 from mvdask.estimation.first_pass import SampleCovariance
 from mvdask.estimation.risk_model import CovarianceTask, PanelRisk, RiskModel
 from mvdask.options.compression import Compression
+from mvdask.options.estimates import FactorTables
 from mvdask.risk.covariance import DenseCovariance, FactorCovariance
 from mvdask.risk.factors import Factors
 from mvdask.runtime.runner import Runner
@@ -29,6 +32,7 @@ class FactorRisk(RiskModel):
 
     runner: Runner
     factors: Factors = field()
+    suits_npga: bool = False
 
     @property
     def diagonal(self) -> np.ndarray:  # type: ignore[override]
@@ -36,19 +40,35 @@ class FactorRisk(RiskModel):
 
     @cached_property
     def variances(self) -> np.ndarray:
-        return self.covariance.variances() + self.diagonal
+        return self.in_memory().variances() + self.diagonal
 
-    @cached_property
-    def covariance(self) -> FactorCovariance:
+    def in_memory(self) -> FactorCovariance:
         return FactorCovariance(self.factors.loadings, backend_for("cpu"), self.diagonal)
 
     def times(self, portfolios: np.ndarray, stage: str = "certify") -> np.ndarray:
         return self.factors.times(portfolios)
 
     def spectrum(self, compression: Compression) -> np.ndarray:
-        """Of the factors' part."""
+        """The eigenvalues of the factors' part alone."""
         rows = self.factors.loadings
         return np.maximum(np.linalg.eigvalsh(rows @ rows.T)[::-1], 0.0)
+
+
+def supplied_factors(model: FactorTables, assets: pd.Index, periods_per_year: float) -> Factors:
+    """The model for one window: over its assets, and for one of its periods."""
+    exposures, specific = model.exposures.to_numpy().T, model.specific_variance.to_numpy()
+    if not model.exposures.index.equals(assets):
+        places = model.exposures.index.map(str).get_indexer(assets.map(str))
+        if len(missing := assets[places < 0].tolist()):
+            more = f" and {len(missing) - 3:,} more" if len(missing) > 3 else ""
+            raise InputError(
+                f"the risk model lacks {', '.join(map(repr, missing[:3]))}{more}, of the "
+                f"{len(assets):,} assets to choose from: add them to it, or leave them out"
+            )
+        exposures, specific = exposures.take(places, axis=1), specific[places]
+    names = [str(name) for name in model.exposures.columns]
+    covariance = np.ascontiguousarray(model.factor_covariance.to_numpy()) / periods_per_year
+    return Factors(names, np.ascontiguousarray(exposures), covariance, specific / periods_per_year)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -17,7 +17,7 @@ from mvdask.risk.covariance import Covariance, DenseCovariance, FactorCovariance
 
 @dataclass(frozen=True)
 class HeldRisk:
-    """Per period: a `matrix` or factors' `rows`, plus a diagonal."""
+    """The held assets' covariance per period: a `matrix` or factors' `rows`, plus a diagonal."""
 
     assets: pd.Index
     diagonal: np.ndarray
@@ -28,24 +28,18 @@ class HeldRisk:
 
     @classmethod
     def of(cls, risk: RiskModel, assets: pd.Index, held: np.ndarray) -> HeldRisk:
-        """For the places `held`, from what the run has at hand. It takes no pass."""
-        if isinstance(risk, PanelRisk):
-            if whole := risk.whole():
-                task = risk.runner.task("held", partial(_block, whole.build, held), *whole.inputs)
-                matrix = risk.runner.fetch(task, on=risk.runner.solver)
-                return cls(assets[held], risk.diagonal[held], matrix)
-            if model := risk.approximation():
-                return cls(assets[held], model.ridge[held], None, model.rows[:, held], False)
-        elif risk.factors:
-            rows = risk.factors.loadings[:, held]
-            return cls(assets[held], risk.factors.specific[held], None, rows)
-        return cls(assets[held], risk.variances[held], is_exact=False)
-
-    @classmethod
-    def in_memory(cls, covariance: Covariance, assets: pd.Index, held: np.ndarray) -> HeldRisk:
-        if isinstance(covariance, FactorCovariance):
-            return cls(assets[held], covariance.ridge[held], None, covariance.host_rows[:, held])
-        return cls(assets[held], covariance.ridge[held], covariance.block(held))
+        """Cut the places `held` out of what the run has at hand. It takes no pass."""
+        names, runner = assets[held], risk.runner
+        if isinstance(covariance := risk.in_memory(), FactorCovariance):
+            return cls(names, covariance.ridge[held], None, covariance.host_rows[:, held])
+        if covariance:
+            return cls(names, covariance.ridge[held], covariance.block(held))
+        if whole := risk.whole():
+            task = runner.task("held", partial(_block, whole.build, held), *whole.inputs)
+            return cls(names, risk.diagonal[held], runner.fetch(task, on=runner.solver))
+        if isinstance(risk, PanelRisk) and (model := risk.approximation()):
+            return cls(names, model.ridge[held], None, model.rows[:, held], False)
+        return cls(names, risk.variances[held], is_exact=False)
 
     def over(self, assets: pd.Index) -> Covariance:
         places, cpu = self.assets.get_indexer(assets), backend_for("cpu")

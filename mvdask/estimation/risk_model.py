@@ -47,6 +47,16 @@ class RiskModel(ABC):
     is_exact: bool = True
     # The factors that Σ rests on, if any.
     factors: Factors | None = None
+    # Whether NPGA suits `in_memory`. Newton's method is quicker on factors.
+    suits_npga: bool = False
+
+    def in_memory(self) -> Covariance | None:
+        """Σ itself, if this process has it."""
+        return None
+
+    def whole(self) -> CovarianceTask[DenseCovariance] | None:
+        """Σ itself, if the first pass formed it on a worker."""
+        return None
 
     @property
     @abstractmethod
@@ -61,9 +71,9 @@ class RiskModel(ABC):
         """Σ with the sketch in place of the bars. Only a model without `factors` is asked."""
         raise NotImplementedError
 
-    @abstractmethod
     def spectrum(self, compression: Compression) -> np.ndarray:
         """The eigenvalues that a report shows, largest first, before shrinkage."""
+        raise NotImplementedError
 
 
 @dataclass(frozen=True)
@@ -105,7 +115,6 @@ class PanelRisk(RiskModel):
         return CovarianceTask(partial(_from_strips, self.divisor, self.diagonal[assets]), strips)
 
     def whole(self) -> CovarianceTask[DenseCovariance] | None:
-        """Σ itself, if the first pass formed it."""
         if (gram := self.sample.sums.gram) is None:
             return None
         columns = self.sample.universe.columns

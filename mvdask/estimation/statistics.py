@@ -1,8 +1,7 @@
-"""`WindowStatistics`: the universe, means and risk model that `Estimates` asks for."""
+"""A window's statistics: those of all its assets, and those cut from them for one account."""
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -10,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mvdask.errors import InputError
-from mvdask.estimation.factor_risk import BlendRisk, FactorRisk
+from mvdask.estimation.factor_risk import BlendRisk, FactorRisk, supplied_factors
 from mvdask.estimation.first_pass import (
     FirstSums,
     PassPlan,
@@ -21,16 +20,14 @@ from mvdask.estimation.first_pass import (
 from mvdask.estimation.risk_model import RiskModel
 from mvdask.estimation.shrinkage import shrunk
 from mvdask.estimation.statistical_factors import fit_factors
-from mvdask.estimation.supplied import supplied_factors
-from mvdask.estimation.universe import Universe, select
-from mvdask.formatting import counted
+from mvdask.estimation.universe import Account, Universe, select
 from mvdask.options.estimates import Estimates
 from mvdask.options.settings import Settings
 from mvdask.panel.durations import Duration, Horizon
 from mvdask.panel.source import Source
 from mvdask.runtime.runner import Runner
 from mvdask.runtime.workers import Worker
-from mvdask.stream.large_moves import NO_MOVES, LargeMoves
+from mvdask.stream.large_moves import LargeMoves
 from mvdask.stream.moments import MomentSums
 from mvdask.stream.sketch import Sketching
 
@@ -38,71 +35,50 @@ from mvdask.stream.sketch import Sketching
 SHORTEST_HALF_LIFE = 0.5
 # A method's `first_pass`.
 Planner = Callable[[Source, list[Worker], Sketching | None], PassPlan]
-logger = logging.getLogger("mvdask")
 
 
 @dataclass(frozen=True)
 class WindowStatistics:
+    """One account's view of a window: its universe, with that universe's means and risk."""
+
     times: pd.Index
     periods_per_year: float
     universe: Universe
     # Each asset's mean return per period.
     mean: np.ndarray
     risk: RiskModel
-    # The reader's row of the first bar, and what tells suspect prices: the large moves, and the
-    # ordinary standard deviation of each of the panel's assets, NaN if it is not in the universe.
-    first_row: int
+    # What tells suspect prices: the large moves, and the ordinary standard deviation of each of
+    # the panel's assets, NaN if it is not in the universe.
     moves: LargeMoves
     deviations: np.ndarray
     # The panel's plain returns, if there is a panel.
     bars: SampleCovariance | None = None
 
-    @classmethod
-    def without_panel(
-        cls,
-        assets: pd.Index,
-        mean: np.ndarray,
-        risk: RiskModel,
-        periods_per_year: float = 1.0,
-        is_member: np.ndarray | None = None,
-    ) -> WindowStatistics:
-        """No bars, and so every asset can be traded."""
-        count = len(assets)
-        universe = Universe(np.arange(count), assets, {}, np.zeros(count, bool), {}, is_member)
-        unknown = np.full(count, np.nan)
-        return cls(pd.RangeIndex(0), periods_per_year, universe, mean, risk, 0, NO_MOVES, unknown)
 
+@dataclass(frozen=True)
+class PanelStatistics:
+    """A window's first pass, over all the panel's assets. It serves any number of accounts."""
 
-def window_statistics(
-    runner: Runner,
-    source: Source,
-    sums: FirstSums,
-    settings: Settings,
-    periods_per_year: float,
-    plan: Planner,
-    quiet: bool = False,
-    may_hold: np.ndarray | None = None,
-    benchmark: np.ndarray | None = None,
-    is_member: np.ndarray | None = None,
-) -> WindowStatistics:
-    """From a window's first pass. `quiet` leaves it to the caller to report exclusions."""
-    times, first_row, moments = source.times, source.offset, sums.moments
-    universe = select(
-        times, source.assets, first_row, moments, settings, quiet, may_hold, benchmark, is_member
-    )
-    sample = SampleCovariance(runner, source, universe, sums)
-    risk = risk_model_of(sample, settings, periods_per_year, plan)
-    if risk.factors and not quiet:
-        logger.info("the risk model has %s", counted(len(risk.factors.names), "factor"))
-    deviations = ordinary_deviations(moments, first_row, source.bar_weights(), universe)
-    moves = moments.moves
-    return WindowStatistics(
-        times, periods_per_year, universe, sample.mean, risk, first_row, moves, deviations, sample
-    )
+    runner: Runner
+    source: Source
+    sums: FirstSums
+    periods_per_year: float
+    plan: Planner
+
+    def estimate(self, account: Account) -> WindowStatistics:
+        """Cut out the account's universe, and build its risk model."""
+        source, moments, year = self.source, self.sums.moments, self.periods_per_year
+        universe = select(source.times, source.assets, source.offset, moments, account)
+        bars = SampleCovariance(self.runner, source, universe, self.sums)
+        risk = risk_model_of(bars, account.settings, year, self.plan)
+        deviations = ordinary_deviations(moments, source.offset, source.bar_weights(), universe)
+        return WindowStatistics(
+            source.times, year, universe, bars.mean, risk, moments.moves, deviations, bars
+        )
 
 
 def plan_of_bars(runner: Runner, source: Source, settings: Settings, plan: Planner) -> PassPlan:
-    """The first pass. Under a horizon, the method's own comes second, over the overlapping sums."""
+    """Plan the first pass. Under a horizon, the method's own pass comes second."""
     if settings.estimates.horizon is not None or settings.estimates.supplied:
         return moments_pass(source)
     return plan(source, runner.workers, None)
@@ -126,7 +102,10 @@ def risk_model_of(
 def model_of_sample(
     sample: SampleCovariance, bars: Source, counts: np.ndarray, settings: Settings
 ) -> RiskModel:
-    """`bars` are the plain returns behind `sample`, of which each asset has `counts`."""
+    """Build the risk model that the settings name from a sample covariance.
+
+    `bars` are the plain returns behind `sample`, of which each asset has `counts`.
+    """
     estimates = settings.estimates
     if not estimates.has_factors:
         return shrunk(sample, estimates.shrinkage)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import logging
 import os
-import warnings
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from functools import partial
@@ -14,9 +13,10 @@ import numpy as np
 import pandas as pd
 from dask.delayed import Delayed
 
-from mvdask.errors import InputError, MvdaskWarning
+from mvdask.errors import InputError
 from mvdask.estimation.first_pass import FirstSums
 from mvdask.ingestion.discovery.files import EXTENSIONS
+from mvdask.notices import warn
 from mvdask.options.compression import Compression
 from mvdask.options.settings import Settings
 from mvdask.panel import calendar
@@ -79,7 +79,7 @@ class StoredSketchInput:
             if head.window:
                 logger.info(notice)
             else:
-                warnings.warn(f"{notice}: give `start` to say so", MvdaskWarning, stacklevel=4)
+                warn(f"{notice}: give `start` to say so")
         if (first, stop) != (head.first_row, head.stop_row):
             raise InputError(
                 f"{self.name} covers {head.span}, and the window asked for is "

@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-import logging
-import warnings
 from collections import Counter
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from mvdask.errors import InputError, MvdaskWarning
+from mvdask.errors import InputError
 from mvdask.estimation.halts import halt_reasons
 from mvdask.options.settings import Settings
 from mvdask.stream.moments import MomentSums
@@ -19,11 +17,22 @@ from mvdask.stream.moments import MomentSums
 # A model with factors estimates an asset on the bars that it has, if there are this many.
 FEWEST_RETURNS = 20
 OUTSIDE = "outside the universe"
-logger = logging.getLogger("mvdask")
+
+
+class Account(NamedTuple):
+    """What one mandate asks of a window's universe. The arrays cover the panel's assets."""
+
+    settings: Settings
+    # These are kept even if they are halted, as such a holding cannot be sold.
+    may_hold: np.ndarray | None = None
+    benchmark: np.ndarray | None = None
+    is_member: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
 class Universe:
+    """The assets that one account's portfolio may have a weight in, for one window."""
+
     # The assets kept: their columns in the panel, and their names.
     columns: np.ndarray
     assets: pd.Index
@@ -36,6 +45,9 @@ class Universe:
     # For each of the panel's assets, if the user gave a `universe`. Of the others, only those in
     # the benchmark and the frozen ones are kept.
     is_member: np.ndarray | None = None
+    # How many the data rules excluded and why, and how to keep them.
+    summary: str = ""
+    cure: str = ""
 
     @property
     def can_trade(self) -> np.ndarray:
@@ -48,29 +60,22 @@ class Universe:
         return self.is_halted[self.columns]
 
     def excluded_given(self, held: np.ndarray) -> dict[Any, str]:
-        """`excluded`, with the frozen assets that these weights turn out not to hold."""
+        """The excluded assets, counting the frozen ones that these weights do not hold."""
         pairs = zip(self.frozen.items(), held[self.columns[self.is_frozen]], strict=True)
         return self.excluded | dict(item for item, weight in pairs if weight == 0)
 
     def widened(self, portfolios: np.ndarray) -> np.ndarray:
-        """These portfolios, a row each, over all the panel's assets."""
+        """Pad these portfolios, a row each, with zeros to cover all the panel's assets."""
         wide = np.zeros((len(portfolios), len(self.is_halted)))
         wide[:, self.columns] = portfolios
         return wide
 
 
 def select(
-    times: pd.Index,
-    assets: pd.Index,
-    first_row: int,
-    moments: MomentSums,
-    settings: Settings,
-    quiet: bool = False,
-    may_hold: np.ndarray | None = None,
-    benchmark: np.ndarray | None = None,
-    is_member: np.ndarray | None = None,
+    times: pd.Index, assets: pd.Index, first_row: int, moments: MomentSums, account: Account
 ) -> Universe:
-    """`may_hold` marks the assets that are kept even if halted, as a holding cannot be sold."""
+    """Apply the data rules to a window's moments, and keep the assets that pass."""
+    settings, may_hold, benchmark, is_member = account
     last, min_coverage = moments.last, settings.min_coverage
     halts = halt_reasons(times, first_row, last, settings.max_stale)
     is_halted, is_sparse = halts != "", moments.count / len(times) < min_coverage
@@ -98,16 +103,11 @@ def select(
     is_empty = not (is_kept & is_member & ~is_frozen).any()
     causes = Counter((excluded | frozen if is_empty else excluded).values())
     del causes[OUTSIDE]
-    if is_empty or (causes and not quiet):
-        tally = "; ".join(f"{n:,} with {why}" for why, n in causes.items())
-        summary = f"excluded {causes.total():,} of {(~is_outside).sum():,} assets ({tally})"
-        cure = "lower `min_coverage`, or move `start` and `end` to where they trade"
-        if (is_halted & (reasons == halts)).any():
-            cure = f"raise `max_stale`, {cure}"
-        if is_empty:
-            raise InputError(f"no asset is left: {summary}; {cure}")
-        if causes.total() > len(columns):
-            warnings.warn(f"{summary}: to keep them, {cure}", MvdaskWarning, stacklevel=2)
-        else:
-            logger.info(summary)
-    return Universe(columns, assets[columns], excluded, is_halted, frozen, is_member)
+    tally = "; ".join(f"{n:,} with {why}" for why, n in causes.items())
+    summary = f"excluded {causes.total():,} of {(~is_outside).sum():,} assets ({tally})"
+    cure = "lower `min_coverage`, or move `start` and `end` to where they trade"
+    if (is_halted & (reasons == halts)).any():
+        cure = f"raise `max_stale`, {cure}"
+    if is_empty:
+        raise InputError(f"no asset is left: {summary}; {cure}")
+    return Universe(columns, assets[columns], excluded, is_halted, frozen, is_member, summary, cure)

@@ -1,193 +1,159 @@
-"""Opens the window that `optimize` or `frontier` estimates on: a panel's, sketch's or model's."""
+"""Opens the one window that a run estimates on: a panel's, a stored sketch's or a model's."""
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mvdask.errors import InputError, MvdaskWarning
-from mvdask.estimation.factor_risk import FactorRisk
+from mvdask.errors import InputError
+from mvdask.estimation.factor_risk import FactorRisk, supplied_factors
 from mvdask.estimation.first_pass import first_pass, sample_variances, sketch_pass
-from mvdask.estimation.risk_model import SketchRisk
+from mvdask.estimation.risk_model import RiskModel, SketchRisk
 from mvdask.estimation.shrinkage import shrinkage_diagonal
 from mvdask.estimation.statistics import (
+    PanelStatistics,
     Planner,
     WindowStatistics,
     decayed,
     half_life_bars,
     ordinary_deviations,
     plan_of_bars,
-    window_statistics,
 )
 from mvdask.estimation.stored_sketch import StoredSketchInput
-from mvdask.estimation.supplied import supplied_factors, warn_of_look_ahead, warn_of_unknown_year
-from mvdask.estimation.universe import select
+from mvdask.estimation.universe import Account, Universe, select
 from mvdask.ingestion.inputs import open_source
 from mvdask.ingestion.options import ReadOptions
-from mvdask.options.estimates import LEDOIT_WOLF, FactorTables
+from mvdask.notices import warn
+from mvdask.options.estimates import LEDOIT_WOLF
 from mvdask.options.settings import Settings
 from mvdask.panel import calendar
 from mvdask.panel.coverage import warn_if_unfilled
 from mvdask.panel.durations import first_of_latest
 from mvdask.panel.source import Source
 from mvdask.runtime.runner import Runner
+from mvdask.stream.large_moves import NO_MOVES
 from mvdask.stream.resident import keep_on_gpus, spread
 
 
-@dataclass(frozen=True)
 class PanelWindow:
-    settings: Settings
-    source: Source
-    stored: StoredSketchInput | None
-    # The bars from `test_start` on.
-    later: Source | None
-    # Of the whole panel.
-    times: pd.Index
+    """Some rows of a panel, and any stored sketch of them. Its first pass is taken once."""
 
-    @property
-    def last_bar(self) -> Any:
-        return self.source.times[-1]
-
-    @property
-    def assets(self) -> pd.Index:
-        return self.source.assets
-
-    def estimate(
+    def __init__(
         self,
         runner: Runner,
+        settings: Settings,
         plan: Planner,
-        is_held: np.ndarray,
-        benchmark: np.ndarray | None,
-        is_member: np.ndarray | None = None,
-    ) -> WindowStatistics:
-        settings, times = self.settings, self.source.times
-        periods_per_year = settings.periods_in_year(times)
-        half_life = half_life_bars(settings.estimates, times, periods_per_year)
-        source = spread(runner, decayed(self.source, half_life))
-        if self.stored:
-            sums = self.stored.load(runner, settings, source)
-            keep_on_gpus(runner, source, sketch_pass(source, self.stored.head.sketching).solving)
+        panel: Source,
+        rows: tuple[Source, Source | None],
+        stored: StoredSketchInput | None,
+    ) -> None:
+        self.runner, self._settings, self._plan, self._stored = runner, settings, plan, stored
+        self.assets, self.times, self.first_row = panel.assets, panel.times, panel.offset
+        self._source, self.later = rows
+        self.last_bar = self._source.times[-1]
+
+    def estimate(self, account: Account) -> WindowStatistics:
+        return self.statistics.estimate(account)
+
+    @cached_property
+    def statistics(self) -> PanelStatistics:
+        runner, settings, times = self.runner, self._settings, self._source.times
+        year = settings.periods_in_year(times)
+        half_life = half_life_bars(settings.estimates, times, year)
+        source = spread(runner, decayed(self._source, half_life))
+        if stored := self._stored:
+            sums = stored.load(runner, settings, source)
+            keep_on_gpus(runner, source, sketch_pass(source, stored.head.sketching).solving)
         else:
-            first = plan_of_bars(runner, source, settings, plan)
+            first = plan_of_bars(runner, source, settings, self._plan)
             keep_on_gpus(runner, source, first.reading, first.solving)
             sums = first_pass(runner, source, first)
-        window = window_statistics(
-            runner,
-            source,
-            sums,
-            settings,
-            periods_per_year,
-            plan,
-            False,
-            is_held,
-            benchmark,
-            is_member,
-        )
-        estimates, is_dated = settings.estimates, isinstance(times, pd.DatetimeIndex)
-        warn_of_look_ahead(estimates.supplied, times[-1])
-        is_year_known = is_dated or settings.periods_per_year is not None
-        if estimates.supplied and estimates.uses_sample_means and not is_year_known:
-            measured = sample_variances(sums.moments, source.divisor, window.universe)
-            warn_of_unknown_year(window.risk.variances, measured)
-        return window
+        return PanelStatistics(runner, source, sums, year, self._plan)
 
 
-@dataclass(frozen=True)
 class SketchWindow:
     """A stored sketch with no panel."""
 
-    settings: Settings
-    stored: StoredSketchInput
-    later = None
+    later: Source | None = None
 
-    @property
-    def times(self) -> pd.Index:
-        return self.stored.head.times
+    def __init__(self, runner: Runner, stored: StoredSketchInput) -> None:
+        self.runner, self._stored, head = runner, stored, stored.head
+        self.assets, self.times, self.first_row = head.assets, head.times, head.first_row
+        self.last_bar = head.times[-1]
 
-    @property
-    def last_bar(self) -> Any:
-        return self.times[-1]
-
-    @property
-    def assets(self) -> pd.Index:
-        return self.stored.head.assets
-
-    def estimate(
-        self,
-        runner: Runner,
-        plan: Planner,
-        is_held: np.ndarray,
-        benchmark: np.ndarray | None,
-        is_member: np.ndarray | None = None,
-    ) -> WindowStatistics:
-        settings, head = self.settings, self.stored.head
+    def estimate(self, account: Account) -> WindowStatistics:
+        runner, settings, head = self.runner, account.settings, self._stored.head
         if settings.estimates.shrinkage == LEDOIT_WOLF or settings.estimates.horizon is not None:
             raise InputError("this request needs the panel as well as its sketch: give both")
-        sketch = self.stored.load(runner, settings, None).sketch
+        sketch = self._stored.load(runner, settings, None).sketch
         assert sketch is not None
-        warnings.warn(
+        warn(
             f"with no panel, the figures are those of the model of {head.span}, and uncertified: "
-            "the true variance is likely to be higher",
-            MvdaskWarning,
-            stacklevel=4,
+            "the true variance is likely to be higher"
         )
-        times, first_row, moments = head.times, head.first_row, head.moments
-        universe = select(
-            times, head.assets, first_row, moments, settings, False, is_held, benchmark, is_member
-        )
-        divisor, shrinkage = len(head.times) - 1.0, float(settings.estimates.shrinkage)
-        variances = sample_variances(head.moments, divisor, universe)
+        times, moments = head.times, head.moments
+        universe = select(times, head.assets, head.first_row, moments, account)
+        divisor, shrinkage = len(times) - 1.0, float(settings.estimates.shrinkage)
+        variances = sample_variances(moments, divisor, universe)
         diagonal = shrinkage_diagonal(variances, shrinkage, universe)
         risk = SketchRisk(runner, sketch, universe.columns, divisor, variances, diagonal, shrinkage)
-        mean = head.moments.mean[universe.columns]
-        periods_per_year = settings.periods_in_year(head.times)
-        deviations = ordinary_deviations(moments, first_row, np.ones(len(times)), universe)
+        mean, year = moments.mean[universe.columns], settings.periods_in_year(times)
+        deviations = ordinary_deviations(moments, head.first_row, np.ones(len(times)), universe)
+        return WindowStatistics(times, year, universe, mean, risk, moments.moves, deviations)
+
+
+class GivenWindow:
+    """A risk model with no bars behind it, so that every asset can be traded.
+
+    Its `mean` is None if only the user's expected returns can stand for it.
+    """
+
+    times: pd.Index | None = None
+    later: Source | None = None
+    last_bar, first_row = None, 0
+
+    def __init__(
+        self, assets: pd.Index, mean: np.ndarray | None, risk: RiskModel, year: float = 1.0
+    ) -> None:
+        self.runner, self.assets, self.mean = risk.runner, assets, mean
+        self._risk, self._year = risk, year
+
+    def estimate(self, account: Account) -> WindowStatistics:
+        zeros = np.zeros(len(self.assets))
+        universe = Universe(
+            np.arange(len(zeros)), self.assets, {}, zeros > 0, {}, account.is_member
+        )
+        mean = zeros if self.mean is None else self.mean
         return WindowStatistics(
-            times, periods_per_year, universe, mean, risk, first_row, moments.moves, deviations
+            pd.RangeIndex(0), self._year, universe, mean, self._risk, NO_MOVES, zeros + np.nan
         )
 
 
-@dataclass(frozen=True)
-class ModelWindow:
-    """A supplied model with no panel. Its means are 0, for any expected returns to replace."""
-
-    settings: Settings
-    model: FactorTables
-    later = times = last_bar = None
-
-    @property
-    def assets(self) -> pd.Index:
-        return self.model.exposures.index
-
-    def estimate(
-        self,
-        runner: Runner,
-        plan: Planner,
-        is_held: np.ndarray,
-        benchmark: np.ndarray | None,
-        is_member: np.ndarray | None = None,
-    ) -> WindowStatistics:
-        assets, year = self.assets, self.settings.periods_per_year or 1.0
-        risk = FactorRisk(runner, supplied_factors(self.model, assets, year))
-        return WindowStatistics.without_panel(assets, np.zeros(len(assets)), risk, year, is_member)
+# An open window. Each has its `runner` and `assets`; the `times` of the whole panel, from the
+# reader's `first_row` on; its own `last_bar`; and any `later` bars, from `test_start` on.
+Window = PanelWindow | SketchWindow | GivenWindow
 
 
 @contextmanager
 def open_window(
     source: Any,
     sketch: Any,
-    test_start: Any,
     settings: Settings,
-    needs_panel: bool,
+    plan: Planner,
+    needs_panel: bool = True,
+    test_start: Any = None,
     latest: int | str | None = None,
-) -> Iterator[PanelWindow | SketchWindow | ModelWindow]:
-    """`latest` is the window's length, in place of a start."""
+) -> Iterator[Window]:
+    """Open whatever was given to estimate on, and start a runner for it.
+
+    `latest` is the window's length, in place of a start.
+    """
     start, end, read = settings.start, settings.end, settings.read
     has_source = source is not None and not (isinstance(source, list | tuple) and not source)
     if (model := settings.estimates.supplied) and not has_source and sketch is None:
@@ -195,7 +161,10 @@ def open_window(
         for name, value in (of_bars | {"half_life": settings.estimates.half_life}).items():
             if value is not None:
                 raise InputError(f"`{name}` needs a panel: give one, or leave it out")
-        yield ModelWindow(settings, model)
+        assets, year = model.exposures.index, settings.periods_per_year or 1.0
+        with Runner(settings.device, 0) as runner:
+            risk = FactorRisk(runner, supplied_factors(model, assets, year))
+            yield GivenWindow(assets, None, risk, year)
         return
     stored = StoredSketchInput.given(source, sketch, not needs_panel, settings.storage_options)
     if stored and stored.is_alone:
@@ -210,8 +179,10 @@ def open_window(
             )
         if test_start is not None:
             raise InputError("`test_start` needs the panel as well as its sketch: give both")
-        stored.rows(stored.head.times, stored.head.first_row, start, end)
-        yield SketchWindow(settings, stored)
+        head = stored.head
+        stored.rows(head.times, head.first_row, start, end)
+        with Runner(settings.device, len(head.times) * len(head.assets)) as runner:
+            yield SketchWindow(runner, stored)
         return
     with open_source(source, read, settings.storage_options) as panel:
         if latest is not None:
@@ -223,24 +194,16 @@ def open_window(
         if stored:
             stored, end = stored.placed_in(panel), end if later is None else window.times[-1]
             window = panel.rows(*stored.rows(panel.times, panel.offset, start, end))
-        yield PanelWindow(settings, window, stored, later, panel.times)
-
-
-def returns_in(window: PanelWindow | SketchWindow | ModelWindow) -> int:
-    """The size of the panel that a window reads, or that its sketch stands for."""
-    if isinstance(window, SketchWindow):
-        return len(window.stored.head.times) * len(window.assets)
-    return window.source.size if isinstance(window, PanelWindow) else 0
+        with Runner(settings.device, window.size) as runner:
+            yield PanelWindow(runner, settings, plan, panel, (window, later), stored)
 
 
 def _start_of_latest(times: pd.Index, end: Any, length: int | str) -> Any:
     stop = calendar.window_rows(times, None, end)[1]
     if (first := first_of_latest(times[:stop], length)) < 0:
-        warnings.warn(
+        warn(
             f"the panel does not fill the `window` of {length}, as it has only {stop:,} bars, so "
-            "all are used: shorten it",
-            MvdaskWarning,
-            stacklevel=2,
+            "all are used: shorten it"
         )
     return times[max(first, 0)]
 

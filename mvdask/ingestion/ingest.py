@@ -8,10 +8,10 @@ from contextlib import suppress
 from typing import Any
 
 from mvdask.errors import InputError
+from mvdask.ingestion.assembly.build import build
+from mvdask.ingestion.assembly.sources import find_parts
 from mvdask.ingestion.notes import ReadContext
 from mvdask.ingestion.options import ReadOptions
-from mvdask.ingestion.pipeline.build import build
-from mvdask.ingestion.pipeline.sources import find_parts
 from mvdask.ingestion.updates import Update
 from mvdask.panel.location import Location
 from mvdask.panel.store import Store

@@ -15,6 +15,10 @@ import numpy as np
 import pandas as pd
 
 from mvdask.errors import InputError
+from mvdask.ingestion.assembly import sources
+from mvdask.ingestion.assembly.alignment import find_merges
+from mvdask.ingestion.assembly.returns import busiest_of_day, kept_bars, to_returns
+from mvdask.ingestion.assembly.rules import DataRules, detect_rules, holds_prices
 from mvdask.ingestion.formats.arrays import FramePart
 from mvdask.ingestion.formats.parts import Part
 from mvdask.ingestion.notes import LARGE_MOVES, Notes, ReadContext, describe_notes
@@ -29,10 +33,6 @@ from mvdask.ingestion.parsing.bars import (
     union,
 )
 from mvdask.ingestion.parsing.times import UNDATED
-from mvdask.ingestion.pipeline import sources
-from mvdask.ingestion.pipeline.alignment import find_folds
-from mvdask.ingestion.pipeline.returns import busiest_of_day, kept_bars, to_returns
-from mvdask.ingestion.pipeline.rules import DataRules, detect_rules, holds_prices
 from mvdask.panel.arrays import array_source
 from mvdask.panel.location import SCRATCH, Location
 from mvdask.panel.source import Source
@@ -162,7 +162,7 @@ def load(
 
     import dask
 
-    from mvdask.ingestion.pipeline.build import build
+    from mvdask.ingestion.assembly.build import build
     from mvdask.panel.writer import new_store
 
     scratch = dask.config.get("temporary-directory", None)
@@ -205,9 +205,9 @@ def _in_memory(parts: list[Part], context: ReadContext, bounded: bool) -> Source
         values = grid.values
 
     read, held = times, values
-    if folds := find_folds(times, lambda _: iter([held]), rules.kind, rules.zone, notes):
-        times = np.unique(folds.targets)
-        values = folds.matrix(times, lambda wanted: held[np.searchsorted(read, wanted)])
+    if merges := find_merges(times, lambda _: iter([held]), rules.kind, rules.zone, notes):
+        times = np.unique(merges.targets)
+        values = merges.matrix(times, lambda wanted: held[np.searchsorted(read, wanted)])
 
     counts = len(assets) - np.count_nonzero(np.isnan(values), axis=1)
     kept = kept_bars(counts, busiest_of_day(times, counts, rules.zone), rules.kind, notes)

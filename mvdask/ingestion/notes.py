@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
@@ -11,8 +10,8 @@ from typing import Any, SupportsInt
 
 import pandas as pd
 
-from mvdask.errors import MvdaskWarning
 from mvdask.ingestion.options import ReadOptions, argument
+from mvdask.notices import warn
 from mvdask.panel.calendar import periods_per_year
 
 # These are keys of `dropped` in stored summaries, so they keep their flags until they are shown.
@@ -86,10 +85,6 @@ class BadCell(Exception):
     def __init__(self, row: int, problem: str) -> None:
         super().__init__(row, problem)
         self.row, self.problem = row, problem
-
-
-def warn(message: str) -> None:
-    warnings.warn(message, MvdaskWarning, stacklevel=3)
 
 
 def values_guess(column: str) -> str:

@@ -11,11 +11,11 @@ from typing import Any
 
 import pandas as pd
 
+from mvdask.ingestion.assembly.staging import BAND_BYTES
 from mvdask.ingestion.discovery.files import File, find_files
 from mvdask.ingestion.formats.parts import PART_BYTES
 from mvdask.ingestion.ingest import ingest, ingest_into
 from mvdask.ingestion.notes import Notes
-from mvdask.ingestion.pipeline.staging import BAND_BYTES
 from mvdask.ingestion.updates import Update
 from mvdask.jobs.sections import Key, Section, keys_of
 from mvdask.jobs.step import (

@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
 
-from mvdask.errors import MvdaskWarning
 from mvdask.estimation.halts import delisted_among
-from mvdask.mandate.labels import some
 from mvdask.mandate.trading import extra_turnover
+from mvdask.notices import warn
 from mvdask.options.mandate import Constraints
 from mvdask.panel.source import Source
+from mvdask.tables.labels import some
 
 
 def carrying(
@@ -29,12 +28,10 @@ def carrying(
     limit = constraints.max_turnover
     if len(gone):
         proceeds = sum(held[name] for name in gone)
-        warnings.warn(
+        warn(
             f"the carried holding of {some(gone, most=10)} has been halted for so long that it "
             f"counts as cash, so {proceeds:.2%} of wealth is invested anew: to keep it, lengthen "
-            "delist_after",
-            MvdaskWarning,
-            stacklevel=2,
+            "delist_after"
         )
         if limit is not None:
             limit += extra_turnover(limit, proceeds)

@@ -79,6 +79,6 @@ class RiskModelStep(JobStep):
         elif "window" in self._call:
             first = max(first_of_latest(panel.times[:stop], self._call["window"]), 0)
         window = panel.rows(first, stop)
-        _, passes, needs = method_for(settings).plan(window, [], stored)
+        passes, needs = method_for(settings).plan(window, stored)
         action += f"; {passes} pass(es) or more over {window.periods:,} bars"
         return StepPlan(action, passes * window.nbytes, needs, panel)

@@ -20,6 +20,7 @@ from mvdask.jobs.solve_step import figures
 from mvdask.jobs.state import FORMAT_VERSION, JobState
 from mvdask.jobs.step import JobStep, StepPlan
 from mvdask.jobs.wording import naming_keys, with_keys
+from mvdask.notices import collecting
 from mvdask.panel.folders import writing
 from mvdask.panel.store import Store
 from mvdask.runtime import progress
@@ -28,7 +29,6 @@ from mvdask.runtime.memory import USABLE_SHARE
 from mvdask.runtime.placement import Placement
 from mvdask.runtime.runner import current_client
 from mvdask.runtime.workers import Worker
-from mvdask.stream.large_moves import naming_moves_once
 
 _PACKAGES = ("numpy", "scipy", "pandas", "numba", "pyarrow", "dask", "distributed", "dask-cuda")
 logger = logging.getLogger("mvdask")
@@ -66,7 +66,7 @@ class _Run:
         ]
 
     def all_steps(self) -> None:
-        with self._cluster, progress.titled(self._job.name), naming_moves_once():
+        with self._cluster, progress.titled(self._job.name):
             for step, entry in zip(self._job.steps, self._entries, strict=True):
                 began = time.perf_counter()
                 entry["status"] = "failed"
@@ -85,7 +85,7 @@ class _Run:
         logger.info("step %s%s", step.name, ": finished already" if is_skipped else "")
         if not is_skipped:
             self._connect()
-            with step.section.locating_errors():
+            with step.section.locating_errors(), collecting():
                 state.finish(step, inputs, step.run(state.done.get(step.name)))
             self._count_workers()
         done = state.done[step.name]

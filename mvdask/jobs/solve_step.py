@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 import re
 import tempfile
-import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,7 +12,8 @@ from typing import Any
 import pandas as pd
 
 import mvdask
-from mvdask.errors import InputError, MvdaskWarning
+from mvdask.allocators import allocator_for
+from mvdask.errors import InputError
 from mvdask.estimation.stored_sketch import require_alike
 from mvdask.formatting import by_name
 from mvdask.jobs.data_steps import SketchStep
@@ -29,8 +29,7 @@ from mvdask.jobs.step import (
     sketch_checksum,
 )
 from mvdask.mandate.dated_model import models_in, read_supplied_model
-from mvdask.mandate.tables import Tables
-from mvdask.methods import method_for
+from mvdask.notices import collecting, warn, warnings_so_far
 from mvdask.options.estimates import RISK_MODELS, model_files
 from mvdask.options.mandate import Constraints
 from mvdask.options.names import RENAMED
@@ -46,6 +45,7 @@ from mvdask.report.destinations import suffix
 from mvdask.report.outputs import Outputs
 from mvdask.sketches.file import SketchFile
 from mvdask.stream.sketch import Sketching
+from mvdask.tables.reader import Tables
 
 VERBS = {"optimize": OptimizeSettings, "frontier": FrontierSettings, "backtest": BacktestSettings}
 # The weights are published last, so that whoever waits for them finds the other files too.
@@ -105,7 +105,7 @@ class SolveStep(JobStep):
             return []
         tables = Tables(assets, self.context.storage_options)
         # The step itself will say what is wrong with the table.
-        with warnings.catch_warnings(action="ignore", category=MvdaskWarning):
+        with collecting(is_muted=True):
             try:
                 weights = tables.weights(
                     book, "previous_weights", self._settings.constraints.previous_columns
@@ -245,12 +245,10 @@ class SolveStep(JobStep):
         moment = pd.Timestamp if isinstance(last, pd.Timestamp) else int
         if last < moment(before.memo["end"]):
             if self._was_dropped(before.memo["end"]):
-                warnings.warn(
+                warn(
                     f"the bar of the last run, {before.memo['end']}, was dropped, so this one "
                     "starts from the weights that it started from: if its trades were made, give "
-                    "previous_weights",
-                    MvdaskWarning,
-                    stacklevel=2,
+                    "previous_weights"
                 )
                 return before.memo["held"] if book == before.memo.get("book") else None
             raise InputError(
@@ -258,11 +256,9 @@ class SolveStep(JobStep):
                 "out carry_weights, or give the job another name"
             )
         if book and book != before.memo.get("book"):
-            warnings.warn(
+            warn(
                 "previous_weights is new or changed, so this run starts from it, and not from the "
-                "carried weights",
-                MvdaskWarning,
-                stacklevel=2,
+                "carried weights"
             )
             return None
         return before.memo["held" if str(last) == before.memo["end"] else "weights"]
@@ -280,6 +276,7 @@ class SolveStep(JobStep):
 
     def _publish(self, result: Any, paths: dict[str, str]) -> dict[str, str | None]:
         """Write every output to a temporary folder first, so that a failure publishes none."""
+        result = replace(result, warnings=warnings_so_far())  # With the step's own.
         with tempfile.TemporaryDirectory(prefix="mvdask-") as folder:
             drafts = self._drafts(folder)
             Outputs(**drafts, decimals=self._decimals).write(result)
@@ -302,9 +299,8 @@ class SolveStep(JobStep):
             return StepPlan(action)
         window = panel.rows(*self._rows(panel))
         stored = self._sketch_step.sketching if self._sketch_step else Sketching()
-        _, passes, needs = method_for(self._settings).plan(
-            window, [], stored if has_sketch else None
-        )
+        planner = allocator_for(self._settings).method
+        passes, needs = planner.plan(window, stored if has_sketch else None)
         action += f"; {passes} pass(es) or more over {window.periods:,} bars"
         return StepPlan(action, passes * window.nbytes, needs, panel)
 
@@ -362,11 +358,9 @@ def _for_first_run(constraints: Constraints) -> Constraints:
     """The first run starts from `previous_weights`, or else from cash, with no limit on buying."""
     if constraints.previous_weights is not None:
         return constraints
-    warnings.warn(
+    warn(
         "there are no weights to carry yet, so this run buys from cash: to start from a "
-        "portfolio, give previous_weights",
-        MvdaskWarning,
-        stacklevel=2,
+        "portfolio, give previous_weights"
     )
     return replace(constraints, previous_weights={}, max_turnover=None, max_trade=None)
 

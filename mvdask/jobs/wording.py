@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -12,6 +11,7 @@ from typing import Any
 import mvdask
 from mvdask.errors import MvdaskError
 from mvdask.jobs.sections import keys_of
+from mvdask.notices import collecting
 from mvdask.options.names import RENAMED, plain_name, respelled
 from mvdask.report.outputs import Outputs
 from mvdask.runtime.placement import Placement
@@ -26,27 +26,21 @@ def with_keys(value: Any) -> Any:
 
 @contextmanager
 def naming_keys() -> Iterator[list[str]]:
-    """Errors, warnings and notices inside name job keys. Yields the list of the warnings."""
-    noted: list[str] = []
-    logger, show = logging.getLogger("mvdask"), warnings.showwarning
-
-    def on_warning(message: Warning | str, *rest: Any, **named: Any) -> None:
-        noted.append(with_keys(str(message)))
-        show(message if noted[-1] == str(message) else noted[-1], *rest, **named)
+    """Make the errors, warnings and notices inside name job keys, and yield the warnings."""
+    logger = logging.getLogger("mvdask")
 
     def on_notice(record: logging.LogRecord) -> bool:
         record.msg, record.args = with_keys(record.getMessage()), ()
         return True
 
-    warnings.showwarning = on_warning  # type: ignore[assignment]
     logger.addFilter(on_notice)
     try:
-        yield noted
+        with collecting(with_keys) as warned:
+            yield warned
     except MvdaskError as error:
         error.args = tuple(map(with_keys, error.args))
         raise
     finally:
-        warnings.showwarning = show
         logger.removeFilter(on_notice)
 
 

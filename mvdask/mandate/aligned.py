@@ -1,26 +1,19 @@
-"""Turns a user's labelled mandate into the solver's request for one window."""
+"""Matches a user's labelled mandate to a panel's assets, and poses it for one window."""
 
 from __future__ import annotations
 
-import logging
-import warnings
-from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from mvdask.errors import InputError, MvdaskWarning
+from mvdask.errors import InputError
 from mvdask.estimation.statistics import WindowStatistics
 from mvdask.estimation.universe import OUTSIDE
 from mvdask.mandate import infeasibility
+from mvdask.mandate.cardinality import read_min_positions
 from mvdask.mandate.exposures import Exposure
-from mvdask.mandate.holdings import ROUNDED_SUM
-from mvdask.mandate.labels import positions, some
 from mvdask.mandate.limits import Limits
-from mvdask.mandate.membership import members
-from mvdask.mandate.parity import parity_goal
-from mvdask.mandate.positions import holding_limits, read_min_positions
-from mvdask.mandate.tables import Tables
 from mvdask.mandate.trading import (
     Carry,
     Holdings,
@@ -30,61 +23,71 @@ from mvdask.mandate.trading import (
     read_rates,
 )
 from mvdask.mandate.views import BlackLitterman, read_market
-from mvdask.options.settings import FrontierSettings, Settings
+from mvdask.notices import inform, warn
+from mvdask.options.settings import Settings
 from mvdask.solver.costs import Costs
 from mvdask.solver.feasible import FULLY_INVESTED, finite_bounds
 from mvdask.solver.limits import TURNOVER, Rows
-from mvdask.solver.mandate import Goal, Mandate
-from mvdask.solver.objectives import Request
+from mvdask.solver.mandate import Mandate
+from mvdask.tables.labels import positions, some
+from mvdask.tables.membership import members
+from mvdask.tables.reader import Tables
+from mvdask.tables.weight_lists import ROUNDED_SUM
 
-logger = logging.getLogger("mvdask")
+
+class Posed(NamedTuple):
+    """One window's mandate as the solver's arrays, for an allocator to set its goal on."""
+
+    mandate: Mandate
+    # The expected returns per period, before the rate on cash is taken off.
+    mean: np.ndarray
+    # The weights of the holdings that cannot be traded, by name.
+    frozen: pd.Series
 
 
 class AlignedMandate:
-    """A mandate whose tables are read, and matched to the panel's assets, before any pass.
+    """A mandate whose tables are read, and matched to the panel's assets, before any pass."""
 
-    `dates` has the date of each table that is an entry of a dated one. `first` is the run's first
-    mandate, whose warnings are not given again.
-    """
-
-    def __init__(
-        self,
-        assets: pd.Index,
-        settings: Settings,
-        tables: Tables,
-        dates: dict[str, str],
-        first: AlignedMandate | None = None,
-    ) -> None:
+    def __init__(self, assets: pd.Index, settings: Settings, tables: Tables) -> None:
         self.settings, self.assets = settings, assets
-        self._tables, self._dates = tables, dates
-        self._said: set[str] = first._said if first else set()
+        self._tables, self._dates = tables, tables.dates
         constraints = settings.constraints
         self.is_member = np.ones(len(assets), bool)
         if constraints.universe is not None:
-            self.is_member = members(constraints.universe, tables)
+            with tables.about("universe"):
+                self.is_member = members(constraints.universe, tables)
         self.limits = Limits(assets, settings.min_weight, settings.max_weight, constraints, tables)
         self.budget, self.rates = constraints.budget_range, read_rates(constraints, tables)
-        self._min_positions = read_min_positions(constraints, tables)
+        self.min_positions = read_min_positions(constraints, tables)
         self._stated_rates = self.rates
-        if dates or constraints.universe is not None:
+        if self._dates or constraints.universe is not None:
             # A table may drop an asset that has still to be sold.
             self.rates = dearest_where_unknown(self.rates)
         cash_rate = 0.0 if self.budget == FULLY_INVESTED else settings.objective.risk_free_rate
         self.carry = Carry(cash_rate, self.rates.borrow)
         self._expected, self.unknown_returns = None, assets[:0]
         if (table := settings.estimates.expected_returns) is not None:
-            returns = tables.values(table, "expected_returns")
+            with tables.about("expected_returns"):
+                returns = tables.values(table, "expected_returns")
             self._expected = self._by_asset(returns)
             self.unknown_returns = returns.index[~returns.index.isin(tables.assets)]
         budgets = settings.objective.risk_budgets
-        self._risk_budgets = by_asset(1 if budgets is None else budgets, "risk_budgets", tables)
-        self.benchmark = self._benchmark()
-        self._views, self._market = None, read_market(settings.estimates, tables)
+        self.risk_budgets = by_asset(1 if budgets is None else budgets, "risk_budgets", tables)
+        with tables.about("benchmark"):
+            self.benchmark = self._benchmark()
+        with tables.about("market_weights"):
+            self._views, self._market = None, read_market(settings.estimates, tables)
         if settings.estimates.has_views:
             rate = settings.objective.risk_free_rate
-            self._views = BlackLitterman(settings.estimates, rate, tables)
+            with tables.about("views"):
+                self._views = BlackLitterman(settings.estimates, rate, tables)
         self.previous: pd.Series | None = None
         self.held = self._held()
+
+    @property
+    def held_weights(self) -> np.ndarray:
+        """The previous weights over the panel's assets, or zeros."""
+        return self.held.weights if self.held else np.zeros(len(self.assets))
 
     @property
     def has_trading_costs(self) -> bool:
@@ -92,7 +95,7 @@ class AlignedMandate:
 
     @property
     def whole_benchmark(self) -> np.ndarray:
-        """With the assets that a window excludes, and scaled to 1."""
+        """The benchmark scaled to 1, including the assets that a window excludes."""
         assert self.benchmark is not None
         return self.benchmark / self.benchmark.sum()
 
@@ -117,10 +120,11 @@ class AlignedMandate:
         assert market is not None
         return market
 
-    def build_request(
-        self, window: WindowStatistics, held: Holdings | None, holding_years: float = 1.0
-    ) -> Request:
-        """Raises `InputError`, saying what can be reached, if no portfolio meets the mandate."""
+    def pose(self, window: WindowStatistics, held: Holdings | None, holding_years: float) -> Posed:
+        """Turn the mandate into arrays over the window's universe, starting from `held`.
+
+        It raises `InputError`, saying what can be reached, if the limits conflict.
+        """
         universe = window.universe
         weights = np.zeros(len(self.assets)) if held is None else held.weights
         infeasibility.refuse_required_exclusions(
@@ -138,20 +142,20 @@ class AlignedMandate:
             self._complete(self._expected, used, "expected_returns")
             mean = np.nan_to_num(self._expected[universe.columns]) / window.periods_per_year
         if self._views:
-            mean = self._views.mean(window, self._market_weights(), self._warn_once)
+            mean = self._views.mean(window, self._market_weights())
         self._require_rates(used)
         stuck = pd.Series(weights[universe.columns[frozen]], universe.assets[frozen])
         with infeasibility.naming_frozen(stuck):
-            return self._request(window, mean, is_used, held, holding_years)
+            return Posed(self._arrays(window, mean, is_used, held, holding_years), mean, stuck)
 
-    def _request(
+    def _arrays(
         self,
         window: WindowStatistics,
         mean: np.ndarray,
         is_used: np.ndarray,
         held: Holdings | None,
         holding_years: float,
-    ) -> Request:
+    ) -> Mandate:
         settings, kept, count = self.settings, window.universe.columns, len(self.assets)
         periods_per_year, is_frozen = window.periods_per_year, window.universe.is_frozen
         is_free = ~is_frozen & self.is_member[kept]
@@ -196,44 +200,20 @@ class AlignedMandate:
         )
         if len(ungrouped := kept[self.limits.is_ungrouped[kept] & is_used]):
             names = some(self.assets[ungrouped])
-            self._warn_once(
-                "ungrouped",
+            warn(
                 f"groups gives no group for {names}, so no group's limit holds them: add them",
+                "ungrouped",
             )
-        if settings.objective.risk_parity:
-            goal = parity_goal(self._risk_budgets, window.universe, mandate)
-            return Request(mandate, [goal], settings.tolerance, settings.solver)
         infeasibility.refuse_conflict(mandate, limited, sold)
-        goal = infeasibility.reachable(
-            mandate, self._goal(mean[is_free], periods_per_year), periods_per_year
-        )
-        if not isinstance(settings, FrontierSettings):
-            infeasibility.refuse_empty_book(mandate, goal)
-        # A frozen holding counts as one, but stays at whatever size it has.
-        least = np.where(is_frozen, 0.0, self._min_positions[kept])
-        holdings = holding_limits(settings.constraints, least, mandate, window.universe.assets)
-        return Request(mandate, [goal], settings.tolerance, settings.solver, holdings=holdings)
+        return mandate
 
     def _warn_of_large_sales(self, sales: np.ndarray) -> None:
         if (is_large := sales > self.limits.max_trade + 1e-12).any():
-            self._warn_once(
-                "sales",
+            warn(
                 f"{some(self.assets[is_large])} is excluded, so it is sold whole, in a trade above "
                 "`max_trade`: work that order over time",
+                "sales",
             )
-
-    def _goal(self, mean: np.ndarray, periods_per_year: float) -> Goal:
-        settings, objective = self.settings, self.settings.objective
-        if objective.max_sharpe:
-            return Goal("sharpe", objective.risk_free_rate / periods_per_year)
-        if objective.risk_aversion is not None:
-            return Goal("utility", objective.risk_aversion)
-        if objective.target_volatility is not None:
-            return Goal("return", objective.target_volatility**2 / periods_per_year)
-        if settings.target_quantile is not None:
-            return Goal(target=float(np.quantile(mean, settings.target_quantile)))
-        target = settings.target_return
-        return Goal(target=None if target is None else target / periods_per_year)
 
     def _benchmark(self) -> np.ndarray | None:
         if (table := self.settings.objective.benchmark) is None:
@@ -246,7 +226,7 @@ class AlignedMandate:
         if abs(total - 1) > ROUNDED_SUM:
             raise InputError(f"the benchmark's weights add up to {total:.6g}: make them sum to 1")
         if abs(total - 1) > 1e-9:
-            logger.info("the benchmark's weights add up to %.9g, and are scaled to 1", total)
+            inform(f"the benchmark's weights add up to {total:.9g}, and are scaled to 1", "scaled")
         return np.nan_to_num(self._by_asset(weights))
 
     def _benchmark_within(self, kept: np.ndarray, is_used: np.ndarray) -> np.ndarray:
@@ -260,7 +240,7 @@ class AlignedMandate:
             cure = "lower `min_coverage`, raise `max_stale`, or change the window"
             if weights.sum() <= ROUNDED_SUM:
                 raise InputError(f"{lost}, cannot be used: {cure}")
-            self._warn_once("benchmark", f"excluded {lost}, and scaled the rest to 1: {cure}")
+            warn(f"excluded {lost}, and scaled the rest to 1: {cure}", "benchmark")
         return weights if abs(weights.sum() - 1) < 1e-14 else weights / weights.sum()
 
     def _held(self) -> Holdings | None:
@@ -282,10 +262,10 @@ class AlignedMandate:
         if len(others) and len(others) == len(weights):
             positions(weights.index, self._tables.assets, "previous_weights", complete=False)
         if len(others):
-            self._warn_once(
-                "previous",
+            warn(
                 f"the previous weights hold {some(others.index)}, not in the panel, so they are "
                 f"sold ({others.abs().sum():.2%} of turnover): check their names",
+                "previous",
             )
         labels = [
             n if p < 0 else self.assets[p] for n, p in zip(weights.index, places, strict=True)
@@ -305,22 +285,10 @@ class AlignedMandate:
         self._complete(rates.impact, columns, "impact")
         self._complete(rates.borrow, columns[self.limits.lower[columns] < 0], "borrow_cost")
 
-    def _complete(self, values: np.ndarray, columns: np.ndarray, what: str) -> np.ndarray:
+    def _complete(self, values: np.ndarray, columns: np.ndarray, what: str) -> None:
         if len(missing := columns[np.isnan(values[columns])]):
             cure = ": add one"
             if what in self._dates:
                 cure = f" in its entry of {self._dates[what]}: add one, or give a `universe`"
                 cure += " without them"
             raise InputError(f"{what} has no value for {some(self.assets[missing])}{cure}")
-        return values[columns]
-
-    def _warn_once(self, topic: str, message: str) -> None:
-        if topic not in self._said:
-            self._said.add(topic)
-            warnings.warn(message, MvdaskWarning, stacklevel=2)
-
-
-def along_frontier(request: Request, points: int) -> Request:
-    """From the least risk to the highest return."""
-    later = [Goal(share=place / (points - 1)) for place in range(1, points)]
-    return replace(request, goals=[Goal(), *later])

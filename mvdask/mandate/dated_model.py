@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 import re
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -12,18 +11,19 @@ from typing import Any
 
 import pandas as pd
 
-from mvdask.errors import InputError, MvdaskWarning
-from mvdask.mandate.dated import Bar, Dated, stamps_of
-from mvdask.mandate.dated_tables import dated, flat
+from mvdask.errors import InputError
 from mvdask.mandate.factor_model import FactorModel, model_of
 from mvdask.mandate.model_file import ModelContents
-from mvdask.mandate.model_tables import read_tables
-from mvdask.mandate.names import Names
-from mvdask.mandate.read_once import TablesReadOnce
+from mvdask.notices import warn
 from mvdask.options.estimates import model_files
 from mvdask.options.settings import Settings
 from mvdask.panel.calendar import label_text, wall_clock
 from mvdask.panel.location import Location
+from mvdask.tables.dated import Bar, Dated, stamps_of
+from mvdask.tables.dated_tables import dated, flat
+from mvdask.tables.model_tables import read_tables
+from mvdask.tables.names import Names
+from mvdask.tables.read_once import TablesReadOnce
 
 WHAT = "risk_model"
 _DATE_IN_NAME = re.compile(r"(?<!\d)((?:19|20)\d\d)[-_.]?([01]\d)[-_.]?([0-3]\d)(?!\d)")
@@ -86,11 +86,10 @@ def _by_date(stamps: pd.DatetimeIndex, models: list[Any], options: Storage) -> D
     def load(place: int) -> FactorModel:
         model, date = _one(models[place], options), stamps[place]
         if model.end is not None and model.end.date() > date.date():
-            warnings.warn(
+            warn(
                 f"the risk model of {label_text(date)} knows the bars up to "
                 f"{label_text(model.end)}, so it looks ahead: date it by its last bar",
-                MvdaskWarning,
-                stacklevel=2,
+                "dated model looks ahead",
             )
         return model
 

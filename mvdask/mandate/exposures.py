@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from mvdask.mandate.tables import LIMITS
 from mvdask.solver.limits import GROSS, TURNOVER, Rows
+from mvdask.tables.reader import LIMITS
 
 # Kinds of exposure, besides "linear" and the groupings' own names. `ACTIVE` goes before another.
 TOTAL, FACTOR, ACTIVE = "total", "factor", "active "

@@ -11,11 +11,11 @@ import pandas as pd
 from mvdask.errors import InputError
 from mvdask.formatting import counted
 from mvdask.mandate.model_file import ModelContents, read_model, write_model
-from mvdask.mandate.model_tables import read_tables
-from mvdask.mandate.tables import Tables
 from mvdask.options.declaration import Table
 from mvdask.panel.calendar import label_text
 from mvdask.panel.location import Location
+from mvdask.tables.model_tables import read_tables
+from mvdask.tables.reader import Tables
 
 
 class FactorModel:

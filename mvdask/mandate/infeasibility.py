@@ -13,13 +13,13 @@ import pandas as pd
 
 from mvdask.errors import InputError
 from mvdask.mandate.exposures import Exposure
-from mvdask.mandate.labels import some
 from mvdask.solver import linear
 from mvdask.solver.certificate import Solved
 from mvdask.solver.feasible import TARGET_SLACK
 from mvdask.solver.limits import TURNOVER
 from mvdask.solver.mandate import Goal, Mandate
 from mvdask.solver.reach import highest_return
+from mvdask.tables.labels import some
 
 LIMITS_SHOWN = 6
 
@@ -48,7 +48,10 @@ def naming_frozen(frozen: pd.Series) -> Iterator[None]:
 
 
 def refuse_conflict(mandate: Mandate, limits: list[Exposure], sold: float) -> None:
-    """`limits` are the mandate's rows; `sold` is the turnover spent on excluded assets."""
+    """Raise if no weights meet all the limits, and name those that conflict.
+
+    `limits` are the mandate's rows, and `sold` is the turnover spent on excluded assets.
+    """
     try:
         if limits and not _is_plainly_feasible(mandate):
             mandate.best  # noqa: B018
@@ -84,7 +87,7 @@ def _is_plainly_feasible(mandate: Mandate) -> bool:
     return False
 
 
-def reachable(mandate: Mandate, goal: Goal, periods_per_year: float) -> Goal:
+def reachable(mandate: Mandate, goal: Goal, periods_per_year: float, per_year: str) -> Goal:
     """Raise if the goal is out of reach. A target too high only by rounding is lowered."""
     if goal.target is None and goal.kind != "sharpe":
         return goal
@@ -97,15 +100,15 @@ def reachable(mandate: Mandate, goal: Goal, periods_per_year: float) -> Goal:
         if best.value <= goal.level + rounding:
             rate, most = goal.level * periods_per_year, best.value * periods_per_year
             raise InputError(
-                f"no portfolio has a return above the risk-free rate of {rate:.2%} "
-                f"a year, so none has a positive Sharpe ratio: these limits allow at most "
+                f"no portfolio has a return above the risk-free rate of {rate:.2%}{per_year}, "
+                f"so none has a positive Sharpe ratio: these limits allow at most "
                 f"{most:.2%}{net}; lower the rate, or choose another objective"
             )
         return goal
     if goal.target > best.value + rounding:
         asked, highest = _percentages(periods_per_year * goal.target, periods_per_year * best.value)
         raise InputError(
-            f"target return {asked} a year is out of reach: these limits allow at most "
+            f"target return {asked}{per_year} is out of reach: these limits allow at most "
             f"{highest}{net}"
         )
     return replace(goal, target=min(goal.target, best.value))
@@ -127,24 +130,22 @@ def refuse_empty_book(mandate: Mandate, goal: Goal) -> None:
         )
 
 
-def refuse_risk_limit(mandate: Mandate, solved: Solved, periods_per_year: float) -> None:
+def refuse_risk_limit(
+    mandate: Mandate, solved: Solved, periods_per_year: float, per_year: str
+) -> None:
     """Raise if the target volatility is below the minimum, which only a solve can tell."""
-    if solved.goal.kind == "parity" and (over := solved.x > mandate.upper + 1e-9).any():
-        raise InputError(
-            f"`risk_parity` needs a weight of {solved.x[over].max():.2%} at this `budget`: raise "
-            "`max_weight`"
-        )
     if solved.misses_risk_limit:
         risk = "tracking error" if mandate.benchmark.any() else "volatility"
         variances = (solved.goal.level, solved.at.variance)
         asked, least = _percentages(*(math.sqrt(periods_per_year * each) for each in variances))
         raise InputError(
-            f"target {risk} {asked} a year is out of reach: these limits allow no less than {least}"
+            f"target {risk} {asked}{per_year} is out of reach: these limits allow no less "
+            f"than {least}"
         )
 
 
 def _percentages(asked: float, limit: float) -> tuple[str, str]:
-    """The limit is rounded away from what was asked, so that the figure shown can be asked for."""
+    """Both as percentages, with the limit rounded so that the figure shown can be asked for."""
     asked, limit = 100 * asked, 100 * limit
     room = min(abs(asked - limit), abs(limit) / 20 or math.inf)
     digits = next((d for d in range(1, 12) if 10**-d < room), 12)

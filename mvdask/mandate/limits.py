@@ -2,24 +2,24 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mvdask.errors import InputError, MvdaskWarning
+from mvdask.errors import InputError
 from mvdask.mandate.exposures import ACTIVE, FACTOR, TOTAL, Exposure
-from mvdask.mandate.groupings import kind_of, warn_of_spellings
-from mvdask.mandate.labels import per_asset, positions, some
-from mvdask.mandate.tables import LIMITS, Tables
 from mvdask.mandate.trading import by_asset
+from mvdask.notices import warn
 from mvdask.options.declaration import PerAsset, warn_of_percent
 from mvdask.options.mandate import Constraints
 from mvdask.risk.factors import Factors
 from mvdask.solver.feasible import finite_bounds
 from mvdask.solver.limits import GROSS, TURNOVER
+from mvdask.tables.groupings import kind_of, warn_of_spellings
+from mvdask.tables.labels import per_asset, positions, some
+from mvdask.tables.reader import LIMITS, Tables
 
 # Even with shorts, a limit on turnover above this was meant in percent.
 LIKELY_PERCENT = 9
@@ -42,7 +42,8 @@ class Limits:
         self.is_required = (self.lower > 0) & (not np.isscalar(min_weight))
         self.is_required |= (self.upper < 0) & (not np.isscalar(max_weight))
         if constraints.bounds is not None:
-            self._apply_bounds(tables.limits(constraints.bounds, "bounds"), tables.assets)
+            with tables.about("bounds"):
+                self._apply_bounds(tables.limits(constraints.bounds, "bounds"), tables.assets)
         if (gross := constraints.max_gross) is not None:
             self.lower = np.maximum(self.lower, np.minimum(-gross, self.upper))
             self.upper = np.minimum(self.upper, np.maximum(gross, self.lower))
@@ -61,11 +62,11 @@ class Limits:
             )
         self.max_trade = _cap(constraints.max_trade, "max_trade", tables)
         self.max_active = _cap(constraints.max_active_weight, "max_active_weight", tables)
-        self._on_factors = {
-            option: tables.limits(table, option)
-            for option in ("factor_limits", "active_factor_limits")
-            if (table := getattr(constraints, option)) is not None
-        }
+        self._on_factors = {}
+        for option in ("factor_limits", "active_factor_limits"):
+            if (table := getattr(constraints, option)) is not None:
+                with tables.about(option):
+                    self._on_factors[option] = tables.limits(table, option)
         self.is_ungrouped = np.zeros(len(assets), bool)
         self.exposures = self._groups(constraints, tables) + _linear(constraints, tables)
         if 10 < budget[1] <= 100:
@@ -73,11 +74,7 @@ class Limits:
         if self.lower.min() >= 0 and budget[1] <= 1:
             self._warn_of_percent()
         if gross is not None and self.lower.min() >= 0 and gross >= budget[1]:
-            warnings.warn(
-                "`max_gross` changes nothing without shorts: give a negative `min_weight`",
-                MvdaskWarning,
-                stacklevel=2,
-            )
+            warn("`max_gross` changes nothing without shorts: give a negative `min_weight`")
         elif gross is not None:
             if 100 <= gross < 1000:
                 warn_of_percent("max_gross", gross)
@@ -138,15 +135,14 @@ class Limits:
         return least <= self._budget[1] + 1e-13 and greatest >= self._budget[0] - 1e-13
 
     def _warn_of_percent(self) -> None:
-        """With no shorts, a cap above 1 limits nothing."""
+        """Warn of a cap above 1, which limits nothing in a book with no shorts."""
         groups = [each.high for each in self.exposures if each.is_weight]
         caps = np.append(self.upper, groups)
         if len(loose := caps[(caps > 1) & (caps < 100)]):
-            warnings.warn(
+            warn(
                 f"a cap of {loose[0]:g} means {loose[0]:.0%}, which limits nothing without "
                 f"shorts: for {loose[0]:g}%, give {loose[0] / 100:g}",
-                MvdaskWarning,
-                stacklevel=2,
+                "loose cap",
             )
 
     def _apply_bounds(self, bounds: pd.DataFrame, names: pd.Index) -> None:
@@ -159,7 +155,8 @@ class Limits:
     def _groups(self, constraints: Constraints, tables: Tables) -> list[Exposure]:
         if constraints.groups is None:
             return []
-        frame = tables.groups(constraints)
+        with tables.about("groups"):
+            frame = tables.groups(constraints)
         members: dict[tuple[str, str], np.ndarray] = {}
         for column in frame:
             kind = kind_of(column, frame.shape[1])
@@ -175,10 +172,12 @@ class Limits:
             constraints.max_group_weight or np.inf,
             constraints.max_active_group_weight,
         )
-        limits = _limits_by_group(constraints.group_limits, "group_limits", tables, list(members))
+        with tables.about(option := "group_limits"):
+            limits = _limits_by_group(constraints.group_limits, option, tables, list(members))
         exposures = _on_groups(members, limits, (-np.inf, cap), "max_group_weight")
         if (table := constraints.active_group_limits) is not None or active_cap is not None:
-            limits = _limits_by_group(table, "active_group_limits", tables, list(members))
+            with tables.about(option := "active_group_limits"):
+                limits = _limits_by_group(table, option, tables, list(members))
             cap = np.inf if active_cap is None else active_cap
             active = _on_groups(members, limits, (-cap, cap), "max_active_group_weight")
             exposures += [replace(e, kind=ACTIVE + e.kind, is_active=True) for e in active]

@@ -3,28 +3,25 @@
 from __future__ import annotations
 
 import copy
-import logging
 import os
-import re
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from dataclasses import fields, replace
 from functools import lru_cache
 from typing import Any
 
 import pandas as pd
 
-from mvdask.errors import InputError, MvdaskWarning
+from mvdask.errors import InputError
 from mvdask.mandate.aligned import AlignedMandate
-from mvdask.mandate.dated import Bar, Dated, is_stamp
 from mvdask.mandate.dated_model import DatedModel
-from mvdask.mandate.dated_tables import dated
-from mvdask.mandate.membership import dated_universe
-from mvdask.mandate.names import Names
-from mvdask.mandate.read_once import TablesReadOnce
+from mvdask.notices import collecting, inform
 from mvdask.options.declaration import from_percent
 from mvdask.options.settings import Settings
+from mvdask.tables.dated import Bar, Dated, is_stamp
+from mvdask.tables.dated_tables import dated
+from mvdask.tables.membership import dated_universe
+from mvdask.tables.names import Names
+from mvdask.tables.read_once import TablesReadOnce
 
 COSTS = ("trading_cost", "impact", "borrow_cost")
 _BY_ASSET = ["min_weight", "max_weight", "benchmark", "expected_returns", "universe", "bounds"]
@@ -34,19 +31,19 @@ _BY_NAME = ("group_limits", "active_group_limits", "factor_limits", "active_fact
 _OWNERS = ("objective", "constraints", "estimates")
 # More than a backtest's batch of windows. Supplied models are large, and are taken one at a time.
 MANDATES_KEPT = 64
-logger = logging.getLogger("mvdask")
 
 
 class Timeline:
-    """Reads each table once. `times` are all the panel's, which show when each date closes."""
+    """Gives the mandate that holds at any bar, reading each table once.
+
+    `times` are all the panel's, which show when each date closes.
+    """
 
     def __init__(self, assets: pd.Index, settings: Settings, times: pd.Index | None) -> None:
         self._assets, self._settings, self._times = assets, settings, times
         self._tables = TablesReadOnce(assets, settings.storage_options)
-        self._first: AlignedMandate | None = None
-        self._heard: set[str] = set()
+        self._has_begun = False
         self._mandate = lru_cache(2 if settings.estimates.supplied else MANDATES_KEPT)(self._build)
-        self._places: dict[Any, tuple[int, ...]] = {}
         found = {name: self._read(name) for name in (*_BY_ASSET, *_BY_NAME)}
         if isinstance(model := settings.estimates.supplied, DatedModel):
             found["risk_model"] = model.models
@@ -58,17 +55,15 @@ class Timeline:
             )
 
     def at(self, time: Any) -> AlignedMandate:
-        """For the window that ends at this bar. With no panel, the latest entries are taken."""
+        """The mandate for the window that ends at this bar, or with no bar the latest one."""
         if not self.dated:
             return self._mandate(())
-        if time not in self._places:
-            bar = None if time is None else Bar.of(self._times, time)
-            with self._saying_once():
-                self._places[time] = tuple(table.place(bar) for table in self.dated.values())
-            for table, place in zip(self.dated.values(), self._places[time], strict=True):
-                if bar:
-                    table.warn_if_stale(place, bar)
-        return self._mandate(self._places[time])
+        bar = None if time is None else Bar.of(self._times, time)
+        places = tuple(table.place(bar) for table in self.dated.values())
+        for table, place in zip(self.dated.values(), places, strict=True):
+            if bar:
+                table.warn_if_stale(place, bar)
+        return self._mandate(places)
 
     def _read(self, name: str) -> Dated | None:
         table = getattr(_owner(self._settings, name), name, None)
@@ -85,60 +80,24 @@ class Timeline:
         if name not in _BY_NAME:
             return dated(table, name, self._tables)
         # The names are not known yet. What is wrong with a plain table is said when they are.
-        with suppress(InputError), warnings.catch_warnings(action="ignore"):
+        with suppress(InputError), collecting(is_muted=True):
             return dated(table, name, self._tables, Names(()))
         return None
 
     def _build(self, places: tuple[int, ...]) -> AlignedMandate:
-        pairs = list(zip(self.dated.items(), places, strict=True))
-        labels = {name: table.label(place) for (name, table), place in pairs if table.ages}
-        with self._saying_once():
-            entries = {name: table.entry(place) for (name, table), place in pairs}
-            if self._first:  # Only the first rebalance starts from them.
-                entries |= {"previous_weights": None, "previous_columns": None}
-            try:
-                for name in {"min_weight", "max_weight"} & entries.keys():
-                    entries[name] = self._tables.values(entries[name], name)
-                settings = _with(self._settings, entries)
-                mandate = AlignedMandate(self._assets, settings, self._tables, labels, self._first)
-            except InputError as error:
-                faulty = [at for name, at in labels.items() if name in str(error)[:40]]
-                if not faulty:
-                    raise
-                raise InputError(f"in the entry of {faulty[0]}, {error}") from None
-        if not self._first and labels:
-            logger.info("dated: %s", ", ".join(f"{name} of {at}" for name, at in labels.items()))
-        self._first = self._first or mandate
+        pairs, tables = list(zip(self.dated.items(), places, strict=True)), self._tables
+        tables.dates = {name: table.label(place) for (name, table), place in pairs if table.ages}
+        entries = {name: table.entry(place) for (name, table), place in pairs}
+        if self._has_begun:  # Only the first rebalance starts from them.
+            entries |= {"previous_weights": None, "previous_columns": None}
+        for name in {"min_weight", "max_weight"} & entries.keys():
+            with tables.about(name):
+                entries[name] = tables.values(entries[name], name)
+        mandate = AlignedMandate(self._assets, _with(self._settings, entries), tables)
+        if listed := ", ".join(f"{name} of {date}" for name, date in tables.dates.items()):
+            inform(f"dated: {listed}", "dated")
+        self._has_begun = True
         return mandate
-
-    @contextmanager
-    def _saying_once(self) -> Iterator[None]:
-        """Keep every date's entry from repeating the notices and warnings of the first."""
-
-        def is_new(message: str) -> bool:
-            topic = re.sub(r"'.*'( and [\d,]+ more)?|[-\d.,]+", "", message)
-            was_heard = topic in earlier
-            self._heard.add(topic)
-            return not was_heard
-
-        def is_new_record(record: logging.LogRecord) -> bool:
-            return is_new(record.getMessage())
-
-        if not self.dated:
-            yield
-            return
-        earlier = set(self._heard)
-        logger.addFilter(is_new_record)
-        try:
-            with warnings.catch_warnings(
-                record=True, action="always", category=MvdaskWarning
-            ) as got:
-                yield
-        finally:
-            logger.removeFilter(is_new_record)
-            for each in got:
-                if is_new(str(each.message)):
-                    warnings.warn(each.message, stacklevel=3)
 
 
 def _owner(settings: Settings, name: str) -> Any:

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from mvdask.errors import InputError
-from mvdask.mandate.tables import Tables
 from mvdask.options.declaration import from_percent
 from mvdask.options.mandate import Constraints
 from mvdask.solver.costs import Costs
+from mvdask.tables.reader import Tables
 
 # The option behind each field of `Costs`, the value that it must stay below, and how to give it.
 RATES = {
@@ -62,7 +62,7 @@ class Carry:
 
 
 def read_rates(constraints: Constraints, tables: Tables) -> Costs:
-    """NaN where a table has no figure, which matters only for the assets that are used."""
+    """Each asset's rates of cost, with NaN where a table has no figure for it."""
     found = {
         name: by_asset(getattr(constraints, option), option, tables, most, wanted)
         for name, (option, most, wanted) in RATES.items()
@@ -81,13 +81,14 @@ def by_asset(
     """A number or a table of numbers, none negative, over the assets. NaN where it has none."""
     if isinstance(given, str) and (share := from_percent(given)) is not None:
         given = share
-    if isinstance(given, Real):
-        values = stated = np.full(len(tables.assets), float(given))
-    else:
-        table = tables.values(given, option)
-        values, stated = table.reindex(tables.assets).to_numpy(float), table.to_numpy()
-    if not ((stated >= 0) & (stated < below)).all():
-        raise InputError(f"`{option}` must be {wanted}")
+    with tables.about(option):
+        if isinstance(given, Real):
+            values = stated = np.full(len(tables.assets), float(given))
+        else:
+            table = tables.values(given, option)
+            values, stated = table.reindex(tables.assets).to_numpy(float), table.to_numpy()
+        if not ((stated >= 0) & (stated < below)).all():
+            raise InputError(f"`{option}` must be {wanted}")
     return values
 
 

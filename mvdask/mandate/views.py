@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,12 +13,13 @@ import pandas as pd
 from mvdask.errors import InputError
 from mvdask.estimation.shared_products import shared_products
 from mvdask.estimation.statistics import WindowStatistics
-from mvdask.mandate.figures import has_numbers, in_unit, is_blank, numeric
-from mvdask.mandate.headings import meaning_of, unit_of
-from mvdask.mandate.labels import positions, refuse_repeats, some
-from mvdask.mandate.names import Names
-from mvdask.mandate.tables import Tables
+from mvdask.notices import warn
 from mvdask.options.estimates import Estimates
+from mvdask.tables.figures import has_numbers, in_unit, is_blank, numeric
+from mvdask.tables.headings import meaning_of, unit_of
+from mvdask.tables.labels import positions, refuse_repeats, some
+from mvdask.tables.names import Names
+from mvdask.tables.reader import Tables
 
 TAU, MARKET_RISK_AVERSION, CONFIDENCE = 0.05, 2.5, 0.5
 _HEADINGS = {
@@ -50,9 +51,7 @@ class BlackLitterman:
         # By a window's last bar. A backtest asks for each window's request many times.
         self._found: dict[Any, np.ndarray] = {}
 
-    def mean(
-        self, window: WindowStatistics, market: np.ndarray, warn: Callable[[str, str], None]
-    ) -> np.ndarray:
+    def mean(self, window: WindowStatistics, market: np.ndarray) -> np.ndarray:
         """The posterior mean per period. `market` has weights for the panel's assets."""
         if not market @ (is_traded := _is_traded(window)) > 0:
             raise InputError("no asset of the market can be used: check `market_weights`")
@@ -60,15 +59,15 @@ class BlackLitterman:
             self.prepare([window], market)
         if len(lost := self._views.labels[~self._is_usable(window)]):
             warn(
-                "views",
                 f"the view on {some(lost)} is not used, as an asset in it is excluded or halted: "
                 "lower `min_coverage`, raise `max_stale`, or leave it out",
+                "unused views",
             )
         if (share := market[~is_traded].sum()) > 0.1:
             warn(
-                "market",
                 f"{share:.2%} of the market is excluded or halted, so the rest implies the "
                 "returns: lower `min_coverage`, raise `max_stale`, or change the window",
+                "excluded market",
             )
         return self._found[_key(window)]
 

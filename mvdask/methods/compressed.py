@@ -17,8 +17,8 @@ from mvdask.panel.source import Source
 from mvdask.risk import truncation
 from mvdask.risk.covariance import FactorCovariance
 from mvdask.runtime.workers import Worker
+from mvdask.solver.cardinality.search import solve_request
 from mvdask.solver.certificate import Solved
-from mvdask.solver.holdings.search import solve_request
 from mvdask.solver.objectives import Request
 from mvdask.solver.tracking import RiskFunction
 from mvdask.stream.sketch import Sketching

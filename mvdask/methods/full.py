@@ -11,7 +11,8 @@ from mvdask.backends import backend_for
 from mvdask.backends.interface import Backend
 from mvdask.estimation.first_pass import PassPlan, moments_pass, sketch_pass
 from mvdask.estimation.risk_model import CovarianceTask, PanelRisk, RiskModel
-from mvdask.methods.exact.method import solve_by_search, solve_exactly
+from mvdask.methods.exact.driver import solve_windows
+from mvdask.methods.exact.method import solve_exactly
 from mvdask.methods.interface import Answer, Method, solve_on_worker
 from mvdask.options.compression import Compression
 from mvdask.panel.source import Source
@@ -38,8 +39,8 @@ class FullMethod(Method):
         return sketch_pass(source, stored) if stored else moments_pass(source)
 
     def solve(self, risk: RiskModel, request: Request) -> Answer:
-        """On one worker if the centred returns fit there, and streamed if not."""
-        if risk.factors:
+        """Solve on one worker if the centred returns fit there, and stream them if not."""
+        if risk.factors or risk.in_memory():
             return solve_exactly(risk, request)
         assert isinstance(risk, PanelRisk)
         runner, source = risk.runner, risk.sample.source
@@ -64,7 +65,8 @@ def _solve_streamed(risk: PanelRisk, request: Request, compression: Compression)
     risk = replace(risk, sample=replace(risk.sample, source=hold(runner, risk.sample.source)))
     if request.is_parity or not request.mandate.is_plain(request.needs_return):
         # NPGA cannot project onto these limits, and Newton's method would take a pass a step.
-        return solve_by_search(replace(risk, sample=risk.sample.with_sketch(compression)), request)
+        risk = replace(risk, sample=risk.sample.with_sketch(compression))
+        return solve_windows([risk], lambda *_: request)[0]
     check_every = min(request.options.check_every, STREAMED_CHECK_EVERY)
     request = replace(request, options=replace(request.options, check_every=check_every))
     function = RiskFunction(_StreamedCovariance(risk), largest_block=largest_polish)

@@ -4,35 +4,29 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from mvdask.backends import backend_for
 from mvdask.estimation.first_pass import WHOLE_ASSETS, PassPlan
 from mvdask.estimation.risk_model import CovarianceTask, RiskModel
-from mvdask.mandate.infeasibility import refuse_risk_limit
 from mvdask.options.settings import Settings
 from mvdask.panel.source import Source
 from mvdask.risk.covariance import FactorCovariance
+from mvdask.runtime.blas import one_blas_thread
 from mvdask.runtime.memory import Need
 from mvdask.runtime.runner import Runner
 from mvdask.runtime.workers import Worker
+from mvdask.solver.cardinality.search import solve_request
 from mvdask.solver.certificate import Solved, Start, proven_gap
-from mvdask.solver.holdings.search import solve_request
 from mvdask.solver.mandate import Mandate
 from mvdask.solver.objectives import Request
 from mvdask.solver.tracking import RiskEvaluation, RiskFunction
 from mvdask.stream.sketch import Sketching
-
-
-class Plan(NamedTuple):
-    first_pass: PassPlan
-    # The fewest passes that the run takes, and the memory of each of its steps.
-    passes: int
-    needs: list[Need]
 
 
 @dataclass(frozen=True)
@@ -48,6 +42,8 @@ class Guide:
 
 @dataclass(frozen=True)
 class Answer:
+    """The weights that were found for one window's request."""
+
     # One for each goal, measured under the risk model.
     points: list[Solved]
     # If the method solved a compressed model: its figures, and the same points measured under it.
@@ -62,7 +58,14 @@ class Answer:
         return self.model | {"variance": point.at.variance, "gap": point.gap}
 
 
+# Gives a window's request, from its place and the weights found for the window before it. It
+# returns the same object for as long as nothing that the request depends on changes.
+BuildRequest = Callable[[int, np.ndarray | None], Request]
+
+
 class Method(ABC):
+    """One value of the option `method`: the passes that it plans, and how it solves."""
+
     # Whether it solves the risk model itself, for which a stored sketch alone is not enough.
     is_exact = True
     # Whether a backtest's windows can share its passes.
@@ -74,9 +77,9 @@ class Method(ABC):
         self.must_certify = self.is_exact and settings.solver.stop == "gap"
         self.must_certify &= not settings.constraints.limits_holdings
 
-    def plan(self, source: Source, workers: list[Worker], stored: Sketching | None = None) -> Plan:
-        """For these workers, or for any if none are given. A `stored` sketch is the first pass."""
-        first = self.first_pass(source, workers, stored)
+    def plan(self, source: Source, stored: Sketching | None) -> tuple[int, list[Need]]:
+        """The fewest passes, and each step's memory. A `stored` sketch is the first pass."""
+        first = self.first_pass(source, [], stored)
         passes, later = self.later_passes(source, first)
         needs = [first.solving, *later] + ([] if stored else [first.reading])
         if self._estimates.risk_model != "sample":
@@ -84,7 +87,7 @@ class Method(ABC):
             is_sketched = len(source.assets) > WHOLE_ASSETS
             passes = is_sketched * (2 if self._estimates.risk_model == "blend" else 1)
             passes *= self._estimates.has_factors
-        return Plan(first, passes + (not stored) + (self._estimates.horizon is not None), needs)
+        return passes + (not stored) + (self._estimates.horizon is not None), needs
 
     @abstractmethod
     def first_pass(
@@ -98,11 +101,24 @@ class Method(ABC):
     @abstractmethod
     def solve(self, risk: RiskModel, request: Request) -> Answer: ...
 
-    def require_reachable(self, request: Request, answer: Answer, periods_per_year: float) -> None:
-        """Raise if the target volatility is below the minimum, unless that is uncertified."""
-        point = (answer.modelled or answer.points)[0]
-        if point.gap <= request.tolerance or not self.must_certify:
-            refuse_risk_limit(request.mandate, point, periods_per_year)
+    def solve_together(
+        self, risks: list[RiskModel], build_request: BuildRequest, is_chained: bool
+    ) -> list[Answer]:
+        """Solve the first of these windows, and as many more as can share its passes."""
+        return [self.solve(risks[0], build_request(0, None))]
+
+
+def solve_whole(risk: RiskModel, request: Request) -> Answer | None:
+    """Solve on all of Σ, if this process or a worker has it. That takes no pass."""
+    if covariance := risk.in_memory():
+        with (
+            risk.runner.stage("solve"),
+            one_blas_thread() if request.cardinality else nullcontext(),
+        ):
+            request = replace(request, uses_npga=risk.suits_npga)
+            return Answer(solve_request(RiskFunction(covariance), request))
+    whole = risk.whole()
+    return whole and Answer(solve_on_worker(risk.runner, "solve", request, whole))
 
 
 def certify(risk: RiskModel, mandate: Mandate, solved: Solved, product: np.ndarray) -> Solved:
@@ -121,14 +137,9 @@ def solve_on_worker(
     risk_function: Callable[..., RiskFunction] = RiskFunction,
     start: Start | None = None,
 ) -> list[Solved]:
-    """`solve_request` on the worker that holds the covariance."""
+    """Solve a request on the worker that holds the covariance."""
     with runner.stage(stage):
-        solve = partial(
-            solve_request,
-            request=request,
-            start=start,
-            report_gap=runner.meter().gap,
-        )
+        solve = partial(solve_request, request=request, start=start, report_gap=runner.meter().gap)
         work = partial(_solve, solve, risk_function, covariance.build, runner.device)
         return runner.solve(stage, work, *covariance.inputs)
 

@@ -9,7 +9,6 @@ import inspect
 import math
 import os
 import re
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import MISSING, Field, dataclass, field, fields, is_dataclass
 from functools import wraps
@@ -28,7 +27,8 @@ from typing import (
     get_type_hints,
 )
 
-from mvdask.errors import InputError, MvdaskWarning, require_numbers
+from mvdask.errors import InputError, require_numbers
+from mvdask.notices import warn
 
 if TYPE_CHECKING:
     import numpy as np
@@ -98,10 +98,9 @@ def from_percent(text: str) -> float | None:
 
 
 def warn_of_percent(name: str, value: float) -> None:
-    warnings.warn(
+    warn(
         f"a `{name}` of {value:g} means {value:.0%}: for {value:g}%, give {value / 100:g}",
-        MvdaskWarning,
-        stacklevel=3,
+        f"percent {name}",
     )
 
 

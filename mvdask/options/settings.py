@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import logging
 import math
-import warnings
 from collections.abc import Mapping
 from dataclasses import MISSING, dataclass, field, fields, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
-from mvdask.errors import InputError, MvdaskWarning
+from mvdask.errors import InputError
 from mvdask.ingestion.options import ReadOptions
+from mvdask.notices import inform, warn
 from mvdask.options.compression import Compression
 from mvdask.options.declaration import (
     INNER_SHARE,
@@ -42,7 +41,6 @@ ACTIVE_LIMITS = (
     "active_factor_limits",
 )
 MOST_POINTS = 1000
-logger = logging.getLogger("mvdask")
 
 
 # Not frozen: mypy would then lose the types of the inherited `OptionGroup` fields.
@@ -107,6 +105,9 @@ class Settings(ProblemOptions):
     target_return: float | None = field(default=None, init=False)
     target_quantile: float | None = field(default=None, init=False)
 
+    # What follows a rate in messages.
+    per_year: ClassVar[str] = " a year"
+
     def __post_init__(self) -> None:
         for each in fields(self):
             if getattr(self, each.name) is None and each.default is not MISSING:
@@ -114,6 +115,10 @@ class Settings(ProblemOptions):
         if self.kind is not None:
             self.read = replace(self.read, kind=self.kind)
         self._check()
+        if self.per_year:  # In unknown units, no figure looks like a percentage.
+            self._warn_of_likely_slips()
+
+    def _warn_of_likely_slips(self) -> None:
         # A coin's volatility can be above 1, and so only 2 or more is suspect.
         for name, suspect in (("target_volatility", 2), ("risk_free_rate", 1)):
             if suspect <= (value := getattr(self.objective, name) or 0) < 100:
@@ -126,11 +131,9 @@ class Settings(ProblemOptions):
         given = self.compression
         sketch_only = Compression(size=given.size, seed=given.seed, kind=given.kind)
         if self.method != "str" and given != sketch_only:
-            warnings.warn(
+            warn(
                 "a rank, ridge or condition does not change the weights of "
-                f'`method="{self.method}"`: use `method="str"`, or `shrinkage`',
-                MvdaskWarning,
-                stacklevel=4,
+                f'`method="{self.method}"`: use `method="str"`, or `shrinkage`'
             )
 
     def _check(self) -> None:
@@ -171,19 +174,9 @@ class Settings(ProblemOptions):
         return self.target_return is not None or self.target_quantile is not None
 
     @property
-    def objective_text(self) -> str:
-        objective = self.objective
-        risk = "variance" if objective.benchmark is None else "tracking error"
-        if objective.risk_parity:
-            return "risk parity" + ("" if objective.risk_budgets is None else ", with budgets")
-        if objective.max_sharpe:
-            return "maximum Sharpe ratio"
-        if objective.risk_aversion is not None:
-            return f"maximum utility, with risk aversion {objective.risk_aversion:g}"
-        if objective.target_volatility is not None:
-            risk = risk.replace("variance", "volatility")
-            return f"maximum return, with {risk} at most {objective.target_volatility:.2%}"
-        return f"minimum {risk}" + (" for a target return" if self.has_target else "")
+    def needs_return(self) -> bool:
+        """Whether expected returns bear on the weights."""
+        return self.has_target or self.objective.seeks_return
 
     def periods_in_year(self, times: pd.Index) -> float:
         """`periods_per_year` if it is given, and otherwise what the timestamps imply."""
@@ -192,7 +185,7 @@ class Settings(ProblemOptions):
         from mvdask.panel import calendar
 
         if self.periods_per_year is None and not isinstance(times, pd.DatetimeIndex):
-            logger.info("the panel has no dates, so a year is 1 period: set `periods_per_year`")
+            inform("the panel has no dates, so a year is 1 period: set `periods_per_year`")
         return self.periods_per_year or calendar.periods_per_year(times)
 
 
@@ -209,6 +202,13 @@ class OptimizeSettings(TargetOptions, Settings, StoredSketchOptions, OrderOption
 
 
 @dataclass(kw_only=True)
+class SolveSettings(TargetOptions, Settings):
+    """The arguments of `solve`, whose inputs may be for any period."""
+
+    per_year = ""
+
+
+@dataclass(kw_only=True)
 class FrontierSettings(Settings, StoredSketchOptions):
     """The arguments of `frontier`."""
 
@@ -218,6 +218,10 @@ class FrontierSettings(Settings, StoredSketchOptions):
         "How many portfolios.",
         Rule(lambda count: 2 <= count <= MOST_POINTS, f"a whole number from 2 to {MOST_POINTS:,}"),
     )
+
+    @property
+    def needs_return(self) -> bool:
+        return True
 
     def _check(self) -> None:
         super()._check()

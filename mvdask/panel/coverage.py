@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mvdask.errors import MvdaskWarning
+from mvdask.notices import warn
 from mvdask.panel.calendar import DAY, bound_moment, label_text, wall_clock
 
 # A bound may fall in a holiday of this many days.
@@ -27,9 +26,7 @@ def warn_if_unfilled(times: pd.Index, start: Any, end: Any) -> None:
         if bound is None:
             continue
         if sign * (int(clock[row]) - bound_moment(bound, side)[0].value) > slack:
-            warnings.warn(
+            warn(
                 f"`{side}` is {bound}, but the panel {verb} at {label_text(times[row])}, so the "
-                "window is shorter than asked: ingest the rest, or move it",
-                MvdaskWarning,
-                stacklevel=3,
+                "window is shorter than asked: ingest the rest, or move it"
             )

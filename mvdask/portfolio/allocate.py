@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mvdask.errors import InputError
-from mvdask.mandate.labels import labelled, numbers, refuse_repeats, some
-from mvdask.mandate.orders import OrderTerms
-from mvdask.mandate.tables import Tables
+from mvdask.notices import collecting, warnings_so_far
 from mvdask.options.declaration import Table, check_options
 from mvdask.options.orders import OrderOptions
 from mvdask.portfolio.allocation import Allocation, Book, whole_lots
 from mvdask.portfolio.result import Portfolio
+from mvdask.tables.labels import labelled, numbers, refuse_repeats, some
+from mvdask.tables.orders import OrderTerms
+from mvdask.tables.reader import Tables
 
 
+@collecting()
 def allocate(
     portfolio: Portfolio | pd.Series | Mapping[Any, float],
     *,
@@ -74,7 +77,8 @@ def allocate(
     book = portfolio._book() if isinstance(portfolio, Portfolio) else Book(_weights(portfolio))
     previous = [] if book.previous is None else book.previous.index
     assets = pd.Index([*book.weights.index, *previous], tupleize_cols=False).unique()
-    return whole_lots(book, OrderTerms.read(options, Tables(assets, storage_options)))
+    found = whole_lots(book, OrderTerms.read(options, Tables(assets, storage_options)))
+    return replace(found, warnings=warnings_so_far())
 
 
 def _weights(given: Any) -> pd.Series:

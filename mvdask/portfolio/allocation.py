@@ -2,21 +2,22 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Callable, Collection
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mvdask.errors import InputError, MvdaskWarning
+from mvdask.errors import InputError
 from mvdask.estimation.held_risk import HeldRisk
+from mvdask.estimation.statistics import WindowStatistics
 from mvdask.formatting import by_name, counted, records
-from mvdask.mandate.labels import some
-from mvdask.mandate.orders import OrderTerms
-from mvdask.risk.covariance import times
+from mvdask.notices import KeepsWarnings, collecting, warn, warnings_so_far
+from mvdask.risk.covariance import whole_times
 from mvdask.solver.lots import round_up
+from mvdask.tables.labels import some
+from mvdask.tables.orders import OrderTerms
 
 # A difference of this share of wealth, or of a lot, is float64 rounding.
 ROUNDING, LOT_ROUNDING = 1e-12, 1e-9
@@ -25,7 +26,7 @@ COARSE = 0.2
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Allocation:
+class Allocation(KeepsWarnings):
     """Weights as whole lots, as `allocate` returns them. Money is in the prices' currency.
 
     Attributes
@@ -42,6 +43,8 @@ class Allocation:
         `solve`. None for bare weights.
     tracking_error_estimated : bool
         Whether that rests on an approximation of the covariance.
+    warnings : list of str
+        Each warning that the rounding gave.
 
     Examples
     --------
@@ -56,6 +59,7 @@ class Allocation:
     cost: float
     tracking_error: float | None
     tracking_error_estimated: bool
+    warnings: list[str] = field(default_factory=list)
 
     @property
     def shares(self) -> pd.Series:
@@ -106,10 +110,9 @@ class Book:
     periods_per_year: float = 1.0
 
 
-def whole_lots(
-    book: Book, terms: OrderTerms, variance_of: Callable[[pd.Series], float] | None = None
-) -> Allocation:
-    """`variance_of` measures weights under the risk model itself, if that is still at hand."""
+@collecting()
+def whole_lots(book: Book, terms: OrderTerms, window: WindowStatistics | None = None) -> Allocation:
+    """Round a book to whole lots. Its `window`, if still open, measures what the rounding adds."""
     table, capital = _before_trading(book, terms), terms.capital
     is_frozen = table.index.isin(list(book.frozen))
     free = table[~is_frozen]
@@ -141,20 +144,20 @@ def whole_lots(
             break
     table = _after_trading(table, ~is_frozen, held, low, capital)
     off, variance = (table.weight - table.target)[~is_frozen][is_held], None
-    if risk and variance_of and not risk.is_exact:
-        variance = variance_of(off)
+    is_estimated = bool(risk and not risk.is_exact)
+    if is_estimated and window and window.risk.is_exact:
+        x, is_estimated = off.reindex(window.universe.assets, fill_value=0.0).to_numpy(), False
+        variance = float(x @ window.risk.times(x[None], "rounding")[0])
     elif risk and covariance is not None:
         x = off.to_numpy(copy=True)
-        variance = float(x @ (times(covariance, x) + covariance.ridge * x))
+        variance = float(x @ whole_times(covariance, x))
     elif risk:
         variance = 0.0
     if (moved := float(off.abs().sum() / (np.abs(target).sum() or 1.0))) > COARSE:
         fault = f"moves {moved:.0%} of the book, and may break its limits"
-        warnings.warn(
+        warn(
             f"rounding to whole lots {fault if low.any() else 'buys no lot'}: check the `capital` "
-            f"of {capital:,.2f}, `prices` and `lot_size`, or hold fewer assets",
-            MvdaskWarning,
-            stacklevel=3,
+            f"of {capital:,.2f}, `prices` and `lot_size`, or hold fewer assets"
         )
     cash = capital * (1 - frozen - cost) - float(low @ prices)
     return Allocation(
@@ -163,7 +166,8 @@ def whole_lots(
         cash=0.0 if abs(cash) < ROUNDING * capital else cash,
         cost=capital * cost,
         tracking_error=variance and (book.periods_per_year * max(variance, 0.0)) ** 0.5,
-        tracking_error_estimated=bool(risk and not risk.is_exact and not variance_of),
+        tracking_error_estimated=is_estimated,
+        warnings=warnings_so_far(),
     )
 
 
@@ -180,11 +184,9 @@ def _before_trading(book: Book, terms: OrderTerms) -> pd.DataFrame:
     if terms.shares is None:
         table["previous_shares"] = (table.previous * terms.capital / table.price).round()
     elif len(lost := table.index[(table.previous != 0) & (table.previous_shares == 0)]):
-        warnings.warn(
+        warn(
             f"`previous_shares` has none of {some(lost)}, which the previous weights hold: the "
-            "trades start from none, so check its names",
-            MvdaskWarning,
-            stacklevel=4,
+            "trades start from none, so check its names"
         )
     names = pd.Index([labels.get(name, name) for name in table.index], tupleize_cols=False)
     return table.set_axis(names.rename("asset"))

@@ -7,29 +7,25 @@ import time
 import numpy as np
 import pandas as pd
 
-from mvdask.errors import InputError, NotCertifiedError
-from mvdask.estimation.supplied import warn_of_look_ahead
+from mvdask.errors import InputError
 from mvdask.ingestion.inputs import open_source
 from mvdask.mandate.dated_model import read_supplied_model
-from mvdask.mandate.timeline import Timeline
-from mvdask.methods import method_for
-from mvdask.options.declaration import takes
+from mvdask.notices import warnings_so_far
 from mvdask.options.settings import BacktestSettings
 from mvdask.panel import calendar
-from mvdask.panel.calendar import label_text
 from mvdask.panel.coverage import warn_if_unfilled
 from mvdask.panel.durations import Duration
+from mvdask.pipeline.steps import Pipeline
 from mvdask.portfolio.performance import Backtest, predictions
-from mvdask.runtime.gpu_use import fitted_to_gpu
+from mvdask.portfolio.verb import certified, verb
 from mvdask.runtime.runner import Runner
 from mvdask.stream.resident import keep_on_gpus, spread
-from mvdask.walkforward.holdings import STRATEGIES
+from mvdask.walkforward.ledger import STRATEGIES
 from mvdask.walkforward.schedule import schedule
 from mvdask.walkforward.walk import Walk
 
 
-@takes(BacktestSettings)
-@fitted_to_gpu
+@verb(BacktestSettings)
 def backtest(settings: BacktestSettings) -> Backtest:
     """Walk forward through a panel, rebalancing to what `optimize` finds on each window.
 
@@ -75,41 +71,34 @@ def backtest(settings: BacktestSettings) -> Backtest:
     read_supplied_model(settings)
     if settings.source is None and settings.estimates.supplied:
         raise InputError("a backtest needs the returns that followed: give a panel too")
-    durations = (
-        Duration.parse(settings.window, "`window`"),
-        Duration.parse(settings.every, "`every`"),
-    )
+    window, every = (Duration.parse(getattr(settings, n), f"`{n}`") for n in ("window", "every"))
     with (
         open_source(settings.source, settings.read, settings.storage_options) as whole,
         Runner(settings.device, whole.size) as runner,
     ):
         panel = whole.rows(*calendar.window_rows(whole.times, settings.start, settings.end))
         warn_if_unfilled(whole.times, settings.start, settings.end)
-        planned, periods_per_year = (
-            schedule(panel.times, *durations, settings.expanding),
-            settings.periods_in_year(panel.times),
-        )
-        timeline = Timeline(panel.assets, settings, whole.times)
-        mandate = timeline.at(first := panel.times[planned[0].stop - 1])
-        warn_of_look_ahead(mandate.settings.estimates.supplied, first)
+        planned = schedule(panel.times, window, every, settings.expanding)
+        periods_per_year = settings.periods_in_year(panel.times)
+        pipeline = Pipeline(settings, panel.assets, whole.times, whole.offset)
+        first = pipeline.align(panel.times[planned[0].stop - 1])
         source = spread(runner, panel)
-        walk = Walk(runner, source, settings, timeline, mandate, durations[1])
         keep_on_gpus(runner, source)
-        accounts = walk.through(planned)
+        ledger = Walk(runner, source, pipeline, first, every).through(planned)
     dates = panel.times[[each.stop - 1 for each in planned]]
-    rebalances = pd.DataFrame(accounts.rebalances, dates)
+    rebalances = pd.DataFrame(ledger.rebalances, dates)
     gap = float(rebalances["gap"].max())
-    weights, previous_weights = accounts.tables(dates)
+    weights, previous_weights = ledger.tables(dates)
     bars, benchmark = panel.times[planned[0].stop :], None
-    if accounts.benchmark_returns:
-        benchmark = pd.Series(np.concatenate(accounts.benchmark_returns), bars, name="benchmark")
+    if ledger.benchmark_returns:
+        benchmark = pd.Series(np.concatenate(ledger.benchmark_returns), bars, name="benchmark")
     rebalances["bars"] = [each.until - each.stop for each in planned]
     risks = {
         name: float(np.average(column**2, weights=rebalances["bars"]) ** 0.5)
         for name, column in predictions(rebalances).items()
     }
     result = Backtest(
-        returns=pd.DataFrame(np.concatenate(accounts.returns), bars, STRATEGIES),
+        returns=pd.DataFrame(np.concatenate(ledger.returns), bars, STRATEGIES),
         predicted_risk=risks["predicted_risk"],
         forecast_risk=risks.get("forecast_risk"),
         benchmark_returns=benchmark,
@@ -118,9 +107,9 @@ def backtest(settings: BacktestSettings) -> Backtest:
         weights=weights,
         previous_weights=previous_weights,
         rebalances=rebalances,
-        from_cash=mandate.held is None or not mandate.held.weights.any(),
-        excluded=accounts.excluded,
-        objective=settings.objective_text,
+        from_cash=not first.held_weights.any(),
+        excluded=ledger.excluded,
+        objective=pipeline.allocator.description,
         gap=gap,
         certified=gap <= settings.tolerance,
         limits_holdings=settings.constraints.limits_holdings,
@@ -128,11 +117,6 @@ def backtest(settings: BacktestSettings) -> Backtest:
         method=settings.method,
         device=runner.solver.device,
         seconds=runner.seconds | {"total": time.perf_counter() - started},
+        warnings=warnings_so_far(),
     )
-    if method_for(settings).must_certify and not result.certified:
-        raise NotCertifiedError(
-            f"not certified: the gap is {gap:.2g} at {label_text(rebalances['gap'].idxmax())}, "
-            f"above the tolerance of {settings.tolerance:g}; raise `max_iterations` or `tolerance`",
-            result,
-        )
-    return result
+    return certified(result, settings)

@@ -1,16 +1,14 @@
-"""Many portfolios for the price of one."""
+"""`frontier`: efficient portfolios from the least risk to the highest return."""
 
 from __future__ import annotations
 
-from mvdask.errors import NotCertifiedError
-from mvdask.methods import method_for
-from mvdask.options.declaration import takes
 from mvdask.options.settings import FrontierSettings
 from mvdask.portfolio.result import Frontier
-from mvdask.portfolio.window import solve_window
+from mvdask.portfolio.verb import certified, verb
+from mvdask.portfolio.window import solve_source
 
 
-@takes(FrontierSettings)
+@verb(FrontierSettings)
 def frontier(settings: FrontierSettings) -> Frontier:
     """Trace the efficient frontier, from the least risk to the highest return.
 
@@ -43,9 +41,7 @@ def frontier(settings: FrontierSettings) -> Frontier:
     >>> len(frontier.portfolios), frontier.certified
     (5, True)
     """
-    found = solve_window(
-        settings.source, settings, settings.sketch, int(settings.points), None, settings.spectrum
-    )
+    found = solve_source(settings)
     first = found.portfolios[0]
     result = Frontier(
         portfolios=found.portfolios,
@@ -56,13 +52,6 @@ def frontier(settings: FrontierSettings) -> Frontier:
         device=first.device,
         seconds=first.seconds,
         spectrum=first.spectrum,
+        warnings=first.warnings,
     )
-    if method_for(settings).must_certify and not result.certified:
-        failed = sum(not point.certified for point in result.portfolios)
-        raise NotCertifiedError(
-            f"not certified: {failed} of {settings.points} points have a gap above the tolerance "
-            f"of {settings.tolerance:g}, up to {result.gap:.2g}; raise `max_iterations` or "
-            "`tolerance`",
-            result,
-        )
-    return result
+    return certified(result, settings)

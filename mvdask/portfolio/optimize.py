@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from mvdask.methods import method_for
-from mvdask.options.declaration import takes
 from mvdask.options.settings import OptimizeSettings
-from mvdask.portfolio.result import Portfolio, require_certified
-from mvdask.portfolio.window import solve_window
+from mvdask.portfolio.result import Portfolio
+from mvdask.portfolio.verb import certified, verb
+from mvdask.portfolio.window import solve_source
 
 
-@takes(OptimizeSettings)
+@verb(OptimizeSettings)
 def optimize(settings: OptimizeSettings) -> Portfolio:
     """Find the certified optimal portfolio of a panel.
 
@@ -92,9 +91,4 @@ def optimize(settings: OptimizeSettings) -> Portfolio:
     >>> print(f"{portfolio.weights.max():.2f}", portfolio.certified)
     0.50 True
     """
-    portfolio = solve_window(
-        settings.source, settings, settings.sketch, 1, settings.test_start, settings.spectrum
-    ).portfolios[0]
-    if method_for(settings).must_certify:
-        require_certified(portfolio, settings.tolerance)
-    return portfolio
+    return certified(solve_source(settings).portfolios[0], settings)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import pandas as pd
 
 from mvdask import formatting
 from mvdask.formatting import PERCENT, Summary, by_name, records
+from mvdask.notices import KeepsWarnings
 from mvdask.panel.calendar import DAY, label_text, wall_clock
 
 # A tracking error below this is that of the benchmark itself, which has no information ratio.
@@ -172,7 +173,7 @@ class Performance:
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Backtest(Performance):
+class Backtest(Performance, KeepsWarnings):
     """The result of a walk-forward backtest, beside that of equal weights.
 
     Each rebalance is dated by its window's last bar, and trades at that bar's close. Rates are
@@ -206,6 +207,8 @@ class Backtest(Performance):
         errors, against `benchmark_returns`.
     objective, certified, limits_holdings, method, device, seconds, periods_per_year, risk_free_rate
         As in `Portfolio`.
+    warnings : list of str
+        Each warning that the run gave.
 
     Examples
     --------
@@ -230,6 +233,7 @@ class Backtest(Performance):
     method: str
     device: str
     seconds: dict[str, float]
+    warnings: list[str] = field(default_factory=list)
 
     @property
     def risks(self) -> pd.DataFrame:
@@ -270,16 +274,8 @@ class Backtest(Performance):
                 "wealth": by_name(wealth.iloc[row]),
                 "weights": by_name(weights[weights != 0]),
             }
-        plain: tuple[str, ...] = (
-            "objective",
-            "gap",
-            "certified",
-            "passes",
-            "method",
-            "device",
-            "seconds",
-        )
-        plain += ("limits_holdings",)
+        plain = ["objective", "gap", "certified", "limits_holdings", "passes", "method", "device"]
+        plain += ["seconds", "warnings"]
         return (
             super().to_dict()
             | {name: getattr(self, name) for name in plain}
@@ -293,6 +289,9 @@ class Backtest(Performance):
             table.insert(list(table).index("gap"), "realised_risk", realised)
         return table
 
+    def _shortfall(self) -> str:
+        return f"the gap is {self.gap:.2g} at {label_text(self.rebalances['gap'].idxmax())}"
+
     def _summary(self) -> Summary:
         first, last = (label_text(self.returns.index[end]) for end in (0, -1))
         rebalances = formatting.counted(len(self.weights), "rebalance")
@@ -305,7 +304,9 @@ class Backtest(Performance):
         )
 
     def _repr_html_(self) -> str:
-        return formatting.notebook_html("Backtest", self._summary(), *self._html_tables())
+        return formatting.notebook_html(
+            "Backtest", self._summary(), self.warnings, *self._html_tables()
+        )
 
 
 def predictions(rebalances: pd.DataFrame) -> pd.DataFrame:

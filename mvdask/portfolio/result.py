@@ -9,17 +9,17 @@ import numpy as np
 import pandas as pd
 
 from mvdask import formatting
-from mvdask.errors import NotCertifiedError
 from mvdask.estimation.held_risk import HeldRisk
 from mvdask.formatting import ROWS_SHOWN, Summary, by_name, counted, html_table, records, text_table
+from mvdask.notices import KeepsWarnings
+from mvdask.pipeline.risk_split import largest_first
 from mvdask.portfolio.allocation import Allocation, Book
 from mvdask.portfolio.performance import Backtest, Performance
-from mvdask.portfolio.risk_split import largest_first
 from mvdask.solver.npga.minimise import Check
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Portfolio:
+class Portfolio(KeepsWarnings):
     """Optimal weights with their proven gap, as `optimize` and `solve` return them.
 
     Rates are fractions: 0.12 is 12%. From `solve`, what needs a panel of returns is None.
@@ -98,6 +98,8 @@ class Portfolio:
         benchmark there are also `active_exposure` and `active_risk`.
     forecast_volatility, forecast_tracking_error : float or None
         With `cross_validate`: the annualised risk of daily returns that the weights had not seen.
+    warnings : list of str
+        Each warning that the run gave.
 
     Examples
     --------
@@ -149,6 +151,7 @@ class Portfolio:
     factor_exposures: pd.DataFrame | None = None
     forecast_volatility: float | None = None
     forecast_tracking_error: float | None = None
+    warnings: list[str] = field(default_factory=list)
 
     @property
     def annual_return(self) -> float | None:
@@ -164,7 +167,7 @@ class Portfolio:
 
     @property
     def sharpe_ratio(self) -> float | None:
-        """Annualised, and before costs."""
+        """The annual return over the risk-free rate, for each unit of volatility, before costs."""
         if self.annual_return is None or not self.annual_volatility:
             return None
         return (self.annual_return - self.risk_free_rate) / self.annual_volatility
@@ -199,6 +202,10 @@ class Portfolio:
             "test": self.test and self.test.to_dict(),
             "model": {key: value for key, value in self.model.items() if np.isscalar(value)},
         }
+
+    def _shortfall(self) -> str:
+        name = "gap" if self.residual is None else "residual"
+        return f"the {name} is {self.gap:.2g} after {self.iterations:,} iterations"
 
     def _book(self) -> Book:
         held = self.weights, self.previous_weights, self.frozen
@@ -236,7 +243,7 @@ class Portfolio:
                 parts.append(f"<p>and {more:,} more; see <code>.factor_exposures</code></p>")
         if self.test:
             parts += ["<p>Out of sample</p>", *self.test._html_tables()]
-        return formatting.notebook_html("Portfolio", summary, *parts)
+        return formatting.notebook_html("Portfolio", summary, self.warnings, *parts)
 
     def __repr__(self) -> str:
         proof = formatting.verdict(self.certified, self.limits_holdings)
@@ -251,7 +258,7 @@ class Portfolio:
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Frontier:
+class Frontier(KeepsWarnings):
     """Efficient portfolios from the least risk to the highest return, in equal steps of return.
 
     Attributes
@@ -262,7 +269,7 @@ class Frontier:
         Each asset's own `annual_return` and `annual_volatility`, as fractions.
     passes, seconds
         As in `Portfolio`, for the whole run, which the points share.
-    excluded, method, device, spectrum
+    excluded, method, device, spectrum, warnings
         As in `Portfolio`.
 
     Examples
@@ -283,6 +290,7 @@ class Frontier:
     device: str
     seconds: dict[str, float]
     spectrum: np.ndarray | None = None
+    warnings: list[str] = field(default_factory=list)
 
     @property
     def gap(self) -> float:
@@ -323,13 +331,18 @@ class Frontier:
         points = [point.to_dict() for point in self.portfolios]
         shared = ["assets", "periods", "periods_per_year", "excluded", "passes", "method"]
         shared += ["device", "seconds", "previous_weights", "shrinkage", "shrinkage_estimated"]
-        shared += ["expected_returns"]
+        shared += ["expected_returns", "warnings"]
         return {name: points[0][name] for name in shared} | {
             "gap": self.gap,
             "certified": self.certified,
             "limits_holdings": self.limits_holdings,
+            "warnings": self.warnings,
             "points": [{name: row[name] for name in row if name not in shared} for row in points],
         }
+
+    def _shortfall(self) -> str:
+        failed = sum(not point.certified for point in self.portfolios)
+        return f"{failed} of {len(self.portfolios)} points have a gap of up to {self.gap:.2g}"
 
     def _summary(self) -> Summary:
         table, first = self.table, self.portfolios[0]
@@ -347,7 +360,7 @@ class Frontier:
         parts = [html_table(text_table(table.iloc[rows], "Point"))]
         if len(rows) < len(table):
             parts.append(f"<p>{len(rows)} of {len(table):,} points; see <code>.table</code></p>")
-        return formatting.notebook_html("Frontier", self._summary(), *parts)
+        return formatting.notebook_html("Frontier", self._summary(), self.warnings, *parts)
 
     def __repr__(self) -> str:
         proof = formatting.verdict(self.certified, self.limits_holdings)
@@ -380,15 +393,3 @@ def _verdict(certified: bool, portfolio: Portfolio) -> str:
 def convergence_table(history: list[Check]) -> pd.DataFrame:
     """The solver's checks of the gap, a row each."""
     return pd.DataFrame(np.array(history).reshape(-1, 4), columns=Check._fields)
-
-
-def require_certified(portfolio: Portfolio, tolerance: float) -> None:
-    """Raise `NotCertifiedError`, with the portfolio attached, unless it is certified."""
-    if not portfolio.certified:
-        name = "gap" if portfolio.residual is None else "residual"
-        raise NotCertifiedError(
-            f"not certified: the {name} is {portfolio.gap:.2g} after {portfolio.iterations:,} "
-            f"iterations, above the tolerance of {tolerance:g}; raise `max_iterations` or "
-            "`tolerance`",
-            portfolio,
-        )

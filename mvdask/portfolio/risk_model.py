@@ -5,20 +5,18 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from mvdask.estimation.window import open_window, returns_in
+from mvdask.estimation.universe import Account
+from mvdask.estimation.window import open_window
 from mvdask.mandate.factor_model import FactorModel, model_of
 from mvdask.mandate.model_file import ModelContents, require_replaceable
 from mvdask.methods import method_for
-from mvdask.options.declaration import takes
 from mvdask.options.risk_model import RiskModelSettings
 from mvdask.panel.location import Location
-from mvdask.runtime.gpu_use import fitted_to_gpu
-from mvdask.runtime.runner import Runner
-from mvdask.stream.large_moves import warn_of_suspect_prices
+from mvdask.pipeline.checks import Checks
+from mvdask.portfolio.verb import verb
 
 
-@takes(RiskModelSettings)
-@fitted_to_gpu
+@verb(RiskModelSettings)
 def risk_model(asked: RiskModelSettings) -> FactorModel:
     """Build the model that `Estimates(risk_model="factor")` solves on, to keep or to save.
 
@@ -53,16 +51,13 @@ def risk_model(asked: RiskModelSettings) -> FactorModel:
     settings = asked.for_window()
     if asked.out is not None:
         require_replaceable(Location(asked.out, asked.storage_options))
+    plan = method_for(settings).first_pass
     with (
-        open_window(asked.source, asked.sketch, None, settings, True, asked.window) as opened,
-        Runner(settings.device, returns_in(opened)) as runner,
+        open_window(asked.source, asked.sketch, settings, plan, latest=asked.window) as opened,
+        Checks(settings, opened.assets, opened.times, opened.first_row) as checks,
     ):
-        none_held = np.zeros(len(opened.assets), bool)
-        window = opened.estimate(runner, method_for(settings).first_pass, none_held, None)
-        warn_of_suspect_prices(
-            *(window.moves, window.deviations, window.times, window.first_row),
-            *(opened.assets, np.zeros(len(opened.assets))),
-        )
+        window = opened.estimate(Account(settings))
+        checks.of_window(window, settings, np.zeros(len(opened.assets)))
     found, assets, last = window.risk.factors, window.universe.assets, window.times[-1]
     assert found is not None
     year, names = window.periods_per_year, pd.Index(found.names)

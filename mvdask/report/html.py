@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 
 from mvdask import __version__, formatting
+from mvdask.allocators.shadow_prices import price_table
 from mvdask.errors import InputError
 from mvdask.mandate.exposures import is_weight
 from mvdask.panel.location import write_whole
+from mvdask.pipeline.risk_split import largest_first
 from mvdask.portfolio.performance import Backtest, Performance
 from mvdask.portfolio.result import Frontier, Portfolio, Result, holdings_table
-from mvdask.portfolio.risk_split import largest_first
-from mvdask.portfolio.shadow_prices import price_table
 from mvdask.report import charts
 from mvdask.report.destinations import PAGES, PathLike, destination
 from mvdask.report.weights import trades_table
@@ -68,6 +68,7 @@ def write_report(result: Result, path: PathLike) -> None:
         certified=result.certified,
         limits_holdings=result.limits_holdings,
         headline=summary.figures,
+        warnings=result.warnings,
         excluded=_by_reason(result.excluded),
         run=_run(result),
         version=__version__,

@@ -91,6 +91,11 @@ def times(covariance: Covariance, x: np.ndarray) -> np.ndarray:
     return backend.to_host(out)
 
 
+def whole_times(covariance: Covariance, x: np.ndarray) -> np.ndarray:
+    """Σx, with the ridge, from the host to the host."""
+    return times(covariance, x) + covariance.ridge * x
+
+
 def largest_eigenvalue(covariance: Covariance, metric: np.ndarray, steps: int = 20) -> float:
     """The power method's estimate, from below, for Σ scaled by `metric`^(−1/2) on both sides."""
     backend = covariance.backend

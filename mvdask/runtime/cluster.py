@@ -6,7 +6,6 @@ import logging
 import os
 import signal
 import time
-import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
@@ -16,7 +15,8 @@ from typing import TYPE_CHECKING, Any
 import dask.system
 
 from mvdask.backends import absent_gpu, driver, one_line
-from mvdask.errors import InputError, MvdaskError, MvdaskWarning
+from mvdask.errors import InputError, MvdaskError
+from mvdask.notices import warn
 from mvdask.panel.location import shown
 from mvdask.runtime import gpu_use
 from mvdask.runtime.dashboard import page_link, serve_page
@@ -140,11 +140,7 @@ def _await_workers(client: Client, placement: Placement) -> None:
             "raise wait_seconds"
         )
     if present < wanted:
-        warnings.warn(
-            f"only {present} of {wanted} workers joined in {placement.wait_seconds:g} s: going on",
-            MvdaskWarning,
-            stacklevel=2,
-        )
+        warn(f"only {present} of {wanted} workers joined in {placement.wait_seconds:g} s: going on")
 
 
 def start_on_cpus(workers: int, threads: int, placement: Placement) -> Any:
@@ -196,17 +192,13 @@ def start_on_gpus(device: str, workers: int | None, **common: Any) -> Any | None
         problem = f"Dask-CUDA did not start ({one_line(error)})"
         if device == "cuda":
             raise MvdaskError(f'{problem}: check nvidia-smi, or pass `device="cpu"`') from error
-        warnings.warn(f"{problem}: going on without it", MvdaskWarning, stacklevel=2)
+        warn(f"{problem}: going on without it")
         return None
 
 
 def gpu_cluster_options(gpus: int, workers: int | None) -> dict[str, Any]:
     if workers and workers > gpus:
-        warnings.warn(
-            f'starting {gpus} worker(s), one a GPU, not {workers}: pass `device="cpu"` for more',
-            MvdaskWarning,
-            stacklevel=2,
-        )
+        warn(f'starting {gpus} worker(s), one a GPU, not {workers}: pass `device="cpu"` for more')
     workers = min(workers or gpus, gpus)
     options: dict[str, Any] = {
         "n_workers": workers,

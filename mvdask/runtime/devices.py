@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import logging
-import warnings
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 
 from mvdask.backends import NoGpu, backend_for, trusted_gpu
 from mvdask.backends.interface import Backend
-from mvdask.errors import MvdaskWarning
+from mvdask.notices import warn
 from mvdask.runtime import gpu_use
 
 logger = logging.getLogger("mvdask")
@@ -45,7 +44,7 @@ def announce(requested: str, devices: Mapping[str | None, Device]) -> None:
             raise device.no_gpu.error(place)
         if device.no_gpu and device.no_gpu.is_fault:
             message = f"using the CPU{place}, as {device.no_gpu.cause}: {device.no_gpu.cure}"
-            warnings.warn(message, MvdaskWarning, stacklevel=2)
+            warn(message)
     if requested != "auto" or not devices:
         return
     if any(device.name == "cuda" for device in devices.values()):

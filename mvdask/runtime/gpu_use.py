@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import wraps
 from typing import ParamSpec, TypeVar
 
+from mvdask.context import setting
 from mvdask.errors import InputError
 
 logger = logging.getLogger("mvdask")
@@ -69,16 +70,13 @@ def fitted_to_gpu(run: Callable[P, T]) -> Callable[P, T]:
 
     @wraps(run)
     def attempts(*args: P.args, **kwargs: P.kwargs) -> T:
-        token = _attempt.set(attempt := _Attempt())
-        try:
+        with setting(_attempt, attempt := _Attempt()):
             while True:
                 try:
                     return run(*args, **kwargs)
                 except (InputError, MemoryError) as error:  # CuPy's and RMM's are MemoryErrors.
                     if not attempt.adapt_to(error):
                         raise
-        finally:
-            _attempt.reset(token)
 
     return attempts
 
@@ -112,14 +110,9 @@ def threads_on(device: str, threads: int) -> int:
     return threads if device == "cpu" else min(threads, (_attempt.get() or _Attempt()).threads)
 
 
-@contextmanager
-def deferring_cluster(start: Callable[[], None]) -> Iterator[None]:
+def deferring_cluster(start: Callable[[], None]) -> AbstractContextManager[object]:
     """Leave `start` to the first run that wants the GPUs, if any does."""
-    token = _cluster_starts.set([start])
-    try:
-        yield
-    finally:
-        _cluster_starts.reset(token)
+    return setting(_cluster_starts, [start])
 
 
 def start_deferred_cluster() -> None:

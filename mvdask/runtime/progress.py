@@ -14,10 +14,12 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from contextvars import ContextVar
+from functools import partial
 from typing import Any
+
+from mvdask.context import setting
 
 TOPIC = "mvdask"
 SECONDS_BETWEEN_EVENTS = 0.25
@@ -27,24 +29,7 @@ Listener = Callable[[Event], None]
 listener: ContextVar[Listener | None] = ContextVar("listener", default=None)
 # What the dashboard calls the runs that start in this context.
 title: ContextVar[str] = ContextVar("title", default="mvdask")
-
-
-@contextmanager
-def listening(receive: Listener) -> Iterator[None]:
-    token = listener.set(receive)
-    try:
-        yield
-    finally:
-        listener.reset(token)
-
-
-@contextmanager
-def titled(text: str) -> Iterator[None]:
-    token = title.set(text)
-    try:
-        yield
-    finally:
-        title.reset(token)
+listening, titled = partial(setting, listener), partial(setting, title)
 
 
 def send_from_worker(event: Event) -> None:

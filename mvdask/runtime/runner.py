@@ -9,8 +9,8 @@ import threading
 import time
 import uuid
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
-from functools import cache, partial
+from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import dask
@@ -71,14 +71,19 @@ class Runner:
         total = runner.fetch(runner.task("merge", add, first))
     """
 
-    def __init__(self, device: str = "auto", returns: int | None = None) -> None:
-        """`returns` is the panel's size, by which "auto" decides whether to look for GPUs."""
+    def __init__(
+        self, device: str = "auto", returns: int | None = None, is_local: bool = False
+    ) -> None:
+        """`returns` is the panel's size, by which "auto" decides whether to look for GPUs.
+
+        A run that `is_local` stays in this process, even if there is a client.
+        """
         if device not in DEVICES:
             raise InputError(f"device {device!r} is unknown: choose auto, cpu or cuda")
         self.device = gpu_use.for_panel(device, returns)
         if self.device != "cpu":
             gpu_use.start_deferred_cluster()
-        self.client = current_client()
+        self.client = None if is_local else current_client()
         self.seconds: dict[str, float] = {}
         # Sweeps over the panel so far.
         self.passes = 0
@@ -225,7 +230,7 @@ class Runner:
         from dask import threaded
 
         # Tasks already fill the cores; BLAS threads would fight them.
-        with one_blas_thread():
+        with blas.one_blas_thread():
             return list(threaded.get(graph, keys, num_workers=self.threads))
 
     def keep_all(self, tasks: list[Delayed], *, on: Worker | None = None) -> list[Delayed]:
@@ -283,15 +288,3 @@ def _prepickled(function: Callable[..., Any]) -> list[Any]:
     from distributed.protocol.pickle import dumps
 
     return [operator.call, Task(None, pickle.loads, dumps(function))]
-
-
-def one_blas_thread() -> AbstractContextManager[Any]:
-    """For small algebra between passes too: BLAS's threads spin for a while after each call."""
-    return _thread_pools().limit(limits=1, user_api="blas")
-
-
-@cache
-def _thread_pools() -> Any:
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import logging
-import warnings
 from dataclasses import asdict, dataclass, replace
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from mvdask.errors import InputError, MvdaskWarning
+from mvdask.errors import InputError
+from mvdask.notices import warn
 from mvdask.options.compression import Compression
 from mvdask.panel import calendar
 from mvdask.panel.coverage import warn_if_unfilled
@@ -146,11 +146,9 @@ class SketchBuild:
         held = _open_matching(runner, out, panel) if out and stored else None
         first, stop, window = self.rows(panel, held.head if held else None)
         if window and first_of_latest(panel.times[:stop], window) < 0:
-            warnings.warn(
+            warn(
                 f"the panel does not fill the `window` of {window}, as it has only {stop:,} bars, "
-                f"from {calendar.label_text(panel.times[0])}: ingest more history, or shorten it",
-                MvdaskWarning,
-                stacklevel=2,
+                f"from {calendar.label_text(panel.times[0])}: ingest more history, or shorten it"
             )
         warn_if_unfilled(panel.times, self.start, self.end)
         progress = out and out.beside("progress")

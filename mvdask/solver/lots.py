@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from mvdask.risk.covariance import Covariance, times
+from mvdask.risk.covariance import Covariance, whole_times
 
 # Up to this many positions, every way of rounding them is tried.
 MOST_ENUMERATED = 14
@@ -23,7 +23,7 @@ def round_up(
 
     def product() -> np.ndarray:
         off = errors + steps * is_up
-        return (times(covariance, off) + covariance.ridge * off)[free]
+        return whole_times(covariance, off)[free]
 
     def block(places: np.ndarray) -> np.ndarray:
         return covariance.block(free[places]) + np.diag(covariance.ridge[free[places]])

@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mvdask.errors import InputError
+from mvdask.solver.cardinality.limits import CardinalityLimits
 from mvdask.solver.certificate import Solved, Start, plain_multipliers, proven_gap
-from mvdask.solver.holdings.limits import HoldingLimits
 from mvdask.solver.mandate import Goal, Mandate
 from mvdask.solver.newton.minimise import minimise_newton
 from mvdask.solver.npga.certificate import relative_gap
@@ -38,8 +38,8 @@ class Request:
     options: SolverOptions
     # Whether NPGA takes the mandates that its projection covers. Newton's method takes the rest.
     uses_npga: bool = True
-    # Only `search_holdings` reads these. Every other solver takes the convex limits alone.
-    holdings: HoldingLimits | None = None
+    # Only `search_cardinality` reads these. Every other solver takes the convex limits alone.
+    cardinality: CardinalityLimits | None = None
 
     @property
     def needs_return(self) -> bool:

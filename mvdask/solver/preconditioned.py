@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvdask.risk.covariance import FactorCovariance, times
+from mvdask.risk.covariance import FactorCovariance, whole_times
 from mvdask.solver.certificate import Solved, Start
 from mvdask.solver.objectives import NoHighestSharpeRatio, Request, solve_objectives
 from mvdask.solver.tracking import RiskFunction
@@ -108,7 +108,7 @@ class PreconditionedSteps:
         return RiskFunction(scaled, pull, -float(pull @ centre.active))
 
     def _times(self, vector: np.ndarray) -> np.ndarray:
-        return times(self._model, vector) + self._model.ridge * vector
+        return whole_times(self._model, vector)
 
     def _length(self, active: np.ndarray) -> float:
         assert self._centre

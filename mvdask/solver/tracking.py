@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
-from mvdask.risk.covariance import Covariance, FactorCovariance, times
+from mvdask.risk.covariance import FactorCovariance, times
 from mvdask.solver.npga.certificate import VARIANCE_ROUNDING, ZERO_VARIANCE
 from mvdask.solver.npga.minimise import LARGEST_POLISH
-from mvdask.solver.npga.problem import stand_in_for_riskless
+from mvdask.solver.npga.problem import OnCovariance
 
 # A weight below this share of the largest is lost in their sum.
 SPECK = 1e-16
@@ -55,10 +54,9 @@ class RiskEvaluation:
 
 
 @dataclass(frozen=True)
-class RiskFunction:
+class RiskFunction(OnCovariance):
     """z'Σz + 2·pull'z + constant, for z = x − benchmark. Assets held fixed give the last two."""
 
-    covariance: Covariance
     pull: np.ndarray | float = 0.0
     constant: float = 0.0
     # The most assets, or segments, whose covariance may be written out.
@@ -67,14 +65,6 @@ class RiskFunction:
     @property
     def largest_polish(self) -> int:
         return int(min(self.largest_block, LARGEST_POLISH))
-
-    @cached_property
-    def variances(self) -> np.ndarray:
-        return np.maximum(self.covariance.variances() + self.covariance.ridge, 0.0)
-
-    @cached_property
-    def metric(self) -> np.ndarray:
-        return stand_in_for_riskless(self.variances)
 
     def measure(
         self, x: np.ndarray, benchmark: np.ndarray, product: np.ndarray | None = None

@@ -2,10 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mvdask.backends import notes
-from mvdask.errors import MvdaskWarning
+from mvdask.notices import is_first_mention, warn
 from mvdask.panel.calendar import label_text
 
 # A large move multiplies or divides the price by more than this.
@@ -31,7 +27,6 @@ SUSPECTS_SHOWN = 4
 # Ingest judges an asset's moves only if it writes this many of its returns.
 LEAST_RETURNS = 20
 STRIP_VALUES = 2**16
-_NAMED: ContextVar[set[tuple[str, str]] | None] = ContextVar("named_moves", default=None)
 
 
 @dataclass(frozen=True)
@@ -157,24 +152,9 @@ class MoveTally:
             warn_of_suspect_prices(self.moves, deviations, times, 0, assets)
 
 
-@contextmanager
-def naming_moves_once() -> Iterator[None]:
-    """Inside, as among the steps of a job, a move that one warning named is not named again."""
-    token = _NAMED.set(set())
-    try:
-        yield
-    finally:
-        _NAMED.reset(token)
-
-
 def note_named(asset: object, time: str) -> bool:
     """Note that a warning names the asset's move on this date. False if one has done so."""
-    named, move = _NAMED.get(), (str(asset), time[:10])
-    if named is None:
-        return True
-    is_new = move not in named
-    named.add(move)
-    return is_new
+    return is_first_mention(("move", str(asset), time[:10]))
 
 
 def warn_of_suspect_prices(
@@ -227,11 +207,10 @@ def warn_of_suspect_prices(
         return
     if more := len(suspects[SUSPECTS_SHOWN:]):
         examples.append(f"{more:,} more {'assets have' if more > 1 else 'asset has'} such moves")
-    warnings.warn(
+    warn(
         f"suspect prices: {'; '.join(examples)}: real moves can look the same, but if these are "
         "wrong, correct them, or drop them with `max_move` when the files are read",
-        MvdaskWarning,
-        stacklevel=3,
+        "suspect prices",
     )
 
 

@@ -1,4 +1,4 @@
-"""A window without each of some blocks of its rows. One pass serves all these folds."""
+"""A window without each of some blocks of its rows. One pass serves all these splits."""
 
 from __future__ import annotations
 
@@ -21,10 +21,10 @@ from mvdask.stream.windows import fold_windows, windows_need
 
 @dataclass(frozen=True)
 class LeftOut:
-    """The blocks' edges cut the rows into segments, and a fold's sums are its segments' added."""
+    """The blocks' edges cut the rows into segments, and a split's sums are its segments' added."""
 
     whole: Source
-    # For each fold, the reader's rows [start, stop) that it must not see.
+    # For each split, the reader's rows [start, stop) that it must not see.
     blocks: list[tuple[int, int]]
 
     @cached_property
@@ -33,14 +33,14 @@ class LeftOut:
         edges = {0, whole.periods}.union(*map(self._hidden, range(len(self.blocks))))
         return [whole.rows(start, stop) for start, stop in pairwise(sorted(edges))]
 
-    def source(self, fold: int) -> Source:
-        """The window, with no weight on the rows that touch the fold's block."""
+    def source(self, split: int) -> Source:
+        """The window, with no weight on the rows that touch the split's block."""
         weights = self.whole.bar_weights().copy()
-        weights[slice(*self._hidden(fold))] = 0.0
+        weights[slice(*self._hidden(split))] = 0.0
         return replace(self.whole, weights=weights)
 
     def fits(self, runner: Runner, reduction: Reduction) -> bool:
-        need = windows_need("the folds' sums", self.segments, [reduction] * len(self.segments))
+        need = windows_need("the splits' sums", self.segments, [reduction] * len(self.segments))
         kept = (len(self.segments) + 2) * reduction.partial_bytes(len(self.whole.assets))
         return replace(need, once=kept).fits(runner.workers)
 
@@ -48,18 +48,18 @@ class LeftOut:
         """Run the pass, and leave each segment's result on the workers."""
         return fold_windows(runner, name, self.segments, [reduction] * len(self.segments))
 
-    def joined(self, runner: Runner, fold: int, by_segment: list[Delayed]) -> Delayed:
-        return runner.task("fold-join", _total, *self.seen(fold, by_segment))
+    def joined(self, runner: Runner, split: int, by_segment: list[Delayed]) -> Delayed:
+        return runner.task("split-join", _total, *self.seen(split, by_segment))
 
-    def seen(self, fold: int, by_segment: Sequence[Any]) -> list[Any]:
-        """Of one item for each segment, those outside the fold's block."""
-        start, stop = (self.whole.offset + row for row in self._hidden(fold))
+    def seen(self, split: int, by_segment: Sequence[Any]) -> list[Any]:
+        """Of one item for each segment, those outside the split's block."""
+        start, stop = (self.whole.offset + row for row in self._hidden(split))
         pairs = zip(self.segments, by_segment, strict=True)
         return [item for segment, item in pairs if not start <= segment.offset < stop]
 
-    def _hidden(self, fold: int) -> tuple[int, int]:
+    def _hidden(self, split: int) -> tuple[int, int]:
         """An overlapping sum is a row at its last bar, so some after the block reach into it."""
-        whole, (start, stop) = self.whole, self.blocks[fold]
+        whole, (start, stop) = self.whole, self.blocks[split]
         first, last = start - whole.offset, stop + whole.horizon - 1 - whole.offset
         return max(first, 0), min(last, whole.periods)
 

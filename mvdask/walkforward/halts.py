@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mvdask.errors import MvdaskWarning
 from mvdask.estimation.halts import delisting_row, halt_reasons
+from mvdask.notices import warn
 from mvdask.options.settings import BacktestSettings
 from mvdask.panel.calendar import label_text
 from mvdask.panel.source import Source
@@ -59,7 +58,7 @@ class HaltLog:
     def note(
         self, date: Any, frozen: np.ndarray, cashed: dict[int, float], growth: np.ndarray
     ) -> None:
-        """One rebalance, and each asset's `growth` from it to the next."""
+        """Note one rebalance's halted holdings, and each asset's `growth` until the next."""
         for column in frozen:
             self._frozen.setdefault(column, date)
         self._cashed |= dict.fromkeys(cashed, date)
@@ -73,13 +72,11 @@ class HaltLog:
             parts.append(f"turned to cash at their last value: {self._listed(self._cashed)}")
         if parts:
             message = f"holdings that could not be traded were {'; and '.join(parts)}"
-            warnings.warn(f"{message}: see `max_stale` and `delist_after`", MvdaskWarning, 2)
+            warn(f"{message}: see `max_stale` and `delist_after`")
         if self._resumed:
-            warnings.warn(
+            warn(
                 "the returns lack the move of holdings that traded again after they were turned "
-                f"to cash: {self._listed(self._resumed)}: lengthen `delist_after`",
-                MvdaskWarning,
-                stacklevel=2,
+                f"to cash: {self._listed(self._resumed)}: lengthen `delist_after`"
             )
 
     def _listed(self, dates: dict[int, Any]) -> str:

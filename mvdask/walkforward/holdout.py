@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
-
 import numpy as np
 import pandas as pd
 
-from mvdask.errors import MvdaskWarning
-from mvdask.estimation.universe import Universe
+from mvdask.allocators.interface import Solution
+from mvdask.notices import warn
 from mvdask.panel.calendar import label_text
 from mvdask.panel.source import Source
-from mvdask.runtime.runner import Runner
 from mvdask.stream.fold import fold
 from mvdask.stream.infinite import refuse_infinite
 from mvdask.stream.large_moves import LargeMoves
@@ -19,21 +16,18 @@ from mvdask.stream.moments import Moments
 from mvdask.stream.product import Product
 from mvdask.stream.reduction import Combined
 from mvdask.stream.resident import spread
-from mvdask.walkforward.holdings import STRATEGIES
+from mvdask.walkforward.ledger import STRATEGIES
 
 
-def hold_out(
-    runner: Runner,
-    universe: Universe,
-    later: Source,
-    x: np.ndarray,
-    benchmark: np.ndarray,
-    carry: float,
-) -> tuple[pd.DataFrame, LargeMoves]:
-    """Later bars' returns on `x`, equal weights and the benchmark, to any ruin; and large moves.
+def hold_out(solution: Solution, later: Source) -> tuple[pd.DataFrame, LargeMoves]:
+    """The later bars' returns on the solved weights, on equal ones and on the benchmark.
 
-    `carry` is what the cash earns in a bar, less the fee on shorts.
+    They end early if a strategy is ruined. The bars' large moves come with them.
     """
+    aligned, window, request, answer = solution
+    runner, universe = window.risk.runner, window.universe
+    x, benchmark = answer.points[0].x, request.mandate.benchmark
+    carry = aligned.carry.after(universe.widened(x[None])[0], 1, window.periods_per_year)
     can_trade = universe.can_trade
     portfolios = universe.widened(np.stack([x, can_trade / can_trade.sum(), benchmark]))
     reduction = Combined(Moments(), Product(portfolios, np.zeros(3), keep_series=True))
@@ -44,12 +38,10 @@ def hold_out(
     gains = sums.deviations().T + np.array([carry, 0.0, 0.0])
     returns = pd.DataFrame(gains, later.times, [*STRATEGIES, "benchmark"])
     for row, strategy in np.argwhere(returns[STRATEGIES].to_numpy() <= -1)[:1]:
-        warnings.warn(
+        warn(
             f"the strategy {STRATEGIES[strategy]!r} has lost all its value by "
             f"{label_text(later.times[row])}, so the test stops there: tighten the limits on "
-            "shorts, or check that bar",
-            MvdaskWarning,
-            stacklevel=2,
+            "shorts, or check that bar"
         )
         returns = returns.iloc[: row + 1].clip(lower=-1.0)
     return returns, moments.moves

@@ -1,9 +1,7 @@
-"""Takes a backtest's windows in batches, whose members share their sketches and passes."""
+"""Walks through a backtest's rebalances, in batches of windows that share their passes."""
 
 from __future__ import annotations
 
-import logging
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import groupby
@@ -12,324 +10,219 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mvdask.errors import InputError, MvdaskWarning
+from mvdask.allocators.interface import Question, Solution
+from mvdask.errors import InputError
 from mvdask.estimation.first_pass import first_pass
-from mvdask.estimation.folds import Folds
 from mvdask.estimation.shared_pass import shared_first_pass
-from mvdask.estimation.statistics import (
-    WindowStatistics,
-    decayed,
-    half_life_bars,
-    plan_of_bars,
-    window_statistics,
-)
-from mvdask.estimation.universe import OUTSIDE
+from mvdask.estimation.statistics import PanelStatistics, decayed, half_life_bars, plan_of_bars
 from mvdask.mandate.aligned import AlignedMandate
-from mvdask.mandate.timeline import COSTS, Timeline
+from mvdask.mandate.timeline import COSTS
 from mvdask.mandate.trading import Holdings
-from mvdask.methods import method_for
-from mvdask.methods.exact.windows import solve_windows
-from mvdask.methods.forecast import CrossValidation
-from mvdask.methods.interface import Answer
-from mvdask.methods.optimism import Optimism
-from mvdask.options.estimates import LEDOIT_WOLF
 from mvdask.options.settings import BacktestSettings
-from mvdask.panel import calendar
+from mvdask.panel.calendar import label_text
 from mvdask.panel.durations import Duration
 from mvdask.panel.source import Source
+from mvdask.pipeline.steps import Pipeline
 from mvdask.runtime.runner import Runner
 from mvdask.solver.objectives import Request
 from mvdask.stream.drift import Drift, drift
-from mvdask.stream.large_moves import NO_MOVES, warn_of_suspect_prices
 from mvdask.walkforward.halts import TradingStatus
-from mvdask.walkforward.holdings import Accounts, after_costs, drifted, target_weights
+from mvdask.walkforward.ledger import Ledger, after_costs, drifted, target_weights
 from mvdask.walkforward.schedule import Rebalance
 
 MOST_WINDOWS = 48
-logger = logging.getLogger("mvdask")
 
 
 class Walk:
+    """Takes each window through the pipeline, from what the one before left. `first` starts it."""
+
     def __init__(
         self,
         runner: Runner,
         panel: Source,
-        settings: BacktestSettings,
-        timeline: Timeline,
-        mandate: AlignedMandate,
+        pipeline: Pipeline,
+        first: AlignedMandate,
         every: Duration,
     ) -> None:
-        """`mandate` is that of the first rebalance."""
-        self._runner, self._panel, self._timeline, self._every = runner, panel, timeline, every
-        self._settings, self._optimism = settings, Optimism(settings)
-        self._method, self._accounts = method_for(settings), Accounts(mandate)
-        estimates = settings.estimates
-        # These take passes of their own to estimate each window.
-        is_fitted = estimates.shrinkage == LEDOIT_WOLF or estimates.has_factors or estimates.horizon
-        self._shares = self._method.shares_passes and not (is_fitted or estimates.supplied)
-        weighs_costs = settings.has_target or settings.objective.seeks_return
-        has_costs = mandate.has_trading_costs or not timeline.dated.keys().isdisjoint(COSTS[:2])
+        settings = pipeline.settings
+        assert isinstance(settings, BacktestSettings)
+        self._runner, self._panel, self._pipeline, self._every = runner, panel, pipeline, every
+        self._settings, self._ledger = settings, Ledger(first)
+        has_dated_costs = not pipeline.timeline.dated.keys().isdisjoint(COSTS[:2])
+        weighs_costs = settings.needs_return and (first.has_trading_costs or has_dated_costs)
         # Whether a window's problem depends on all the weights before it, not only frozen ones.
-        self._is_chained = mandate.limits_trades or (weighs_costs and has_costs)
+        self._is_chained = first.limits_trades or weighs_costs
         self._status = TradingStatus.unknown(len(panel.assets))
-        # For each rebalance, how many assets the data excluded, and among how many.
-        self._exclusions: list[tuple[int, int]] = []
-        # What tells suspect prices, as in `WindowStatistics`, over the windows so far.
-        self._moves, self._deviations = NO_MOVES, np.full(len(panel.assets), np.nan)
 
-    def through(self, rebalances: list[Rebalance]) -> Accounts:
-        times = self._panel.times[rebalances[0].first : rebalances[0].stop]
-        half_life = half_life_bars(self._settings.estimates, times, self._periods_per_year(times))
-        most = MOST_WINDOWS if self._shares else 1
+    def through(self, rebalances: list[Rebalance]) -> Ledger:
+        """Make all these rebalances, and return their books."""
+        settings, times = self._settings, self._panel.times[slice(*rebalances[0][:2])]
+        half_life = half_life_bars(settings.estimates, times, settings.periods_in_year(times))
+        most = MOST_WINDOWS if self._pipeline.allocator.shares_passes else 1
         done, size = 0, most
-        try:
+        with self._pipeline.checks:
             while done < len(rebalances):
                 count = self._batch(rebalances[done : done + size], half_life)
                 # If this batch was cut short, a long one would only be cut again.
                 done, size = done + count, min(2 * count, most)
-        finally:
-            # Also after a refusal, which a wrong price may have caused.
-            panel, held = self._panel, self._accounts.largest_weights
-            warn_of_suspect_prices(
-                self._moves, self._deviations, panel.times, panel.offset, panel.assets, held
-            )
-        self._tell_exclusions()
-        self._optimism.warn()
-        self._accounts.halts.warn()
-        return self._accounts
+        self._ledger.halts.warn()
+        return self._ledger
 
     def _batch(self, rebalances: list[Rebalance], half_life: float | None) -> int:
-        """Make the first of these rebalances and as many more as suits. Returns how many."""
+        """Make the first of these rebalances and as many more as suits, and return how many."""
         sources = [decayed(self._panel.rows(at.first, at.stop), half_life) for at in rebalances]
         with _dated(sources[0].times):
-            windows, statuses = self._estimate(sources)
-            self._note_moves(windows[0])
-            periods = [self._panel.rows(at.stop, at.until) for at in rebalances[: len(windows)]]
-            growth = self._growth_in_advance(windows, statuses, periods)
-            for mandate, served in groupby(windows, self._mandate):
-                mandate.prepare(list(served))
-            requests, answers = self._solve(windows, statuses, growth)
-        for window, request, answer in zip(windows, requests, answers, strict=False):
-            with _dated(window.times):
-                self._method.require_reachable(request, answer, window.periods_per_year)
-        weights, bought = self._trade(windows, statuses, answers, growth)
+            questions, statuses = self._estimate(sources)
+            periods = [self._panel.rows(at.stop, at.until) for at in rebalances[: len(questions)]]
+            growth = self._growth_in_advance(questions, statuses, periods)
+            for aligned, served in groupby(questions, lambda each: each.aligned):
+                aligned.prepare([each.window for each in served])
+            solutions = self._allocate(questions, statuses, growth)
+        facts = []
+        for solution in solutions:
+            with _dated(solution.window.times):
+                self._pipeline.check(solution)
+                facts.append(self._facts(solution))
+        weights, bought = self._trade(solutions, statuses, growth)
         followed = bought
         if self._settings.objective.benchmark is not None:
-            followed = [
-                np.vstack([rows, self._mandate(window).whole_benchmark])
-                for rows, window in zip(bought, windows, strict=False)
-            ]
-        drifts = drift(self._runner, periods[: len(answers)], followed)
-        for at, answer in enumerate(answers):
-            window, self._status = windows[at], statuses[at]
-            self._note_moves(window)
-            self._moves += drifts[at].moves
-            self._optimism.note(window, requests[at].mandate, answer)
-            facts = self._facts(window, requests[at], answer)
-            self._accounts.record(
-                self._mandate(window),
-                window,
-                self._status,
-                weights[at],
-                bought[at],
-                drifts[at],
-                periods[at].times,
-                facts,
+            pairs = zip(bought, solutions, strict=True)
+            followed = [np.vstack([rows, each.aligned.whole_benchmark]) for rows, each in pairs]
+        for at, held in enumerate(drift(self._runner, periods[: len(solutions)], followed)):
+            self._pipeline.checks.moves += held.moves
+            self._status, traded = statuses[at], (weights[at], bought[at])
+            self._ledger.record(
+                *questions[at], self._status, *traded, held, periods[at].times, facts[at]
             )
-            outside = list(self._accounts.excluded.values()).count(OUTSIDE)
-            among = len(self._panel.assets) - outside
-            self._exclusions.append((len(self._accounts.excluded) - outside, among))
-        return len(answers)
+        return len(solutions)
 
-    def _estimate(
-        self, sources: list[Source]
-    ) -> tuple[list[WindowStatistics], list[TradingStatus]]:
-        """A later window that cannot be estimated is left for its own batch to report.
+    def _statistics(self, sources: list[Source]) -> Iterator[PanelStatistics]:
+        """Take the first pass, for the first window and as many more as can share it."""
+        runner, allocator = self._runner, self._pipeline.allocator
+        plan = plan_of_bars(runner, sources[0], self._settings, allocator.method.first_pass)
+        if allocator.shares_passes:
+            found = shared_first_pass(runner, sources, plan)
+        else:
+            found = [first_pass(runner, sources[0], plan)]
+        for source, sums in zip(sources, found, strict=False):
+            # From the window's own timestamps, so that later ones cannot change its weights.
+            year = self._settings.periods_in_year(source.times)
+            yield PanelStatistics(runner, source, sums, year, allocator.method.first_pass)
+
+    def _estimate(self, sources: list[Source]) -> tuple[list[Question], list[TradingStatus]]:
+        """Estimate these windows, up to a later one that fails, which its own batch will report.
 
         What a later window starts from is not known yet, so it keeps every halted asset that the
         window before it might hold.
         """
-        runner, settings = self._runner, self._settings
-        planner = self._method.first_pass
-        plan = plan_of_bars(runner, sources[0], settings, planner)
-        if self._shares:
-            found = shared_first_pass(runner, sources, plan)
-        else:
-            found = [first_pass(runner, sources[0], plan)]
-        windows, statuses, status = list[WindowStatistics](), list[TradingStatus](), self._status
-        for source, sums in zip(sources, found, strict=False):
+        pipeline, status = self._pipeline, self._status
+        questions, statuses = list[Question](), list[TradingStatus]()
+        for statistics in self._statistics(sources):
+            source, last = statistics.source, statistics.sums.moments.last
+            status = status.following(self._panel, source, last, self._settings)
             try:
-                mandate = self._timeline.at(source.times[-1])
+                aligned = pipeline.align(source.times[-1])
+                if questions:
+                    before = questions[-1].window.universe.columns
+                    may_hold = np.isin(np.arange(len(source.assets)), before) & ~status.is_delisted
+                    # A halted asset stays in the benchmark only if it is held, which is unknown.
+                    benchmark = aligned.benchmark
+                    if benchmark is not None and benchmark[may_hold & status.is_halted].any():
+                        break
+                    questions.append(pipeline.estimate(statistics, aligned, may_hold))
+                else:
+                    held = self._ledger.held(status)[0].weights
+                    questions.append(pipeline.estimate(statistics, aligned, held != 0))
+                    pipeline.checks.of_window(questions[0].window, aligned.settings, held)
             except InputError:
-                if not windows:
+                if not questions:
                     raise
                 break
-            benchmark = mandate.benchmark
-            status = status.following(self._panel, source, sums.moments.last, settings)
-            if windows:
-                may_hold = _in_universe(windows[-1]) & ~status.is_delisted
-                # A halted asset stays in the benchmark only if it is held, so that must be known.
-                if benchmark is not None and benchmark[may_hold & status.is_halted].any():
-                    break
-            else:
-                may_hold = self._accounts.held(status)[0].weights != 0
-            rate = self._periods_per_year(source.times)
-            try:
-                window = window_statistics(
-                    runner,
-                    source,
-                    sums,
-                    mandate.settings,
-                    rate,
-                    planner,
-                    True,
-                    may_hold,
-                    benchmark,
-                    mandate.is_member,
-                )
-            except InputError:
-                if not windows:
-                    raise
-                break
-            windows.append(window)
             statuses.append(status)
-        return windows, statuses
+        return questions, statuses
+
+    def _is_linked(self, questions: list[Question]) -> bool:
+        """Whether a window's request depends on any of the weights before it."""
+        return self._is_chained or any(each.window.universe.frozen for each in questions[1:])
 
     def _growth_in_advance(
-        self, windows: list[WindowStatistics], statuses: list[TradingStatus], periods: list[Source]
+        self, questions: list[Question], statuses: list[TradingStatus], periods: list[Source]
     ) -> list[Drift]:
         """The assets' growth between the rebalances, or none if no weights depend on it."""
-        equal = self._accounts.held(statuses[0])[1].weights * statuses[0].is_halted != 0
-        is_needed = self._is_chained or any(window.universe.frozen for window in windows[1:])
-        if len(windows) > 1 and (equal & statuses[1].is_halted & ~statuses[1].is_delisted).any():
-            is_needed = True
-        if not is_needed:
+        stuck = self._ledger.held(statuses[0])[1].weights * statuses[0].is_halted != 0
+        stays = any((stuck & each.is_halted & ~each.is_delisted).any() for each in statuses[1:2])
+        if not (stays or self._is_linked(questions)):
             return []
-        nothing = [np.empty((0, len(self._panel.assets)))] * (len(windows) - 1)
+        nothing = [np.empty((0, len(self._panel.assets)))] * (len(questions) - 1)
         return drift(self._runner, periods[:-1], nothing)
 
-    def _solve(
-        self,
-        windows: list[WindowStatistics],
-        statuses: list[TradingStatus],
-        growth: list[Drift],
-    ) -> tuple[list[Request], list[Answer]]:
-        is_linked = self._is_chained or any(window.universe.frozen for window in windows[1:])
+    def _allocate(
+        self, questions: list[Question], statuses: list[TradingStatus], growth: list[Drift]
+    ) -> list[Solution]:
+        is_linked = self._is_linked(questions)
         # By place: what the window starts from, and its request with the weights that it rests on.
-        starts = {0: self._accounts.held(statuses[0])[0]}
+        starts = {0: self._ledger.held(statuses[0])[0]}
         built: dict[int, tuple[np.ndarray, Request]] = {}
 
         def build_request(place: int, earlier: np.ndarray | None) -> Request:
-            window = windows[place]
+            window, is_halted = questions[place].window, statuses[place].is_halted
             if is_linked and earlier is not None:
-                weights = windows[place - 1].universe.widened(earlier[None])[0]
-                rates = self._mandate(windows[place - 1]).rates
-                bought = after_costs(weights, starts[place - 1], statuses[place - 1], rates)
-                starts[place] = self._drifted(
-                    bought, windows[place - 1], growth[place - 1], statuses[place]
+                aligned, before = questions[place - 1]
+                weights = before.universe.widened(earlier[None])[0]
+                bought = after_costs(weights, starts[place - 1], statuses[place - 1], aligned.rates)
+                starts[place] = _drifted(
+                    bought, questions[place - 1], growth[place - 1], statuses[place]
                 )
-            held = starts.get(place) if place or self._accounts.has_holdings else None
+            held = starts.get(place) if place or self._ledger.has_holdings else None
+            if held is not None and not self._is_chained:
+                held = Holdings(held.weights * is_halted)
             basis = np.empty(0)
             if held is not None:
-                basis = (
-                    held.weights if self._is_chained else held.weights[statuses[place].is_halted]
-                )
+                basis = held.weights if self._is_chained else held.weights[is_halted]
             if place not in built or not np.array_equal(built[place][0], basis):
                 rate = window.periods_per_year
                 years = self._every.bars(window.times, rate) / rate
-                if held is not None and not self._is_chained:
-                    held = Holdings(held.weights * statuses[place].is_halted)
-                built[place] = basis, self._mandate(window).build_request(window, held, years)
+                built[place] = basis, self._pipeline.request(questions[place], held, years)
             return built[place][1]
 
-        if self._shares:
-            answers = solve_windows([window.risk for window in windows], build_request, is_linked)
-        else:
-            answers = [self._method.solve(windows[0].risk, build_request(0, None))]
-        return [built[place][1] for place in range(len(answers))], answers
+        return self._pipeline.allocate(questions, build_request, is_linked)
 
     def _trade(
-        self,
-        windows: list[WindowStatistics],
-        statuses: list[TradingStatus],
-        answers: list[Answer],
-        growth: list[Drift],
+        self, solutions: list[Solution], statuses: list[TradingStatus], growth: list[Drift]
     ) -> tuple[list[np.ndarray], list[np.ndarray]]:
         """Both strategies' weights at each rebalance, before and after its costs are paid."""
         weights, bought = [], list[np.ndarray]()
-        for at, (window, status, answer) in enumerate(
-            zip(windows, statuses, answers, strict=False)
-        ):
+        for at, (aligned, window, _, answer) in enumerate(solutions):
             # Only frozen holdings matter here, and with no `growth` the later windows have none.
-            before = [Holdings(np.zeros(len(self._panel.assets)))] * 2
+            before, status = [Holdings(np.zeros(len(self._panel.assets)))] * 2, statuses[at]
             if at == 0:
-                before = self._accounts.held(status)
+                before = self._ledger.held(status)
             elif growth:
+                earlier = Question(*solutions[at - 1][:2])
                 with _dated(window.times):
-                    before = [
-                        self._drifted(row, windows[at - 1], growth[at - 1], status)
-                        for row in bought[-1]
-                    ]
+                    before = [_drifted(row, earlier, growth[at - 1], status) for row in bought[-1]]
             weights.append(target_weights(window.universe, answer.points[0].x, before))
-            pairs, rates = zip(weights[-1], before, strict=True), self._mandate(window).rates
+            pairs, rates = zip(weights[-1], before, strict=True), aligned.rates
             bought.append(np.stack([after_costs(row, held, status, rates) for row, held in pairs]))
         return weights, bought
 
-    def _mandate(self, window: WindowStatistics) -> AlignedMandate:
-        return self._timeline.at(window.times[-1])
-
-    def _drifted(
-        self, bought: np.ndarray, window: WindowStatistics, held: Drift, status: TradingStatus
-    ) -> Holdings:
-        carry = self._mandate(window).carry.after(bought, len(held.gains), window.periods_per_year)
-        return drifted(bought, held.growth, carry, status)
-
-    def _note_moves(self, window: WindowStatistics) -> None:
-        self._moves += window.moves
-        # A halted asset's deviation is too low, so its earlier one stands if there is one.
-        is_kept = np.isnan(window.deviations) | window.universe.is_halted & (self._deviations > 0)
-        self._deviations = np.where(is_kept, self._deviations, window.deviations)
-
-    def _facts(self, window: WindowStatistics, request: Request, answer: Answer) -> dict[str, Any]:
-        point = answer.points[0]
-        is_tracking = self._settings.objective.benchmark is not None
-        risk = "tracking_error" if is_tracking else "annual_volatility"
-        forecast, settings = {}, self._mandate(window).settings
-        if settings.cross_validate:
-            with _dated(window.times):
-                [found] = CrossValidation(
-                    Folds(window, settings), settings, request, answer
-                ).forecasts()
-            name = "forecast_" + risk.removeprefix("annual_")
-            forecast[name] = found[name]
+    def _facts(self, solution: Solution) -> dict[str, Any]:
+        """A rebalance's figures in sample, and any forecast, by their columns in the result."""
+        point, year = solution.answer.points[0], solution.window.periods_per_year
+        risk = "annual_volatility" if solution.aligned.benchmark is None else "tracking_error"
+        name = f"forecast_{risk.removeprefix('annual_')}"
+        [forecast] = self._pipeline.forecast(solution)
         return {
-            "annual_return": window.periods_per_year * request.mandate.gross_return(point.x),
-            risk: (window.periods_per_year * point.at.variance) ** 0.5,
-            **forecast,
+            "annual_return": year * solution.request.mandate.gross_return(point.x),
+            risk: (year * point.at.variance) ** 0.5,
+            **({name: forecast[name]} if forecast else {}),
             "gap": point.gap,
         }
 
-    def _periods_per_year(self, times: pd.Index) -> float:
-        """From the window's own timestamps, so that later ones cannot change its weights."""
-        return self._settings.periods_per_year or calendar.periods_per_year(times)
 
-    def _tell_exclusions(self) -> None:
-        counts, assets = (
-            [count for count, _ in self._exclusions],
-            max(n for _, n in self._exclusions),
-        )
-        summary = (
-            f"the windows excluded from {min(counts):,} to {max(counts):,} of {assets:,} assets"
-        )
-        if all(2 * count > among for count, among in self._exclusions):
-            cure = "to keep them, lower `min_coverage`, or shorten `window`"
-            warnings.warn(f"{summary}: {cure}", MvdaskWarning, stacklevel=2)
-        elif max(counts):
-            logger.info(summary)
-
-
-def _in_universe(window: WindowStatistics) -> np.ndarray:
-    return window.universe.widened(np.ones((1, len(window.mean))))[0] != 0
+def _drifted(bought: np.ndarray, at: Question, held: Drift, status: TradingStatus) -> Holdings:
+    carry = at.aligned.carry.after(bought, len(held.gains), at.window.periods_per_year)
+    return drifted(bought, held.growth, carry, status)
 
 
 @contextmanager
@@ -337,4 +230,4 @@ def _dated(times: pd.Index) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"at the rebalance of {calendar.label_text(times[-1])}: {error}") from None
+        raise InputError(f"at the rebalance of {label_text(times[-1])}: {error}") from None

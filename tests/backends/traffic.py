@@ -65,6 +65,6 @@ def small_store(path, values, chunk_rows):
     times = pd.bdate_range("2020-01-01", periods=len(values))
     frame = pd.DataFrame(values, times).add_prefix("A")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("mvdask.ingestion.pipeline.build.rows_per_block", lambda *_: chunk_rows)
+        patch.setattr("mvdask.ingestion.assembly.build.rows_per_block", lambda *_: chunk_rows)
         mvdask.ingest(frame, path, options=mvdask.ReadOptions(kind="returns"), overwrite=True)
     return path

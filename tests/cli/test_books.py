@@ -8,8 +8,8 @@ import pytest
 
 import mvdask
 from mvdask import InputError
-from mvdask.mandate.tables import Tables
-from tests.portfolio.mandates import named_returns
+from mvdask.tables.reader import Tables
+from tests.mandates import named_returns
 
 RETURNS = named_returns(0, 120, 6)
 NEUTRAL = ["--budget", "0", "--min-weight", "-20%", "--max-weight", "20%", "--risk-aversion", "1"]

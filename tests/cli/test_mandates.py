@@ -3,7 +3,7 @@ import pytest
 
 import mvdask
 from mvdask import Constraints, Estimates, Objective
-from tests.portfolio.mandates import named_returns
+from tests.mandates import named_returns
 
 NAMES = ["000001", "NA", "=cmd()", "d"]
 RETURNS = named_returns(5, 120, 4).set_axis(NAMES, axis=1)

@@ -1,7 +1,7 @@
 import pytest
 
+from mvdask.ingestion.assembly import build, staging
 from mvdask.ingestion.formats import parts, tables
-from mvdask.ingestion.pipeline import build, staging
 
 
 @pytest.fixture

@@ -12,8 +12,8 @@ import xarray as xr
 import mvdask
 from mvdask.errors import InputError
 from mvdask.ingestion import inputs
+from mvdask.ingestion.assembly.rules import looks_like_prices
 from mvdask.ingestion.options import ReadOptions
-from mvdask.ingestion.pipeline.rules import looks_like_prices
 from tests.ingestion.helpers import (
     as_long,
     assert_same,

@@ -35,7 +35,7 @@ OLD, NEW = returns_by_the_rules(PRICES.iloc[:12, :3]), returns_by_the_rules(PRIC
 KILLER = """
 import itertools, os, shutil, signal, sys
 import dask
-from mvdask.ingestion.pipeline import build
+from mvdask.ingestion.assembly import build
 from mvdask.ingestion.ingest import ingest
 
 source, folder, mode = sys.argv[1:]

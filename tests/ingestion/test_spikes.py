@@ -8,7 +8,7 @@ import mvdask
 from mvdask import ReadOptions
 from mvdask.ingestion.inputs import open_source
 from tests.ingestion.helpers import files_of, stored
-from tests.portfolio.mandates import named_returns
+from tests.mandates import named_returns
 
 pytestmark = pytest.mark.usefixtures("tiny_chunks")
 CLEAN = 50 * (1 + named_returns(4, 130, 24)).cumprod()

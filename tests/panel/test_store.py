@@ -11,7 +11,7 @@ from click.testing import CliRunner
 
 import mvdask
 from mvdask.cli.panels import info
-from mvdask.ingestion.pipeline import build
+from mvdask.ingestion.assembly import build
 from mvdask.panel import writer
 from mvdask.panel.location import shown
 

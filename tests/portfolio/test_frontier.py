@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import mvdask
-from tests.portfolio.mandates import Case, assert_optimal, force_rounds, named_returns
+from tests.mandates import Case, assert_optimal, force_rounds, named_returns
 
 RETURNS = named_returns(2, 150, 50)
 MANDATES = [(), ("bounds", "decay", "shrink"), ("groups", "gross"), ("linear", "turnover", "costs")]

@@ -10,8 +10,8 @@ from mvdask.estimation.first_pass import SampleCovariance
 from mvdask.methods import full
 from mvdask.methods.exact import screen
 from mvdask.risk.covariance import FactorCovariance
+from tests.mandates import force_rounds
 from tests.oracles import centred_factor, least_variance, random_returns
-from tests.portfolio.mandates import force_rounds
 
 RETURNS = random_returns(0, 500, 120, missing=0.02)
 FACTOR, MEAN = centred_factor(RETURNS)

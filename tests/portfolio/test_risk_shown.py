@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mvdask
-from mvdask.portfolio.risk_split import split_risk
+from mvdask.pipeline.risk_split import split_risk
 from mvdask.risk.factors import Factors
 from tests.oracles import random_returns
 

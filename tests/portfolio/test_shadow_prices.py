@@ -8,7 +8,7 @@ import pytest
 
 import mvdask
 from mvdask import Constraints, Objective
-from tests.portfolio.books import AIMS, RATE, Book, random_book
+from tests.books import AIMS, RATE, Book, random_book
 
 STEP = 2e-5
 

@@ -8,7 +8,7 @@ import pytest
 import mvdask
 from mvdask import Estimates
 from mvdask.panel import arrays
-from tests.portfolio.mandates import named_returns
+from tests.mandates import named_returns
 
 CLEAN = 50 * (1 + named_returns(7, 200, 40)).cumprod()
 

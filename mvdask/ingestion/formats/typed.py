@@ -6,7 +6,6 @@ import ast
 import csv
 import datetime
 import io
-import warnings
 from collections.abc import Iterable, Iterator
 from functools import cache
 from typing import IO, Any
@@ -22,6 +21,7 @@ from mvdask.ingestion.parsing.columns import plan_columns
 from mvdask.ingestion.parsing.converter import BarConverter
 from mvdask.ingestion.parsing.plan import ColumnPlan, TableSample
 from mvdask.ingestion.parsing.vocabulary import role_of
+from mvdask.notices import ignoring
 
 _BATCH_CELLS = 12_000_000
 _BATCH_ROWS = 500_000
@@ -136,8 +136,7 @@ def sheets(handle: IO[bytes], label: str, wanted: str | None) -> Iterator[tuple[
     """Each worksheet's name and its cells as CSV, in which line n is row n."""
     import openpyxl
 
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="openpyxl")
+    with ignoring("openpyxl"):
         try:
             book = openpyxl.load_workbook(handle, read_only=True, data_only=True)
         except (KeyError, ValueError) as error:

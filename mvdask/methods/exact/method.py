@@ -1,10 +1,7 @@
-"""`exact` for one window: a portfolio, or the points of a frontier."""
+"""The `exact` method: the true optimum, found with the sketch's help and proven on the panel."""
 
 from __future__ import annotations
 
-from dataclasses import replace
-
-from mvdask.estimation.factor_risk import FactorRisk
 from mvdask.estimation.first_pass import (
     WHOLE_ASSETS,
     PassPlan,
@@ -12,16 +9,14 @@ from mvdask.estimation.first_pass import (
     screening_pass,
     sketch_pass,
 )
-from mvdask.estimation.risk_model import PanelRisk, RiskModel
+from mvdask.estimation.risk_model import RiskModel
 from mvdask.methods.exact import screen
-from mvdask.methods.exact.parity import solve_by_products
-from mvdask.methods.exact.search import Search, certify_all, extend_all
-from mvdask.methods.interface import Answer, Method, solve_on_worker
+from mvdask.methods.exact.driver import solve_windows
+from mvdask.methods.interface import Answer, BuildRequest, Method, solve_whole
 from mvdask.panel.source import Source
 from mvdask.runtime.memory import Need
 from mvdask.runtime.workers import Worker
-from mvdask.solver.objectives import Request, solve_objectives
-from mvdask.solver.tracking import RiskFunction
+from mvdask.solver.objectives import Request
 from mvdask.stream.sketch import Sketching
 
 
@@ -30,6 +25,13 @@ class ExactMethod(Method):
 
     def solve(self, risk: RiskModel, request: Request) -> Answer:
         return solve_exactly(risk, request)
+
+    def solve_together(
+        self, risks: list[RiskModel], build_request: BuildRequest, is_chained: bool
+    ) -> list[Answer]:
+        if len(risks) == 1:
+            return super().solve_together(risks, build_request, is_chained)
+        return solve_windows(risks, build_request, is_chained)
 
     def first_pass(
         self, source: Source, workers: list[Worker], stored: Sketching | None
@@ -52,22 +54,5 @@ class ExactMethod(Method):
 
 
 def solve_exactly(risk: RiskModel, request: Request) -> Answer:
-    if isinstance(risk, FactorRisk):
-        with risk.runner.stage("solve"):
-            request = replace(request, uses_npga=False)
-            return Answer(solve_objectives(RiskFunction(risk.covariance), request))
-    assert isinstance(risk, PanelRisk)
-    if whole := risk.whole():
-        return Answer(solve_on_worker(risk.runner, "solve", request, whole))
-    return solve_by_search(risk, request)
-
-
-def solve_by_search(risk: PanelRisk, request: Request) -> Answer:
-    if request.is_parity:
-        return solve_by_products([risk], lambda *_: request)[0]
-    search = Search(risk, request)  # Screens with the sketch's model, and chooses a route.
-    while search.open:
-        extend_all([search])  # On the Gram route, a pass for the working set's covariance.
-        search.solve(request)
-        certify_all([search])  # A pass for the proof, which also guides the next solve.
-    return search.answer
+    """Find and certify one window's optimum: on all of Σ, by a working set, or by products."""
+    return solve_whole(risk, request) or solve_windows([risk], lambda *_: request)[0]

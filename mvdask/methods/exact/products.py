@@ -9,7 +9,7 @@ import numpy as np
 from mvdask.estimation.risk_model import PanelRisk
 from mvdask.methods.exact import screen
 from mvdask.risk.covariance import FactorCovariance
-from mvdask.runtime.runner import one_blas_thread
+from mvdask.runtime.blas import one_blas_thread
 from mvdask.solver.certificate import Solved
 from mvdask.solver.objectives import Request
 from mvdask.solver.preconditioned import PreconditionedSteps

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from mvdask.risk.covariance import FactorCovariance
-from mvdask.runtime.runner import one_blas_thread
+from mvdask.runtime.blas import one_blas_thread
 from mvdask.solver.certificate import Solved
 from mvdask.solver.mandate import Mandate
 from mvdask.solver.objectives import Request, solve_objectives

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import math
+from abc import ABC, abstractmethod
 from dataclasses import replace
 
 import numpy as np
@@ -25,17 +26,55 @@ from mvdask.stream.windows import fold_windows
 logger = logging.getLogger("mvdask")
 
 
-class Search:
-    """`is_shared` says that other windows take the same passes."""
+class Search(ABC):
+    """One window's goals on their way to a proof. It asks for passes, and absorbs their sums."""
+
+    risk: PanelRisk
+    request: Request
+    # One for each goal, over all the assets, and the places of those not yet proven.
+    points: list[Solved]
+    open: list[int]
+    route: WorkingSet | Products | None = None
+
+    @property
+    def answer(self) -> Answer:
+        return Answer(self.points)
+
+    @property
+    @abstractmethod
+    def latest(self) -> np.ndarray | None:
+        """The best weights so far for the first goal."""
+
+    @abstractmethod
+    def solve(self, request: Request) -> None:
+        """Take the open goals as far as can be done with no pass."""
+
+    @abstractmethod
+    def active_weights(self) -> np.ndarray:
+        """The portfolios, a row each, whose products with Σ the search wants next."""
+
+    def refining_pass(self) -> list[Product]:
+        """Any other products that it wants from that pass."""
+        return self.route.refining_pass() if isinstance(self.route, Products) else []
+
+    @abstractmethod
+    def certify(self, sums: Partials, takes_previous: bool) -> None:
+        """Prove the open goals over all assets, and choose the next step for those that fail."""
+
+
+class OptimumSearch(Search):
+    """Finds and certifies one window's optimum, by a working set or by products.
+
+    `is_shared` says that other windows take the same passes.
+    """
+
+    route: WorkingSet | Products
 
     def __init__(
         self, risk: PanelRisk, request: Request, is_shared: bool = False, guide: Guide | None = None
     ) -> None:
         self.risk, self.request, self._is_shared = risk, request, is_shared
-        # One for each goal, over all the assets, and the places of those not yet proven.
-        self.points: list[Solved] = []
-        self.open = list(range(len(request.goals)))
-        self.route: WorkingSet | Products
+        self.points, self.open = [], list(range(len(request.goals)))
         self._has_left_products = False
         with risk.runner.stage("screen"):
             self._model = guide.model if guide else risk.approximation()
@@ -60,11 +99,9 @@ class Search:
 
     @property
     def latest(self) -> np.ndarray | None:
-        """The best weights so far for the first goal."""
         return next((point.x for point in self.points or self._guesses), None)
 
     def solve(self, request: Request) -> None:
-        """Take the open goals as far as the route can. Their gaps hold only once certified."""
         if request is not self.request or 0 in self.open:
             # The later goals are set by the first one's answer.
             self.request, self.open = request, list(range(len(request.goals)))
@@ -74,15 +111,7 @@ class Search:
         if isinstance(self.route, WorkingSet) and self.route.has_all:
             self.open = []
 
-    def product_pass(self) -> Combined:
-        weights = self.risk.sample.product_pass(self.active_weights())
-        return Combined(weights, *self.refining_pass())
-
-    def refining_pass(self) -> list[Product]:
-        return self.route.refining_pass() if isinstance(self.route, Products) else []
-
     def certify(self, sums: Partials, takes_previous: bool) -> None:
-        """Prove the open goals over all assets, and choose the next step for those that fail."""
         mandate, tolerance, route = self.request.mandate, self.request.tolerance, self.route
         products, taken = self.risk.product_of(sums.parts[0], self.active_weights()), self.open
         self.open = []
@@ -213,12 +242,14 @@ def extend_all(searches: list[Search]) -> None:
         each.extend(result)
 
 
-def certify_all(searches: list[Search], takes_previous: bool = False) -> None:
-    """One pass that certifies each window's open goals."""
+def products_for(searches: list[Search]) -> list[tuple[Search, Partials]]:
+    """Take one pass for the products that the open searches want, and pair each with its sums."""
     if not (searches := [each for each in searches if each.open]):
-        return
-    runner, sources = searches[0].risk.runner, [each.risk.sample.source for each in searches]
-    passes = [each.product_pass() for each in searches]
-    sums = runner.fetch_all(fold_windows(runner, "certify", sources, passes))
-    for each, result in zip(searches, sums, strict=True):
-        each.certify(result, takes_previous)
+        return []
+    runner, samples = searches[0].risk.runner, [each.risk.sample for each in searches]
+    passes = [
+        Combined(sample.product_pass(each.active_weights()), *each.refining_pass())
+        for each, sample in zip(searches, samples, strict=True)
+    ]
+    sums = fold_windows(runner, "certify", [sample.source for sample in samples], passes)
+    return list(zip(searches, runner.fetch_all(sums), strict=True))

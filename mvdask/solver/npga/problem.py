@@ -24,16 +24,10 @@ class Point:
 
 
 @dataclass(frozen=True)
-class Problem:
-    """Minimise x'Σx + linear'x + constant over `feasible`.
-
-    The sum must be a variance, so never negative: the last two terms come from assets held fixed.
-    """
+class OnCovariance:
+    """A covariance with its diagonal, which the solvers scale by."""
 
     covariance: Covariance
-    feasible: Feasible
-    linear: np.ndarray | float = 0.0
-    constant: float = 0.0
 
     @cached_property
     def variances(self) -> np.ndarray:
@@ -42,6 +36,18 @@ class Problem:
     @cached_property
     def metric(self) -> np.ndarray:
         return stand_in_for_riskless(self.variances)
+
+
+@dataclass(frozen=True)
+class Problem(OnCovariance):
+    """Minimise x'Σx + linear'x + constant over `feasible`.
+
+    The sum must be a variance, so never negative: the last two terms come from assets held fixed.
+    """
+
+    feasible: Feasible
+    linear: np.ndarray | float = 0.0
+    constant: float = 0.0
 
     def evaluate(self, x: np.ndarray, product: np.ndarray | None = None) -> Point:
         product = times(self.covariance, x) if product is None else product

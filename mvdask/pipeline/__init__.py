@@ -1,0 +1,1 @@
+"""The steps behind every verb: align, estimate, allocate, check and measure."""

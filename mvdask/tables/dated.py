@@ -1,0 +1,177 @@
+"""A table with an entry for each date, and which entry a bar may use, as in docs/dated.md."""
+
+from __future__ import annotations
+
+import datetime as dt
+import re
+from collections.abc import Callable, Iterable
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mvdask.errors import InputError
+from mvdask.ingestion.notes import BadCell, ReadContext, quoted
+from mvdask.ingestion.options import ReadOptions
+from mvdask.ingestion.parsing.times import NAIVE, AmbiguousDates, is_time, parse_times
+from mvdask.notices import warn
+from mvdask.panel.calendar import DAY, label_text, wall_clock
+
+# An entry is stale when it is this many times older than the table's longer gaps.
+STALE_GAPS = 1.5
+# The days of a closed market that do not age an entry.
+LONGEST_CLOSURE = 10
+# These dates show when the market closes, if no later bar does.
+RECENT_DATES = 5
+_SPANS = {
+    "Y": r"\d{4}",
+    "Q": r"(?i)\d{4}-?q[1-4]",
+    "M": r"(?i)\d{6}|\d{4}[-/m]\d\d?|\d\d?/\d{4}|\d{4}年\d\d?月|[a-z]{3,9}\.?[- /]?\d{4}",
+}
+
+
+class Bar(NamedTuple):
+    """The last bar of a window."""
+
+    time: pd.Timestamp
+    # The latest date whose last bar has come, as nanoseconds of its midnight.
+    closed: int
+    # How long the market was closed before the bar's date.
+    closure: int
+
+    @classmethod
+    def of(cls, times: pd.DatetimeIndex, time: pd.Timestamp) -> Bar:
+        """The bar at `time`, among a panel's `times`."""
+        row = int(times.searchsorted(time))
+        first = int(times.searchsorted(time - pd.Timedelta(days=2 * LONGEST_CLOSURE)))
+        clock = wall_clock(times[max(min(first, row - 1), 0) : row + 2])
+        has_later = row + 1 < len(times)
+        now = int(clock[-1 - has_later])
+        today, earlier = now - now % DAY, clock[clock // DAY < now // DAY]
+        closes = earlier[np.diff(earlier // DAY, append=today // DAY) > 0][-RECENT_DATES:] % DAY
+        if has_later:
+            is_closing = clock[-1] >= today + DAY
+        elif len(np.unique(clock // DAY)) == len(clock):
+            is_closing = True
+        else:
+            is_closing = len(closes) > 0 and now % DAY >= closes.max()
+        closure = min(now - int(earlier[-1]), LONGEST_CLOSURE * DAY) if len(earlier) else 0
+        return cls(time, today if is_closing else today - DAY, closure)
+
+
+class Dated:
+    """`load` gives the plain table of each of the `stamps`, or None if it is all blank."""
+
+    def __init__(
+        self, what: str, stamps: pd.DatetimeIndex, load: Callable[[int], Any], ages: bool = True
+    ) -> None:
+        if stamps.has_duplicates:
+            twice = label_text(stamps[stamps.duplicated()][0])
+            raise InputError(f"{what} has two entries for {twice}: keep one")
+        if len(stamps) == 0:
+            raise InputError(f"{what} has no entry that is not blank: fill one in")
+        order = stamps.argsort()
+        self.what, self.stamps, self.ages = what, stamps[order].as_unit("ns"), ages
+        self.entry = lru_cache(2)(lambda place: load(int(order[place])))
+        self._is_blank = lru_cache(None)(lambda place: self.entry(place) is None)
+        self._clock = clock = wall_clock(self.stamps)
+        # Midnight among other times of its day is a time. Alone, it is a date.
+        self._is_date = (clock % DAY == 0) & (np.diff(clock // DAY, append=2**62) > 0)
+
+    def place(self, bar: Bar | None) -> int:
+        """The latest entry that is known at the bar. With no bar, the latest of all."""
+        known = np.arange(len(self.stamps)) if bar is None else np.flatnonzero(self._known(bar))
+        place = next((at for at in map(int, known[::-1]) if not self._is_blank(at)), None)
+        if place is not None:
+            return place
+        if len(known) == len(self.stamps) or bar is None:
+            raise InputError(f"{self.what} has no entry that is not blank: fill one in")
+        first, close = self.label(len(known)), ""
+        if self._is_date[len(known)] and first == str(bar.time.date()):
+            close = ", which counts from that day's last bar"
+        raise InputError(
+            f"{self.what} has no entry yet at {label_text(bar.time)}: its first is of {first}"
+            f"{close}; add an earlier one, or move the window later with `start` or `end`"
+        )
+
+    def label(self, place: int) -> str:
+        stamp = self.stamps[place]
+        return str(stamp.date()) if self._is_date[place] else label_text(stamp)
+
+    def warn_if_stale(self, place: int, bar: Bar) -> None:
+        """Warn if the entries that should have followed this one are missing."""
+        if not self.ages or len(self.stamps) < 2:
+            return
+        gaps = np.diff(self._clock)
+        age = bar.time.tz_localize(None).value - self._clock[place]
+        if self._is_date[place]:
+            age = bar.closed - self._clock[place]
+        elif self.stamps.tz is not None:
+            age = bar.time.value - self.stamps[place].value
+        if age - bar.closure > STALE_GAPS * np.quantile(gaps, 0.9, method="lower"):
+            warn(
+                f"{self.what} is stale at {label_text(bar.time)}: its latest entry is of "
+                f"{self.label(place)}, {_span(age)} earlier, and its entries are usually "
+                f"{_span(np.median(gaps))} apart: add the missing ones",
+                ("stale", self.what),
+            )
+
+    def _known(self, bar: Bar) -> np.ndarray:
+        if self.stamps.tz is None or self._is_date.all():
+            is_past = self._clock <= bar.time.tz_localize(None).value
+        elif bar.time.tz is None:
+            raise InputError(
+                f"{self.what} has times in a zone, and the panel has none: give the table's times "
+                "on the panel's clock with no zone, or ingest with a `timezone`"
+            )
+        else:
+            is_past = self.stamps.asi8 <= bar.time.value
+        return np.where(self._is_date, self._clock <= bar.closed, is_past)
+
+
+def _span(nanoseconds: float) -> str:
+    for unit, length in (("day", DAY), ("hour", DAY / 24), ("minute", DAY / 1440)):
+        if (count := round(nanoseconds / length)) and nanoseconds >= length:
+            return f"{count:,} {unit}{'s' * (count > 1)}"
+    return f"{nanoseconds / 1e9:g} s"
+
+
+def is_stamp(cell: Any, named: bool = False) -> bool:
+    """Whether it is a date or a time. More numbers are, under a heading that says so."""
+    if isinstance(cell, dt.date | np.datetime64 | pd.Period):
+        return True
+    return isinstance(cell, str | int | np.integer) and is_time(str(cell).strip(), named)
+
+
+def stamps_of(cells: Iterable[Any], what: str) -> pd.DatetimeIndex:
+    """Dates in any form. A month, quarter or year stands for its last day."""
+    index = cells if isinstance(cells, pd.Index) else pd.Index(list(cells))
+    if index.hasnans or (index.dtype == object and "" in index):
+        raise InputError(f"{what} has a row with no date: give it one")
+    if isinstance(index, pd.PeriodIndex):
+        ends = index.to_timestamp(how="end")
+        return ends.normalize() if (ends.hour == 23).all() else ends
+    if isinstance(index, pd.DatetimeIndex):
+        return index
+    import pyarrow as pa
+
+    texts = [str(cell).strip() for cell in index]
+    try:
+        times, zone, local = parse_times(pa.array(texts), None, ReadContext(ReadOptions()), what)
+    except (BadCell, InputError) as error:
+        fault = f"the dates, such as {quoted(texts[0])}, fit no one order of year, month and day"
+        if isinstance(error, BadCell):
+            fault = f"{quoted(texts[error.row])} is not a time, or is unlike the others"
+        elif isinstance(error, AmbiguousDates):
+            fault = f"no date settles whether {quoted(texts[0])} has the day or the month first"
+        raise InputError(f"{what}: {fault}: write dates as 2024-01-31") from None
+    if local is not None and not (local % DAY).any():
+        times, zone = local, NAIVE
+    stamps = pd.DatetimeIndex(times.view("M8[ns]"))
+    if zone != NAIVE:
+        return stamps.tz_localize("UTC").tz_convert(zone)
+    for span, form in _SPANS.items():
+        if all(re.fullmatch(form, text) for text in texts):
+            return stamps.to_period(span).to_timestamp(how="end").normalize()
+    return stamps
