@@ -11,7 +11,7 @@ import pandas as pd
 from mvdask.errors import InputError
 from mvdask.formatting import counted
 from mvdask.mandate.model_file import ModelContents, read_model, write_model
-from mvdask.options.declaration import Table
+from mvdask.options.declaration import TableLike
 from mvdask.panel.calendar import label_text
 from mvdask.panel.location import Location
 from mvdask.tables.model_tables import read_tables
@@ -65,9 +65,9 @@ class FactorModel:
 
     def __init__(
         self,
-        exposures: Table,
-        factor_covariance: Table,
-        specific_variance: Table,
+        exposures: TableLike,
+        factor_covariance: TableLike,
+        specific_variance: TableLike,
         *,
         end: Any = None,
         storage_options: Mapping[str, Any] | None = None,

@@ -35,11 +35,11 @@ if TYPE_CHECKING:
     import pandas as pd
 
     # A pandas object, a dict, or the path of a CSV, Parquet or JSON file.
-    Table: TypeAlias = pd.DataFrame | pd.Series | Mapping[Any, Any] | str | os.PathLike[str]
+    TableLike: TypeAlias = pd.DataFrame | pd.Series | Mapping[Any, Any] | str | os.PathLike[str]
     PerAsset: TypeAlias = float | Mapping[Any, float] | pd.Series | np.ndarray
 else:
     # Flags and job keys read these at run time, and can give no pandas object.
-    Table = Mapping[Any, Any] | str | os.PathLike[str]
+    TableLike = Mapping[Any, Any] | str | os.PathLike[str]
     PerAsset = float | Mapping[Any, float]
 
 P = ParamSpec("P")

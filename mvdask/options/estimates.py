@@ -12,7 +12,7 @@ from mvdask.errors import InputError
 from mvdask.options.declaration import (
     COLUMN_NAMES,
     Rule,
-    Table,
+    TableLike,
     above,
     at_least,
     check_options,
@@ -111,7 +111,7 @@ class Estimates:
     [0.25, 0.25, 0.25, 0.25]
     """
 
-    expected_returns: Table | None = option(
+    expected_returns: TableLike | None = option(
         None, "A year's return (asset,return), in place of the means."
     )
     half_life: float | str | None = option(
@@ -135,8 +135,10 @@ class Estimates:
     horizon: int | str | None = option(
         None, "Measure risk on overlapping returns: 12 (bars), 30min, 1h.", metavar="SPAN"
     )
-    views: Table | None = option(None, "Black-Litterman views (asset,versus,return,confidence).")
-    market_weights: Table | None = option(
+    views: TableLike | None = option(
+        None, "Black-Litterman views (asset,versus,return,confidence)."
+    )
+    market_weights: TableLike | None = option(
         None, "The weights that imply returns.  [default: the benchmark]"
     )
     market_columns: str | list[str] | None = option(

@@ -11,7 +11,7 @@ from typing import Any
 from mvdask.errors import InputError
 from mvdask.options.declaration import (
     COLUMN_NAMES,
-    Table,
+    TableLike,
     above,
     at_least,
     check_options,
@@ -71,7 +71,7 @@ class Objective:
     risk_free_rate: float = option(
         0.0, "A year's rate, for Sharpe ratios.", above(-1, ", such as 0.03 for 3% a year")
     )
-    benchmark: Table | None = option(
+    benchmark: TableLike | None = option(
         None, "Weights (asset,weight): risk is then the tracking error."
     )
     benchmark_columns: str | list[str] | None = option(
@@ -81,7 +81,7 @@ class Objective:
         metavar="[ASSET,]WEIGHT",
     )
     risk_parity: bool = option(False, "Give each asset an equal share of the risk.")
-    risk_budgets: Table | None = option(None, "Other shares for risk parity (asset,budget).")
+    risk_budgets: TableLike | None = option(None, "Other shares for risk parity (asset,budget).")
 
     def __post_init__(self) -> None:
         check_options(self)
@@ -181,32 +181,34 @@ class Constraints:
     0.90
     """
 
-    bounds: Table | None = option(None, "Bounds of single assets (asset,min,max).")
-    groups: Table | None = option(None, "Each asset's groups (asset,sector,...).")
+    bounds: TableLike | None = option(None, "Bounds of single assets (asset,min,max).")
+    groups: TableLike | None = option(None, "Each asset's groups (asset,sector,...).")
     group_by: str | list[str] | None = option(
         None, "The columns to group by, if not those detected.", COLUMN_NAMES, metavar="COLUMN,..."
     )
     group_asset_column: str | None = option(
         None, "The groups' column of assets, likewise.", COLUMN_NAMES, metavar="COLUMN"
     )
-    group_limits: Table | None = option(None, "Limits on groups' weights (group,min,max).")
+    group_limits: TableLike | None = option(None, "Limits on groups' weights (group,min,max).")
     max_group_weight: float | None = option(
         None, "The cap of every group that has no other.", above(0)
     )
-    linear: Table | None = option(None, "Linear limits, a row each (name,min,max,ASSET,ASSET,...).")
+    linear: TableLike | None = option(
+        None, "Linear limits, a row each (name,min,max,ASSET,ASSET,...)."
+    )
     max_gross: float | None = option(
         None,
         "The limit on longs plus shorts: 1.6 for 130/30.",
         above(0),
     )
-    previous_weights: Table | None = option(None, "What is held now (asset,weight).")
+    previous_weights: TableLike | None = option(None, "What is held now (asset,weight).")
     previous_columns: str | list[str] | None = option(
         None, "Its columns, if not those detected.", COLUMN_NAMES, metavar="[ASSET,]WEIGHT"
     )
     max_turnover: float | None = option(
         None, "The limit on buys plus sells, as a share of wealth.", at_least(0)
     )
-    trading_cost: float | Table = option(
+    trading_cost: float | TableLike = option(
         0.0, "The share of a trade that is lost: 0.001 is 10 bp.", metavar="RATE|FILE"
     )
     holding_years: float | None = option(
@@ -215,32 +217,32 @@ class Constraints:
     budget: float | str | list[float] | tuple[float, float] = option(
         1.0, "The weights' sum: 0 is neutral, and 0.8,1 allows cash.", metavar="SUM|LOW,HIGH"
     )
-    max_active_weight: float | Table | None = option(
+    max_active_weight: float | TableLike | None = option(
         None, "How far each weight may be from the benchmark's.", metavar="WEIGHT|FILE"
     )
-    active_group_limits: Table | None = option(
+    active_group_limits: TableLike | None = option(
         None, "Limits on groups' weights less the benchmark's (group,min,max)."
     )
     max_active_group_weight: float | None = option(
         None, "How far any other group may be from the benchmark.", at_least(0)
     )
-    factor_limits: Table | None = option(None, "Limits on factor exposures (factor,min,max).")
-    active_factor_limits: Table | None = option(None, "The same, less the benchmark's.")
-    impact: float | Table = option(
+    factor_limits: TableLike | None = option(None, "Limits on factor exposures (factor,min,max).")
+    active_factor_limits: TableLike | None = option(None, "The same, less the benchmark's.")
+    impact: float | TableLike = option(
         0.0, "A trade also costs this times its size to the power 1.5.", metavar="RATE|FILE"
     )
-    borrow_cost: float | Table = option(0.0, "A year's rate on shorts.", metavar="RATE|FILE")
-    max_trade: float | Table | None = option(
+    borrow_cost: float | TableLike = option(0.0, "A year's rate on shorts.", metavar="RATE|FILE")
+    max_trade: float | TableLike | None = option(
         None, "The limit on each trade, as a share of wealth.", metavar="WEIGHT|FILE"
     )
     max_holdings: int | None = option(None, "The most assets held, long or short.", at_least(1))
-    min_position: float | Table | None = option(
+    min_position: float | TableLike | None = option(
         None, "Each weight is zero, or at least this in size.", metavar="WEIGHT|FILE"
     )
     time_limit: float | None = option(
         None, "Stop the search for holdings after this long.", above(0), metavar="SECONDS"
     )
-    universe: Table | Sequence[Any] | None = option(
+    universe: TableLike | Sequence[Any] | None = option(
         None, "The assets that may be held: a list, a dated table, or asset,start,end."
     )
 

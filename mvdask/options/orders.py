@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from mvdask.errors import InputError
-from mvdask.options.declaration import Table, above, option
+from mvdask.options.declaration import TableLike, above, option
 
 
 @dataclass(kw_only=True)
@@ -15,11 +15,11 @@ class OrderOptions:
     capital: float | None = option(
         None, "Trade this much wealth in whole lots.", above(0), metavar="AMOUNT"
     )
-    prices: Table | None = option(None, "The prices to trade at (asset,price).")
-    lot_size: float | Table | None = option(
+    prices: TableLike | None = option(None, "The prices to trade at (asset,price).")
+    lot_size: float | TableLike | None = option(
         None, "Shares in a lot.  [default: 1]", metavar="SHARES|FILE"
     )
-    previous_shares: Table | None = option(
+    previous_shares: TableLike | None = option(
         None, "Shares held now (asset,shares), if not as the previous weights imply."
     )
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from mvdask.errors import InputError
 from mvdask.notices import collecting, warnings_so_far
-from mvdask.options.declaration import Table, check_options
+from mvdask.options.declaration import TableLike, check_options
 from mvdask.options.orders import OrderOptions
 from mvdask.portfolio.allocation import Allocation, Book, whole_lots
 from mvdask.portfolio.result import Portfolio
@@ -25,9 +25,9 @@ def allocate(
     portfolio: Portfolio | pd.Series | Mapping[Any, float],
     *,
     capital: float,
-    prices: Table,
-    lot_size: float | Table = 1,
-    previous_shares: Table | None = None,
+    prices: TableLike,
+    lot_size: float | TableLike = 1,
+    previous_shares: TableLike | None = None,
     storage_options: Mapping[str, Any] | None = None,
 ) -> Allocation:
     """Turn weights into trades of whole lots, for the least tracking error within the capital.
