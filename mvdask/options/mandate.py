@@ -112,7 +112,7 @@ class Constraints:
     """Limits and trading costs, besides `min_weight` and `max_weight`.
 
     Weights are fractions of wealth. A table is a pandas object, a dict, or the path of a CSV,
-    Parquet or JSON file, matched to the assets by label. docs/mandates.md shows each one.
+    Parquet or JSON file, matched to the assets by label. docs/tables.md shows each one.
     A table may have an entry for each date, as docs/dated.md describes.
 
     Parameters
