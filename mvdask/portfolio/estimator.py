@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable
 from dataclasses import fields, replace
+from numbers import Real
 from typing import Any, Concatenate, ParamSpec
 
 import numpy as np
@@ -121,6 +122,10 @@ class MeanVariance(_Base):
     def needs_previous_weights(self) -> bool:
         """Tells skfolio to run the folds in order, and hand the weights on."""
         limits = self.constraints or Constraints()
-        is_free = isinstance(limits.trading_cost, int | float) and limits.trading_cost == 0
+        rates = limits.trading_cost, limits.impact
+        has_costs = not all(isinstance(rate, Real) and rate == 0 for rate in rates)
+        # Previous weights alone matter too, since a halted holding stays as it is.
+        given: list[Any] = [limits.max_turnover, limits.max_trade]
+        given += [limits.previous_weights, self.previous_weights]
         inherited = getattr(super(), "needs_previous_weights", False)
-        return inherited or limits.max_turnover is not None or not is_free
+        return inherited or has_costs or any(each is not None for each in given)

@@ -42,6 +42,23 @@ def test_the_turnover_limit_holds_from_fold_to_fold(returns, form):
     np.testing.assert_allclose(np.abs(steps).sum(axis=1), 0.1, atol=1e-7)
 
 
+@pytest.mark.filterwarnings("ignore::mvdask.MvdaskWarning")
+@pytest.mark.parametrize("limits", [{"max_trade": 0.02}, {"impact": 0.3}, {}])
+def test_each_fold_starts_from_the_one_before(returns, limits):
+    returns.iloc[135:140, 0] = np.nan  # Halted at the second fold.
+    held = pd.Series(1 / 8, returns.columns)
+    shared = {"objective": mvdask.Objective(risk_aversion=30), "min_weight": 0.05}
+    model = mvdask.MeanVariance(
+        constraints=mvdask.Constraints(**limits), previous_weights=held.to_numpy(), **shared
+    )
+    walk = cross_val_predict(model, returns, cv=FOLDS)
+    assert walk[1].weights[0] == walk[0].weights[0] != 1 / 8
+    for fold, (train, _) in zip(walk, FOLDS.split(returns), strict=True):
+        start = mvdask.Constraints(previous_weights=held, **limits)
+        held = mvdask.optimize(returns.iloc[train], constraints=start, **shared).weights
+        np.testing.assert_allclose(fold.weights, held[returns.columns], atol=1e-7)
+
+
 @pytest.mark.parametrize("columns", [[9, 3, 5], ["b ", " a", "NA"]])
 def test_weights_follow_the_columns_whatever_their_labels(returns, columns):
     panel = returns.iloc[:, :3].set_axis(columns, axis=1)
