@@ -56,13 +56,17 @@ class AlignedMandate:
         if constraints.universe is not None:
             with tables.about("universe"):
                 self.is_member = members(constraints.universe, tables)
-        self.limits = Limits(assets, settings.min_weight, settings.max_weight, constraints, tables)
-        self.budget, self.rates = constraints.budget_range, read_rates(constraints, tables)
+        self.budget, self._stated_rates = constraints.budget_range, read_rates(constraints, tables)
+        # A table may drop an asset that has still to be sold, or a short that is frozen.
+        self.rates = dearest_where_unknown(self._stated_rates)
+        self.previous: pd.Series | None = None
+        self.held = self._held()
+        held = self.held.weights if self.held else None
+        bounds = settings.min_weight, settings.max_weight
+        self.limits = Limits(assets, *bounds, constraints, tables, held)
+        if held is not None and not self._dates:
+            self._require_rates(np.flatnonzero(held * self.is_member))
         self.min_positions = read_min_positions(constraints, tables)
-        self._stated_rates = self.rates
-        if self._dates or constraints.universe is not None:
-            # A table may drop an asset that has still to be sold.
-            self.rates = dearest_where_unknown(self.rates)
         cash_rate = 0.0 if self.budget == FULLY_INVESTED else settings.objective.risk_free_rate
         self.carry = Carry(cash_rate, self.rates.borrow)
         self._expected, self.unknown_returns = None, assets[:0]
@@ -81,8 +85,6 @@ class AlignedMandate:
             rate = settings.objective.risk_free_rate
             with tables.about("views"):
                 self._views = BlackLitterman(settings.estimates, rate, tables)
-        self.previous: pd.Series | None = None
-        self.held = self._held()
 
     @property
     def held_weights(self) -> np.ndarray:
@@ -91,7 +93,7 @@ class AlignedMandate:
 
     @property
     def has_trading_costs(self) -> bool:
-        return bool(np.nan_to_num([self.rates.trading, self.rates.impact]).any())
+        return bool(self.rates.trading.any() or self.rates.impact.any())
 
     @property
     def whole_benchmark(self) -> np.ndarray:
@@ -106,9 +108,8 @@ class AlignedMandate:
 
     def exposures(self, window: WindowStatistics, mandate: Mandate) -> list[Exposure]:
         """Every figure that is reported. The limited ones are the mandate's rows, in order."""
-        return self.limits.in_window(
-            window.universe.columns, window.risk.factors, mandate.benchmark
-        )
+        kept, factors = window.universe.columns, window.risk.factors
+        return self.limits.in_window(kept, factors, mandate.benchmark, mandate.lower.min() < 0)
 
     def prepare(self, windows: list[WindowStatistics]) -> None:
         """Take any products that these windows' requests will need, in one pass."""
@@ -139,11 +140,14 @@ class AlignedMandate:
         is_needed = ~universe.is_frozen if self._dates else is_used
         mean, used = window.mean, universe.columns[is_needed & self.is_member[universe.columns]]
         if self._expected is not None:
-            self._complete(self._expected, used, "expected_returns")
+            self._complete(self._expected, used[~universe.is_halted[used]], "expected_returns")
+            self._warn_of_gaps(self._expected, used, "expected_returns", "it counts as 0")
             mean = np.nan_to_num(self._expected[universe.columns]) / window.periods_per_year
         if self._views:
             mean = self._views.mean(window, self._market_weights())
         self._require_rates(used)
+        shorts = universe.columns[frozen][weights[universe.columns[frozen]] < 0]
+        self._warn_of_gaps(self._stated_rates.borrow, shorts, "borrow_cost", "it pays the highest")
         stuck = pd.Series(weights[universe.columns[frozen]], universe.assets[frozen])
         with infeasibility.naming_frozen(stuck):
             return Posed(self._arrays(window, mean, is_used, held, holding_years), mean, stuck)
@@ -177,7 +181,7 @@ class AlignedMandate:
         )
         limited = [
             each
-            for each in self.limits.in_window(kept, window.risk.factors, benchmark)
+            for each in self.limits.in_window(kept, window.risk.factors, benchmark, lower.min() < 0)
             if each.is_limited and (held is not None or each.total != TURNOVER)
         ]
         rows = [Rows.none(len(kept)), *(each.row(count, kept, sold - extra) for each in limited)]
@@ -192,7 +196,7 @@ class AlignedMandate:
             mean - cash_rate,
             Rows.joined(rows),
             previous,
-            Costs(*np.nan_to_num(costs)),
+            Costs(*costs),
             benchmark,
             cash_rate - per_period * selling_cost,
             self.budget,
@@ -257,7 +261,6 @@ class AlignedMandate:
                 f"{most:g} or less"
             )
         places = self._tables.assets.get_indexer(weights.index)
-        self._require_rates(places[(places >= 0) & self.is_member[places] & (not self._dates)])
         others = weights[places < 0]
         if len(others) and len(others) == len(weights):
             positions(weights.index, self._tables.assets, "previous_weights", complete=False)
@@ -272,7 +275,7 @@ class AlignedMandate:
         ]
         self.previous = pd.Series(weights.to_numpy(), labels, name="previous")
         sold = others.abs().to_numpy()
-        dearest = Costs(*(np.nan_to_num(each).max() for each in vars(self.rates).values()))
+        dearest = Costs(*(each.max() for each in vars(self.rates).values()))
         cost = float(dearest.of_trades(sold).sum())
         return Holdings(np.nan_to_num(self._by_asset(weights)), float(sold.sum()), cost)
 
@@ -284,6 +287,14 @@ class AlignedMandate:
         self._complete(rates.trading, columns, "trading_cost")
         self._complete(rates.impact, columns, "impact")
         self._complete(rates.borrow, columns[self.limits.lower[columns] < 0], "borrow_cost")
+
+    def _warn_of_gaps(self, values: np.ndarray, frozen: np.ndarray, what: str, effect: str) -> None:
+        if len(missing := frozen[np.isnan(values[frozen])]):
+            warn(
+                f"{what} has no value for {some(self.assets[missing])}, which is held and cannot "
+                f"be traded, so {effect}: add one",
+                ("frozen", what),
+            )
 
     def _complete(self, values: np.ndarray, columns: np.ndarray, what: str) -> None:
         if len(missing := columns[np.isnan(values[columns])]):

@@ -33,7 +33,9 @@ class Limits:
         max_weight: PerAsset,
         constraints: Constraints,
         tables: Tables,
+        held: np.ndarray | None,
     ) -> None:
+        """A halted weight among those `held` stays as it is, whatever the bounds say."""
         self._assets = assets
         self._budget = budget = constraints.budget_range
         self.lower = per_asset(min_weight, assets, "min_weight", default=0.0).copy()
@@ -47,7 +49,8 @@ class Limits:
         if (gross := constraints.max_gross) is not None:
             self.lower = np.maximum(self.lower, np.minimum(-gross, self.upper))
             self.upper = np.minimum(self.upper, np.maximum(gross, self.lower))
-        if np.isscalar(min_weight) and np.isscalar(max_weight) and constraints.bounds is None:
+        is_uniform = np.isscalar(min_weight) and np.isscalar(max_weight)
+        if is_uniform and constraints.bounds is None and held is None:
             # Refuse what no universe could meet before reading anything.
             loosest = np.minimum(self.lower, 0.0), np.maximum(self.upper, self.lower)
             finite_bounds(*loosest, budget)
@@ -56,10 +59,9 @@ class Limits:
                 f"min_weight is above max_weight for {some(assets[crossed])}: lower the one or "
                 "raise the other"
             )
-        if budget[1] <= 0 <= self.lower.min():
-            raise InputError(
-                f"a `budget` of {budget[1]:g} needs shorts: give a negative `min_weight`"
-            )
+        shorts = 0.0 if held is None else -float(np.minimum(held, 0).sum())
+        self._require_shorts(shorts > 0)
+        is_long_only = self.lower.min() >= 0 and not shorts
         self.max_trade = _cap(constraints.max_trade, "max_trade", tables)
         self.max_active = _cap(constraints.max_active_weight, "max_active_weight", tables)
         self._on_factors = {}
@@ -71,17 +73,20 @@ class Limits:
         self.exposures = self._groups(constraints, tables) + _linear(constraints, tables)
         if 10 < budget[1] <= 100:
             warn_of_percent("budget", budget[1])
-        if self.lower.min() >= 0 and budget[1] <= 1:
+        if is_long_only and budget[1] <= 1:
             self._warn_of_percent()
-        if gross is not None and self.lower.min() >= 0 and gross >= budget[1]:
+        # If so, only a halted short can make the gross exposure exceed its limit.
+        self._is_gross_idle = gross is not None and self.lower.min() >= 0 and gross >= budget[1]
+        if self._is_gross_idle and is_long_only:
             warn("`max_gross` changes nothing without shorts: give a negative `min_weight`")
-        elif gross is not None:
-            if 100 <= gross < 1000:
-                warn_of_percent("max_gross", gross)
+        elif gross is not None and 100 <= gross < 1000:
+            warn_of_percent("max_gross", gross)
+        if gross is not None:
             self.exposures.append(Exposure(TOTAL, "gross exposure", -np.inf, gross, total=GROSS))
         if (most := constraints.max_turnover) is not None:
             # Selling all of one portfolio and buying all of another trades twice the gross.
-            widest = min(gross or np.inf, budget[1] - 2 * np.minimum(self.lower, 0).sum())
+            most_short = max(shorts, -np.minimum(self.lower, 0).sum())
+            widest = min(gross or np.inf, budget[1] + 2 * most_short)
             if min(2 * widest, LIKELY_PERCENT) < most <= 200:
                 warn_of_percent("max_turnover", most)
             self.exposures.append(Exposure(TOTAL, "turnover", -np.inf, most, total=TURNOVER))
@@ -96,6 +101,7 @@ class Limits:
         """For the assets `kept`, within reach of the benchmark and of any previous weights."""
         lower, upper = self.lower[kept], self.upper[kept]
         held = 0.0 if previous is None else previous
+        self._require_shorts(bool((is_frozen * held < 0).any()))
         around = {"max_active_weight": (benchmark, self.max_active[kept], "its benchmark weight")}
         if previous is not None:
             around["max_trade"] = (previous, self.max_trade[kept], "its previous weight")
@@ -118,10 +124,15 @@ class Limits:
         return np.where(is_frozen, held, lower), np.where(is_frozen, held, upper)
 
     def in_window(
-        self, kept: np.ndarray, factors: Factors | None, benchmark: np.ndarray
+        self, kept: np.ndarray, factors: Factors | None, benchmark: np.ndarray, shorts: bool = True
     ) -> list[Exposure]:
-        """Every exposure, given a window's factors and benchmark over the assets `kept`."""
+        """Every exposure, given a window's factors and benchmark over the assets `kept`.
+
+        `shorts` says whether any weight may be negative there, a frozen one included.
+        """
         exposures = list(self.exposures)
+        if self._is_gross_idle and not shorts:
+            exposures = [each for each in exposures if each.total != GROSS]
         for option, table in self._on_factors.items():
             exposures += _on_factors(option, table, kept, factors)
         return [
@@ -130,6 +141,12 @@ class Limits:
             else each
             for each in exposures
         ]
+
+    def _require_shorts(self, holds_shorts: bool) -> None:
+        if self._budget[1] <= 0 <= self.lower.min() and not holds_shorts:
+            raise InputError(
+                f"a `budget` of {self._budget[1]:g} needs shorts: give a negative `min_weight`"
+            )
 
     def _meets_budget(self, least: float, greatest: float) -> bool:
         return least <= self._budget[1] + 1e-13 and greatest >= self._budget[0] - 1e-13
