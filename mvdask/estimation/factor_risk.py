@@ -16,6 +16,8 @@ from mvdask.backends.interface import Backend
 from mvdask.errors import InputError
 from mvdask.estimation.first_pass import SampleCovariance
 from mvdask.estimation.risk_model import CovarianceTask, PanelRisk, RiskModel
+from mvdask.estimation.universe import Universe
+from mvdask.notices import warn
 from mvdask.options.compression import Compression
 from mvdask.options.estimates import FactorTables
 from mvdask.risk.covariance import DenseCovariance, FactorCovariance
@@ -54,21 +56,37 @@ class FactorRisk(RiskModel):
         return np.maximum(np.linalg.eigvalsh(rows @ rows.T)[::-1], 0.0)
 
 
-def supplied_factors(model: FactorTables, assets: pd.Index, periods_per_year: float) -> Factors:
-    """The model for one window: over its assets, and for one of its periods."""
+def supplied_factors(model: FactorTables, universe: Universe, periods_per_year: float) -> Factors:
+    """The model for one window: over its assets, and for one of its periods.
+
+    A frozen holding that the model lacks cannot be sold, so it gets the median asset's figures.
+    """
     exposures, specific = model.exposures.to_numpy().T, model.specific_variance.to_numpy()
-    if not model.exposures.index.equals(assets):
+    if not model.exposures.index.equals(assets := universe.assets):
         places = model.exposures.index.map(str).get_indexer(assets.map(str))
-        if len(missing := assets[places < 0].tolist()):
-            more = f" and {len(missing) - 3:,} more" if len(missing) > 3 else ""
+        if len(missing := assets[(places < 0) & ~universe.is_frozen]):
             raise InputError(
-                f"the risk model lacks {', '.join(map(repr, missing[:3]))}{more}, of the "
-                f"{len(assets):,} assets to choose from: add them to it, or leave them out"
+                f"the risk model lacks {_some(missing)}, of the {len(assets):,} assets to choose "
+                "from: add them to it, or leave them out"
             )
+        if len(unknown := assets[places < 0]):
+            warn(
+                f"the risk model has no figures for {_some(unknown)}, which is held and cannot be "
+                "traded, so the median asset's risk stands in: add it to the model, or build the "
+                "model on a longer window",
+                "median risk",
+            )
+            exposures = np.column_stack([exposures, np.median(exposures, axis=1)])
+            specific = np.append(specific, np.median(specific))
         exposures, specific = exposures.take(places, axis=1), specific[places]
     names = [str(name) for name in model.exposures.columns]
     covariance = np.ascontiguousarray(model.factor_covariance.to_numpy()) / periods_per_year
     return Factors(names, np.ascontiguousarray(exposures), covariance, specific / periods_per_year)
+
+
+def _some(assets: pd.Index) -> str:
+    more = f" and {len(assets) - 3:,} more" if len(assets) > 3 else ""
+    return ", ".join(map(repr, assets[:3].tolist())) + more
 
 
 @dataclass(frozen=True, kw_only=True)

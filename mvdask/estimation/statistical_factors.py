@@ -40,7 +40,8 @@ def fit_factors(
     compression: Compression,
 ) -> FittedFactors:
     """`bars` are the window's plain returns, of which each asset has `counts`."""
-    assets, variances, periods = len(counts), sample.variances, sample.source.effective_periods
+    variances, periods = sample.variances, sample.source.effective_periods
+    assets = int(_shaping(sample).sum())
     if asked and asked >= (most := max(min(assets, sample.source.periods - 1), 2)):
         raise InputError(
             f"`factors` is {asked:,}, and {assets:,} assets over {sample.source.periods:,} bars "
@@ -62,42 +63,51 @@ def fit_factors(
     return FittedFactors(sample, found, loadings, coverage)
 
 
+def _shaping(sample: SampleCovariance) -> np.ndarray:
+    """Which assets the factors are found in. The others only get their loadings on them."""
+    chosen = sample.universe.shapes_factors
+    return np.ones(len(sample.universe.columns), bool) if chosen is None else chosen
+
+
 def _from_gram(
     sample: SampleCovariance, scale: np.ndarray, asked: int | None
 ) -> tuple[np.ndarray, np.ndarray]:
     runner, scale = sample.runner, scale / sample.source.divisor**0.5
     assert sample.sums.gram is not None
-    find = partial(_components, sample.universe.columns, scale, asked or factors.MOST_FACTORS)
+    count = asked or factors.MOST_FACTORS
+    find = partial(_components, sample.universe.columns, _shaping(sample), scale, count)
     with runner.stage("factors"):
         return runner.solve("factors", find, sample.sums.gram)
 
 
 def _components(
-    columns: np.ndarray, scale: np.ndarray, count: int, gram: GramSums
+    columns: np.ndarray, shaping: np.ndarray, scale: np.ndarray, count: int, gram: GramSums
 ) -> tuple[np.ndarray, np.ndarray]:
     correlations = gram.cross[np.ix_(columns, columns)] * scale * scale[:, None]
-    return factors.leading_pairs(correlations, count)
+    if shaping.all():
+        return factors.leading_pairs(correlations, count)
+    values, vectors = factors.leading_pairs(correlations[np.ix_(shaping, shaping)], count)
+    return values, vectors @ correlations[shaping] / values[:, None]
 
 
 def _from_sketch(
     sample: SampleCovariance, scale: np.ndarray, asked: int | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """The components of the part of the correlations that the sketch's directions explain."""
-    runner, source = sample.runner, sample.source
+    runner, source, shaping = sample.runner, sample.source, _shaping(sample)
     assert sample.sums.sketch is not None
-    find = partial(
-        _directions,
-        *(sample.universe.columns, scale / source.divisor**0.5, source.effective_periods),
-        *(asked, runner.device),
-    )
+    columns, sizes = sample.universe.columns[shaping], scale[shaping] / source.divisor**0.5
+    find = partial(_directions, columns, sizes, source.effective_periods, asked, runner.device)
     with runner.stage("factors"):
-        directions = runner.solve("factors", find, sample.sums.sketch)
+        found = runner.solve("factors", find, sample.sums.sketch)
+    directions = np.zeros((len(found), len(scale)))
+    directions[:, shaping] = found
     is_rough = source.periods * len(source.assets) > MOST_IN_FLOAT64
     product = replace(sample.product_pass(directions * scale), is_rough=is_rough)
     with runner.stage("refine", source.nbytes):
         sums = runner.fetch(fold(runner, "refine", source, product))
     rows = screening.nystrom_loadings(directions, sample.product_of(sums) * scale)
-    values, mixes = factors.leading_pairs(rows @ rows.T, len(rows))
+    values, mixes = factors.leading_pairs((rows * shaping) @ rows.T, len(rows))
     return values, mixes @ rows / np.sqrt(values[:, None])
 
 

@@ -89,7 +89,7 @@ def risk_model_of(
 ) -> RiskModel:
     estimates, runner, sample = settings.estimates, bars.runner, bars
     if model := estimates.supplied:
-        return FactorRisk(runner, supplied_factors(model, bars.universe.assets, periods_per_year))
+        return FactorRisk(runner, supplied_factors(model, bars.universe, periods_per_year))
     if estimates.horizon is not None:
         horizon = Horizon.parse(estimates.horizon).bars(bars.source.times, periods_per_year)
         source = bars.source.over(horizon)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,12 +11,15 @@ import pandas as pd
 
 from mvdask.errors import InputError
 from mvdask.estimation.halts import halt_reasons
+from mvdask.options.estimates import FactorTables
 from mvdask.options.settings import Settings
 from mvdask.stream.moments import MomentSums
 
 # A model with factors estimates an asset on the bars that it has, if there are this many.
 FEWEST_RETURNS = 20
 OUTSIDE = "outside the universe"
+# What a supplied model records of an asset.
+HALTED_IN_MODEL, NOT_ESTIMATED = "a halt when the risk model was built", "too few returns to model"
 
 
 class Account(NamedTuple):
@@ -27,6 +30,13 @@ class Account(NamedTuple):
     may_hold: np.ndarray | None = None
     benchmark: np.ndarray | None = None
     is_member: np.ndarray | None = None
+    # For a model that is to be saved: keep every asset whose risk can be estimated.
+    keeps_all: bool = False
+
+    def is_outside(self, assets: int) -> np.ndarray:
+        """For each asset: it is in neither the account's `universe` nor its benchmark."""
+        is_member = np.ones(assets, bool) if self.is_member is None else self.is_member
+        return ~is_member & (True if self.benchmark is None else self.benchmark == 0)
 
 
 @dataclass(frozen=True)
@@ -48,6 +58,8 @@ class Universe:
     # How many the data rules excluded and why, and how to keep them.
     summary: str = ""
     cure: str = ""
+    # For each asset kept, if it is not all of them: it takes part in finding the factors.
+    shapes_factors: np.ndarray | None = None
 
     @property
     def can_trade(self) -> np.ndarray:
@@ -75,26 +87,50 @@ def select(
     times: pd.Index, assets: pd.Index, first_row: int, moments: MomentSums, account: Account
 ) -> Universe:
     """Apply the data rules to a window's moments, and keep the assets that pass."""
-    settings, may_hold, benchmark, is_member = account
+    settings, benchmark = account.settings, account.benchmark
     last, min_coverage = moments.last, settings.min_coverage
     halts = halt_reasons(times, first_row, last, settings.max_stale)
-    is_halted, is_sparse = halts != "", moments.count / len(times) < min_coverage
+    is_sparse, is_constant = moments.count / len(times) < min_coverage, last.changed_row < first_row
     is_brief = np.zeros(len(assets), bool)
     if settings.estimates.has_factors:
         is_brief = moments.count < min(FEWEST_RETURNS, 0.9 * len(times))
         is_sparse &= True if benchmark is None else benchmark == 0
-    is_member = np.ones(len(assets), bool) if is_member is None else is_member
-    is_outside = ~is_member & (True if benchmark is None else benchmark == 0)
-    reasons = np.select(
-        [is_outside, is_sparse, is_brief, last.changed_row < first_row],
-        [
-            OUTSIDE,
-            f"returns in under {100 * min_coverage:g}% of the bars",
-            f"under {FEWEST_RETURNS} returns",
-            "constant returns",
-        ],
-        default=halts,
-    )
+    rules = {
+        OUTSIDE: account.is_outside(len(assets)),
+        f"returns in under {100 * min_coverage:g}% of the bars": is_sparse,
+        f"under {FEWEST_RETURNS} returns": is_brief,
+        "constant returns": is_constant,
+    }
+    if model := settings.estimates.supplied:
+        rules[NOT_ESTIMATED] = _among(assets, model.excluded)
+    reasons = np.select(list(rules.values()), list(rules), default=halts)
+    cure = "lower `min_coverage`, or move `start` and `end` to where they trade"
+    if ((halts != "") & (reasons == halts)).any():
+        cure = f"raise `max_stale`, {cure}"
+    universe = _kept(assets, reasons, halts, account, cure)
+    if not account.keeps_all:
+        return universe
+    faults = np.where(is_constant | is_brief, NOT_ESTIMATED, "")
+    cure = "lengthen the window, or move `start` and `end` to where they trade"
+    whole = _kept(assets, faults, halts, account, cure)
+    return replace(whole, shapes_factors=(reasons == "")[whole.columns])
+
+
+def select_in_model(assets: pd.Index, model: FactorTables, account: Account) -> Universe:
+    """Keep the assets that a model with no panel has figures for, and does not mark as halted."""
+    halts = np.where(_among(assets, model.halted), HALTED_IN_MODEL, "")
+    reasons = np.where(_among(assets, model.excluded), NOT_ESTIMATED, halts)
+    reasons = np.where(account.is_outside(len(assets)) & (reasons != ""), OUTSIDE, reasons)
+    cure = "build the model with a higher `max_stale`, or on bars in which they trade"
+    return _kept(assets, reasons, halts, account, cure)
+
+
+def _kept(
+    assets: pd.Index, reasons: np.ndarray, halts: np.ndarray, account: Account, cure: str
+) -> Universe:
+    """The assets with no reason to be excluded, and the halted ones that may be held."""
+    is_halted, may_hold = halts != "", account.may_hold
+    is_member = np.ones(len(assets), bool) if account.is_member is None else account.is_member
     is_frozen = is_halted & (False if may_hold is None else may_hold)
     is_kept = (reasons == "") | is_frozen
     columns, dropped = np.flatnonzero(is_kept), np.flatnonzero(~is_kept)
@@ -104,10 +140,14 @@ def select(
     causes = Counter((excluded | frozen if is_empty else excluded).values())
     del causes[OUTSIDE]
     tally = "; ".join(f"{n:,} with {why}" for why, n in causes.items())
-    summary = f"excluded {causes.total():,} of {(~is_outside).sum():,} assets ({tally})"
-    cure = "lower `min_coverage`, or move `start` and `end` to where they trade"
-    if (is_halted & (reasons == halts)).any():
-        cure = f"raise `max_stale`, {cure}"
+    summary = f"excluded {causes.total():,} of {(reasons != OUTSIDE).sum():,} assets ({tally})"
     if is_empty:
         raise InputError(f"no asset is left: {summary}; {cure}")
     return Universe(columns, assets[columns], excluded, is_halted, frozen, is_member, summary, cure)
+
+
+def _among(assets: pd.Index, names: tuple[Any, ...]) -> np.ndarray:
+    """Which assets have one of these names. They are matched as text, as a store keeps them."""
+    if not names:
+        return np.zeros(len(assets), bool)
+    return assets.to_flat_index().map(str).isin(set(map(str, names)))

@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 
 from mvdask.errors import InputError
-from mvdask.estimation.factor_risk import FactorRisk, supplied_factors
 from mvdask.estimation.first_pass import first_pass, sample_variances, sketch_pass
-from mvdask.estimation.risk_model import RiskModel, SketchRisk
+from mvdask.estimation.given_window import GivenWindow, ModelWindow
+from mvdask.estimation.risk_model import SketchRisk
 from mvdask.estimation.shrinkage import shrinkage_diagonal
 from mvdask.estimation.statistics import (
     PanelStatistics,
@@ -26,7 +26,7 @@ from mvdask.estimation.statistics import (
     plan_of_bars,
 )
 from mvdask.estimation.stored_sketch import StoredSketchInput
-from mvdask.estimation.universe import Account, Universe, select
+from mvdask.estimation.universe import Account, select
 from mvdask.ingestion.inputs import open_source
 from mvdask.ingestion.options import ReadOptions
 from mvdask.notices import warn
@@ -37,7 +37,6 @@ from mvdask.panel.coverage import warn_if_unfilled
 from mvdask.panel.durations import first_of_latest
 from mvdask.panel.source import Source
 from mvdask.runtime.runner import Runner
-from mvdask.stream.large_moves import NO_MOVES
 from mvdask.stream.resident import keep_on_gpus, spread
 
 
@@ -108,33 +107,6 @@ class SketchWindow:
         return WindowStatistics(times, year, universe, mean, risk, moments.moves, deviations)
 
 
-class GivenWindow:
-    """A risk model with no bars behind it, so that every asset can be traded.
-
-    Its `mean` is None if only the user's expected returns can stand for it.
-    """
-
-    times: pd.Index | None = None
-    later: Source | None = None
-    last_bar, first_row = None, 0
-
-    def __init__(
-        self, assets: pd.Index, mean: np.ndarray | None, risk: RiskModel, year: float = 1.0
-    ) -> None:
-        self.runner, self.assets, self.mean = risk.runner, assets, mean
-        self._risk, self._year = risk, year
-
-    def estimate(self, account: Account) -> WindowStatistics:
-        zeros = np.zeros(len(self.assets))
-        universe = Universe(
-            np.arange(len(zeros)), self.assets, {}, zeros > 0, {}, account.is_member
-        )
-        mean = zeros if self.mean is None else self.mean
-        return WindowStatistics(
-            pd.RangeIndex(0), self._year, universe, mean, self._risk, NO_MOVES, zeros + np.nan
-        )
-
-
 # An open window. Each has its `runner` and `assets`; the `times` of the whole panel, from the
 # reader's `first_row` on; its own `last_bar`; and any `later` bars, from `test_start` on.
 Window = PanelWindow | SketchWindow | GivenWindow
@@ -162,9 +134,10 @@ def open_window(
             if value is not None:
                 raise InputError(f"`{name}` needs a panel: give one, or leave it out")
         assets, year = model.exposures.index, settings.periods_per_year or 1.0
+        if model.excluded:
+            assets = assets.append(pd.Index(list(model.excluded), tupleize_cols=False))
         with Runner(settings.device, 0) as runner:
-            risk = FactorRisk(runner, supplied_factors(model, assets, year))
-            yield GivenWindow(assets, None, risk, year)
+            yield ModelWindow(runner, model, assets, None, year)
         return
     stored = StoredSketchInput.given(source, sketch, not needs_panel, settings.storage_options)
     if stored and stored.is_alone:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import pandas as pd
@@ -14,6 +14,7 @@ from mvdask.mandate.model_file import ModelContents, read_model, write_model
 from mvdask.options.declaration import TableLike
 from mvdask.panel.calendar import label_text
 from mvdask.panel.location import Location
+from mvdask.tables.labels import positions
 from mvdask.tables.model_tables import read_tables
 from mvdask.tables.reader import Tables
 
@@ -34,6 +35,9 @@ class FactorModel:
         d, each 0 or more.
     end : date, optional
         The last date that the model knows of. Using it on earlier bars then gets a warning.
+    halted : list of assets, optional
+        Those that cannot be traded. With no panel, a holding of one stays as it is, and none is
+        bought.
     storage_options : dict, optional
         fsspec's options for URLs.
 
@@ -43,6 +47,10 @@ class FactorModel:
     specific_variance : Series
         The checked tables, in the order of the exposures. To change one, make a new model.
     end : Timestamp or None
+    halted : tuple
+        The assets that could not be traded at `end`.
+    excluded : tuple
+        The assets that `risk_model` saw, but had too few returns to estimate.
 
     Raises
     ------
@@ -70,6 +78,7 @@ class FactorModel:
         specific_variance: TableLike,
         *,
         end: Any = None,
+        halted: Iterable[Any] = (),
         storage_options: Mapping[str, Any] | None = None,
     ) -> None:
         try:
@@ -78,7 +87,9 @@ class FactorModel:
             raise InputError(f"`end` is {end!r}: give a date, such as 2024-12-31") from None
         reader = Tables(pd.Index([], dtype=object), storage_options)
         tables = read_tables(exposures, factor_covariance, specific_variance, reader)
-        self._contents = ModelContents(*tables, last)
+        names = pd.Index([halted] if isinstance(halted, str) else list(halted)).unique()
+        is_halted = positions(names, tables[0].index, "`halted`", complete=False) >= 0
+        self._contents = ModelContents(*tables, last, tuple(tables[0].index[is_halted].tolist()))
 
     @property
     def exposures(self) -> pd.DataFrame:
@@ -96,6 +107,14 @@ class FactorModel:
     def end(self) -> pd.Timestamp | None:
         return self._contents.end
 
+    @property
+    def halted(self) -> tuple[Any, ...]:
+        return self._contents.halted
+
+    @property
+    def excluded(self) -> tuple[Any, ...]:
+        return self._contents.excluded
+
     @classmethod
     def load(
         cls, path: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | None = None
@@ -112,7 +131,9 @@ class FactorModel:
     def to_dict(self) -> dict[str, Any]:
         """What `mvdask risk-model --json` prints."""
         assets, factors = self.exposures.shape
-        return {"assets": assets, "factors": factors, "end": self.end and label_text(self.end)}
+        record = {"assets": assets, "factors": factors, "end": self.end and label_text(self.end)}
+        counts = {"halted": len(self.halted), "excluded": len(self.excluded)}
+        return record | {name: count for name, count in counts.items() if count}
 
     def __repr__(self) -> str:
         assets, factors = self.exposures.shape

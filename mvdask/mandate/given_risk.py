@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mvdask.errors import InputError
-from mvdask.estimation.factor_risk import FactorRisk, supplied_factors
+from mvdask.estimation.given_window import GivenWindow, MatrixWindow, ModelWindow
 from mvdask.estimation.risk_model import RiskModel
 from mvdask.mandate.factor_model import FactorModel
 from mvdask.options.declaration import PerAsset
@@ -44,10 +44,10 @@ class GivenRisk(RiskModel):
         return np.array([whole_times(self.covariance, x) for x in portfolios])
 
 
-def given_risk(
+def given_window(
     mean: Any, covariance: Any, factor: Any, ridge: PerAsset, device: str, wants_npga: bool
-) -> tuple[pd.Index, RiskModel]:
-    """The assets and the risk model that `solve`'s arguments stand for."""
+) -> GivenWindow:
+    """The assets, means and risk that `solve`'s arguments stand for."""
     what, given = ("covariance", covariance) if factor is None else ("factor", factor)
     given = given.to_pandas() if hasattr(given, "indexes") and given.indexes else given
     is_model = isinstance(given, FactorModel)
@@ -55,18 +55,21 @@ def given_risk(
     ridges = per_asset(ridge, assets, "ridge")
     if not ((ridges >= 0) & np.isfinite(ridges)).all():
         raise InputError("ridge must be finite, and 0 or more")
+    means = per_asset(mean, assets, "mean")
+    if not np.isfinite(means).all():
+        raise InputError(f"mean is infinite for {some(assets[np.isinf(means)])}: correct it")
     if is_model:
         if device != "auto":  # A model is solved on the host, but a wrong device is refused.
             backend_here(device, 0)
-        factors = supplied_factors(given, assets, 1.0)
-        factors = replace(factors, specific=factors.specific + ridges)
-        return assets, FactorRisk(Runner("cpu", is_local=True), factors, wants_npga)
+        runner = Runner("cpu", is_local=True)
+        return ModelWindow(runner, given, assets, means, ridge=ridges, suits_npga=wants_npga)
     matrix = _matrix(given, assets, what)
     backend = backend_here(device, matrix.size)
     kind = DenseCovariance if factor is None else FactorCovariance
     matrix = _definite(matrix, assets) if factor is None else np.ascontiguousarray(matrix.T)
     runner = Runner(backend.name, is_local=True)
-    return assets, GivenRisk(runner, kind(backend.to_device(matrix), backend, ridges))
+    risk = GivenRisk(runner, kind(backend.to_device(matrix), backend, ridges))
+    return MatrixWindow(assets, means, risk)
 
 
 def _assets(mean: Any, matrix: Any) -> pd.Index:

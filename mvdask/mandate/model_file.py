@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import io
-from typing import NamedTuple
+import json
+from itertools import chain
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,8 +15,10 @@ from mvdask.errors import InputError
 from mvdask.panel.folders import writing
 from mvdask.panel.location import Location, file_in
 
-FORMAT, FORMAT_VERSION = "mvdask factor model", 1
+FORMAT, FORMAT_VERSION = "mvdask factor model", 2
 MAGIC = b"CDF\x02"
+# The variable that marks the halted assets along each dimension.
+HALT_FLAGS = {"asset": "halted", "excluded": "excluded_halted"}
 
 
 class ModelContents(NamedTuple):
@@ -22,6 +26,10 @@ class ModelContents(NamedTuple):
     factor_covariance: pd.DataFrame
     specific_variance: pd.Series
     end: pd.Timestamp | None
+    # The assets that could not be traded at `end`, and those with too few returns to estimate.
+    # An asset may be in both. Pickles and files of version 1 have neither.
+    halted: tuple[Any, ...] = ()
+    excluded: tuple[Any, ...] = ()
 
 
 def require_replaceable(location: Location) -> None:
@@ -35,6 +43,8 @@ def write_model(location: Location, model: ModelContents) -> None:
 
     require_replaceable(location)
     labels = {"asset": model.exposures.index, "factor": model.exposures.columns}
+    if model.excluded:  # NetCDF 3 has no empty dimension.
+        labels["excluded"] = pd.Index(list(model.excluded), tupleize_cols=False)
     names = {axis: np.array([str(n) for n in each], object) for axis, each in labels.items()}
     dataset = xr.Dataset(
         {
@@ -47,6 +57,9 @@ def write_model(location: Location, model: ModelContents) -> None:
     )
     for axis, each in labels.items():
         dataset[axis].attrs["labels"] = "integers" if each.dtype.kind in "iu" else "text"
+        if axis in HALT_FLAGS:
+            flags = pd.Index(names[axis]).isin(set(map(str, model.halted)))
+            dataset[HALT_FLAGS[axis]] = axis, flags.astype(np.int8)
     if model.end is not None:
         dataset.attrs["end"] = model.end.isoformat()
     folder, key = file_in(location)
@@ -68,10 +81,7 @@ def read_model(location: Location) -> ModelContents:
         dataset = xr.load_dataset(io.BytesIO(data), engine="scipy")
         del data
         if (version := int(dataset.attrs["format_version"])) <= FORMAT_VERSION:
-            assets, factors = (
-                pd.Index(each.values.tolist()).map(int if each.labels == "integers" else str)
-                for each in (dataset["asset"], dataset["factor"])
-            )
+            assets, factors = _labels(dataset["asset"]), _labels(dataset["factor"])
             exposures = np.ascontiguousarray(dataset["exposures"].values.T, float).T
             model = ModelContents(
                 pd.DataFrame(exposures, assets, factors, copy=False),
@@ -79,7 +89,9 @@ def read_model(location: Location) -> ModelContents:
                 pd.Series(dataset["specific_variance"], assets, float, "specific_variance"),
                 pd.Timestamp(dataset.attrs["end"]) if "end" in dataset.attrs else None,
             )
-            if dataset.attrs["checksum"] == _checksum(model):
+            if version > 1:
+                model = _with_halts(model, dataset)
+            if dataset.attrs["checksum"] == _checksum(model, version):
                 return model
     except (ValueError, TypeError, LookupError, AttributeError, OverflowError):
         raise damaged from None
@@ -89,6 +101,16 @@ def read_model(location: Location) -> ModelContents:
         f"{name} has format version {version}, and this mvdask reads up to {FORMAT_VERSION}: "
         "upgrade mvdask"
     )
+
+
+def _labels(names: Any) -> pd.Index:
+    return pd.Index(names.values.tolist()).map(int if names.labels == "integers" else str)
+
+
+def _with_halts(model: ModelContents, dataset: Any) -> ModelContents:
+    names = {axis: _labels(dataset[axis]) for axis in HALT_FLAGS if axis in dataset.dims}
+    halted = [each[dataset[HALT_FLAGS[axis]].values != 0].tolist() for axis, each in names.items()]
+    return model._replace(halted=tuple(chain(*halted)), excluded=tuple(names.get("excluded", ())))
 
 
 def _read(location: Location, fault: str) -> bytes:
@@ -101,9 +123,12 @@ def _read(location: Location, fault: str) -> bytes:
     return folder.read(key)
 
 
-def _checksum(model: ModelContents) -> str:
+def _checksum(model: ModelContents, version: int = FORMAT_VERSION) -> str:
     labels = [*model.exposures.index, *model.exposures.columns]
     total = crc32c("\n".join(map(str, labels)).encode())
     for table in model[:3]:
         total = crc32c(np.ascontiguousarray(table.to_numpy().T, "<f8").data.cast("B"), total)
+    if version > 1:
+        names = (sorted(map(str, each)) for each in (model.halted, model.excluded))
+        total = crc32c(json.dumps([model.end and model.end.isoformat(), *names]).encode(), total)
     return f"{total:08x}"

@@ -7,7 +7,7 @@ import pandas as pd
 
 from mvdask.allocators.interface import Solution
 from mvdask.estimation.statistics import WindowStatistics
-from mvdask.estimation.universe import OUTSIDE, Universe
+from mvdask.estimation.universe import HALTED_IN_MODEL, NOT_ESTIMATED, OUTSIDE, Universe
 from mvdask.formatting import counted
 from mvdask.notices import inform, warn
 from mvdask.options.settings import BacktestSettings, Settings
@@ -63,6 +63,8 @@ class Checks:
         universe = window.universe
         self._note(window, held)
         _warn_of_supplied_model(window, settings)
+        if settings.estimates.supplied:
+            _warn_of_unmodelled(universe, self._assets[held != 0])
         if self._is_walk:
             return  # Its exclusions are told at its end, and its ledger follows the halts.
         self._count_exclusions(universe.excluded)
@@ -113,9 +115,19 @@ def _warn_of_frozen(universe: Universe, held: np.ndarray) -> None:
         weights = pd.Series(held[universe.columns], universe.assets)[universe.is_frozen].abs()
         names = some(weights.sort_values(ascending=False, kind="stable").index, most=10)
         reasons = ", or ".join(sorted(set(universe.frozen.values())))
+        cure = "build the model with a higher" if reasons == HALTED_IN_MODEL else "raise"
         warn(
             f"{names} cannot be traded ({reasons}), so {weights.sum():.2%} of wealth stays as it "
-            "is held: to trade at the last price, raise `max_stale`"
+            f"is held: to trade at the last price, {cure} `max_stale`"
+        )
+
+
+def _warn_of_unmodelled(universe: Universe, held: pd.Index) -> None:
+    if sold := [name for name in held if universe.excluded.get(name) == NOT_ESTIMATED]:
+        warn(
+            f"the risk model had too few returns of {some(pd.Index(sold))} to estimate, so the "
+            "holding is sold: to keep it, give the model figures for it",
+            "unmodelled",
         )
 
 

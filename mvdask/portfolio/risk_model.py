@@ -33,11 +33,14 @@ def risk_model(asked: RiskModelSettings) -> FactorModel:
         Use only the latest bars up to `end`: a number of them, or "60d", "6mo" or "2y".
     factors, half_life, horizon
         As in `Estimates`.
+    min_coverage, max_stale
+        The factors are found in the assets that pass these rules. The others get exposures too.
 
     Returns
     -------
     FactorModel
-        Annualised, for the assets that `optimize` could buy, with the last bar's time as `end`.
+        Annualised, for every asset with 20 returns or more, with the last bar's time as `end`.
+        Those that cannot be traded on that bar are in `halted`.
 
     Examples
     --------
@@ -56,17 +59,22 @@ def risk_model(asked: RiskModelSettings) -> FactorModel:
         open_window(asked.source, asked.sketch, settings, plan, latest=asked.window) as opened,
         Checks(settings, opened.assets, opened.times, opened.first_row) as checks,
     ):
-        window = opened.estimate(Account(settings))
+        window = opened.estimate(Account(settings, keeps_all=True))
         checks.of_window(window, settings, np.zeros(len(opened.assets)))
-    found, assets, last = window.risk.factors, window.universe.assets, window.times[-1]
+    found, universe, last = window.risk.factors, window.universe, window.times[-1]
     assert found is not None
+    # Exposures have a mean square of 1 over the assets that `optimize` could buy.
+    sizes = np.sqrt(np.mean(found.exposures[:, universe.shapes_factors] ** 2, axis=1))
+    assets, sizes = universe.assets, np.where(sizes > 0, sizes, 1.0)
     year, names = window.periods_per_year, pd.Index(found.names)
     model = model_of(
         ModelContents(
-            pd.DataFrame(found.exposures.T, assets, names),
-            pd.DataFrame(year * found.covariance, names, names),
+            pd.DataFrame(found.exposures.T / sizes, assets, names),
+            pd.DataFrame(year * found.covariance * np.outer(sizes, sizes), names, names),
             pd.Series(year * found.specific, assets, name="specific_variance"),
             last if isinstance(last, pd.Timestamp) else None,
+            tuple(opened.assets[universe.is_halted].tolist()),
+            tuple(universe.excluded),
         )
     )
     if asked.out is not None:

@@ -8,22 +8,20 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from mvdask.errors import InputError
-from mvdask.estimation.window import GivenWindow
-from mvdask.mandate.given_risk import given_risk
+from mvdask.mandate.given_risk import given_window
 from mvdask.notices import collecting
 from mvdask.options.declaration import PerAsset
 from mvdask.options.mandate import Constraints, Objective
 from mvdask.options.settings import SolveSettings
 from mvdask.portfolio.result import Portfolio
 from mvdask.portfolio.verb import certified
-from mvdask.portfolio.window import solve_window
+from mvdask.portfolio.window import solve_window, with_labels
 from mvdask.runtime.gpu_use import fitted_to_gpu
 from mvdask.solver.feasible import feasible_set
 from mvdask.solver.options import SolverOptions
-from mvdask.tables.labels import per_asset, some
+from mvdask.tables.labels import per_asset
 
 
 @collecting()
@@ -53,7 +51,8 @@ def solve(
     mean : array or Series of shape (assets,)
         Each asset's expected return.
     covariance : array or DataFrame of shape (assets, assets), or FactorModel, optional
-        A model may have more assets than a labelled `mean`. It is solved on the CPU.
+        A model may have more assets than a labelled `mean`. It is solved on the CPU, and its
+        `halted` assets are not traded.
     factor : array or DataFrame of shape (assets, factors), optional
         L, for the covariance LL'. Give this or `covariance`.
     ridge : float, or array of shape (assets,)
@@ -87,10 +86,9 @@ def solve(
         raise InputError("give either covariance= or factor=")
     if not 0 < tolerance < 1 or (target_mean is not None and not math.isfinite(target_mean)):
         raise InputError("tolerance must be above 0 and below 1, and target_mean finite")
-    assets, risk = given_risk(mean, covariance, factor, ridge, device, solver is not None)
-    means = per_asset(mean, assets, "mean")
-    if not np.isfinite(means).all():
-        raise InputError(f"mean is infinite for {some(assets[np.isinf(means)])}: correct it")
+    window = given_window(mean, covariance, factor, ridge, device, solver is not None)
+    assets, means = window.assets, window.mean
+    assert means is not None
     lower = per_asset(min_weight, assets, "min_weight", default=0.0)
     upper = per_asset(max_weight, assets, "max_weight", default=1.0)
     if constraints is None:
@@ -101,18 +99,16 @@ def solve(
         min_weight=lower,
         max_weight=upper,
         target_return=None if target_mean is None else float(target_mean),
-        objective=_in_order(objective, "benchmark", assets),
-        constraints=_in_order(constraints, "previous_weights", assets),
+        objective=with_labels(objective, "benchmark", assets),
+        constraints=with_labels(constraints, "previous_weights", assets),
         tolerance=float(tolerance),
         solver=solver,
         method="full",
     )
-    [portfolio] = solve_window(GivenWindow(assets, means, risk), settings, started).portfolios
+    [portfolio] = solve_window(window, settings, started).portfolios
+    if portfolio.excluded:  # The weights still line up with `mean`.
+        weights = portfolio.weights.reindex(assets, fill_value=0.0)
+        shares = portfolio.risk_contributions
+        shares = None if shares is None else shares.reindex(assets, fill_value=0.0)
+        portfolio = replace(portfolio, weights=weights, risk_contributions=shares)
     return certified(replace(portfolio, periods_per_year=None, passes=None), settings)
-
-
-def _in_order(options: Any, name: str, assets: pd.Index) -> Any:
-    """Label an option's bare weights with the assets, in whose order they are."""
-    if not isinstance(weights := getattr(options, name, None), np.ndarray | list | tuple):
-        return options
-    return replace(options, **{name: pd.Series(per_asset(weights, assets, name), assets)})

@@ -12,18 +12,20 @@ import pandas as pd
 from mvdask.allocators import allocator_for
 from mvdask.allocators.interface import Solution
 from mvdask.errors import InputError
+from mvdask.estimation.given_window import GivenWindow, ModelWindow
 from mvdask.estimation.held_risk import HeldRisk
-from mvdask.estimation.window import GivenWindow, Window, open_window
+from mvdask.estimation.window import Window, open_window
 from mvdask.mandate.aligned import AlignedMandate
 from mvdask.mandate.dated_model import read_supplied_model
 from mvdask.notices import inform, warnings_so_far
 from mvdask.options.settings import FrontierSettings, OptimizeSettings, Settings
+from mvdask.pipeline.last_check import require_finite_returns
 from mvdask.pipeline.measure import Measurer
 from mvdask.pipeline.steps import Pipeline
 from mvdask.portfolio.allocation import whole_lots
 from mvdask.portfolio.performance import Performance
 from mvdask.portfolio.result import Portfolio, convergence_table
-from mvdask.tables.labels import some
+from mvdask.tables.labels import per_asset, some
 from mvdask.tables.orders import OrderTerms
 from mvdask.tables.reader import Tables
 from mvdask.walkforward.holdout import hold_out
@@ -41,7 +43,24 @@ def solve_source(settings: OptimizeSettings | FrontierSettings) -> SolvedWindow:
     read_supplied_model(settings)
     how = method.first_pass, method.is_exact, getattr(settings, "test_start", None)
     with open_window(settings.source, settings.sketch, settings, *how) as window:
+        if isinstance(window, ModelWindow) and window.model.excluded:
+            _label_arrays(settings, window.model.exposures.index)
         return solve_window(window, settings, started)
+
+
+def _label_arrays(settings: Settings, assets: pd.Index) -> None:
+    """Bare arrays follow a model's exposures, though its window has the excluded assets too."""
+    for name in ("min_weight", "max_weight"):
+        if isinstance(bounds := getattr(settings, name), np.ndarray | list | tuple):
+            setattr(settings, name, pd.Series(per_asset(bounds, assets, name), assets))
+    settings.constraints = with_labels(settings.constraints, "min_position", assets)
+
+
+def with_labels(options: Any, name: str, assets: pd.Index) -> Any:
+    """Label an option's bare figures with the assets, in whose order they are."""
+    if not isinstance(values := getattr(options, name, None), np.ndarray | list | tuple):
+        return options
+    return replace(options, **{name: pd.Series(per_asset(values, assets, name), assets)})
 
 
 def solve_window(opened: Window, settings: Settings, started: float) -> SolvedWindow:
@@ -82,7 +101,7 @@ def _require_inputs(opened: Window, aligned: AlignedMandate) -> bool:
     settings, has_costs = aligned.settings, aligned.has_trading_costs
     if aligned.held is None and (has_costs or aligned.limits_trades):
         given = {
-            "trading_cost": np.nan_to_num(aligned.rates.trading).any(),
+            "trading_cost": aligned.rates.trading.any(),
             "impact": has_costs,
             "max_turnover": settings.constraints.max_turnover is not None,
         }
@@ -92,6 +111,10 @@ def _require_inputs(opened: Window, aligned: AlignedMandate) -> bool:
         )
     if has_costs and not settings.needs_return:
         inform("costs lower the return, which the least risk ignores: they are only reported")
+    if isinstance(opened, ModelWindow) and aligned.previous is not None:
+        others = aligned.previous.index.difference(opened.assets, sort=False)
+        if len(stuck := others[others.map(str).isin(set(map(str, opened.model.halted)))]):
+            raise InputError(f"mean lacks {some(stuck)}, which is held and halted: add it")
     if not isinstance(opened, GivenWindow) or opened.mean is not None:
         return True
     if len(unknown := aligned.unknown_returns):
@@ -110,6 +133,7 @@ def _test(
     """Hold the weights through the bars from `test_start` on."""
     assert opened.later is not None
     returns, moves = hold_out(solution, opened.later)
+    require_finite_returns(returns)
     pipeline.checks.moves += moves
     year, point = solution.window.periods_per_year, solution.answer.points[0]
     return Performance(
