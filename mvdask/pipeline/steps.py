@@ -21,6 +21,8 @@ from mvdask.methods.cross_validation import CrossValidation
 from mvdask.methods.interface import BuildRequest
 from mvdask.options.settings import Settings
 from mvdask.pipeline.checks import Checks
+from mvdask.pipeline.compliance import Compliance
+from mvdask.pipeline.last_check import require_sound
 from mvdask.solver.objectives import Request
 
 
@@ -37,6 +39,8 @@ class Pipeline:
         self.settings, self.allocator = settings, allocator_for(settings)
         self.timeline = Timeline(assets, settings, times)
         self.checks = Checks(settings, assets, times, first_row)
+        # By the `id` of each window that awaits its check: the limits of its latest request.
+        self._asked: dict[int, Compliance] = {}
 
     def align(self, last_bar: Any) -> AlignedMandate:
         """Match the mandate that holds at this bar to the assets. It takes no pass."""
@@ -56,7 +60,9 @@ class Pipeline:
         """Pose a question to the solver, from these holdings, to be held for so many `years`."""
         posed = question.aligned.pose(question.window, held, years)
         with naming_frozen(posed.frozen):
-            return self.allocator.request(question, posed)
+            request = self.allocator.request(question, posed)
+        self._asked[id(question.window)] = Compliance(*question, held, posed.mean, years)
+        return request
 
     def allocate(
         self, questions: list[Question], build_request: BuildRequest, is_chained: bool = False
@@ -69,13 +75,17 @@ class Pipeline:
             return requests[place]
 
         answers = self.allocator.solve(questions, remembered, is_chained)
+        for unanswered in questions[len(answers) :]:
+            self._asked.pop(id(unanswered.window), None)
         return [Solution(*questions[at], requests[at], each) for at, each in enumerate(answers)]
 
     def check(self, solution: Solution) -> None:
-        """Refuse a goal that proved out of reach, and note what the answer gives cause to say."""
+        """Refuse a goal out of reach or weights that break a limit, and note what to warn of."""
         gap = max(point.gap for point in solution.answer.points)
         solution.window.risk.runner.announce(kind="gap", gap=float(gap))
         self.allocator.require_reached(solution)
+        compliance = self._asked.pop(id(solution.window))
+        require_sound(solution, compliance, self.allocator.method.must_certify)
         self.checks.of_solution(solution)
 
     def forecast(self, solution: Solution) -> list[dict[str, float]]:

@@ -15,6 +15,7 @@ from mvdask.options.settings import BacktestSettings
 from mvdask.panel import calendar
 from mvdask.panel.coverage import warn_if_unfilled
 from mvdask.panel.durations import Duration
+from mvdask.pipeline.last_check import require_finite_returns
 from mvdask.pipeline.steps import Pipeline
 from mvdask.portfolio.performance import Backtest, predictions
 from mvdask.portfolio.verb import certified, verb
@@ -119,4 +120,5 @@ def backtest(settings: BacktestSettings) -> Backtest:
         seconds=runner.seconds | {"total": time.perf_counter() - started},
         warnings=warnings_so_far(),
     )
+    require_finite_returns(result.returns, result.benchmark_returns)
     return certified(result, settings)
