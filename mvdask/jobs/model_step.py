@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import os
+import tempfile
+from pathlib import Path
 from typing import Any
 
 from mvdask.errors import InputError
@@ -64,7 +66,16 @@ class RiskModelStep(JobStep):
         return done.outputs == {self.out.name: file_checksum(self.out)}
 
     def run(self, before: FinishedStep | None) -> FinishedStep:
-        model = risk_model(self.context.store.url, **self._call, **self.context.arguments)
+        context = self.context
+        if context.lease is None:
+            model = risk_model(context.store.url, **self._call, **context.arguments)
+        else:
+            require_replaceable(self.out)
+            with tempfile.TemporaryDirectory(prefix="mvdask-") as folder:
+                draft = Path(folder, "model")
+                call: dict[str, Any] = self._call | {"out": draft}
+                model = risk_model(context.store.url, **call, **context.arguments)
+                context.publish(self.out.url, draft.read_bytes())
         outputs = {self.out.name: file_checksum(self.out)}
         return FinishedStep(outputs=outputs, result=model.to_dict())
 

@@ -36,8 +36,6 @@ from mvdask.options.names import RENAMED
 from mvdask.options.settings import BacktestSettings, FrontierSettings, OptimizeSettings
 from mvdask.panel import calendar
 from mvdask.panel.durations import Duration
-from mvdask.panel.folders import writing
-from mvdask.panel.location import file_in
 from mvdask.panel.revisions import REVISED_FROM
 from mvdask.panel.source import Source
 from mvdask.panel.store import Store
@@ -283,11 +281,8 @@ class SolveStep(JobStep):
             contents = {paths[key]: Path(draft).read_bytes() for key, draft in drafts.items()}
         checksums: dict[str, str | None] = {}
         for path, content in contents.items():
-            location = self.context.location(path)
-            parent, key = file_in(location)
-            with writing(location):
-                parent.write(key, content)
-            checksums[location.name] = digest(content)
+            self.context.publish(path, content)
+            checksums[self.context.location(path).name] = digest(content)
         return checksums
 
     def plan(self, before: FinishedStep | None, panel: Source | None) -> StepPlan:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import json
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import contextmanager
+from copy import copy
 from dataclasses import asdict
 from datetime import datetime
 from typing import Any
@@ -25,12 +27,19 @@ class JobState:
         self._file_name = f".{job.name}.state.json"
         self.done: dict[str, FinishedStep] = {}
 
-    def lock(self) -> AbstractContextManager[None]:
+    @contextmanager
+    def lock(self) -> Iterator[None]:
+        """Lock the job. Its state and its outputs are then written under its lease."""
         # A local lock lies hidden beside this path, and a remote one inside it.
         name = self._job.name if self._folder.is_local else f".{self._job.name}"
         location = Location(f"{self._folder.url}/{name}", self._folder.storage_options)
         location.name = f"the results of job {self._job.name}"
-        return sole_writer(location)
+        with sole_writer(location):
+            self._job.context.lease = location.lease
+            try:
+                yield
+            finally:
+                self._job.context.lease = None
 
     def load(self) -> None:
         place = f"{self._folder.name}/{self._file_name}"
@@ -56,17 +65,21 @@ class JobState:
         done.digest = _digest(step, inputs)
         self.done[step.name] = done
         steps = {name: asdict(entry) for name, entry in self.done.items()}
-        self._write(self._file_name, {"format_version": FORMAT_VERSION, "steps": steps})
+        folder = copy(self._folder)
+        folder.lease = self._job.context.lease
+        _write(folder, self._file_name, {"format_version": FORMAT_VERSION, "steps": steps})
 
     def record(self, started: datetime, record: dict[str, Any]) -> str:
         """Write a run's record, and return its path."""
         key = f"{self._job.name}-{started:%Y-%m-%dT%H%M%S}.{started.microsecond // 1000:03}Z.json"
-        self._write(key, record, indent=1)
+        # No other run has this name, so a run that lost its lease may still say so.
+        _write(self._folder, key, record, indent=1)
         return f"{self._folder.name}/{key}"
 
-    def _write(self, key: str, content: dict[str, Any], indent: int | None = None) -> None:
-        with writing(self._folder):
-            self._folder.write(key, json.dumps(content, indent=indent, default=str).encode())
+
+def _write(folder: Location, key: str, content: dict[str, Any], indent: int | None = None) -> None:
+    with writing(folder):
+        folder.write(key, json.dumps(content, indent=indent, default=str).encode())
 
 
 def _digest(step: JobStep, inputs: dict[str, Any]) -> str:

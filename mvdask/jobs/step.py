@@ -16,7 +16,9 @@ from mvdask.errors import InputError
 from mvdask.ingestion.discovery.files import File, explained, secrets_of
 from mvdask.jobs.sections import Section
 from mvdask.panel.chunks import ChunkReader
-from mvdask.panel.location import Location
+from mvdask.panel.folders import writing
+from mvdask.panel.lease import Lease
+from mvdask.panel.location import Location, file_in
 from mvdask.panel.source import Source
 from mvdask.panel.store import Store, is_store
 from mvdask.runtime.memory import Need
@@ -44,6 +46,8 @@ class JobContext:
     has_store: bool = True
     # The model that an earlier step saves, which need not be there yet.
     model: str | None = None
+    # While the job runs with its records on remote storage, the lease on them.
+    lease: Lease | None = None
     _checksums: list[str | None] = field(default_factory=list)
 
     @property
@@ -57,6 +61,14 @@ class JobContext:
 
     def location(self, url: str) -> Location:
         return Location(url, self.storage_options)
+
+    def publish(self, url: str, content: bytes) -> None:
+        """Write an output, unless another run of the job has taken over."""
+        location = self.location(url)
+        location.lease = self.lease
+        parent, key = file_in(location)
+        with writing(location):
+            parent.write(key, content)
 
     def store_checksum(self) -> str | None:
         """Cached until a step calls `store_changed`. None if there is no store."""

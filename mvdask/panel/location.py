@@ -10,10 +10,13 @@ import uuid
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from functools import partial
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from mvdask.errors import InputError, MvdaskError
 from mvdask.panel import object_stores
+
+if TYPE_CHECKING:
+    from mvdask.panel.lease import Lease
 
 RETRY_DELAYS = (0.1, 0.4, 1.6)
 # A folder for a writer's own use. Nothing in it outlives the run, so nothing in it is synced.
@@ -44,8 +47,8 @@ class Location:
         # Workers have working directories of their own.
         self.url = os.path.abspath(os.path.expanduser(text)) if self.is_local else text
         self.storage_options = dict(storage_options or {})
-        # While a remote store is being written: its URL, and the id on the writer's lease.
-        self.lease: tuple[str, str] | None = None
+        # The remote lease that this folder is being written under, if any.
+        self.lease: Lease | None = None
 
     def __repr__(self) -> str:
         return f"Location({self.name!r})"
@@ -102,6 +105,11 @@ class Location:
 
     def write(self, key: str, *parts: bytes | memoryview) -> None:
         """Replace a file in one step: a reader sees the old bytes or the new."""
+        if self.lease and self.is_local:
+            self.lease.require()
+        elif self.lease:
+            self.lease.write(self, key, b"".join(parts))
+            return
         if not self.is_local:
             filesystem, root = self.filesystem()
 
@@ -159,6 +167,7 @@ def file_in(location: Location) -> tuple[Location, str]:
     parent, _, key = path.replace(os.sep, "/").rpartition("/")
     folder = Location(parent, location.storage_options)
     folder.name = location.name.rpartition("/")[0] or "."
+    folder.lease = location.lease
     return folder, key
 
 

@@ -2,22 +2,16 @@
 
 from __future__ import annotations
 
-import json
 import os
-import socket
 import sys
-import threading
-import time
-import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import partial
 
-from mvdask.documents import parse_json
 from mvdask.errors import InputError
+from mvdask.panel.lease import leased
 from mvdask.panel.location import Location
 
-LEASE = ".lock"
 # A remote lease that has not been renewed for this long was its writer's last.
 LEASE_SECONDS = 120
 
@@ -30,7 +24,9 @@ def beside(location: Location, suffix: str) -> str:
 
 @contextmanager
 def sole_writer(location: Location) -> Iterator[None]:
-    with _file_lock(location) if location.is_local else _lease(location):
+    """Lock a folder. A remote `location` is written under its lease until this ends."""
+    busy = partial(_busy, location)
+    with _file_lock(location) if location.is_local else leased(location, LEASE_SECONDS, busy):
         yield
 
 
@@ -69,71 +65,7 @@ def _file_lock(location: Location) -> Iterator[None]:
             os.unlink(path)
 
 
-@contextmanager
-def _lease(location: Location) -> Iterator[None]:
-    """Lock a remote store by creating a file that must not exist, and keep renewing it."""
-    filesystem, root = location.filesystem()
-    path = f"{root}/{LEASE}"
-    holder = {"host": socket.gethostname(), "pid": os.getpid(), "id": uuid.uuid4().hex}
-
-    def sign(mode: str) -> None:
-        filesystem.pipe_file(path, json.dumps({**holder, "time": time.time()}).encode(), mode=mode)
-
-    current = partial(_holder, location)
-    if other := current():
-        if _is_alive(other):
-            raise _busy(location, f", or {LEASE_SECONDS} s if it was killed on another machine")
-        with suppress(FileNotFoundError):
-            filesystem.rm_file(path)
-    try:
-        with location.creating(LEASE):
-            sign("create")
-    except FileExistsError:
-        raise _busy(location) from None
-    if current().get("id") != holder["id"]:
-        raise _busy(location)
-    done = threading.Event()
-
-    def renew() -> None:
-        while not done.wait(LEASE_SECONDS / 8):
-            with suppress(Exception):  # The next renewal may get through.
-                if current().get("id") == holder["id"]:
-                    sign("overwrite")
-
-    thread = threading.Thread(target=renew, daemon=True)
-    thread.start()
-    location.lease = location.url, str(holder["id"])
-    try:
-        yield
-    finally:
-        location.lease = None
-        done.set()
-        thread.join()
-        if current().get("id") == holder["id"]:
-            filesystem.rm_file(path)
-
-
 def require_lease(location: Location) -> None:
     """Raise if another writer has taken over the lease under which `location` is written."""
     if location.lease:
-        url, ours = location.lease
-        if _holder(Location(url, location.storage_options)).get("id") != ours:
-            raise InputError(
-                f"another process took over writing {location.name}, so this one committed "
-                "nothing: wait until it is done, then run again"
-            )
-
-
-def _holder(location: Location) -> dict:
-    try:
-        return parse_json(location.read(LEASE))
-    except (FileNotFoundError, ValueError):
-        return {}
-
-
-def _is_alive(holder: dict) -> bool:
-    import psutil
-
-    if holder["host"] == socket.gethostname() and not psutil.pid_exists(holder["pid"]):
-        return False
-    return time.time() - holder["time"] < LEASE_SECONDS
+        location.lease.require()

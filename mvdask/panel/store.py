@@ -28,6 +28,7 @@ from mvdask.panel.layout import (
     Seal,
     chunk_key,
 )
+from mvdask.panel.lease import REMOVED
 from mvdask.panel.location import Location
 from mvdask.panel.revisions import PENDING, RevisedLocation
 from mvdask.panel.source import Source
@@ -130,7 +131,7 @@ def root_document(location: Location) -> dict[str, Any] | None:
         document = None
     if not isinstance(document, dict):
         raise InputError(f"{ROOT_DOCUMENT} of {location.name} is damaged: restore it from a copy")
-    return document
+    return None if REMOVED in document else document
 
 
 def is_store(location: Location) -> bool:

@@ -16,15 +16,18 @@ import pandas as pd
 from crc32c import crc32c
 
 from mvdask.errors import InputError
-from mvdask.panel import object_stores
 from mvdask.panel.chunks import write_checked
 from mvdask.panel.folders import (
-    DRAFT,
     UNFINISHED,
+    copy_files,
     draft_of,
     entries,
+    files_in,
     mark,
+    own_folder,
     remove,
+    remove_files,
+    remove_own,
     swap_in,
     writing,
 )
@@ -39,8 +42,9 @@ from mvdask.panel.layout import (
     Seal,
     chunk_key,
 )
+from mvdask.panel.lease import DRAFT
 from mvdask.panel.location import SCRATCH, Location, sync_folders
-from mvdask.panel.lock import LEASE, require_lease, sole_writer
+from mvdask.panel.lock import require_lease, sole_writer
 from mvdask.panel.revisions import FOLDER, PENDING
 from mvdask.panel.store import Store, is_store, root_document
 
@@ -61,7 +65,7 @@ def new_store(target: Location, *, overwrite: bool = False) -> Iterator[Location
     """
     with writing(target):
         _may_create(target, overwrite)
-        with sole_writer(target):
+        with _locked(target):
             if _may_create(target, overwrite):
                 draft = draft_of(target)
                 with _building(draft):
@@ -75,10 +79,11 @@ def new_store(target: Location, *, overwrite: bool = False) -> Iterator[Location
 @contextmanager
 def appending(target: Location) -> Iterator[Store]:
     """The store, locked. Write chunks from its last row on, and then `commit`."""
-    Store.open(target.url, target.storage_options)
-    with writing(target), sole_writer(target):
+    if not is_store(target):
+        Store.open(target.url, target.storage_options)  # It says what is there instead.
+    with writing(target), _locked(target):
         store = Store.open(target.url, target.storage_options)
-        if _APPENDING in entries(target) or PENDING in store.attributes:
+        if {_APPENDING, UNFINISHED} & set(entries(target)) or PENDING in store.attributes:
             _tidy(target)
             store = Store.open(target.url, target.storage_options)
         mark(target, _APPENDING)
@@ -99,28 +104,48 @@ def revising(target: Location) -> Iterator[Location]:
     folder = f".revision-{uuid.uuid4().hex[:16]}"
     draft = Location(f"{target.url}/{folder}", target.storage_options)
     draft.name, draft.lease = target.name, target.lease
-    yield draft
-    root = root_document(draft)
-    assert root
-    root["attributes"][ATTRIBUTE][PENDING] = folder
-    _write_root(target, root)
+    try:
+        yield draft
+        root = root_document(draft)
+        require_lease(target)
+        assert root
+        root["attributes"][ATTRIBUTE][PENDING] = folder
+        _write_root(target, root)
+    except Exception:
+        with suppress(Exception):  # With the lease still ours, `appending` tidies up.
+            if target.lease and not target.lease.is_held():
+                committed = (root_document(target) or {}).get("attributes", {}).get(ATTRIBUTE, {})
+                if committed.get(PENDING) != folder:
+                    remove_own(target, folder)
+        raise
     _tidy(target)
+
+
+@contextmanager
+def _locked(target: Location) -> Iterator[None]:
+    """Lock a store. A writer that loses its lease says so, and takes its own files away."""
+    with sole_writer(target):
+        try:
+            yield
+        except Exception:
+            if target.lease and not target.lease.is_held():
+                with suppress(Exception):
+                    remove_own(target, own_folder(target, SCRATCH), own_folder(target, DRAFT))
+                target.lease.require()
+            raise
 
 
 def _settle(location: Location, root: dict[str, Any]) -> None:
     """Move a committed revision's chunks into their places. After a kill it can be repeated."""
-    filesystem, base = location.filesystem()
-    source = f"{base}/{root['attributes'][ATTRIBUTE].pop(PENDING)}"
-    keys = [path[len(source) + 1 :] for path in filesystem.find(source)]
-    keys = [key for key in keys if re.fullmatch(r"(returns|time|asset)/c(/\d+)+", key)]
-    for key in keys:
-        require_lease(location)
-        if location.is_local:
-            os.makedirs(os.path.dirname(f"{base}/{key}"), exist_ok=True)
-            os.replace(f"{source}/{key}", f"{base}/{key}")
-        else:
-            with location.creating(key):
-                object_stores.copy(filesystem, f"{source}/{key}", f"{base}/{key}")
+    folder = root["attributes"][ATTRIBUTE].pop(PENDING)
+    source = Location(f"{location.url}/{folder}", location.storage_options)
+    keys = [key for key in files_in(source) if re.fullmatch(r"(returns|time|asset)/c(/\d+)+", key)]
+    if location.is_local:
+        for key in keys:
+            os.makedirs(os.path.dirname(f"{location.url}/{key}"), exist_ok=True)
+            os.replace(f"{source.url}/{key}", f"{location.url}/{key}")
+    else:
+        copy_files(source, location, keys)
     _sync(location, *{key.rpartition("/")[0] for key in keys}, "returns/c")
     _write_root(location, root)
 
@@ -129,9 +154,13 @@ def _may_create(target: Location, overwrite: bool) -> bool:
     """Raise unless a store may be created here. Return whether it will replace one."""
     if not target.exists():
         return False
-    names = set(entries(target)) - {LEASE}
+    names = set(entries(target))
+    if UNFINISHED in names and ROOT_DOCUMENT in names and root_document(target) is None:
+        names.remove(ROOT_DOCUMENT)  # Its writer ended as it was removing it.
     filesystem, root = target.filesystem()
-    if ROOT_DOCUMENT not in names and (UNFINISHED in names or not names):
+    # A writer that lost its lease may have left its own folders.
+    left = set() if target.is_local else {SCRATCH, DRAFT}
+    if ROOT_DOCUMENT not in names and (UNFINISHED in names or not names - left):
         if not filesystem.isfile(root):
             return False
     elif is_store(target):
@@ -166,20 +195,19 @@ def _tidy(location: Location) -> None:
     """Finish a committed revision. Remove what is beyond the panel, or appends would expose it."""
     store = Store.open(location.url, location.storage_options)
     layout, document = store.layout, root_document(location) or {}
-    filesystem, root = location.filesystem()
-    filesystem.invalidate_cache()
     if PENDING in store.attributes:
         _settle(location, document)
     remove(location, *filter(FOLDER.fullmatch, entries(location)))
-    for path in filesystem.find(root):
-        cell = re.search(r"/returns/c/(\d+)/(\d+)$", path)
-        beyond = cell and (
-            int(cell[1]) >= layout.row_chunks or int(cell[2]) >= len(layout.first_chunk_rows)
-        )
-        if beyond or re.search(r"/\.[^/]+\.partial$", path):
-            filesystem.rm_file(path)
+
+    def is_left_over(key: str) -> bool:
+        if cell := re.fullmatch(r"returns/c/(\d+)/(\d+)", key):
+            row, column = int(cell[1]), int(cell[2])
+            return row >= layout.row_chunks or column not in layout.columns_in(row)
+        return bool(re.search(r"(^|/)\.[^/]+\.partial$", key))
+
+    remove_files(location, filter(is_left_over, files_in(location)))
     _copy_array_documents(location, document)
-    remove(location, SCRATCH)
+    remove(location, SCRATCH, DRAFT)
 
 
 def write_rows(location: Location, layout: Layout, row: int, values: np.ndarray) -> RowChecksums:
@@ -256,7 +284,6 @@ def commit(
 
 
 def _write_root(location: Location, root: dict[str, Any]) -> None:
-    require_lease(location)
     location.write(ROOT_DOCUMENT, json.dumps(root, indent=1).encode())
     _sync(location, ".", "..")
 

@@ -20,7 +20,7 @@ from crc32c import crc32c
 from mvdask.documents import parse_json
 from mvdask.errors import InputError
 from mvdask.panel.chunks import read_buffer
-from mvdask.panel.folders import writing
+from mvdask.panel.folders import remove_files, writing
 from mvdask.panel.location import Location, file_in
 from mvdask.panel.lock import sole_writer
 from mvdask.sketches.fingerprint import Fingerprint, PartialChunkChecksum
@@ -58,17 +58,24 @@ class SketchFile:
     def beside(self, suffix: str) -> SketchFile:
         """A hidden file next to this one, named .NAME.suffix."""
         url = f"{self._folder.url}/.{self._key}.{suffix}"
-        return SketchFile(url, self.location.storage_options)
+        file = SketchFile(url, self.location.storage_options)
+        file._folder.lease = self._folder.lease
+        return file
 
     @contextmanager
     def locked(self) -> Iterator[None]:
+        """Lock the sketch. It, and files `beside` it, are then written under its lease."""
         # A remote lease is a file in a folder, which a sketch is not.
         lock = self.location if self.location.is_local else self.beside("lock").location
         lock.name = self.name
         with ExitStack() as stack:
             with writing(lock):
                 stack.enter_context(sole_writer(lock))
-            yield
+            self._folder.lease = lock.lease
+            try:
+                yield
+            finally:
+                self._folder.lease = None
 
     def is_sketch(self) -> bool:
         if self.location.is_local and not os.path.isfile(self.location.url):
@@ -133,8 +140,7 @@ class SketchFile:
     def remove(self) -> None:
         self._remove_drafts()
         if self.location.exists():
-            filesystem, path = self.location.filesystem()
-            filesystem.rm_file(path)
+            remove_files(self._folder, [self._key])
 
     def _remove_drafts(self) -> None:
         """Remove the partial files left by a writer that was killed."""

@@ -12,8 +12,10 @@ import pytest
 import mvdask
 from mvdask.panel import location
 from mvdask.panel.chunks import ChunkReader
+from mvdask.panel.lock import sole_writer
 from mvdask.panel.store import Store
 from tests.oracles import random_returns
+from tests.panel import stalls
 from tests.panel.test_object_stores import assert_reads_slice
 from tests.runtime.processes import assert_least_variance
 
@@ -25,17 +27,42 @@ class Bucket:
         from moto.server import create_backend_app
         from werkzeug.serving import make_server
 
+        self.ignores = ()
         self._s3 = create_backend_app("s3")
         self.refuses = lambda method, path, count: False
+        self.before_write = lambda path: None
         self.requests = Counter()
         self.server = make_server("127.0.0.1", 0, self._answer, threaded=True)
         endpoint = f"http://127.0.0.1:{self.server.port}"
         self.options = {"endpoint_url": endpoint, "key": KEY, "secret": SECRET}
         self.flags = ("--storage-options", json.dumps(self.options))
 
+    def contents(self):
+        keys = self._keys()
+        return {f"desk/{key}": keys[key].value for key in list(keys)}
+
+    def restore(self, contents):
+        for key in list(self._keys()):
+            self._backend().delete_object("desk", key)
+        for path, value in contents.items():
+            self._backend().put_object("desk", path.removeprefix("desk/"), value)
+
+    def _backend(self):
+        from moto.core import DEFAULT_ACCOUNT_ID
+        from moto.s3.models import s3_backends
+
+        return s3_backends[DEFAULT_ACCOUNT_ID]["aws"]
+
+    def _keys(self):
+        return self._backend().get_bucket("desk").keys
+
     def _answer(self, request, respond):
         asked = request["REQUEST_METHOD"], request["PATH_INFO"]
         self.requests[asked] += 1
+        if asked[0] in ("PUT", "POST", "DELETE"):
+            self.before_write(asked[1][1:])
+        for header in self.ignores:
+            request.pop(header, None)
         if not self.refuses(*asked, self.requests[asked]):
             return self._s3(request, respond)
         request["wsgi.input"].read(int(request.get("CONTENT_LENGTH") or 0))
@@ -147,3 +174,20 @@ def test_a_misspelt_storage_option_is_named(bucket, cli):
     assert outcome.status == 2
     assert "storage option 'secrte' is unknown" in outcome.err
     assert_no_credentials(outcome.err)
+
+
+@pytest.mark.filterwarnings("ignore::mvdask.MvdaskWarning")
+@pytest.mark.parametrize("change", stalls.CHANGES if stalls.ALL else ["append twice", "revision"])
+def test_a_late_write_undoes_nothing(bucket, monkeypatch, change):
+    stalls.prepare(monkeypatch)
+    monkeypatch.setattr(bucket, "before_write", bucket.before_write)
+    storage = stalls.Storage("s3", bucket, bucket.contents, bucket.restore, bucket.options)
+    stalls.assert_undisturbed(storage, change)
+
+
+@pytest.mark.parametrize("ignored", [(), ("HTTP_IF_MATCH",), ("HTTP_IF_NONE_MATCH",)])
+def test_a_server_that_ignores_conditions_is_warned_of(bucket, monkeypatch, recwarn, ignored):
+    monkeypatch.setattr(bucket, "ignores", ignored)
+    with sole_writer(location.Location("s3://desk/old.zarr", bucket.options)):
+        told = [each for each in recwarn if "no conditional writes" in str(each.message)]
+    assert len(told) == len(ignored)

@@ -1,8 +1,5 @@
 """Stores, sketches and job state on a file system as strict as Azure's."""
 
-from collections import Counter
-from importlib import import_module
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,7 +10,7 @@ from mvdask.panel import location
 from mvdask.panel.location import Location
 from mvdask.panel.lock import sole_writer
 from tests.oracles import random_returns
-from tests.panel.strict_store import AzureError, StrictStore
+from tests.panel.mock_stores import AzureError, AzureStore
 from tests.runtime.processes import assert_least_variance
 
 STORE, SKETCH = "az://desk/panel.zarr", "az://desk/panel.sketch"
@@ -23,13 +20,8 @@ RETURNS = pd.DataFrame(random_returns(3, 300, 25).astype("float32"), TIMES).add_
 
 @pytest.fixture(autouse=True)
 def azure(monkeypatch):
-    monkeypatch.setitem(import_module("fsspec.registry")._registry, "az", StrictStore)
-    monkeypatch.setitem(import_module("fsspec.registry")._registry, "abfs", StrictStore)
     monkeypatch.setattr(location, "RETRY_DELAYS", (0, 0, 0))
-    monkeypatch.setattr(StrictStore, "blobs", {})
-    monkeypatch.setattr(StrictStore, "requests", Counter())
-    StrictStore().invalidate_cache()
-    return StrictStore()
+    return AzureStore.installed(monkeypatch)
 
 
 def assert_reads_slice(folder):
@@ -64,7 +56,7 @@ def test_a_file_replaced_between_its_size_and_its_end_is_read_again(azure, monke
         return found
 
     azure.blobs["desk/file"] = b"the first"
-    monkeypatch.setattr(StrictStore, "size", size)
+    monkeypatch.setattr(AzureStore, "size", size)
     assert Location("az://desk").read("file", -4) == b"file"
 
 
@@ -116,7 +108,7 @@ def test_a_refused_removal_does_not_show_its_signature(monkeypatch):
         error = AzureError("?sig=SECRET")
         raise RuntimeError("Failed to remove", error) from error
 
-    monkeypatch.setattr(StrictStore, "rm", refuse)
+    monkeypatch.setattr(AzureStore, "rm_file", refuse)
     with pytest.raises(MvdaskError, match="cannot write") as refusal:
         mvdask.ingest(RETURNS, STORE)
     assert "SECRET" not in str(refusal.value)

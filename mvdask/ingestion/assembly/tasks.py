@@ -11,7 +11,7 @@ from functools import partial
 from typing import Any
 
 from mvdask.errors import InputError
-from mvdask.panel.folders import mark, remove, writing
+from mvdask.panel.folders import mark, own_folder, remove, writing
 from mvdask.panel.location import SCRATCH, Location
 from mvdask.runtime.runner import Runner
 
@@ -80,9 +80,8 @@ def open_tasks(store: Location) -> Iterator[FailFastTasks]:
     with Runner("cpu") as runner:
         here = all("//127.0.0.1:" in (w.address or "//127.0.0.1:") for w in runner.workers)
         if store.is_local or not here:
-            yield FailFastTasks(
-                runner, store, Location(f"{store.url}/{SCRATCH}", store.storage_options)
-            )
+            scratch = Location(f"{store.url}/{own_folder(store, SCRATCH)}", store.storage_options)
+            yield FailFastTasks(runner, store, scratch)
             return
         with tempfile.TemporaryDirectory(prefix="mvdask-", ignore_cleanup_errors=True) as folder:
             yield FailFastTasks(runner, store, Location(folder))
