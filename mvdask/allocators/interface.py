@@ -37,7 +37,7 @@ class Allocator(ABC):
     def __init__(self, settings: Settings) -> None:
         self.settings, self.method, estimates = settings, method_for(settings), settings.estimates
         # These take passes of their own to estimate each window.
-        is_fitted = estimates.shrinkage == LEDOIT_WOLF or estimates.has_factors or estimates.horizon
+        is_fitted = estimates.shrinkage == LEDOIT_WOLF or estimates.horizon
         self.shares_passes = self.method.shares_passes and not (is_fitted or estimates.supplied)
 
     @staticmethod

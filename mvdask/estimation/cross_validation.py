@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 from operator import attrgetter
 from typing import NamedTuple
@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from mvdask.errors import InputError
+from mvdask.estimation.coverage import coverage_of
 from mvdask.estimation.factor_risk import FactorRisk
 from mvdask.estimation.first_pass import FirstSums, SampleCovariance, part
 from mvdask.estimation.risk_model import PanelRisk, RiskModel
@@ -164,11 +165,7 @@ class Splits:
             # Here missing returns count as zero, so a sparse asset looks safe.
             least = np.maximum(least, settings.min_coverage * periods / 2)
         is_unknown = (counts < least) | (bars.variances < 1e-8 * whole.variances)
-        # The counts give the coverage with no pass, unless there are both weights and gaps.
-        seen = replace(whole.source.rows(0, periods), weights=None)
-        if whole.source.weights is not None and (counts < periods).any():
-            seen = bars.source
-        risk = model_of_sample(sample, seen, counts, settings)
+        risk = model_of_sample(sample, partial(coverage_of, bars, whole), settings)
         if is_unknown.any():
             risk = _with_own_variance(risk, is_unknown * self.window.risk.variances)
         return Split(bars.mean, risk, is_unknown)

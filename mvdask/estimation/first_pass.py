@@ -13,6 +13,7 @@ from dask.delayed import Delayed
 from mvdask.estimation.universe import Universe
 from mvdask.options.compression import Compression
 from mvdask.panel.source import Source
+from mvdask.risk.factors import Components
 from mvdask.runtime.memory import Need
 from mvdask.runtime.runner import Runner
 from mvdask.runtime.workers import Worker
@@ -99,6 +100,10 @@ class FirstSums:
     # On the workers: `SketchSums`, or `GramSums` if the assets are few, or neither.
     sketch: Delayed | None = None
     gram: Delayed | None = None
+    # What later passes found, where windows took them together: the statistical factors, and the
+    # weight of the bars in which each asset has a return.
+    components: Components | None = None
+    present: np.ndarray | None = None
 
 
 def first_pass(runner: Runner, source: Source, plan: PassPlan) -> FirstSums:

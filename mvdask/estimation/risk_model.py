@@ -19,10 +19,11 @@ from mvdask.risk import screening
 from mvdask.risk.covariance import Covariance, DenseCovariance, FactorCovariance
 from mvdask.risk.factors import Factors
 from mvdask.runtime.runner import Runner
+from mvdask.runtime.side_by_side import Call, side_by_side
 from mvdask.stream.fold import fold
 from mvdask.stream.gram import GramSums
 from mvdask.stream.product import Product, ProductSums
-from mvdask.stream.sketch import SketchSums
+from mvdask.stream.sketch import Sketching, SketchSums
 
 Form = TypeVar("Form", bound=Covariance, covariant=True)
 
@@ -122,16 +123,13 @@ class PanelRisk(RiskModel):
 
     def approximation(self) -> FactorCovariance | None:
         """A few factors plus a diagonal, with Σ's variances, if the first pass made a sketch."""
-        return self._approximation
+        approximate_together([self])
+        return self._approximations[0] if self._approximations else None
 
     @cached_property
-    def _approximation(self) -> FactorCovariance | None:
-        sample, runner = self.sample, self.runner
-        if sample.sums.sketch is None:
-            return None
-        find = partial(_loadings, sample.universe.columns, runner.device)
-        loadings = runner.solve("screen", find, sample.sums.sketch)
-        return self._with_factors(loadings * np.sqrt(sample.variances))
+    def _approximations(self) -> list[FactorCovariance]:
+        """It has the approximation once that is found."""
+        return []
 
     def refining_pass(self, model: FactorCovariance) -> Product:
         """The products that measure the approximation's factors on the panel itself."""
@@ -160,6 +158,20 @@ class PanelRisk(RiskModel):
             sketching = screening_pass(source, compression, runner.workers).reduction
             sums = fold(runner, "sketch", source, sketching)
         return _spectrum(runner, self.sample.universe.columns, source.divisor, sums)
+
+
+def approximate_together(risks: Sequence[PanelRisk]) -> None:
+    """Find side by side the approximations that these windows have yet to get from a sketch."""
+    wanting, calls, runner = [], [], risks[0].runner
+    for risk in risks:
+        sketch, columns = risk.sample.sums.sketch, risk.sample.universe.columns
+        if not (sketch is None or risk.is_measured or risk._approximations):
+            wanting.append(risk)
+            calls.append(Call(partial(_loadings, columns, runner.device), [sketch]))
+    if calls:
+        memory = Sketching().model_bytes(len(risks[0].sample.source.assets))
+        for risk, rows in zip(wanting, side_by_side(runner, "screen", calls, memory), strict=True):
+            risk._approximations.append(risk._with_factors(rows * np.sqrt(risk.sample.variances)))
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,8 @@
-"""One first pass for many windows.
+"""One first pass for many windows. Their edges cut the rows into segments, each summed once.
 
-Each segment between their edges is sketched once, into its share of the columns, and a window's
-sketch is its segments' side by side. So the memory is one sketch's for each window's length.
+A sketch that only guides the search is its segments' side by side, each with its share of the
+columns. One that gives a window's factors must be the very sketch of that window alone, so every
+segment has all the columns, and they add.
 """
 
 from __future__ import annotations
@@ -12,19 +13,25 @@ from dataclasses import replace
 from functools import partial, reduce
 
 import numpy as np
+from dask.delayed import Delayed
 
-from mvdask.estimation.first_pass import FirstSums, PassPlan
+from mvdask.estimation.first_pass import FirstSums, PassPlan, first_pass, gram_pass, screening_pass
+from mvdask.estimation.statistical_factors import uses_gram
+from mvdask.options.compression import Compression
 from mvdask.panel.source import Source
 from mvdask.runtime.runner import Runner
+from mvdask.stream.gram import Gram, GramSums
 from mvdask.stream.infinite import refuse_infinite
 from mvdask.stream.moments import Moments, MomentSums
-from mvdask.stream.overlap import OverlappingWindows
-from mvdask.stream.reduction import Reduction
+from mvdask.stream.overlap import MOST_SEGMENT_BYTES, OverlappingWindows, joined_grams
+from mvdask.stream.reduction import Combined, Partials, Reduction
 from mvdask.stream.sketch import Sketching, SketchSums
 from mvdask.stream.windows import fold_windows, windows_need
 
 # The segments' sketches together hold at most this many times one window's.
 MOST_SKETCHES = 8
+# A window with fewer bars for each column of its sums is summed whole, as joining would cost more.
+LEAST_BARS_PER_COLUMN = 4
 
 
 def shared_first_pass(runner: Runner, windows: list[Source], plan: PassPlan) -> list[FirstSums]:
@@ -42,19 +49,66 @@ def shared_first_pass(runner: Runner, windows: list[Source], plan: PassPlan) -> 
             break
         windows = windows[: len(windows) * 3 // 4]
     sums = fold_windows(runner, "sketch" if sketching else "moments", segments, reductions)
+    return _by_window(runner, windows, overlap, sums, sketching or Moments())
+
+
+def shared_factor_pass(
+    runner: Runner, windows: list[Source], compression: Compression
+) -> list[FirstSums]:
+    """Sum what `optimize` would fit factors to, for the first window and as many more as fit."""
+    assets = len(windows[0].assets)
+    plans = [gram_pass(each, assets) for each in windows]
+    if not (uses_gram(assets) and plans[0].fits(runner.workers)):
+        plans = [screening_pass(each, compression, runner.workers) for each in windows]
+    first = plans[0].reduction
+    width = first.size if isinstance(first, Sketching) else assets
+    while len(windows) > 1:
+        overlap, reductions = OverlappingWindows.of(windows), [each.reduction for each in plans]
+        is_alike = isinstance(first, Gram) or all(each == first for each in reductions)
+        if by_segment := is_alike and windows[0].periods > LEAST_BARS_PER_COLUMN * width:
+            reductions = [first] * len(overlap.segments)
+        parts = overlap.segments if by_segment else windows
+        reductions = [Combined(Moments(), r) if isinstance(r, Gram) else r for r in reductions]
+        kept = sum(each.partial_bytes(assets) for each in reductions)
+        need = replace(windows_need("the windows' sums", parts, reductions), once=kept)
+        if kept <= MOST_SEGMENT_BYTES and need.fits(runner.workers):
+            plans[0].solving.require([runner.solver])
+            name = "gram" if isinstance(first, Gram) else "sketch"
+            sums = fold_windows(runner, name, parts, reductions)
+            return _by_window(runner, windows, overlap if by_segment else None, sums, first)
+        windows = windows[: len(windows) * 3 // 4]
+        plans = plans[: len(windows)]
+    return [first_pass(runner, windows[0], plans[0])]
+
+
+def _by_window(
+    runner: Runner,
+    windows: list[Source],
+    overlap: OverlappingWindows | None,
+    sums: list[Delayed],
+    reduction: Reduction,
+) -> list[FirstSums]:
+    """Join the segments' `sums`, which with no `overlap` are the windows' own."""
     moments = runner.fetch_all([runner.task("moments", _moments, each) for each in sums])
     found: list[FirstSums] = []
-    for window in windows:
-        inside, decays = overlap.parts(window)
+    for at, window in enumerate(windows):
+        inside, decays = overlap.parts(window) if overlap else ([at], np.ones(1))
         total = reduce(operator.add, map(_faded, [moments[place] for place in inside], decays))
         if found and not np.isfinite(total.sums).all():
             break
         refuse_infinite(runner, window, total)
-        sketch = None
-        if sketching:
-            join = partial(_joined, sketching.size, decays, total)
-            sketch = runner.task("sketch-join", join, *(sums[place] for place in inside))
-        found.append(FirstSums(total, sketch))
+        sketch, gram, parts = None, None, [sums[place] for place in inside]
+        if isinstance(reduction, Gram):
+            gram = runner.task("gram-join", partial(_gram, decays), *parts)
+        elif isinstance(reduction, Sketching):
+            join = partial(_joined, reduction.size, decays, total)
+            sketch = runner.task("sketch-join", join, *parts) if overlap else parts[0]
+        found.append(FirstSums(total, sketch, gram))
+    if grams := [each.gram for each in found if each.gram is not None]:
+        # Both the factors and the solve need them.
+        with runner.stage("gram"):
+            pairs = zip(found, runner.keep_all(grams), strict=True)
+        return [replace(each, gram=gram) for each, gram in pairs]
     return found
 
 
@@ -67,8 +121,17 @@ def _reductions(overlap: OverlappingWindows, sketching: Sketching | None) -> lis
     ]
 
 
-def _moments(sums: SketchSums | MomentSums) -> MomentSums:
+def _moments(sums: SketchSums | Partials | MomentSums) -> MomentSums:
+    if isinstance(sums, Partials):
+        return sums.parts[0]
     return sums.moments if isinstance(sums, SketchSums) else sums
+
+
+def _gram(decays: np.ndarray, *sums: Partials) -> GramSums:
+    grams = [each.parts[1] for each in sums]
+    if len(grams) == 1:
+        return grams[0]
+    return joined_grams(np.arange(len(grams[0].mean)), decays, *grams).parts[0]
 
 
 def _faded(moments: MomentSums, decay: float) -> MomentSums:
@@ -82,7 +145,9 @@ def _joined(size: int, decays: np.ndarray, moments: MomentSums, *parts: SketchSu
     sums, ones, first = np.zeros((size, len(moments.count))), np.zeros(size), 0
     for sketch, scale in zip(parts, np.sqrt(decays), strict=True):
         rows = (first + np.arange(len(sketch.ones))) % size
-        sums[rows] += scale * sketch.sums
+        # Row by row, as a scaled copy of a whole sketch would be large.
+        for row, values in zip(rows, sketch.sums, strict=True):
+            sums[row] += values if scale == 1 else scale * values
         ones[rows] += scale * sketch.ones
         first += len(rows)
     return SketchSums(sums, ones, moments)

@@ -1,4 +1,8 @@
-"""Finds a window's factors: their directions in the sketch, and their loadings on the panel."""
+"""Finds windows' factors: their directions in the sketch, and their loadings on the panel.
+
+The factors are those of the assets that are not halted, and a halted holding is regressed on them.
+So they do not depend on what is held, and a backtest can find them before it knows that.
+"""
 
 from __future__ import annotations
 
@@ -10,14 +14,14 @@ import numpy as np
 
 from mvdask.backends import backend_for
 from mvdask.errors import InputError
-from mvdask.estimation.first_pass import WHOLE_ASSETS, SampleCovariance
+from mvdask.estimation.first_pass import WHOLE_ASSETS, SampleCovariance, gram_model_bytes
 from mvdask.options.compression import Compression
-from mvdask.panel.source import Source
 from mvdask.risk import factors, screening
-from mvdask.stream.fold import fold
+from mvdask.risk.factors import Components
+from mvdask.runtime.side_by_side import Call, side_by_side
 from mvdask.stream.gram import GramSums
-from mvdask.stream.presence import Presence
-from mvdask.stream.sketch import SketchSums
+from mvdask.stream.sketch import DEFAULT_SIZE, Sketching, SketchSums
+from mvdask.stream.window_products import window_products
 
 # With more returns than this, the CPU refines the factors in float32, which takes half the time.
 MOST_IN_FLOAT64 = 100_000_000
@@ -32,107 +36,131 @@ class FittedFactors(NamedTuple):
     coverage: np.ndarray
 
 
-def fit_factors(
-    sample: SampleCovariance,
-    bars: Source,
-    counts: np.ndarray,
-    asked: int | None,
-    compression: Compression,
-) -> FittedFactors:
-    """`bars` are the window's plain returns, of which each asset has `counts`."""
-    variances, periods = sample.variances, sample.source.effective_periods
-    assets = int(_shaping(sample).sum())
-    if asked and asked >= (most := max(min(assets, sample.source.periods - 1), 2)):
-        raise InputError(
-            f"`factors` is {asked:,}, and {assets:,} assets over {sample.source.periods:,} bars "
-            f"allow at most {most - 1:,}: lower it"
+class _Basis(NamedTuple):
+    """The assets whose correlations give the factors."""
+
+    # Their columns in the panel, and one over their standard deviations.
+    columns: np.ndarray
+    scale: np.ndarray
+    # The window's effective periods, and what its covariance divides by.
+    periods: float
+    divisor: float
+
+    @classmethod
+    def of(cls, sample: SampleCovariance) -> _Basis:
+        is_basis, source = _shaping(sample), sample.source
+        variances = sample.sums.moments.variances(source.divisor)[sample.universe.columns[is_basis]]
+        # An asset may move only in bars that are left out, or whose weights have decayed.
+        scale = np.where(variances > 1e-24 * variances.max(), variances, np.inf) ** -0.5
+        return cls(
+            sample.universe.columns[is_basis], scale, source.effective_periods, source.divisor
         )
-    # A frozen holding may not have moved at all.
-    scale = np.where(variances > 1e-24 * variances.max(), variances**-0.5, 0.0)
-    edge = factors.noise_edge(assets, periods)
-    if len(bars.assets) <= WHOLE_ASSETS and sample.gram_fits(len(bars.assets)):
-        sample = sample.with_gram()
-        values, vectors = _from_gram(sample, scale, asked)
-    else:
-        sample = sample.with_sketch(compression)
-        values, vectors = _from_sketch(sample, scale, asked)
-    count = factors.factor_count(values, edge, asked)
-    loadings = (vectors * np.sqrt(values[:, None]))[:count] * np.sqrt(variances)
-    coverage = np.maximum(_coverage(sample, bars, counts), 1 / bars.periods)
-    found = factors.on_own_bars(loadings, variances, coverage, coverage * periods)
-    return FittedFactors(sample, found, loadings, coverage)
+
+    def factor_count(self, eigenvalues: np.ndarray, asked: int | None) -> int:
+        edge = factors.noise_edge(len(self.columns), self.periods)
+        return factors.factor_count(eigenvalues, edge, asked)
 
 
 def _shaping(sample: SampleCovariance) -> np.ndarray:
     """Which assets the factors are found in. The others only get their loadings on them."""
     chosen = sample.universe.shapes_factors
-    return np.ones(len(sample.universe.columns), bool) if chosen is None else chosen
+    return ~sample.universe.is_frozen if chosen is None else chosen
 
 
-def _from_gram(
-    sample: SampleCovariance, scale: np.ndarray, asked: int | None
-) -> tuple[np.ndarray, np.ndarray]:
-    runner, scale = sample.runner, scale / sample.source.divisor**0.5
-    assert sample.sums.gram is not None
-    count = asked or factors.MOST_FACTORS
-    find = partial(_components, sample.universe.columns, _shaping(sample), scale, count)
-    with runner.stage("factors"):
-        return runner.solve("factors", find, sample.sums.gram)
+def fit_factors(
+    sample: SampleCovariance, coverage: np.ndarray, asked: int | None, compression: Compression
+) -> FittedFactors:
+    """Build the factor model of a sample covariance, with each asset on its own bars."""
+    columns, is_basis = sample.universe.columns, _shaping(sample)
+    found, source = sample.sums.components, sample.source
+    if found is None or not np.array_equal(found.basis, columns[is_basis]):
+        require_enough(sample, asked)
+        [sample] = with_components([sample], asked, compression)
+    assert sample.sums.components is not None
+    loadings = sample.sums.components.loadings.take(columns, axis=1)
+    coverage = np.maximum(coverage, 1 / source.periods)
+    bars = coverage * source.effective_periods
+    model = factors.on_own_bars(loadings, sample.variances, coverage, bars, is_basis)
+    return FittedFactors(sample, model, loadings, coverage)
 
 
-def _components(
-    columns: np.ndarray, shaping: np.ndarray, scale: np.ndarray, count: int, gram: GramSums
-) -> tuple[np.ndarray, np.ndarray]:
-    correlations = gram.cross[np.ix_(columns, columns)] * scale * scale[:, None]
-    if shaping.all():
-        return factors.leading_pairs(correlations, count)
-    values, vectors = factors.leading_pairs(correlations[np.ix_(shaping, shaping)], count)
-    return values, vectors @ correlations[shaping] / values[:, None]
+def require_enough(sample: SampleCovariance, asked: int | None) -> None:
+    """Refuse more factors than the window has assets or bars for."""
+    assets, periods = int(_shaping(sample).sum()), sample.source.periods
+    if asked and asked >= (most := max(min(assets, periods - 1), 2)):
+        raise InputError(
+            f"`factors` is {asked:,}, and {assets:,} assets over {periods:,} bars "
+            f"allow at most {most - 1:,}: lower it"
+        )
 
 
-def _from_sketch(
-    sample: SampleCovariance, scale: np.ndarray, asked: int | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """The components of the part of the correlations that the sketch's directions explain."""
-    runner, source, shaping = sample.runner, sample.source, _shaping(sample)
-    assert sample.sums.sketch is not None
-    columns, sizes = sample.universe.columns[shaping], scale[shaping] / source.divisor**0.5
-    find = partial(_directions, columns, sizes, source.effective_periods, asked, runner.device)
-    with runner.stage("factors"):
-        found = runner.solve("factors", find, sample.sums.sketch)
-    directions = np.zeros((len(found), len(scale)))
-    directions[:, shaping] = found
-    is_rough = source.periods * len(source.assets) > MOST_IN_FLOAT64
-    product = replace(sample.product_pass(directions * scale), is_rough=is_rough)
-    with runner.stage("refine", source.nbytes):
-        sums = runner.fetch(fold(runner, "refine", source, product))
-    rows = screening.nystrom_loadings(directions, sample.product_of(sums) * scale)
-    values, mixes = factors.leading_pairs((rows * shaping) @ rows.T, len(rows))
-    return values, mixes @ rows / np.sqrt(values[:, None])
+def uses_gram(assets: int) -> bool:
+    """Whether a panel of so many assets gets its factors from the whole covariance, if it fits."""
+    return assets <= WHOLE_ASSETS
 
 
-def _directions(
-    columns: np.ndarray,
-    scale: np.ndarray,
-    periods: float,
-    asked: int | None,
-    device: str,
-    sketch: SketchSums,
-) -> np.ndarray:
+def with_components(
+    samples: list[SampleCovariance], asked: int | None, compression: Compression
+) -> list[SampleCovariance]:
+    """These windows of one panel, each with its components. They share any refining pass."""
+    runner, assets = samples[0].runner, len(samples[0].source.assets)
+    bases = list(map(_Basis.of, samples))
+    if uses_gram(assets) and samples[0].gram_fits(assets):
+        samples = [each.with_gram() for each in samples]
+        calls = [
+            Call(partial(_from_gram, basis, asked), [each.sums.gram])  # type: ignore[list-item]
+            for basis, each in zip(bases, samples, strict=True)
+        ]
+        found = side_by_side(runner, "factors", calls, gram_model_bytes(assets))
+    else:
+        samples = [each.with_sketch(compression) for each in samples]
+        found = _from_sketches(samples, bases, asked, compression.size or DEFAULT_SIZE)
+    pairs = zip(samples, found, strict=True)
+    return [replace(each, sums=replace(each.sums, components=one)) for each, one in pairs]
+
+
+def _from_gram(basis: _Basis, asked: int | None, gram: GramSums) -> Components:
+    columns, scale = basis.columns, basis.scale / basis.divisor**0.5
+    rows = gram.cross[columns] * scale[:, None]
+    values, vectors = factors.leading_pairs(
+        rows.take(columns, axis=1) * scale, asked or factors.MOST_FACTORS
+    )
+    portfolios = (vectors / np.sqrt(values[:, None] * basis.divisor))[
+        : basis.factor_count(values, asked)
+    ]
+    return Components(columns, portfolios @ rows)
+
+
+def _from_sketches(
+    samples: list[SampleCovariance], bases: list[_Basis], asked: int | None, size: int
+) -> list[Components]:
+    """The components of the part of the correlations that each sketch's directions explain."""
+    runner, assets = samples[0].runner, len(samples[0].source.assets)
+    calls = [
+        Call(partial(_directions, basis, asked, runner.device), [each.sums.sketch])  # type: ignore[list-item]
+        for basis, each in zip(bases, samples, strict=True)
+    ]
+    directions = side_by_side(runner, "factors", calls, Sketching(size).model_bytes(assets))
+    passes = []
+    for sample, basis, rows in zip(samples, bases, directions, strict=True):
+        portfolios = np.zeros((len(rows), len(sample.universe.columns)))
+        portfolios[:, _shaping(sample)] = rows * basis.scale
+        is_rough = sample.source.size > MOST_IN_FLOAT64
+        passes.append(replace(sample.product_pass(portfolios), is_rough=is_rough))
+    sums, found = window_products(runner, "refine", [each.source for each in samples], passes), []
+    for sample, basis, product, each in zip(samples, bases, passes, sums, strict=True):
+        products = each.covariance_times(sample.sums.moments.mean, basis.divisor)
+        rows = screening.nystrom_loadings(product.portfolios, products)
+        scaled = rows[:, basis.columns] * basis.scale
+        values, mixes = factors.leading_pairs(scaled @ scaled.T, len(rows))
+        found.append(Components(basis.columns, mixes[: basis.factor_count(values, asked)] @ rows))
+    return found
+
+
+def _directions(basis: _Basis, asked: int | None, device: str, sketch: SketchSums) -> np.ndarray:
     backend = backend_for(device)
-    rows = sketch.factor_rows(columns, 1.0, backend)
-    rows *= backend.to_device(scale)
+    rows = sketch.factor_rows(basis.columns, 1.0, backend)
+    rows *= backend.to_device(basis.scale / basis.divisor**0.5)
     # The sketch's noise adds to the sample's.
-    edge = factors.noise_edge(len(columns), 1 / (1 / periods + 1 / len(sketch.ones)))
+    edge = factors.noise_edge(len(basis.columns), 1 / (1 / basis.periods + 1 / len(sketch.ones)))
     return factors.sketch_directions(rows, backend, edge, asked)
-
-
-def _coverage(sample: SampleCovariance, bars: Source, counts: np.ndarray) -> np.ndarray:
-    """For each asset, the share of the bars' weight in which it has a return."""
-    coverage, gaps = counts / bars.periods, np.flatnonzero(counts < bars.periods)
-    if bars.weights is not None and len(gaps):
-        runner, presence = sample.runner, Presence(sample.universe.columns[gaps])
-        with runner.stage("coverage", bars.nbytes):
-            present = runner.fetch(fold(runner, "coverage", bars, presence))
-        coverage[gaps] = present / bars.weights.sum()
-    return coverage

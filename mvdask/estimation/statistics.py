@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from mvdask.errors import InputError
+from mvdask.estimation.coverage import coverage_of, with_presence
 from mvdask.estimation.factor_risk import BlendRisk, FactorRisk, supplied_factors
 from mvdask.estimation.first_pass import (
     FirstSums,
@@ -19,7 +22,7 @@ from mvdask.estimation.first_pass import (
 )
 from mvdask.estimation.risk_model import RiskModel
 from mvdask.estimation.shrinkage import shrunk
-from mvdask.estimation.statistical_factors import fit_factors
+from mvdask.estimation.statistical_factors import fit_factors, require_enough, with_components
 from mvdask.estimation.universe import Account, Universe, select
 from mvdask.options.estimates import Estimates
 from mvdask.options.settings import Settings
@@ -65,16 +68,42 @@ class PanelStatistics:
     periods_per_year: float
     plan: Planner
 
+    def sample(self, account: Account) -> SampleCovariance:
+        """The sample covariance of the account's universe. It takes no pass."""
+        source = self.source
+        universe = select(source.times, source.assets, source.offset, self.sums.moments, account)
+        return SampleCovariance(self.runner, source, universe, self.sums)
+
     def estimate(self, account: Account) -> WindowStatistics:
         """Cut out the account's universe, and build its risk model."""
         source, moments, year = self.source, self.sums.moments, self.periods_per_year
-        universe = select(source.times, source.assets, source.offset, moments, account)
-        bars = SampleCovariance(self.runner, source, universe, self.sums)
-        risk = risk_model_of(bars, account.settings, year, self.plan)
+        bars = self.sample(account)
+        universe, risk = bars.universe, risk_model_of(bars, account.settings, year, self.plan)
         deviations = ordinary_deviations(moments, source.offset, source.bar_weights(), universe)
         return WindowStatistics(
             source.times, year, universe, bars.mean, risk, moments.moves, deviations, bars
         )
+
+
+def fitted_together(
+    windows: list[PanelStatistics], accounts: list[Account]
+) -> list[PanelStatistics]:
+    """Find these windows' statistical factors in shared passes, ahead of their estimates.
+
+    It stops before a window that is refused, whose own estimate will say why.
+    """
+    settings, samples = accounts[0].settings, []
+    if len(windows) == 1 or not settings.estimates.has_factors:
+        return windows
+    with suppress(InputError):
+        for window, account in zip(windows, accounts, strict=True):
+            require_enough(sample := window.sample(account), settings.estimates.factors)
+            samples.append(sample)
+    if not samples:
+        return windows[:1]
+    samples = with_components(samples, settings.estimates.factors, settings.compression)
+    pairs = zip(windows, with_presence(samples), strict=False)
+    return [replace(window, sums=sample.sums) for window, sample in pairs]
 
 
 def plan_of_bars(runner: Runner, source: Source, settings: Settings, plan: Planner) -> PassPlan:
@@ -95,21 +124,20 @@ def risk_model_of(
         source = bars.source.over(horizon)
         sums = first_pass(runner, source, plan(source, runner.workers, None))
         sample = replace(bars, source=source, sums=sums)
-    counts = bars.sums.moments.count[bars.universe.columns]
-    return model_of_sample(sample, bars.source, counts, settings)
+    return model_of_sample(sample, partial(coverage_of, bars), settings)
 
 
 def model_of_sample(
-    sample: SampleCovariance, bars: Source, counts: np.ndarray, settings: Settings
+    sample: SampleCovariance, coverage: Callable[[], np.ndarray], settings: Settings
 ) -> RiskModel:
     """Build the risk model that the settings name from a sample covariance.
 
-    `bars` are the plain returns behind `sample`, of which each asset has `counts`.
+    Only a model with factors asks for the assets' `coverage`, which may take a pass.
     """
     estimates = settings.estimates
     if not estimates.has_factors:
         return shrunk(sample, estimates.shrinkage)
-    fitted = fit_factors(sample, bars, counts, estimates.factors, settings.compression)
+    fitted = fit_factors(sample, coverage(), estimates.factors, settings.compression)
     if estimates.risk_model == "factor":
         return FactorRisk(sample.runner, fitted.factors)
     return BlendRisk.of(*fitted)

@@ -8,6 +8,7 @@ import tempfile
 from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -34,6 +35,7 @@ from mvdask.ingestion.parsing.bars import (
 )
 from mvdask.ingestion.parsing.times import UNDATED
 from mvdask.panel.arrays import array_source
+from mvdask.panel.lazy import FIRST_PRICES, store_behind
 from mvdask.panel.location import SCRATCH, Location
 from mvdask.panel.source import Source
 from mvdask.panel.store import Store, is_foreign_zarr, is_ours, is_saved_again, root_document
@@ -98,12 +100,13 @@ def _opened(data: Any, read: ReadOptions, storage_options: Mapping[str, Any] | N
         )
     from mvdask.panel.foreign import labelled
 
-    if hasattr(data, "chunksizes") and hasattr(data, "ndim"):
-        from mvdask.panel.lazy import store_behind
-
-        if store := store_behind(data):
-            return store.source()
-    return _from_array(labelled(data), read)
+    is_array = hasattr(data, "chunksizes") and hasattr(data, "ndim")
+    if is_array and (store := store_behind(data)):
+        return store.source()
+    opened = _from_array(labelled(data), read)
+    if isinstance(opened, Source):
+        return opened.priced_from(getattr(data, "encoding", {}).get(FIRST_PRICES))
+    return opened
 
 
 def _at_path(
@@ -217,14 +220,14 @@ def _in_memory(parts: list[Part], context: ReadContext, bounded: bool) -> Source
         times, values = times[kept], values[kept]
     # The first prices have no return.
     first = int(rules.kind == "prices")
-    times = times[first:]
+    times, listed = times[first:], np.isnan(values).argmin(axis=0) if first else None
     values, cuts = to_returns(values[first:], times, values[0].copy(), rules)
     notes.drop(LARGE_MOVES, len(cuts))
     index = time_index(times, rules.zone)
     columns = pd.Index(assets, name="asset", tupleize_cols=False)
     if isinstance(frame := parts[0], FramePart) and rules.zone == UNDATED:
         index = frame.frame.index[times]
-    return array_source(np.ascontiguousarray(values), index, columns)
+    return replace(array_source(np.ascontiguousarray(values), index, columns), listed=listed)
 
 
 def _read_all(parts: list[Part], context: ReadContext, bounded: bool) -> list[Bars]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import re
 import tempfile
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -44,6 +45,7 @@ from mvdask.report.outputs import Outputs
 from mvdask.sketches.file import SketchFile
 from mvdask.stream.sketch import Sketching
 from mvdask.tables.reader import Tables
+from mvdask.walkforward.first_purchase import NO_BOOK_WITHIN_MAX_TRADE
 
 VERBS = {"optimize": OptimizeSettings, "frontier": FrontierSettings, "backtest": BacktestSettings}
 # The weights are published last, so that whoever waits for them finds the other files too.
@@ -194,7 +196,9 @@ class SolveStep(JobStep):
             if before and carried is not None and "capital" in call:
                 memo["held_shares"] = _shares_of(carried, before.memo, call["constraints"], store)
                 call.setdefault("previous_shares", memo["held_shares"])
-        result = self._function(context.store.url, **call, **context.arguments)
+        is_from_cash = self._carries and memo["held"] is None
+        is_from_cash &= self._settings.constraints.previous_weights is None
+        result = self._bought_from_cash(call) if is_from_cash else self._solved(call)
         if self._carries:
             memo["weights"] = self._as_published(result.weights, result.frozen)
             if orders := result.allocation:
@@ -203,6 +207,19 @@ class SolveStep(JobStep):
         outputs = self._publish(result, self._dated(memo["end"]))
         summary = figures(result.to_dict()) | {"end": str(last)}
         return FinishedStep(outputs=outputs, result=summary, memo=memo)
+
+    def _solved(self, call: dict[str, Any]) -> Any:
+        return self._function(self.context.store.url, **call, **self.context.arguments)
+
+    def _bought_from_cash(self, call: dict[str, Any]) -> Any:
+        """Solve within `max_trade`, or if no first portfolio can keep to it, without."""
+        if call["constraints"].max_trade is None:
+            return self._solved(call)
+        with suppress(InputError):
+            return self._solved(call)
+        result = self._solved(call | {"constraints": replace(call["constraints"], max_trade=None)})
+        warn(NO_BOOK_WITHIN_MAX_TRADE)
+        return result
 
     def _run_on_model(self) -> FinishedStep:
         """With no store, the outputs take the model's last date, or else today's."""
@@ -350,14 +367,14 @@ def _renamed(held: dict[str, float] | None, store: Store) -> dict[str, float] | 
 
 
 def _for_first_run(constraints: Constraints) -> Constraints:
-    """The first run starts from `previous_weights`, or else from cash, with no limit on buying."""
+    """The first run starts from `previous_weights`, or else from cash, with any turnover."""
     if constraints.previous_weights is not None:
         return constraints
     warn(
         "there are no weights to carry yet, so this run buys from cash: to start from a "
         "portfolio, give previous_weights"
     )
-    return replace(constraints, previous_weights={}, max_turnover=None, max_trade=None)
+    return replace(constraints, previous_weights={}, max_turnover=None)
 
 
 def figures(record: dict[str, Any]) -> dict[str, Any]:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import copy
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -105,6 +107,16 @@ class AlignedMandate:
     def limits_trades(self) -> bool:
         constraints = self.settings.constraints
         return constraints.max_turnover is not None or constraints.max_trade is not None
+
+    def without(self, option: str) -> AlignedMandate:
+        """The same mandate, less one limit of its `Constraints`."""
+        changes: dict[str, Any] = {option: None}
+        less, settings = copy.copy(self), copy.copy(self.settings)
+        settings.constraints = constraints = replace(settings.constraints, **changes)
+        bounds = settings.min_weight, settings.max_weight
+        held, less.settings = self.held.weights if self.held else None, settings
+        less.limits = Limits(self.assets, *bounds, constraints, self._tables, held)
+        return less
 
     def exposures(self, window: WindowStatistics, mandate: Mandate) -> list[Exposure]:
         """Every figure that is reported. The limited ones are the mandate's rows, in order."""

@@ -20,6 +20,7 @@ from mvdask.risk.covariance import FactorCovariance
 from mvdask.runtime.blas import one_blas_thread
 from mvdask.runtime.memory import Need
 from mvdask.runtime.runner import Runner
+from mvdask.runtime.side_by_side import Call
 from mvdask.runtime.workers import Worker
 from mvdask.solver.cardinality.search import solve_request
 from mvdask.solver.certificate import Solved, Start, proven_gap
@@ -59,7 +60,8 @@ class Answer:
 
 
 # Gives a window's request, from its place and the weights found for the window before it. It
-# returns the same object for as long as nothing that the request depends on changes.
+# returns the same object for as long as nothing that the request depends on changes. Unless the
+# windows are chained, a request depends only on the halted assets among those weights.
 BuildRequest = Callable[[int, np.ndarray | None], Request]
 
 
@@ -117,8 +119,21 @@ def solve_whole(risk: RiskModel, request: Request) -> Answer | None:
         ):
             request = replace(request, uses_npga=risk.suits_npga)
             return Answer(solve_request(RiskFunction(covariance), request))
+    if not risk.whole():
+        return None
+    with risk.runner.stage("solve"):
+        function, inputs = whole_call(risk, request)
+        return Answer(risk.runner.solve("solve", function, *inputs))
+
+
+def whole_call(risk: RiskModel, request: Request) -> Call:
+    """The solve on all of Σ, which this process or a worker has, for a task to make."""
+    if covariance := risk.in_memory():
+        request = replace(request, uses_npga=risk.suits_npga)
+        return Call(partial(solve_request, RiskFunction(covariance), request))
     whole = risk.whole()
-    return whole and Answer(solve_on_worker(risk.runner, "solve", request, whole))
+    assert whole
+    return solving_call(risk.runner, request, whole)
 
 
 def certify(risk: RiskModel, mandate: Mandate, solved: Solved, product: np.ndarray) -> Solved:
@@ -139,9 +154,21 @@ def solve_on_worker(
 ) -> list[Solved]:
     """Solve a request on the worker that holds the covariance."""
     with runner.stage(stage):
-        solve = partial(solve_request, request=request, start=start, report_gap=runner.meter().gap)
-        work = partial(_solve, solve, risk_function, covariance.build, runner.device)
-        return runner.solve(stage, work, *covariance.inputs)
+        function, inputs = solving_call(runner, request, covariance, risk_function, start)
+        return runner.solve(stage, function, *inputs)
+
+
+def solving_call(
+    runner: Runner,
+    request: Request,
+    covariance: CovarianceTask[Any],
+    risk_function: Callable[..., RiskFunction] = RiskFunction,
+    start: Start | None = None,
+) -> Call:
+    """The call that builds a covariance on a worker, and solves a request on it."""
+    solve = partial(solve_request, request=request, start=start, report_gap=runner.meter().gap)
+    work = partial(_solve, solve, risk_function, covariance.build, runner.device)
+    return Call(work, covariance.inputs)
 
 
 def _solve(

@@ -16,6 +16,8 @@ from mvdask.panel.store import Store
 if TYPE_CHECKING:
     import xarray as xr
 
+# The key of `Store.first_prices` in an array's encoding, which selecting keeps and masking drops.
+FIRST_PRICES = "first_prices"
 # By the name of the Dask array made from it, for as long as that array lives.
 _OPENED: WeakValueDictionary[str, _Returns] = WeakValueDictionary()
 
@@ -89,7 +91,10 @@ def open_panel(
     meta = np.empty((0, 0), np.float32)
     values = da.from_array(returns, chunks, name=name, fancy=False, meta=meta)
     coords = {"time": opened.times, "asset": opened.assets.to_numpy(object)}
-    return xr.DataArray(values, coords, dims=("time", "asset"), name="returns")
+    panel = xr.DataArray(values, coords, dims=("time", "asset"), name="returns")
+    if opened.first_prices is not None:
+        panel.encoding[FIRST_PRICES] = opened.first_prices
+    return panel
 
 
 def store_behind(panel: xr.DataArray) -> Store | None:

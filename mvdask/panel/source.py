@@ -45,6 +45,9 @@ class Source:
     weights: np.ndarray | None = None
     # Above 1, each row is the sum of this many of the reader's that end in it, over its root.
     horizon: int = 1
+    # Only if the returns were made from prices, so that each spans any gap before it: for each
+    # asset, the reader's row after its first price.
+    listed: np.ndarray | None = None
 
     @property
     def periods(self) -> int:
@@ -66,6 +69,14 @@ class Source:
     @property
     def nbytes(self) -> int:
         return self.periods * self.row_bytes
+
+    def priced_from(self, first_prices: pd.Series | None) -> Source:
+        """The same panel, told when each asset was first priced, as `Store.first_prices` has it."""
+        if first_prices is None or not self.assets.isin(first_prices.index).all():
+            return self
+        labels = self.keys() if isinstance(self.times, pd.DatetimeIndex) else self.times
+        rows = np.searchsorted(labels, first_prices.reindex(self.assets).to_numpy(), "right")
+        return replace(self, listed=self.offset + rows)
 
     def rows(self, start: int, stop: int) -> Source:
         weights = None if self.weights is None else self.weights[start:stop]

@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+import base64
+import io
 import os
 import struct
+import zlib
 from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
+from zipfile import BadZipFile
 
 import numpy as np
 import pandas as pd
@@ -93,7 +98,23 @@ class Store:
 
     def source(self) -> Source:
         reader = ChunkReader(self.location, self.layout)
-        return Source(reader, self.times, self.assets, self.layout.chunk_rows, itemsize=4)
+        panel = Source(reader, self.times, self.assets, self.layout.chunk_rows, itemsize=4)
+        return panel.priced_from(self.first_prices)
+
+    @cached_property
+    def first_prices(self) -> pd.Series | None:
+        """Each asset's first price's time, as `time` has it. None unless made from prices."""
+        state = self.attributes.get("ingest") or {}
+        if state.get("kind") != "prices":
+            return None
+        try:
+            times = np.load(io.BytesIO(base64.b64decode(state["arrays"])))["first_times"]
+            shift = 0 if self.attributes["dated"] else state["origin"] + 1
+            return pd.Series(times - shift, self.assets)
+        except (LookupError, TypeError, ValueError, EOFError, BadZipFile, zlib.error):
+            raise InputError(
+                f"{ROOT_DOCUMENT} of {self.location.name} is damaged: restore it from a copy"
+            ) from None
 
     def verify(self) -> None:
         """Read every chunk of returns, and name those that fail. `open` checked the labels."""

@@ -13,6 +13,7 @@ from mvdask.notices import inform, warn
 from mvdask.options.settings import BacktestSettings, Settings
 from mvdask.panel.calendar import label_text
 from mvdask.pipeline.optimism import Optimism
+from mvdask.pipeline.short_histories import warn_of_short_histories
 from mvdask.stream.large_moves import NO_MOVES, warn_of_suspect_prices
 from mvdask.tables.labels import some
 
@@ -81,6 +82,7 @@ class Checks:
         if self._is_walk:
             _warn_of_supplied_model(window, aligned.settings)
             self._count_exclusions(window.universe.excluded_given(weights[0]))
+        warn_of_short_histories(window, aligned.settings, np.abs(weights).max(axis=0))
         self._optimism.note(window, request.mandate, answer)
         true, solved = answer.points[0], (answer.modelled or answer.points)[0]
         if (target := aligned.settings.objective.target_volatility) is None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,15 @@ from mvdask.risk.screening import LEAST_OWN_SHARE
 MOST_FACTORS = 128
 # Directions beyond the factors wanted, among which the panel may find those that the sketch missed.
 SPARE_DIRECTIONS = 12
+
+
+class Components(NamedTuple):
+    """The principal components of some assets' correlations."""
+
+    # Those assets' columns in the panel.
+    basis: np.ndarray
+    # Each component's covariance with each of the panel's assets, a row each.
+    loadings: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -27,10 +37,12 @@ class Factors:
     specific: np.ndarray
 
     @classmethod
-    def statistical(cls, loadings: np.ndarray, specific: np.ndarray) -> Factors:
-        """Uncorrelated factors, each with exposures of mean square 1 and a positive sum."""
-        volatility = np.sqrt(np.mean(loadings**2, axis=1)) + 1e-300
-        signed = np.where(loadings.sum(axis=1) < 0, -volatility, volatility)
+    def statistical(
+        cls, loadings: np.ndarray, specific: np.ndarray, is_basis: np.ndarray
+    ) -> Factors:
+        """Uncorrelated factors. The basis's exposures have mean square 1 and a positive sum."""
+        volatility = np.sqrt(np.mean(loadings[:, is_basis] ** 2, axis=1)) + 1e-300
+        signed = np.where(loadings[:, is_basis].sum(axis=1) < 0, -volatility, volatility)
         names = [f"factor {place + 1}" for place in range(len(loadings))]
         return cls(names, loadings / signed[:, None], np.diag(volatility**2), specific)
 
@@ -75,15 +87,21 @@ def sketch_directions(rows: Array, backend: Backend, edge: float, asked: int | N
 
 
 def on_own_bars(
-    loadings: np.ndarray, variances: np.ndarray, coverage: np.ndarray, bars: np.ndarray
+    loadings: np.ndarray,
+    variances: np.ndarray,
+    coverage: np.ndarray,
+    bars: np.ndarray,
+    is_basis: np.ndarray,
 ) -> Factors:
     """The model, from loadings and variances that counted each missing return as zero.
 
-    Each asset has returns in `coverage` of the window's weight, which is worth `bars` bars.
+    Each asset's returns account for `coverage` of the window's weight, which is worth `bars` bars.
     """
     variances, loadings = variances / coverage, loadings / coverage
     explained = np.einsum("ij,ij->j", loadings, loadings)
     loadings *= np.sqrt(np.minimum(variances / (explained + 1e-300), 1.0))
     # By chance alone, k factors explain k/bars of a variance.
     least = np.clip(len(loadings) / bars, LEAST_OWN_SHARE, 1.0)
-    return Factors.statistical(loadings, np.maximum(variances - explained, least * variances))
+    return Factors.statistical(
+        loadings, np.maximum(variances - explained, least * variances), is_basis
+    )

@@ -75,13 +75,14 @@ def shared_grams(
     sums, tasks = fold_windows(runner, "gram", segments, grams), []
     for window, wanted in zip(windows, columns, strict=True):
         places, decays = overlap.parts(window)
-        join = partial(_joined, np.searchsorted(union, wanted), decays)
+        join = partial(joined_grams, np.searchsorted(union, wanted), decays)
         tasks.append(runner.task("gram-join", join, *(sums[place] for place in places)))
     with runner.stage("gram"):
         return runner.keep_all(tasks, on=runner.solver)
 
 
-def _joined(chosen: np.ndarray, decays: np.ndarray, *parts: GramSums) -> Partials:
+def joined_grams(chosen: np.ndarray, decays: np.ndarray, *parts: GramSums) -> Partials:
+    """A window's Gram matrix of the assets at the places `chosen`, from its segments'."""
     weights = decays * [part.weight for part in parts]
     means = np.stack([part.mean[chosen] for part in parts])
     mean = weights @ means / weights.sum()

@@ -140,7 +140,7 @@ class Ledger:
         after, before = (pd.DataFrame(each, dates, assets) for each in rows)
         if (given := self._mandate.previous) is not None:
             # What is not in the panel at all is sold at the first rebalance.
-            others = given[~given.index.isin(assets)].to_frame(dates[0]).T
+            others = given[~given.index.isin(self._mandate.assets)].to_frame(dates[0]).T
             if others.size:
                 before = before.join(others.reindex(dates, fill_value=0.0))
                 after = after.reindex(columns=before.columns, fill_value=0.0)

@@ -13,8 +13,15 @@ import pandas as pd
 from mvdask.allocators.interface import Question, Solution
 from mvdask.errors import InputError
 from mvdask.estimation.first_pass import first_pass
-from mvdask.estimation.shared_pass import shared_first_pass
-from mvdask.estimation.statistics import PanelStatistics, decayed, half_life_bars, plan_of_bars
+from mvdask.estimation.shared_pass import shared_factor_pass, shared_first_pass
+from mvdask.estimation.statistics import (
+    PanelStatistics,
+    decayed,
+    fitted_together,
+    half_life_bars,
+    plan_of_bars,
+)
+from mvdask.estimation.universe import Account
 from mvdask.mandate.aligned import AlignedMandate
 from mvdask.mandate.timeline import COSTS
 from mvdask.mandate.trading import Holdings
@@ -26,6 +33,7 @@ from mvdask.pipeline.steps import Pipeline
 from mvdask.runtime.runner import Runner
 from mvdask.solver.objectives import Request
 from mvdask.stream.drift import Drift, drift
+from mvdask.walkforward.first_purchase import bought_from_cash
 from mvdask.walkforward.halts import TradingStatus
 from mvdask.walkforward.ledger import Ledger, after_costs, drifted, target_weights
 from mvdask.walkforward.schedule import Rebalance
@@ -77,7 +85,7 @@ class Walk:
             growth = self._growth_in_advance(questions, statuses, periods)
             for aligned, served in groupby(questions, lambda each: each.aligned):
                 aligned.prepare([each.window for each in served])
-            solutions = self._allocate(questions, statuses, growth)
+            solutions = self._solve(questions, statuses, growth)
         facts = []
         for solution in solutions:
             with _dated(solution.window.times):
@@ -100,7 +108,9 @@ class Walk:
         """Take the first pass, for the first window and as many more as can share it."""
         runner, allocator = self._runner, self._pipeline.allocator
         plan = plan_of_bars(runner, sources[0], self._settings, allocator.method.first_pass)
-        if allocator.shares_passes:
+        if allocator.shares_passes and self._settings.estimates.has_factors:
+            found = shared_factor_pass(runner, sources, self._settings.compression)
+        elif allocator.shares_passes:
             found = shared_first_pass(runner, sources, plan)
         else:
             found = [first_pass(runner, sources[0], plan)]
@@ -110,36 +120,51 @@ class Walk:
             yield PanelStatistics(runner, source, sums, year, allocator.method.first_pass)
 
     def _estimate(self, sources: list[Source]) -> tuple[list[Question], list[TradingStatus]]:
-        """Estimate these windows, up to a later one that fails, which its own batch will report.
-
-        What a later window starts from is not known yet, so it keeps every halted asset that the
-        window before it might hold.
-        """
-        pipeline, status = self._pipeline, self._status
-        questions, statuses = list[Question](), list[TradingStatus]()
-        for statistics in self._statistics(sources):
-            source, last = statistics.source, statistics.sums.moments.last
-            status = status.following(self._panel, source, last, self._settings)
+        """Estimate these windows, up to a later one that fails, which its own batch will report."""
+        pipeline, questions = self._pipeline, list[Question]()
+        windows, mandates, accounts, statuses = map(
+            list, zip(*self._accounts(sources), strict=True)
+        )
+        for at, statistics in enumerate(fitted_together(windows, accounts)):
             try:
-                aligned = pipeline.align(source.times[-1])
-                if questions:
-                    before = questions[-1].window.universe.columns
-                    may_hold = np.isin(np.arange(len(source.assets)), before) & ~status.is_delisted
-                    # A halted asset stays in the benchmark only if it is held, which is unknown.
-                    benchmark = aligned.benchmark
-                    if benchmark is not None and benchmark[may_hold & status.is_halted].any():
-                        break
-                    questions.append(pipeline.estimate(statistics, aligned, may_hold))
-                else:
-                    held = self._ledger.held(status)[0].weights
-                    questions.append(pipeline.estimate(statistics, aligned, held != 0))
-                    pipeline.checks.of_window(questions[0].window, aligned.settings, held)
+                questions.append(pipeline.estimate(statistics, mandates[at], accounts[at].may_hold))
             except InputError:
                 if not questions:
                     raise
                 break
-            statuses.append(status)
-        return questions, statuses
+        held = self._ledger.held(statuses[0])[0].weights
+        pipeline.checks.of_window(questions[0].window, mandates[0].settings, held)
+        return questions, statuses[: len(questions)]
+
+    def _accounts(
+        self, sources: list[Source]
+    ) -> Iterator[tuple[PanelStatistics, AlignedMandate, Account, TradingStatus]]:
+        """What each window is estimated from, for as many as can be told before any is solved.
+
+        What a later window starts from is not known yet, so it keeps every halted asset that the
+        window before it might hold.
+        """
+        status, before = self._status, None
+        for statistics in self._statistics(sources):
+            source, last = statistics.source, statistics.sums.moments.last
+            status = status.following(self._panel, source, last, self._settings)
+            try:
+                aligned = self._pipeline.align(source.times[-1])
+                if before is None:
+                    may_hold = self._ledger.held(status)[0].weights != 0
+                else:
+                    may_hold = np.isin(np.arange(len(source.assets)), before) & ~status.is_delisted
+                    # A halted asset stays in the benchmark only if it is held, which is unknown.
+                    benchmark = aligned.benchmark
+                    if benchmark is not None and benchmark[may_hold & status.is_halted].any():
+                        return
+                account = Account(aligned.settings, may_hold, aligned.benchmark, aligned.is_member)
+                before = statistics.sample(account).universe.columns
+            except InputError:
+                if before is None:
+                    raise
+                return
+            yield statistics, aligned, account, status
 
     def _is_linked(self, questions: list[Question]) -> bool:
         """Whether a window's request depends on any of the weights before it."""
@@ -156,8 +181,26 @@ class Walk:
         nothing = [np.empty((0, len(self._panel.assets)))] * (len(questions) - 1)
         return drift(self._runner, periods[:-1], nothing)
 
-    def _allocate(
+    def _solve(
         self, questions: list[Question], statuses: list[TradingStatus], growth: list[Drift]
+    ) -> list[Solution]:
+        if self._ledger.has_holdings or not self._is_chained:
+            return self._allocate(questions, statuses, growth, self._ledger.has_holdings)
+
+        def buy(first: AlignedMandate, weighs_trades: bool) -> list[Solution]:
+            asked = [questions[0]._replace(aligned=first), *questions[1:]]
+            solutions = self._allocate(asked, statuses, growth, weighs_trades)
+            self._pipeline.allocator.require_reached(solutions[0])
+            return solutions
+
+        return bought_from_cash(questions[0].aligned, buy)
+
+    def _allocate(
+        self,
+        questions: list[Question],
+        statuses: list[TradingStatus],
+        growth: list[Drift],
+        weighs_first_trades: bool,
     ) -> list[Solution]:
         is_linked = self._is_linked(questions)
         # By place: what the window starts from, and its request with the weights that it rests on.
@@ -173,19 +216,18 @@ class Walk:
                 starts[place] = _drifted(
                     bought, questions[place - 1], growth[place - 1], statuses[place]
                 )
-            held = starts.get(place) if place or self._ledger.has_holdings else None
+            held = starts.get(place) if place or weighs_first_trades else None
             if held is not None and not self._is_chained:
-                held = Holdings(held.weights * is_halted)
-            basis = np.empty(0)
-            if held is not None:
-                basis = held.weights if self._is_chained else held.weights[is_halted]
+                carried = held.weights * is_halted
+                held = Holdings(carried) if carried.any() else None
+            basis = np.empty(0) if held is None else held.weights
             if place not in built or not np.array_equal(built[place][0], basis):
                 rate = window.periods_per_year
                 years = self._every.bars(window.times, rate) / rate
                 built[place] = basis, self._pipeline.request(questions[place], held, years)
             return built[place][1]
 
-        return self._pipeline.allocate(questions, build_request, is_linked)
+        return self._pipeline.allocate(questions, build_request, self._is_chained)
 
     def _trade(
         self, solutions: list[Solution], statuses: list[TradingStatus], growth: list[Drift]

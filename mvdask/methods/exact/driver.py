@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
@@ -13,7 +13,7 @@ import numpy as np
 
 from mvdask.errors import InputError
 from mvdask.estimation.first_pass import gram_model_bytes
-from mvdask.estimation.risk_model import PanelRisk, RiskModel
+from mvdask.estimation.risk_model import PanelRisk, RiskModel, approximate_together
 from mvdask.methods.exact import screen
 from mvdask.methods.exact.parity import ParitySearch
 from mvdask.methods.exact.search import (
@@ -26,6 +26,8 @@ from mvdask.methods.exact.search import (
 from mvdask.methods.exact.working_set import WorkingSet
 from mvdask.methods.interface import Answer, BuildRequest
 from mvdask.runtime.memory import Need
+from mvdask.runtime.side_by_side import Call, attempted, side_by_side
+from mvdask.solver.certificate import Solved
 from mvdask.solver.linear import Infeasible
 from mvdask.solver.objectives import Request
 from mvdask.stream.gram import Gram
@@ -62,25 +64,46 @@ def solve_windows(
     depends on those weights.
     """
     searches: list[Search] = []
-    earlier = None
-    for place, risk in enumerate(risks):
-        assert isinstance(risk, PanelRisk)
+    earlier, is_shared = None, len(risks) > 1
+    panels = [risk for risk in risks if isinstance(risk, PanelRisk)]
+    assert len(panels) == len(risks)
+    if is_shared:
+        approximate_together(panels)
+    screened = _screens(panels, build_request) if is_shared and not is_chained else {}
+    for place, risk in enumerate(panels):
         with _or_left_out(searches, place):
-            searches.append(search_for(risk, build_request(place, earlier), len(risks) > 1))
+            request = build_request(place, earlier)
+            searches.append(search_for(risk, request, is_shared, screened.get(place)))
         if place == len(searches):
             break
-        if (earlier := searches[-1].latest) is None and is_chained:
+        if is_chained and (earlier := searches[-1].latest) is None:
             # Any feasible weights will do for the next window's request, until these are solved.
             earlier = searches[-1].request.mandate.best.x
-    drive(searches, _WindowPasses(searches, is_chained), partial(_solve_in_order, build_request))
+    solve = partial(_solve_in_order, build_request, is_chained)
+    drive(searches, _WindowPasses(searches, is_chained), solve)
     return [each.answer for each in searches]
 
 
-def search_for(risk: PanelRisk, request: Request, is_shared: bool) -> Search:
+def search_for(
+    risk: PanelRisk, request: Request, is_shared: bool, screened: list[Solved] | None = None
+) -> Search:
     """Start the search that suits the request. `is_shared`: other windows take the same passes."""
     if request.is_parity and risk.sample.sums.sketch is not None:
         return ParitySearch(risk, request)
-    return OptimumSearch(risk, request, is_shared)
+    return OptimumSearch(risk, request, is_shared, screened=screened)
+
+
+def _screens(risks: list[PanelRisk], build_request: BuildRequest) -> dict[int, list[Solved] | None]:
+    """Screen the windows side by side, as if none of the later ones carried a halted asset."""
+    calls, memory = {}, 0
+    with suppress(InputError):
+        for place, risk in enumerate(risks):
+            request = build_request(place, None)
+            if (model := risk.approximation()) and not request.is_parity:
+                calls[place] = attempted(Call(partial(screen.screen, model, request)), InputError)
+                memory = max(memory, 5 * model.rows.nbytes)
+    found = side_by_side(risks[0].runner, "screen", list(calls.values()), memory) if calls else []
+    return dict(zip(calls, found, strict=True))
 
 
 @dataclass
@@ -122,8 +145,31 @@ def _inherit(searches: list[Search]) -> None:
         each.wanted = np.union1d(each.wanted, shared)
 
 
-def _solve_in_order(build_request: BuildRequest, searches: list[Search]) -> list[Search]:
+def _solve_early(build_request: BuildRequest, searches: list[Search]) -> None:
+    """Solve side by side on the working sets of the open windows that carry no halted asset."""
+    calls = {}
+    with suppress(InputError):
+        for place, each in enumerate(searches):
+            request = build_request(place, searches[place - 1].latest if place else None)
+            is_settled = place == 0 or not request.mandate.previous.any()
+            if each.open and is_settled and isinstance(route := each.route, WorkingSet):
+                # A backtest has one goal, so there are no earlier points to start from.
+                with suppress(Infeasible):
+                    calls[route] = request, route.solving(request, [0], [])
+    if len(calls) > 1:
+        memory = gram_model_bytes(max(route.size for route in calls))
+        attempts = [attempted(call, InputError, Infeasible) for _, call in calls.values()]
+        found = side_by_side(searches[0].risk.runner, "solve", attempts, memory)
+        for (route, (request, _)), points in zip(calls.items(), found, strict=True):
+            route.solved_early = request, points
+
+
+def _solve_in_order(
+    build_request: BuildRequest, is_chained: bool, searches: list[Search]
+) -> list[Search]:
     """Solve the windows that are open or whose request has changed, and return them."""
+    if len(searches) > 1 and not is_chained:
+        _solve_early(build_request, searches)
     solved = []
     for place, each in enumerate(searches):
         with _or_left_out(searches, place):

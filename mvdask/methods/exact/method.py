@@ -12,6 +12,7 @@ from mvdask.estimation.first_pass import (
 from mvdask.estimation.risk_model import RiskModel
 from mvdask.methods.exact import screen
 from mvdask.methods.exact.driver import solve_windows
+from mvdask.methods.exact.whole import solve_whole_windows
 from mvdask.methods.interface import Answer, BuildRequest, Method, solve_whole
 from mvdask.panel.source import Source
 from mvdask.runtime.memory import Need
@@ -31,6 +32,8 @@ class ExactMethod(Method):
     ) -> list[Answer]:
         if len(risks) == 1:
             return super().solve_together(risks, build_request, is_chained)
+        if risks[0].in_memory() or risks[0].whole():
+            return solve_whole_windows(risks, build_request, is_chained)
         return solve_windows(risks, build_request, is_chained)
 
     def first_pass(

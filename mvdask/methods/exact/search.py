@@ -19,8 +19,9 @@ from mvdask.solver.certificate import Solved
 from mvdask.solver.npga.minimise import Check
 from mvdask.solver.objectives import Request
 from mvdask.stream.overlap import shared_grams
-from mvdask.stream.product import Product
+from mvdask.stream.product import MOST_FUSED, Product
 from mvdask.stream.reduction import Combined, Partials
+from mvdask.stream.window_products import window_products
 from mvdask.stream.windows import fold_windows
 
 logger = logging.getLogger("mvdask")
@@ -65,13 +66,19 @@ class Search(ABC):
 class OptimumSearch(Search):
     """Finds and certifies one window's optimum, by a working set or by products.
 
-    `is_shared` says that other windows take the same passes.
+    `is_shared` says that other windows take the same passes. `screened` is the result of the
+    request's screen, if that has been made.
     """
 
     route: WorkingSet | Products
 
     def __init__(
-        self, risk: PanelRisk, request: Request, is_shared: bool = False, guide: Guide | None = None
+        self,
+        risk: PanelRisk,
+        request: Request,
+        is_shared: bool = False,
+        guide: Guide | None = None,
+        screened: list[Solved] | None = None,
     ) -> None:
         self.risk, self.request, self._is_shared = risk, request, is_shared
         self.points, self.open = [], list(range(len(request.goals)))
@@ -87,7 +94,7 @@ class OptimumSearch(Search):
             if guide:
                 self._guesses = route.start_near(request, guide.points)
             else:
-                self._guesses = screen.screen(self._model, request)
+                self._guesses = screened or screen.screen(self._model, request)
         self._choose_from_products(self._guesses)
 
     @property
@@ -247,9 +254,13 @@ def products_for(searches: list[Search]) -> list[tuple[Search, Partials]]:
     if not (searches := [each for each in searches if each.open]):
         return []
     runner, samples = searches[0].risk.runner, [each.risk.sample for each in searches]
-    passes = [
-        Combined(sample.product_pass(each.active_weights()), *each.refining_pass())
-        for each, sample in zip(searches, samples, strict=True)
-    ]
-    sums = fold_windows(runner, "certify", [sample.source for sample in samples], passes)
+    products = [each.risk.sample.product_pass(each.active_weights()) for each in searches]
+    refining = [each.refining_pass() for each in searches]
+    sources = [sample.source for sample in samples]
+    overlap = sum(each.periods for each in sources) / (sources[-1].stop - sources[0].offset)
+    if overlap > MOST_FUSED and not any(refining):
+        found = window_products(runner, "certify", sources, products)
+        return [(each, Partials((sums,))) for each, sums in zip(searches, found, strict=True)]
+    passes = [Combined(one, *more) for one, more in zip(products, refining, strict=True)]
+    sums = fold_windows(runner, "certify", sources, passes)
     return list(zip(searches, runner.fetch_all(sums), strict=True))

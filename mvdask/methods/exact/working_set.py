@@ -11,7 +11,8 @@ from dask.delayed import Delayed
 from mvdask.estimation.first_pass import part
 from mvdask.estimation.risk_model import PanelRisk
 from mvdask.methods.exact import screen
-from mvdask.methods.interface import solve_on_worker
+from mvdask.methods.interface import solving_call
+from mvdask.runtime.side_by_side import Call
 from mvdask.solver.certificate import Solved, Start
 from mvdask.solver.linear import Infeasible
 from mvdask.solver.mandate import Mandate
@@ -36,6 +37,8 @@ class WorkingSet:
         self._strips: list[Delayed] = []
         # The active weights of the assets outside, and Σ times them.
         self.outside, self._pull = np.zeros(count), np.zeros(count)
+        # A request, and the result of `solving` it beside other windows, for the next `solve`.
+        self.solved_early: tuple[Request | None, list[Solved] | None] = None, None
 
     @property
     def size(self) -> int:
@@ -68,20 +71,28 @@ class WorkingSet:
 
     def solve(self, request: Request, places: list[int], earlier: list[Solved]) -> list[Solved]:
         """Solve the goals at these places over the set. `earlier` are the points so far, if any."""
+        (asked, found), self.solved_early = self.solved_early, (None, None)
+        if asked is not request or found is None:
+            with self.risk.runner.stage("solve"):
+                function, inputs = self.solving(request, places, earlier)
+                found = self.risk.runner.solve("solve", function, *inputs)
+        found = list(map(self._widened, found))
+        if places[0] == 0:
+            self._start = found[0].start
+        return found
+
+    def solving(self, request: Request, places: list[int], earlier: list[Solved]) -> Call:
+        """The work of `solve`, for a task to do."""
         goals = request.goals if places[0] == 0 else [earlier[place].goal for place in places]
         start = earlier[places[0]].start if places[0] else self._start
         # Tighter, to leave the assets outside their share of the tolerance.
         narrowed = Request(self._restricted(request), goals, request.tolerance / 2, request.options)
         pull, constant = self._pull[self.assets], float(self.outside @ self._pull)
-        found = solve_on_worker(
-            *(self.risk.runner, "solve", narrowed, self.risk.block(self.assets, self._strips)),
+        return solving_call(
+            *(self.risk.runner, narrowed, self.risk.block(self.assets, self._strips)),
             partial(RiskFunction, pull=pull, constant=constant),
             start and start._replace(x=start.x[self.assets]),
         )
-        found = list(map(self._widened, found))
-        if places[0] == 0:
-            self._start = found[0].start
-        return found
 
     def want_violators(
         self, mandate: Mandate, unproven: list[Solved], takes_previous: bool
