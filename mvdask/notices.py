@@ -33,6 +33,8 @@ class Notices:
     is_muted: bool = False
     warnings: list[str] = field(default_factory=list)
     topics: set[Hashable] = field(default_factory=set)
+    # The arguments of each `warn` that it admitted.
+    given: list[tuple[str, Hashable]] = field(default_factory=list)
 
     def admits(self, topic: Hashable) -> bool:
         is_new = topic not in self.topics
@@ -66,10 +68,16 @@ def warnings_so_far() -> list[str]:
     return list((_current.get() or Notices()).warnings)
 
 
+def warnings_with_topics() -> list[tuple[str, Hashable]]:
+    """The arguments of `warn` that would give the current run's own warnings again."""
+    return list((_current.get() or Notices()).given)
+
+
 def warn(message: str, topic: Hashable = None) -> None:
     """Warn the user, unless this run has warned of the topic, which by default is the message."""
     notices: Notices | None = _current.get() or Notices()
     if notices and notices.admits(topic or message):
+        notices.given.append((message, topic))
         message = notices.reword(message)
         while notices:
             notices.warnings.append(message)

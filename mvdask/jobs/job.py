@@ -128,6 +128,7 @@ def _job(
         raise models[0].section.error("out is the sketch's path: choose another")
     _refuse_clashes(solving, [path, store.url, *made])
     records = Location(settings.get("records", top.path("records")), storage)
+    context.records = records, name
     written = [path for step in solving for path in step.outputs.values()]
     written += [records.url, *made]
     for location in map(context.location, written):

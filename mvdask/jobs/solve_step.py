@@ -9,11 +9,13 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 import pandas as pd
 
 import mvdask
 from mvdask.allocators import allocator_for
+from mvdask.context import setting
 from mvdask.errors import InputError
 from mvdask.estimation.stored_sketch import require_alike
 from mvdask.formatting import by_name
@@ -45,6 +47,7 @@ from mvdask.report.outputs import Outputs
 from mvdask.sketches.file import SketchFile
 from mvdask.stream.sketch import Sketching
 from mvdask.tables.reader import Tables
+from mvdask.walkforward.checkpoint import Checkpoint, checkpoint
 from mvdask.walkforward.first_purchase import NO_BOOK_WITHIN_MAX_TRADE
 
 VERBS = {"optimize": OptimizeSettings, "frontier": FrontierSettings, "backtest": BacktestSettings}
@@ -198,7 +201,8 @@ class SolveStep(JobStep):
                 call.setdefault("previous_shares", memo["held_shares"])
         is_from_cash = self._carries and memo["held"] is None
         is_from_cash &= self._settings.constraints.previous_weights is None
-        result = self._bought_from_cash(call) if is_from_cash else self._solved(call)
+        with setting(checkpoint, saved := self._checkpoint(last)):
+            result = self._bought_from_cash(call) if is_from_cash else self._solved(call)
         if self._carries:
             memo["weights"] = self._as_published(result.weights, result.frozen)
             if orders := result.allocation:
@@ -206,7 +210,18 @@ class SolveStep(JobStep):
                 memo["shares"] = by_name(orders.shares.dropna())
         outputs = self._publish(result, self._dated(memo["end"]))
         summary = figures(result.to_dict()) | {"end": str(last)}
+        if saved:
+            saved.drop()
         return FinishedStep(outputs=outputs, result=summary, memo=memo)
+
+    def _checkpoint(self, last: Any) -> Checkpoint | None:
+        """Where a backtest up to the bar `last` keeps its progress."""
+        if self._verb != "backtest" or self.context.records is None:
+            return None
+        folder, job = self.context.records
+        options = self.section.expanded(dict(self.section.values))
+        key = f".{job}.{quote(self.name, safe='')}.checkpoint"
+        return Checkpoint(folder, key, digest([options, self.inputs(), last]))
 
     def _solved(self, call: dict[str, Any]) -> Any:
         return self._function(self.context.store.url, **call, **self.context.arguments)

@@ -48,6 +48,8 @@ class JobContext:
     model: str | None = None
     # While the job runs with its records on remote storage, the lease on them.
     lease: Lease | None = None
+    # The folder of the job's records, and the job's name, which its files there take.
+    records: tuple[Location, str] | None = None
     _checksums: list[str | None] = field(default_factory=list)
 
     @property

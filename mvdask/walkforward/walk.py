@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from itertools import groupby
 from typing import Any
 
@@ -25,20 +26,38 @@ from mvdask.estimation.universe import Account
 from mvdask.mandate.aligned import AlignedMandate
 from mvdask.mandate.timeline import COSTS
 from mvdask.mandate.trading import Holdings
+from mvdask.notices import inform, warn, warnings_with_topics
 from mvdask.options.settings import BacktestSettings
 from mvdask.panel.calendar import label_text
 from mvdask.panel.durations import Duration
 from mvdask.panel.source import Source
+from mvdask.pipeline.checks import Checks
 from mvdask.pipeline.steps import Pipeline
 from mvdask.runtime.runner import Runner
 from mvdask.solver.objectives import Request
 from mvdask.stream.drift import Drift, drift
+from mvdask.walkforward.checkpoint import checkpoint
 from mvdask.walkforward.first_purchase import bought_from_cash
 from mvdask.walkforward.halts import TradingStatus
 from mvdask.walkforward.ledger import Ledger, after_costs, drifted, target_weights
 from mvdask.walkforward.schedule import Rebalance
 
 MOST_WINDOWS = 48
+# With a checkpoint, which is saved between batches.
+MOST_WINDOWS_UNSAVED = 8
+
+
+@dataclass
+class _Progress:
+    """All that a walk carries from one batch to the next."""
+
+    # The rebalances made, and how many to try next.
+    done: int
+    size: int
+    status: TradingStatus
+    ledger: Ledger
+    checks: Checks
+    warnings: list[tuple[str, Hashable]]
 
 
 class Walk:
@@ -67,12 +86,24 @@ class Walk:
         settings, times = self._settings, self._panel.times[slice(*rebalances[0][:2])]
         half_life = half_life_bars(settings.estimates, times, settings.periods_in_year(times))
         most = MOST_WINDOWS if self._pipeline.allocator.shares_passes else 1
-        done, size = 0, most
+        if saved := checkpoint.get():
+            most = min(most, MOST_WINDOWS_UNSAVED)
+        progress = _Progress(0, most, self._status, self._ledger, self._pipeline.checks, [])
+        if saved:
+            saved.restore(progress)
+        if progress.done:
+            inform(f"going on after rebalance {progress.done:,} of {len(rebalances):,}")
+            self._status = progress.status
+            for message, topic in progress.warnings:
+                warn(message, topic)
         with self._pipeline.checks:
-            while done < len(rebalances):
-                count = self._batch(rebalances[done : done + size], half_life)
+            while progress.done < len(rebalances):
+                count = self._batch(rebalances[progress.done :][: progress.size], half_life)
                 # If this batch was cut short, a long one would only be cut again.
-                done, size = done + count, min(2 * count, most)
+                progress.done, progress.size = progress.done + count, min(2 * count, most)
+                if saved:
+                    progress.status, progress.warnings = self._status, warnings_with_topics()
+                    saved.save(progress)
         self._ledger.halts.warn()
         return self._ledger
 
