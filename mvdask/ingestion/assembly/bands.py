@@ -8,14 +8,15 @@ from functools import partial
 import numpy as np
 
 from mvdask.errors import InputError
+from mvdask.ingestion.assembly.damage import undoing
 from mvdask.ingestion.assembly.neighbours import Neighbours
 from mvdask.ingestion.assembly.returns import to_returns
 from mvdask.ingestion.assembly.rules import DataRules
 from mvdask.ingestion.assembly.staging import StagedBars
 from mvdask.ingestion.assembly.state import NEVER
+from mvdask.ingestion.assembly.stored_rows import StoredRows
 from mvdask.ingestion.notes import MOVES_SHOWN, Notes, quoted
 from mvdask.ingestion.parsing.bars import show_time
-from mvdask.panel.chunks import ChunkReader
 from mvdask.panel.layout import Layout
 from mvdask.panel.location import Location
 from mvdask.panel.writer import RowChecksums, write_rows
@@ -61,21 +62,21 @@ class WriteReport:
     moves: list[tuple[float, int, int]] = field(default_factory=list)
     checksums: RowChecksums = field(default_factory=dict)
     tally: MoveTally = field(default_factory=MoveTally)
+    last_chunk: np.ndarray = field(default_factory=lambda: np.empty(0))
 
 
 @dataclass(frozen=True)
 class BandWriter:
     """Turns bands of staged bars into returns, and writes them as the store's chunks."""
 
+    # The store, or in a revision the folder that its chunks go to first.
     location: Location
     layout: Layout
-    # In an append, the layout before it.
-    before: Layout | None
+    # In an append, the store's rows before it.
+    before: StoredRows | None
     rules: DataRules
     # Needed only for `max_move`.
     neighbours: Neighbours | None = None
-    # In a revision, where the chunks go in place of `location`.
-    draft: Location | None = None
 
     def write(
         self, first_row: int, times: np.ndarray, last: np.ndarray, staged: StagedBars, meter: Meter
@@ -84,7 +85,6 @@ class BandWriter:
         chunk_rows = self.layout.chunk_rows
         written = WriteReport(last.copy(), np.full(len(last), NEVER))
         rows, lead = staged.band_rows(chunk_rows), first_row % chunk_rows
-        target = self.draft or self.location
         for start in range(-lead, len(times), rows):
             band = times[max(start, 0) : start + rows]
             values = self._returns(band, staged, written)
@@ -95,7 +95,9 @@ class BandWriter:
             for row in range(0, len(values), chunk_rows):
                 number = (first_row + start + row) // chunk_rows
                 chunks = values[row : row + chunk_rows]
-                written.checksums |= write_rows(target, self.layout, number, chunks)
+                written.checksums |= write_rows(self.location, self.layout, number, chunks)
+                if number == self.layout.row_chunks - 1 and self.rules.kind == "prices":
+                    written.last_chunk = undoing(chunks)
         meter.flush()
         return written
 
@@ -124,10 +126,9 @@ class BandWriter:
 
     def _stored_rows(self, start: int, stop: int) -> np.ndarray:
         assert self.before
-        assets = min(self.before.assets, self.layout.assets)
+        assets = min(self.before.layout.assets, self.layout.assets)
         values = np.full((stop - start, self.layout.assets), np.nan, np.float32)
-        stored = next(ChunkReader(self.location, self.before).blocks(start, stop))
-        values[:, :assets] = stored[:, :assets]
+        self.before.copy_to(values[:, :assets], start)
         return values
 
 

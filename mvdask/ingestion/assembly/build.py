@@ -16,6 +16,7 @@ from mvdask.errors import InputError
 from mvdask.ingestion.assembly import sources
 from mvdask.ingestion.assembly.append_check import AppendCheck, Changes, StoreMismatch
 from mvdask.ingestion.assembly.bands import BandWriter, WriteReport, count_assets, last_prices
+from mvdask.ingestion.assembly.damage import without_damage
 from mvdask.ingestion.assembly.examine import Examination, new_bars, recent_bars
 from mvdask.ingestion.assembly.findings import Finding, rebuild_findings, report
 from mvdask.ingestion.assembly.mending import arranged, mended_state
@@ -49,6 +50,9 @@ from mvdask.stream.large_moves import MoveTally
 
 # Past both of these, the input is ticks on no common grid.
 _MOST_EMPTY_CELLS, _MOST_EMPTY_RATIO = 10**9, 200
+# Every append writes the last chunks whole, so a chunk has no more rows than the first of these,
+# unless it still has no more bytes than the second.
+_APPENDED_ROWS, _APPENDED_BYTES = 512, 2**18
 
 
 class Band(NamedTuple):
@@ -151,7 +155,9 @@ class _Build:
         location, stored = self.tasks.store, len(index) - len(times)
         neighbours = self._neighbours(times, past) if self.rules.options.max_move else None
         with revising(location) if past and past.is_revised else nullcontext(location) as target:
-            writer = BandWriter(location, layout, before, self.rules, neighbours, target)
+            writer = BandWriter(
+                target, layout, past.bars.rows if past else None, self.rules, neighbours
+            )
             results = self._run_pass(
                 "write", len(times), [partial(writer.write, *b) for b in bands]
             )
@@ -232,6 +238,15 @@ class _Build:
         self, past: Past, times: np.ndarray, counts: np.ndarray
     ) -> tuple[Past, np.ndarray, np.ndarray]:
         """Compare with the store, and go back to its first change. Returns the bars to write."""
+        if len(past.kept) < len(past.bars.times):
+            since = int(times[0]) if len(times) else NEVER
+            look = partial(without_damage, past.bars, len(past.kept), since)
+            [(bars, warning)] = self._run_pass(
+                "check", len(past.bars.times) - len(past.kept), [look]
+            )
+            past = replace(past, bars=bars)
+            if warning:
+                warn(warning)
         known = int(np.searchsorted(times, past.kept[-1], "right"))
         changes = Changes()
         if known:
@@ -342,6 +357,7 @@ class _Build:
             last_prices=results[-1].last_prices if results else state.last_prices,
             first_times=np.minimum.reduce([state.first_times, *(r.first_times for r in results)]),
             cuts=np.concatenate([state.cuts, *cuts]),
+            last_chunk=results[-1].last_chunk if results else np.empty(0),
         )
 
     def _summary(
@@ -363,7 +379,10 @@ def _new_layout(before: Layout | None, periods: int, new: int, assets: int, spar
     """The layout of a panel whose last `new` bars are to be written."""
     if before is None:
         columns = assets + max(8, assets // 8) * spare
-        return Layout(periods, assets, rows_per_block(columns), columns)
+        rows = rows_per_block(columns)
+        while spare and rows > _APPENDED_ROWS and 4 * rows * columns > _APPENDED_BYTES:
+            rows //= 2
+        return Layout(periods, assets, rows, columns)
     row, count = (periods - new) // before.chunk_rows, -(-assets // before.chunk_columns)
     starts = tuple(min(start, row) for start in (*before.first_chunk_rows, *[row] * count)[:count])
     return replace(before, periods=periods, assets=assets, first_chunk_rows=starts)

@@ -66,7 +66,7 @@ def recent_bars(stored: StoredBars, stop: int, meter: Meter) -> RecentBars:
         returns = stored.returns(start, stop)
     except InputError:
         # An append needs only the last chunk. Whoever uses a damaged earlier one is told of it.
-        rows, shift = stored.reader.layout.chunk_rows, int(stored.state.origin is not None)
+        rows, shift = stored.rows.layout.chunk_rows, int(stored.state.origin is not None)
         start = max(start, (stop - shift - 1) // rows * rows + shift)
         returns = stored.returns(start, stop)
     times, returns = stored.times[start:stop], stored.placed(returns)

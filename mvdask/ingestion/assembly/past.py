@@ -15,10 +15,10 @@ from mvdask.ingestion.assembly.findings import listed
 from mvdask.ingestion.assembly.mending import day_start, split_scalings
 from mvdask.ingestion.assembly.state import NEVER, State, stored_times
 from mvdask.ingestion.assembly.stored_bars import StoredBars
+from mvdask.ingestion.assembly.stored_rows import StoredRows
 from mvdask.ingestion.notes import quoted
-from mvdask.ingestion.parsing.bars import show_time
+from mvdask.ingestion.parsing.bars import local_days, show_time
 from mvdask.ingestion.updates import Update
-from mvdask.panel.chunks import ChunkReader
 from mvdask.panel.revisions import REVISED_FROM
 from mvdask.panel.store import Store
 
@@ -32,6 +32,17 @@ def revisable_from(store: Store, update: Update) -> int:
     if update.revise:
         return -NEVER
     return store.attributes.get(DOUBTED_FROM, NEVER) if update.is_redelivery else NEVER
+
+
+def _cure_of_damage(store: Store, times: np.ndarray, zone: str) -> str:
+    """How to drop the last chunks, as the end of an error, if that would leave a panel."""
+    layout = store.layout
+    bars = layout.periods - (layout.row_chunks - 1) * layout.chunk_rows
+    days = local_days(times, zone)
+    if np.searchsorted(days, day := days[max(len(days) - bars, 0)]) < 2:
+        return ""
+    date = day.astype("M8[D]")
+    return f', or pass `drop_from="{date}"` and append the bars from that date on again'
 
 
 @dataclass(frozen=True)
@@ -67,8 +78,8 @@ class Past:
             changes.append(old.first_times[moved[0] :].min() if prices else times[0])
         if changes or len(kept) < len(times) or new.renames != old.renames:
             changes.append(kept[-1])
-        reader = ChunkReader(store.location, store.layout)
-        bars = StoredBars(reader, times, old, zone, assets, columns, scalings)
+        rows = StoredRows(store.location, store.layout, _cure_of_damage(store, times, zone))
+        bars = StoredBars(rows, times, old, zone, assets, columns, scalings)
         return cls(store, bars, kept, times, int(min(changes, default=NEVER)))
 
     @property

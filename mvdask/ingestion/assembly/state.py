@@ -51,6 +51,8 @@ class State:
     # The present name for each former one.
     renames: dict[str, str] = field(default_factory=dict)
     splits: tuple[Split, ...] = ()
+    # `damage.undoing` of the last chunks' returns. Releases before 0.3.0 leave it out.
+    last_chunk: np.ndarray = field(default_factory=lambda: np.empty(0))
 
     @classmethod
     def empty(cls, kind: str, present: int | None = 0) -> State:

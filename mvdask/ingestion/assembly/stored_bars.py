@@ -12,8 +12,8 @@ import pandas as pd
 from mvdask.ingestion.assembly.mending import Scaling, in_columns, scale
 from mvdask.ingestion.assembly.returns import ROUNDING, implied_prices
 from mvdask.ingestion.assembly.state import State
+from mvdask.ingestion.assembly.stored_rows import StoredRows
 from mvdask.ingestion.parsing.bars import local_days
-from mvdask.panel.chunks import ChunkReader
 
 
 class StoredBand(NamedTuple):
@@ -34,7 +34,7 @@ class StoredBand(NamedTuple):
 
 @dataclass(frozen=True)
 class StoredBars:
-    reader: ChunkReader
+    rows: StoredRows
     # In a panel of prices, the first has no row.
     times: np.ndarray
     # As it was stored.
@@ -68,13 +68,10 @@ class StoredBars:
 
     def returns(self, start: int, stop: int, uncut: bool = True) -> np.ndarray:
         """Stored bars [start, stop). If `uncut`, what `max_move` took out is put back."""
-        shift, assets = int(self.state.origin is not None), self.reader.layout.assets
+        shift, assets = int(self.state.origin is not None), self.rows.layout.assets
         values = np.full((stop - start, assets), np.nan)
-        row = max(shift - start, 0)
         if stop > max(start, shift):
-            for block in self.reader.blocks(max(start - shift, 0), stop - shift):
-                values[row : row + len(block)] = block[:, :assets]
-                row += len(block)
+            self.rows.copy_to(values[max(shift - start, 0) :], max(start - shift, 0))
         band, cuts = self.times[start:stop], self.state.cuts
         cuts = cuts[np.isin(cuts["time"], band) & uncut]
         values[np.searchsorted(band, cuts["time"]), cuts["column"]] = cuts["value"]
