@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -37,7 +37,9 @@ from mvdask.panel.coverage import warn_if_unfilled
 from mvdask.panel.durations import first_of_latest
 from mvdask.panel.source import Source
 from mvdask.runtime.runner import Runner
-from mvdask.stream.resident import keep_on_gpus, spread
+from mvdask.stream.gram import Gram
+from mvdask.stream.large_moves import NO_MOVES
+from mvdask.stream.resident import keep_rows, send_rows
 
 
 class PanelWindow:
@@ -65,13 +67,15 @@ class PanelWindow:
         runner, settings, times = self.runner, self._settings, self._source.times
         year = settings.periods_in_year(times)
         half_life = half_life_bars(settings.estimates, times, year)
-        source = spread(runner, decayed(self._source, half_life))
+        source = decayed(self._source, half_life)
+        keep = partial(keep_rows, runner, source, is_wanted=settings.keep_rows)
         if stored := self._stored:
+            send_rows(runner, source)  # An array's rows are needed to check the sketch.
             sums = stored.load(runner, settings, source)
-            keep_on_gpus(runner, source, sketch_pass(source, stored.head.sketching).solving)
+            keep(sketch_pass(source, stored.head.sketching).solving)
         else:
             first = plan_of_bars(runner, source, settings, self._plan)
-            keep_on_gpus(runner, source, first.reading, first.solving)
+            keep(first.reading, first.solving, is_read_once=isinstance(first.reduction, Gram))
             sums = first_pass(runner, source, first)
         return PanelStatistics(runner, source, sums, year, self._plan)
 

@@ -181,6 +181,11 @@ def plan_job(job: Job, force: bool = False) -> dict[str, Any]:
     return job.secrets.cleaned(heading | {"threads_per_worker": threads, "steps": steps})
 
 
+def _count(placement: Placement) -> object:
+    workers = placement.workers
+    return "{} to {}".format(*workers) if isinstance(workers, list) else workers
+
+
 def _where(placement: Placement) -> tuple[str, int]:
     """Where the job would run, in words, and each worker's threads (1 if unknown)."""
     if placement.scheduler:
@@ -189,9 +194,11 @@ def _where(placement: Placement) -> tuple[str, int]:
         options = placement.cluster_options
         threads = options.get("threads_per_worker") or options.get("cores") or 1
         processes = options.get("processes") if "cores" in options else 1
-        count = f", with {placement.workers} worker(s)" if placement.workers else ""
+        count = f", with {_count(placement)} worker(s)" if placement.workers else ""
         return placement.cluster_class + count, max(int(threads) // int(processes or 1), 1)
     if placement.wants_local_cluster:
-        workers = placement.workers or min(CPU_COUNT, 4)
-        return f"{workers} worker(s) on this machine", max(CPU_COUNT // workers, 1)
+        workers = placement.most_workers or min(CPU_COUNT, 4)
+        return f"{_count(placement) or workers} worker(s) on this machine", max(
+            CPU_COUNT // workers, 1
+        )
     return "this process", CPU_COUNT

@@ -23,8 +23,8 @@ from mvdask.solver.objectives import Request, solve_objectives
 from mvdask.solver.tracking import RiskFunction
 from mvdask.stream.fold import fold, fold_need
 from mvdask.stream.gram import Gram
-from mvdask.stream.resident import FactorParts, WholeFactor, hold
 from mvdask.stream.sketch import Sketching
+from mvdask.stream.whole_factor import FactorParts, WholeFactor
 
 # On the CPU, a factor larger than this is quicker as float32 rows spread over the threads.
 SMALL_FACTOR_BYTES = 64_000_000
@@ -58,11 +58,10 @@ class FullMethod(Method):
 
 
 def _solve_streamed(risk: PanelRisk, request: Request, compression: Compression) -> Answer:
-    """NPGA here, and its products on the workers: from their memory if the panel fits there."""
+    """Run NPGA in this process, with each of its products a pass on the workers."""
     runner, largest_polish = risk.runner, LARGEST_POLISH
     while largest_polish and not risk.sample.gram_fits(largest_polish):
         largest_polish //= 2
-    risk = replace(risk, sample=replace(risk.sample, source=hold(runner, risk.sample.source)))
     if request.is_parity or not request.mandate.is_plain(request.needs_return):
         # NPGA cannot project onto these limits, and Newton's method would take a pass a step.
         risk = replace(risk, sample=risk.sample.with_sketch(compression))

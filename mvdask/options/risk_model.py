@@ -40,6 +40,7 @@ class RiskModelSettings:
     min_coverage: float = _as_in(Settings, "min_coverage")
     max_stale: int = _as_in(Settings, "max_stale")
     periods_per_year: float | None = _as_in(Settings, "periods_per_year")
+    keep_rows: bool = _as_in(Settings, "keep_rows")
     sketch: Any = _as_in(OptimizeSettings, "sketch")
     compression: OptionGroup[Compression] = OptionGroup(Compression)
     device: str = "auto"

@@ -101,6 +101,7 @@ class Settings(ProblemOptions):
     kind: str | None = None
     read: OptionGroup[ReadOptions] = OptionGroup(ReadOptions)
     storage_options: Mapping[str, Any] | None = None
+    keep_rows: bool = option(True, "Keep a remote panel on the workers for the run, if it fits.")
     # Readable for every function. They are arguments only where `TargetOptions` is inherited.
     target_return: float | None = field(default=None, init=False)
     target_quantile: float | None = field(default=None, init=False)

@@ -20,7 +20,7 @@ from mvdask.pipeline.steps import Pipeline
 from mvdask.portfolio.performance import Backtest, predictions
 from mvdask.portfolio.verb import certified, verb
 from mvdask.runtime.runner import Runner
-from mvdask.stream.resident import keep_on_gpus, spread
+from mvdask.stream.resident import keep_rows
 from mvdask.walkforward.ledger import STRATEGIES
 from mvdask.walkforward.schedule import schedule
 from mvdask.walkforward.walk import Walk
@@ -83,9 +83,8 @@ def backtest(settings: BacktestSettings) -> Backtest:
         periods_per_year = settings.periods_in_year(panel.times)
         pipeline = Pipeline(settings, panel.assets, whole.times, whole.offset)
         first = pipeline.align(panel.times[planned[0].stop - 1])
-        source = spread(runner, panel)
-        keep_on_gpus(runner, source)
-        ledger = Walk(runner, source, pipeline, first, every).through(planned)
+        keep_rows(runner, panel, is_wanted=settings.keep_rows)
+        ledger = Walk(runner, panel, pipeline, first, every).through(planned)
     dates = panel.times[[each.stop - 1 for each in planned]]
     rebalances = pd.DataFrame(ledger.rebalances, dates)
     gap = float(rebalances["gap"].max())

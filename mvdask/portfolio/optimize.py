@@ -35,6 +35,9 @@ def optimize(settings: OptimizeSettings) -> Portfolio:
         How to read files.
     storage_options : dict, optional
         fsspec's options for URLs.
+    keep_rows : bool
+        Keep a remote panel's rows on the workers for the run, in memory or on their scratch disks,
+        and any panel's on their GPUs, where they fit. Otherwise each pass reads them again.
     min_weight, max_weight : float, or Series or dict by asset
         Bounds on each weight, as a fraction of wealth. Assets left out get the default.
     objective : Objective, optional

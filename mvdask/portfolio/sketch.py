@@ -16,7 +16,7 @@ from mvdask.runtime.runner import Runner, client_of_task, current_client
 from mvdask.sketches.build import SketchBuild
 from mvdask.sketches.file import SketchFile
 from mvdask.sketches.sketch import Sketch
-from mvdask.stream.resident import spread
+from mvdask.stream.resident import send_rows
 
 
 def sketch(
@@ -109,7 +109,8 @@ def sketch(
             build.out.locked() if build.out else nullcontext(),
             Runner(device, panel.size) as runner,
         ):
-            return build.run(runner, spread(runner, panel))
+            send_rows(runner, panel)
+            return build.run(runner, panel)
 
     # A closure, because Dask logs a failed task's arguments, and these may hold credentials.
     def run() -> Sketch:

@@ -15,7 +15,7 @@ from mvdask.panel.source import rows_per_block
 from mvdask.panel.writer import RowChecksums, commit, new_store, write_rows
 from mvdask.runtime.progress import Meter
 from mvdask.runtime.runner import Runner
-from mvdask.stream.fold import cut_rows
+from mvdask.stream.shares import cut_rows
 
 CHUNKS_A_TASK = 16
 MOST_PERIODS = 2_800_000  # Nanosecond timestamps end in 2262.

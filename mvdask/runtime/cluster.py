@@ -15,10 +15,11 @@ from typing import TYPE_CHECKING, Any
 import dask.system
 
 from mvdask.backends import absent_gpu, driver, one_line
+from mvdask.context import setting
 from mvdask.errors import InputError, MvdaskError
 from mvdask.notices import warn
 from mvdask.panel.location import shown
-from mvdask.runtime import gpu_use
+from mvdask.runtime import faults, gpu_use
 from mvdask.runtime.dashboard import page_link, serve_page
 from mvdask.runtime.faults import call_scheduler
 from mvdask.runtime.placement import (
@@ -29,6 +30,7 @@ from mvdask.runtime.placement import (
     cluster_class,
     descends_from,
 )
+from mvdask.runtime.scaling import maintain
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -55,6 +57,7 @@ def connect(placement: Placement) -> Iterator[None]:
     if placement.device == "cuda" and is_local and (absent := absent_gpu()):
         raise absent.error()
     with ExitStack() as stack:
+        stack.enter_context(setting(faults.wait_seconds, placement.wait_seconds))
         if address:
             _prepare(stack.enter_context(_join(address)), placement)
         elif placement.cluster_class:
@@ -73,12 +76,15 @@ def _start_locally(placement: Placement, stack: ExitStack) -> None:
     is_asked = placement.wants_local_cluster
     if not is_asked and (absent_gpu() or driver.gpu_count() < 2):
         return
-    cluster = start_on_gpus(placement.device, placement.workers, **_local_options(placement))
+    cluster = start_on_gpus(placement.device, placement.most_workers, **_local_options(placement))
     if cluster is None and is_asked:
-        workers = placement.workers or min(dask.system.CPU_COUNT, 4)
+        workers = placement.most_workers or min(dask.system.CPU_COUNT, 4)
         cluster = start_on_cpus(workers, max(dask.system.CPU_COUNT // workers, 1), placement)
+        maintain(stack.enter_context(cluster), placement, stack)
+    elif cluster is not None:
+        stack.enter_context(cluster)
     if cluster is not None:
-        client = _client_of(stack.enter_context(cluster), stack)
+        client = _client_of(cluster, stack)
         _prepare(client, placement)
         client.run(_ignore_ctrl_c, on_error="ignore")
 
@@ -119,12 +125,16 @@ def _join(address: str) -> Client:
 
 
 def _await_workers(client: Client, placement: Placement) -> None:
-    """Wait for the workers asked for, since a pass is planned for those present at its start."""
+    """Wait for the fewest workers asked for, since a run plans its memory by those present."""
 
     def count() -> int:
         return len(call_scheduler(client, lambda: client.scheduler.ncores()))
 
-    wanted = placement.wait_for_workers or (placement.cluster_class and placement.workers) or 1
+    wanted = (
+        placement.wait_for_workers or (placement.cluster_class and placement.fewest_workers) or 1
+    )
+    if placement.fewest_workers == 0 and not placement.wait_for_workers:
+        return  # The run's first task will ask for one.
     deadline = time.monotonic() + placement.wait_seconds
     present = count()
     if present < wanted:
@@ -223,13 +233,14 @@ def _start_cluster_class(placement: Placement, stack: ExitStack) -> Any:
             if file := getattr(cluster, name, None):
                 stack.callback(file.close)
         stack.enter_context(cluster)
-        if placement.workers and "n_workers" not in options:
-            _scale(cluster, placement.workers)
+        if placement.fewest_workers and "n_workers" not in options:
+            _scale(cluster, placement.fewest_workers)
     except Exception as error:
         kind = InputError if isinstance(error, TypeError | ValueError) else MvdaskError
         raise kind(
             f"{placement.cluster_class} did not start ({_cause(error)}): check its options"
         ) from None
+    maintain(cluster, placement, stack)
     return cluster
 
 

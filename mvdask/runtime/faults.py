@@ -3,14 +3,19 @@
 from __future__ import annotations
 
 import asyncio
+import logging
 import time
+import uuid
 from collections.abc import Awaitable, Callable
 from concurrent.futures import CancelledError
+from contextlib import suppress
+from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any
 
 from dask.utils import key_split
 
 from mvdask.errors import MvdaskError
+from mvdask.runtime.waking import wake
 
 if TYPE_CHECKING:
     from distributed import Client, Future
@@ -19,6 +24,9 @@ WAIT_FOR_WORKERS_SECONDS = 600.0
 # A frozen scheduler keeps its connections open, so only its silence shows it.
 PATIENCE_SECONDS = 90.0
 SECONDS_BETWEEN_LOOKS = 1.0
+# A job's `wait_seconds`, in place of the first of those.
+wait_seconds: ContextVar[float | None] = ContextVar("wait_seconds", default=None)
+logger = logging.getLogger("mvdask")
 
 
 class SchedulerLost(MvdaskError):
@@ -37,11 +45,27 @@ class Cancelled(MvdaskError):
         )
 
 
-def watched_call(client: Client, call: Callable[[], Awaitable[Any]]) -> Any:
-    """Await `call()` on the client's loop. Raise if the scheduler or all its workers are lost."""
+class WorkersDied(MvdaskError):
+    """Dask has given up on a task, as too many workers died while they had it."""
+
+    def __init__(self, error: Any) -> None:
+        self.task, self.is_allowed = error.task, error.allowed_failures > 0
+        super().__init__(
+            f"worker after worker died running one {key_split(error.task)} task, the last at "
+            f"{error.last_worker.address}: read its log; if it ran out of memory, raise "
+            "`memory_limit`"
+        )
+
+
+def watched_call(client: Client, call: Callable[[], Awaitable[Any]], run: str = "") -> Any:
+    """Await `call()` on the client's loop, keeping the tasks of this `run` moving.
+
+    It raises if the scheduler is lost, or has had no workers for too long.
+    """
     if client.status != "running":
         raise SchedulerLost
-    return client.sync(_watched, client, call)
+    patience = wait_seconds.get() or WAIT_FOR_WORKERS_SECONDS
+    return client.sync(_watched, client, call, run, patience)
 
 
 def call_scheduler(client: Client, call: Callable[[], Awaitable[Any]]) -> Any:
@@ -52,7 +76,17 @@ def call_scheduler(client: Client, call: Callable[[], Awaitable[Any]]) -> Any:
         raise SchedulerLost from None
 
 
-def wait_for(client: Client, futures: list[Future], *, gather: bool) -> Any:
+def wait_for_a_worker(client: Client) -> None:
+    """Wait until a worker has run a task. The task shows an adaptive cluster that one is needed."""
+    future = client.submit(int, key=f"waiting-{uuid.uuid4().hex}")
+    try:
+        with suppress(WorkersDied, Cancelled):
+            wait_for(client, [future], gather=False)
+    finally:
+        future.release()
+
+
+def wait_for(client: Client, futures: list[Future], *, gather: bool, run: str = "") -> Any:
     """Wait for tasks, and bring their results here if `gather`. A task's own error is raised."""
     from distributed import KilledWorker
 
@@ -61,13 +95,9 @@ def wait_for(client: Client, futures: list[Future], *, gather: bool) -> Any:
         return await client.gather(futures, asynchronous=True) if gather else None
 
     try:
-        return watched_call(client, outcome)
+        return watched_call(client, outcome, run)
     except KilledWorker as error:
-        raise MvdaskError(
-            f"{error.allowed_failures + 1} worker(s) died running one {key_split(error.task)} "
-            f"task, the last at {error.last_worker.address}: read its log; if it ran out of "
-            "memory, raise `memory_limit`"
-        ) from None
+        raise WorkersDied(error) from None
     except (CancelledError, OSError) as error:
         if isinstance(error, OSError) and any(future.status == "error" for future in futures):
             raise
@@ -83,26 +113,38 @@ async def _raising(future: Future) -> None:
         await future
 
 
-async def _watched(client: Client, call: Callable[[], Awaitable[Any]]) -> Any:
+async def _look(client: Client, run: str) -> bool:
+    """Whether the cluster has workers. It also wakes the run's tasks that wait for a lost one."""
+    has_workers = bool(await client.scheduler.ncores())
+    if has_workers and run:
+        await client.run_on_scheduler(wake, run)
+    return has_workers
+
+
+async def _watched(
+    client: Client, call: Callable[[], Awaitable[Any]], run: str, patience: float
+) -> Any:
     work = asyncio.ensure_future(call())
-    look = None
+    look, is_waiting = None, False
     answered = had_workers = time.monotonic()
     try:
         while not (await asyncio.wait([work], timeout=SECONDS_BETWEEN_LOOKS))[0]:
             now = time.monotonic()
             if look and look.done():
                 if look.exception() is None:
-                    answered = now
-                    had_workers = now if look.result() else had_workers
+                    answered, was_waiting, is_waiting = now, is_waiting, not look.result()
+                    if is_waiting and not was_waiting:
+                        logger.info("the cluster has no workers: waiting up to %g s", patience)
                 look = None
+            had_workers = had_workers if is_waiting else now
             if client.status != "running" or (look and now - answered > PATIENCE_SECONDS):
                 raise SchedulerLost
-            if now - had_workers > WAIT_FOR_WORKERS_SECONDS:
+            if now - had_workers > patience:
                 raise MvdaskError(
-                    f"the cluster has had no workers for {WAIT_FOR_WORKERS_SECONDS:g} s: start "
-                    "some, then run again"
+                    f"the cluster has had no workers for {patience:g} s: start some, then run "
+                    "again, or raise a job's wait_seconds"
                 )
-            look = look or asyncio.ensure_future(client.scheduler.ncores())
+            look = look or asyncio.ensure_future(_look(client, run))
         return work.result()
     finally:
         for task in filter(None, (work, look)):

@@ -29,7 +29,7 @@ class Need:
 
     def on_host(self, worker: Worker) -> int:
         base = WORKER_BASE if worker.address else 0
-        return base + self.once + worker.threads * self.per_thread
+        return base + worker.kept.on_host + self.once + worker.threads * self.per_thread
 
     def on_device(self, worker: Worker) -> int:
         return worker.kept.size + self.device_once + worker.threads * self.device_per_thread
@@ -38,7 +38,7 @@ class Need:
         return all(self._shortfall(worker) is None for worker in workers)
 
     def make_room(self, workers: list[Worker]) -> None:
-        """Release the panel that is kept on the GPUs, if only that stands in the way."""
+        """Release the kept panel, if only that stands in the way."""
         for worker in workers:
             panel = worker.kept.panel
             if panel and not self.fits([worker]) and self.fits([replace(worker, kept=Share())]):

@@ -28,8 +28,8 @@ class Placement:
     """Where to run: the command line's flags, or a job file's [cluster] table."""
 
     scheduler: str | None = None
-    # How many to start, or to scale `cluster_class` to.
-    workers: int | None = None
+    # How many to start, or to scale `cluster_class` to. Between [least, most], Dask adapts.
+    workers: int | list[int] | None = None
     memory_limit: str | None = None
     dashboard: bool = False
     device: str = "auto"
@@ -46,14 +46,28 @@ class Placement:
     wait_seconds: float = 600.0
 
     @property
+    def fewest_workers(self) -> int | None:
+        return self.workers[0] if isinstance(self.workers, list) else self.workers
+
+    @property
+    def most_workers(self) -> int | None:
+        return self.workers[-1] if isinstance(self.workers, list) else self.workers
+
+    @property
     def wants_local_cluster(self) -> bool:
         return bool(self.dashboard or any(getattr(self, name) for name in _STARTING))
 
     def check(self) -> None:
         """Raise if these options could not start a cluster. Nothing is started."""
-        for name in ("workers", "wait_for_workers", "wait_seconds"):
+        if isinstance(ends := self.workers, list):
+            is_pair = len(ends) == 2 and all(type(end) is int for end in ends)
+            if not (is_pair and 0 <= ends[0] <= ends[1]):
+                raise InputError(
+                    "the cluster's workers must be a number, or a range such as [2, 8]"
+                )
+        for name in ("most_workers", "wait_for_workers", "wait_seconds"):
             if getattr(self, name) is not None and not getattr(self, name) > 0:
-                raise InputError(f"the cluster's {name} must be above 0")
+                raise InputError(f"the cluster's {name.removeprefix('most_')} must be above 0")
         if self.scheduler and (self.workers or self.memory_limit):
             raise InputError(
                 "`workers` and `memory_limit` size a local cluster, and `scheduler` joins "
@@ -119,8 +133,8 @@ def class_arguments(placement: Placement, factory: Callable[..., Any]) -> dict[s
     elif descends_from(factory, "LocalCluster"):
         _listen(options, placement.host, placement.dashboard_address)
         options.setdefault("worker_dashboard_address", ANY_PORT)
-        given = {"n_workers": placement.workers, "memory_limit": placement.memory_limit}
-        options = {name: value for name, value in given.items() if value} | options
+        given = {"n_workers": placement.fewest_workers, "memory_limit": placement.memory_limit}
+        options = {name: value for name, value in given.items() if value is not None} | options
         options.setdefault("protocol", "tls://" if placement.tls else "tcp://")
     else:
         _refuse(placement, "memory_limit", "host", "dashboard_address", "tls")

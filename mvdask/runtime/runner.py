@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import operator
 import pickle
 import sys
@@ -21,6 +22,7 @@ from mvdask.errors import InputError
 from mvdask.panel.location import Location
 from mvdask.runtime import blas, dashboard, faults, gpu_use, progress
 from mvdask.runtime.kept_panel import KeptPanel
+from mvdask.runtime.results import for_cluster
 from mvdask.runtime.store_checks import StoreChecks
 from mvdask.runtime.submission import Submitter
 from mvdask.runtime.workers import Worker, survey, this_process
@@ -31,6 +33,7 @@ if TYPE_CHECKING:
 DEVICES = ("auto", "cpu", "cuda")
 # Within a stage of many short passes, look for new workers this often.
 SECONDS_BETWEEN_SURVEYS = 1.0
+LEAST_TIMED_SECONDS = 1.0
 _connecting = threading.Lock()
 
 
@@ -90,8 +93,10 @@ class Runner:
         self.bytes_read = 0
         # The bytes a second of each pass so far.
         self.pass_speeds: list[float] = []
+        # That of the last pass that was long enough to time, other than one that only loads.
+        self.last_speed = math.inf
         self.kept = KeptPanel()
-        self._id = uuid.uuid4().hex[:8]
+        self.id = uuid.uuid4().hex[:8]
         self._step = 0
         self._tasks = 0
         self._in_stage = False
@@ -99,7 +104,7 @@ class Runner:
         self._known: dict[str | None, Worker] = {}
         self._stores = StoreChecks()
         self._surveyed = 0.0
-        self._submitter = Submitter(self.client) if self.client else None
+        self._submitter = Submitter(self.client, self.id) if self.client else None
         self._scheduler_lacks_mvdask = bool(self.client and not dashboard.serve_page(self.client))
         self.workers = self._survey()
 
@@ -159,11 +164,13 @@ class Runner:
         seconds = time.perf_counter() - started
         self.seconds[name] = self.seconds.get(name, 0.0) + seconds
         self.pass_speeds += [total / seconds] if total else []
+        if total and name != "load":
+            self.last_speed = total / seconds if seconds > LEAST_TIMED_SECONDS else math.inf
         self.announce(kind="end", seconds=seconds)
 
     def announce(self, **fields: Any) -> None:
         if self._listener:
-            self._listener({"run": self._id, "step": self._step, **fields})
+            self._listener({"run": self.id, "step": self._step, **fields})
         self._log(**fields)
 
     def reads(self, location: Location, chunks: Sequence[str] = (), whole: int = 0) -> None:
@@ -177,7 +184,7 @@ class Runner:
             self._stores.require_visible(self.client, self.workers)
 
     def slots(self, count: int) -> list[Worker]:
-        """Assign `count` tasks to workers, evenly by thread, starting with the solver's worker."""
+        """Share `count` pieces among the workers, evenly by thread, starting with the solver's."""
         solver = self.solver
         order = [solver, *(worker for worker in self.workers if worker is not solver)]
         turns = sorted(
@@ -188,7 +195,7 @@ class Runner:
     def meter(self) -> progress.Meter:
         """A new meter, for one task of this stage."""
         send = progress.send_from_worker if self.client else self._listener
-        return progress.Meter(send, self._id, self._step)
+        return progress.Meter(send, self.id, self._step)
 
     def task(
         self, name: str, function: Callable[..., Any], *inputs: Delayed, on: Worker | None = None
@@ -198,6 +205,7 @@ class Runner:
         graph: dict[Any, Any] = {}
         for earlier in inputs:
             graph.update(earlier.dask)
+        function = partial(for_cluster, function) if self.client else function
         head = _prepickled(function) if self._scheduler_lacks_mvdask else [function]
         graph[key] = Task(key, *head, *(TaskRef(earlier.key) for earlier in inputs))
         if self._submitter and on:
@@ -213,15 +221,14 @@ class Runner:
         solver = self.solver
         if solver.address:
             # A GPU's worker has few threads, however many cores its host has.
-            host = solver.address.rpartition(":")[0]
-            beside = [w for w in self.workers if str(w.address).rpartition(":")[0] == host]
+            beside = [worker for worker in self.workers if worker.host == solver.host]
             most = None if solver.device == "cuda" else sum(worker.threads for worker in beside)
             function = partial(blas.with_cores, most, function)
         return self.fetch(self.task(name, function, *inputs), on=solver)
 
     def fetch_all(self, tasks: list[Delayed], *, on: Worker | None = None) -> list[Any]:
         if self._submitter:
-            return self._submitter.run(tasks, on.address if on else None, gather=True)
+            return self._on_cluster(tasks, on, gather=True)
         graph = {key: node for task in tasks for key, node in task.dask.items()}
         keys = [task.key for task in tasks]
         working = sum(not isinstance(node, DataNode) for node in graph.values())
@@ -237,7 +244,7 @@ class Runner:
         """Run tasks, and leave their results on the workers for later tasks."""
         if not self._submitter:
             return [self.share("kept", value) for value in self.fetch_all(tasks)]
-        futures = self._submitter.run(tasks, on.address if on else None, gather=False)
+        futures = self._on_cluster(tasks, on, gather=False)
         return [Delayed(future.key, {future.key: future}) for future in futures]
 
     def keep(self, task: Delayed, *, on: Worker | None = None) -> Delayed:
@@ -258,16 +265,27 @@ class Runner:
             return Delayed(key, {key: DataNode(key, value)})
         return Delayed(key, {key: self._submitter.share(key, value)})
 
+    def _on_cluster(self, tasks: list[Delayed], on: Worker | None, gather: bool) -> list[Any]:
+        assert self.client and self._submitter
+        try:
+            return self._submitter.run(tasks, on.address if on else None, gather=gather)
+        except (ImportError, AttributeError, InputError):
+            # A worker that joined meanwhile may lack mvdask or the store, which a check will name.
+            present = faults.call_scheduler(self.client, self.client.scheduler.ncores)
+            if present.keys() - self._known.keys():
+                self._stores.require_visible(self.client, self._survey())
+            raise
+
     def _log(self, **fields: Any) -> None:
         if client := self.client:
-            event = {"run": self._id, "step": self._step, **fields}
+            event = {"run": self.id, "step": self._step, **fields}
             faults.call_scheduler(
                 client, lambda: client.scheduler.log_event(topic=progress.TOPIC, msg=event)
             )
 
     def _key(self, name: str) -> tuple[str, int]:
         self._tasks += 1
-        return (f"{name}-{self._id}{self._id}{self._id}{self._id}", self._tasks)
+        return (f"{name}-{self.id}{self.id}{self.id}{self.id}", self._tasks)
 
     def _survey(self) -> list[Worker]:
         if self.client:
@@ -279,7 +297,7 @@ class Runner:
 
     def _relay(self, stamped: tuple[float, progress.Event]) -> None:
         event = stamped[1]
-        if self._listener and event.get("from_worker") and event["run"] == self._id:
+        if self._listener and event.get("from_worker") and event["run"] == self.id:
             self._listener(event)
 
 

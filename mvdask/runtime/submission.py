@@ -7,7 +7,7 @@ computed from such data. The client still has that data, so it sends it again.
 from __future__ import annotations
 
 import weakref
-from collections import defaultdict
+from collections import Counter, defaultdict
 from functools import partial
 from itertools import count
 from typing import TYPE_CHECKING, Any
@@ -22,14 +22,14 @@ from mvdask.runtime import faults
 if TYPE_CHECKING:
     from distributed import Client, Future
 
-# Dask also tries a task four times when its workers die.
-TRIES = 4
+# A task that has been on this many dying workers is taken for the cause of their deaths.
+MOST_DEATHS = 20
 Graph = dict[Any, Any]
 
 
 class Submitter:
-    def __init__(self, client: Client) -> None:
-        self._client = client
+    def __init__(self, client: Client, run: str) -> None:
+        self._client, self._run = client, run
         # What is needed to rebuild each future: the value sent, or the graph that computed it.
         # An entry lasts as long as its future.
         self._sent: dict[Key, Any] = {}
@@ -42,7 +42,7 @@ class Submitter:
     def prefer(self, key: Any, address: str | None) -> None:
         """Run this task on that worker, unless it has gone, or is busy while another is idle."""
         if address:
-            self._preferred[key] = address
+            self._preferred.setdefault(key, address)
 
     def share(self, key: Any, value: Any) -> Future:
         future = self._send(key, value)
@@ -56,27 +56,44 @@ class Submitter:
         keys = [task.key for task in tasks]
         for key in keys:
             self.prefer(key, on)
-        for attempt in range(1, TRIES + 1):
-            if attempt > 1 or any(_is_gone(graph[key]) for key in self._tracked(graph)):
-                futures = self._submit(*self._repaired(graph, keys))
-            else:
-                futures = self._submit(graph, keys)
+        is_damaged = any(_is_gone(graph[key]) for key in self._tracked(graph))
+        futures = self._submit(*self._repaired(graph, keys) if is_damaged else (graph, keys))
+        deaths = Counter[Any]()
+        while True:
             try:
-                results = faults.wait_for(self._client, futures, gather=gather)
+                results = faults.wait_for(self._client, futures, gather=gather, run=self._run)
                 break
             except BaseException as error:
+                blamed = getattr(error, "task", None)
+                deaths[blamed] += 1
+                may_go_on = deaths[blamed] < MOST_DEATHS
+                if may_go_on and isinstance(error, faults.WorkersDied) and error.is_allowed:
+                    self._retry(futures)
+                    continue
                 # The traceback holds them, and their tasks would run on.
                 for future in futures:
                     future.release()
-                is_cancelled = isinstance(error, faults.Cancelled)
-                if not (is_cancelled and self._tracked(graph)) or attempt == TRIES:
+                if not (may_go_on and isinstance(error, faults.Cancelled) and self._tracked(graph)):
                     raise
+                futures = self._submit(*self._repaired(graph, keys))
         if gather:
             return results
         if self._tracked(graph):
             for future, key in zip(futures, keys, strict=True):
                 self._keep_recipe(future, key, graph)
         return futures
+
+    def _retry(self, futures: list[Future]) -> None:
+        """Have Dask try again the tasks that it gave up on, whose workers may be pre-empted."""
+
+        async def retry() -> None:
+            # `Client.retry` fails on a graph whose inner tasks have no futures.
+            failed = [future for future in futures if future.status == "error"]
+            for future in failed:
+                future._state.retry()  # type: ignore[union-attr]
+            await self._client.scheduler.retry(keys=[future.key for future in failed])
+
+        faults.call_scheduler(self._client, retry)
 
     def _tracked(self, graph: Graph) -> list[Key]:
         """The graph's keys that Dask could not recompute, as they come from data that we sent."""
@@ -130,11 +147,11 @@ class Submitter:
 
     def _send(self, key: Any, value: Any) -> Future:
         scatter = partial(self._client.scatter, {key: value}, asynchronous=True)
-        for _ in range(TRIES - 1):
+        for _ in range(MOST_DEATHS):
             try:
                 return faults.watched_call(self._client, scatter)[key]
-            except OSError:
-                continue  # The worker chosen for it has just died.
+            except OSError:  # The worker chosen for it has just died, or there is none.
+                faults.wait_for_a_worker(self._client)
         return faults.call_scheduler(self._client, scatter)[key]
 
     def _new_key(self, key: Any) -> tuple[Any, int]:

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+import asyncio
 import logging
 import os
 import pickle
-import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
@@ -22,7 +22,9 @@ from mvdask.runtime.version_check import call_if_same_version
 if TYPE_CHECKING:
     from distributed import Client
 
-logger = logging.getLogger("mvdask")
+# The memory of a Dask worker that has no limit, and so never spills.
+NO_LIMIT = 2**62
+SECONDS_BETWEEN_LOOKS = 0.25
 
 
 @dataclass(frozen=True)
@@ -33,40 +35,45 @@ class Worker:
     memory: int
     device: str = "cpu"
     device_memory: int = 0
-    # Of `device_memory`, what the run's panel takes.
+    # The folder that Dask spills to, if this is a Dask worker.
+    scratch: str = ""
     kept: Share = field(default_factory=Share, compare=False, repr=False, kw_only=True)
+
+    @property
+    def host(self) -> str:
+        return str(self.address).rpartition(":")[0]
+
+    @property
+    def can_spill(self) -> bool:
+        return self.memory != NO_LIMIT
 
 
 def this_process(device: str) -> Worker:
     found = devices.device_here(device)
     cores = dask.config.get("num_workers", None) or dask.system.CPU_COUNT
     threads = gpu_use.threads_on(found.name, cores)
-    return Worker(None, threads, _free_memory(), found.name, found.memory)
+    return Worker(None, threads, free_memory(), found.name, found.memory)
 
 
 def survey(client: Client, device: str, known: dict[str | None, Worker]) -> list[Worker]:
     """List the cluster's workers. Check the version and device of those not yet `known`."""
-    deadline = time.monotonic() + faults.WAIT_FOR_WORKERS_SECONDS
-    is_waiting = False
+
+    def identity() -> Any:
+        return client.scheduler.identity(n_workers=-1)
+
     while True:
-        listed = faults.call_scheduler(client, lambda: client.scheduler.identity(n_workers=-1))[
-            "workers"
-        ]
+        listed = faults.call_scheduler(client, identity)["workers"]
         new = [address for address in listed if address not in known]
         answers = on_workers(client, new, partial(_prepare, device))
         for address, found in answers.items():
-            threads, memory = listed[address]["nthreads"], listed[address]["memory_limit"] or 2**62
-            threads = gpu_use.threads_on(found.name, threads)
-            known[address] = Worker(address, threads, memory, found.name, found.memory)
+            about = listed[address]
+            threads = gpu_use.threads_on(found.name, about["nthreads"])
+            memory, scratch = about["memory_limit"] or NO_LIMIT, about["local_directory"]
+            known[address] = Worker(address, threads, memory, found.name, found.memory, scratch)
         devices.announce(device, answers)
         if workers := [known[address] for address in sorted(listed) if address in known]:
             return workers
-        if time.monotonic() > deadline:
-            raise MvdaskError("the cluster has no workers: start some, then run again")
-        if not is_waiting:
-            logger.info("the cluster has no workers: waiting for one")
-        is_waiting = True
-        time.sleep(0.2)
+        faults.wait_for_a_worker(client)
 
 
 def on_workers(client: Client, addresses: list[str], call: Callable[[], Any]) -> dict[Any, Any]:
@@ -74,9 +81,7 @@ def on_workers(client: Client, addresses: list[str], call: Callable[[], Any]) ->
     if not addresses:
         return {}
     run = partial(client.run, call_if_same_version, __version__, pickle.dumps(call))
-    replies = faults.call_scheduler(
-        client, partial(run, workers=addresses, on_error="return", asynchronous=True)
-    )
+    replies = faults.call_scheduler(client, partial(_replies, client, run, addresses))
     answers, mismatched = {}, {}
     for address, reply in replies.items():
         if isinstance(reply, OSError):
@@ -96,6 +101,22 @@ def on_workers(client: Client, addresses: list[str], call: Callable[[], Any]) ->
             f"{__version__} on every worker, then start them again"
         )
     return answers
+
+
+async def _replies(client: Client, run: Callable[..., Any], addresses: list[str]) -> dict[str, Any]:
+    """Each worker's reply. Dask would try for half a minute to reach one that has just left."""
+    calls = {
+        address: asyncio.ensure_future(run(workers=[address], on_error="return", asynchronous=True))
+        for address in addresses
+    }
+    try:
+        while calls and (await asyncio.wait(calls.values(), timeout=SECONDS_BETWEEN_LOOKS))[1]:
+            for address in calls.keys() - (await client.scheduler.ncores()).keys():
+                calls.pop(address).cancel()
+        return {address: call.result()[address] for address, call in calls.items()}
+    finally:
+        for call in calls.values():
+            call.cancel()
 
 
 def count_note(count: int) -> str:
@@ -119,7 +140,7 @@ def _is_not_our_error(record: logging.LogRecord) -> bool:
     return not any(str(argument).startswith(ours) for argument in record.args or ())
 
 
-def _free_memory() -> int:
+def free_memory() -> int:
     import psutil
 
     free = psutil.virtual_memory().available

@@ -16,10 +16,11 @@ from mvdask.errors import InputError
 from mvdask.panel.source import Reader, Source
 from mvdask.runtime.progress import Meter
 from mvdask.runtime.runner import Runner
-from mvdask.stream.fold import fold, lanes
+from mvdask.stream.fold import fold
 from mvdask.stream.infinite import refuse_infinite
 from mvdask.stream.large_moves import FALL, NO_MOVES, RISE, LargeMoves
 from mvdask.stream.moments import Moments
+from mvdask.stream.shares import spans_of, task_count
 from mvdask.stream.windows import cover
 
 # Values compounded at a time: few enough to stay in the cache.
@@ -40,12 +41,13 @@ def drift(
 ) -> list[Drift]:
     """Buy each period's portfolios, a row each, at its start, and hold them to its end.
 
-    The periods adjoin. A thread takes a run of them, so a chunk that several share is read once.
+    The periods adjoin. A task takes a run of them, so a chunk that several share is read once.
     """
     if not periods:
         return []
     with runner.stage("hold", sum(period.nbytes for period in periods)):
-        cuts = np.linspace(0, len(periods), min(runner.threads, len(periods)) + 1).astype(int)
+        count = max(task_count(runner, cover(periods), 0), runner.threads)
+        cuts = np.linspace(0, len(periods), min(count, len(periods)) + 1).astype(int)
         tasks = [_chain(runner, periods[a:b], portfolios[a:b]) for a, b in pairwise(cuts)]
         drifts = [each for run in runner.fetch_all(tasks) for each in run]
     for period, found in zip(periods, drifts, strict=True):
@@ -63,7 +65,7 @@ def drift(
 def _chain(runner: Runner, periods: Sequence[Source], portfolios: Sequence[np.ndarray]) -> Delayed:
     firsts = [period.offset for period in periods]
     so_far: list[Delayed] = []
-    for start, stop, reader in lanes(runner.kept.serving(cover(periods)), 1, 0)[0]:
+    for start, stop, reader in spans_of(runner, cover(periods)):
         work = partial(_compound, firsts, portfolios, start, stop, runner.meter())
         if isinstance(reader, Delayed):
             so_far = [runner.task("hold", work, reader, *so_far)]

@@ -1,8 +1,11 @@
-"""A range of a panel's rows, held in the memory of one worker or of its GPU."""
+"""A range of a panel's rows, held in the memory of one worker or of its GPU, or on its disk."""
 
 from __future__ import annotations
 
+import mmap
+import tempfile
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -15,6 +18,8 @@ from mvdask.stream.reduction import blocks_for
 
 
 class HeldRows:
+    """Rows in memory, from `first_row` on."""
+
     def __init__(self, values: Array, first_row: int, backend: Backend | None = None) -> None:
         self.values, self._first_row, self._backend = values, first_row, backend
 
@@ -29,8 +34,12 @@ class HeldRows:
         """Dask-CUDA counts an object that has this as device memory. Rows on the host lack it."""
         return self.values.__cuda_array_interface__
 
-    def __sizeof__(self) -> int:
+    @property
+    def nbytes(self) -> int:
         return int(self.values.nbytes)
+
+    def __sizeof__(self) -> int:
+        return self.nbytes
 
     def __reduce__(self) -> tuple[type, tuple[np.ndarray, int]]:
         """Pickle as a host array, since the worker that receives it may have no GPU."""
@@ -51,7 +60,7 @@ def load_rows(
     backend = backend_for(device)
     values, row = None, 0
     with backend.uploading() as upload:
-        for block in blocks_for(upload, reader, start, stop):
+        for block in blocks_for(backend, upload, reader, start, stop):
             if values is None:
                 values = backend.xp.empty((stop - start, assets), block.dtype)
             values[row : row + len(block)] = upload(block)[:, :assets]
@@ -59,6 +68,54 @@ def load_rows(
             meter.read(len(block) * assets * block.itemsize)
     meter.flush()
     return HeldRows(values, start, backend)
+
+
+class ScratchRows:
+    """Rows in a file of this process's own. It has no name, so nothing is ever left behind."""
+
+    def __init__(
+        self, start: int, stop: int, assets: int, folder: str, meter: Meter, reader: Reader
+    ) -> None:
+        self._file = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
+        self._first_row, self._assets = start, assets
+        for block in reader.blocks(start, stop):
+            self._dtype = block.dtype
+            meter.read(self._file.write(np.ascontiguousarray(block[:, :assets]).data))
+        self._file.flush()
+        meter.flush()
+
+    def blocks(self, start: int, stop: int) -> Iterator[np.ndarray]:
+        size = self._dtype.itemsize
+        rows = rows_per_block(self._assets, size)
+        for row in range(start, stop, rows):
+            count, at = min(rows, stop - row), (row - self._first_row) * self._assets * size
+            skipped, length = at % mmap.ALLOCATIONGRANULARITY, count * self._assets * size
+            where = {"access": mmap.ACCESS_READ, "offset": at - skipped}
+            data = mmap.mmap(self._file.fileno(), skipped + length, **where)
+            yield np.frombuffer(data, self._dtype, offset=skipped).reshape(count, -1)
+
+    def release(self) -> None:
+        if file := vars(self).pop("_file", None):
+            with suppress(OSError):
+                file.close()
+
+    __del__ = release
+
+
+def load_on_scratch(
+    folder: str, start: int, stop: int, assets: int, device: str, meter: Meter, reader: Reader
+) -> Reader:
+    """The rows on this process's disk, or else `reader` if the disk fills."""
+    try:
+        return ScratchRows(start, stop, assets, folder, meter, reader)
+    except OSError:
+        return reader
+
+
+def load_on_host(
+    start: int, stop: int, assets: int, device: str, meter: Meter, reader: Reader
+) -> Reader:
+    return load_rows(start, stop, assets, "cpu", meter, reader)
 
 
 def load_if_room(

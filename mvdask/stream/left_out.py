@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import operator
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -14,6 +13,7 @@ from dask.delayed import Delayed
 
 from mvdask.panel.source import Source
 from mvdask.runtime.runner import Runner
+from mvdask.stream.fold import total
 from mvdask.stream.product import Product, ProductSums
 from mvdask.stream.reduction import Reduction
 from mvdask.stream.windows import fold_windows, windows_need
@@ -49,7 +49,7 @@ class LeftOut:
         return fold_windows(runner, name, self.segments, [reduction] * len(self.segments))
 
     def joined(self, runner: Runner, split: int, by_segment: list[Delayed]) -> Delayed:
-        return runner.task("split-join", _total, *self.seen(split, by_segment))
+        return runner.task("split-join", total, *self.seen(split, by_segment))
 
     def seen(self, split: int, by_segment: Sequence[Any]) -> list[Any]:
         """Of one item for each segment, those outside the split's block."""
@@ -74,8 +74,4 @@ def stacked(products: Sequence[Product]) -> tuple[Product, list[slice]]:
 
 def rows_of(rows: slice, parts: Sequence[ProductSums]) -> ProductSums:
     """The total of these segments' sums, for some of the portfolios."""
-    return _total(*(ProductSums(each.pulls[rows], each.totals[rows], {}) for each in parts))
-
-
-def _total(*parts: Any) -> Any:
-    return reduce(operator.add, parts)
+    return total(*(ProductSums(each.pulls[rows], each.totals[rows], {}) for each in parts))

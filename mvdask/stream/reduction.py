@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from dask.sizeof import sizeof
 
 from mvdask.backends.interface import Array, Backend, Upload
-from mvdask.panel.chunks import ChunkReader
 from mvdask.panel.source import Reader
+from mvdask.runtime.results import true_size
+from mvdask.stream.reading import Reading
 
 
 @dataclass(frozen=True)
@@ -36,9 +36,11 @@ class Block(NamedTuple):
     device: Array
 
 
-def blocks_for(upload: Upload, reader: Reader, start: int, stop: int) -> Iterator[Array]:
-    """The reader's blocks, each to be uploaded. A store's are read where the upload wants them."""
-    if isinstance(reader, ChunkReader):
+def blocks_for(
+    backend: Backend, upload: Upload, reader: Reader, start: int, stop: int
+) -> Iterator[Array]:
+    """The reader's blocks, each to be uploaded. A store's are read where a GPU wants them."""
+    if isinstance(reader, Reading) and backend.name != "cpu":
         return reader.blocks(start, stop, upload.buffer)
     return reader.blocks(start, stop)
 
@@ -70,7 +72,7 @@ class Sized:
     """Makes a result's arrays count in its size, which Dask uses to place and spill it."""
 
     def __sizeof__(self) -> int:
-        return sum(map(sizeof, vars(self).values()))
+        return true_size(self)
 
 
 @dataclass(frozen=True)

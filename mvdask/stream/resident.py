@@ -1,190 +1,171 @@
-"""Keeps a panel in the workers' memory or on their GPUs, for a run that passes over it again."""
+"""Keeps a panel's rows on the workers for a run, so that only its first pass fetches them.
+
+The rows become pieces, each the result of a task. Dask then spills them, moves them off a worker
+that retires, and reads them again if one is lost.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
-import pandas as pd
 from dask.delayed import Delayed
 
-from mvdask.backends.interface import Backend
+from mvdask.notices import inform
 from mvdask.panel.arrays import ArrayReader
+from mvdask.panel.chunks import ChunkReader
 from mvdask.panel.source import Reader, Source
-from mvdask.runtime.memory import USABLE_SHARE, Need
+from mvdask.runtime.kept_panel import Kept
+from mvdask.runtime.memory import USABLE_SHARE, Need, size_text
 from mvdask.runtime.runner import Runner
+from mvdask.runtime.scratch import room_to_keep, scratch_folder
 from mvdask.runtime.workers import Worker
-from mvdask.stream.fold import Pieces, cut_rows, declare_store, fold_need, lanes
-from mvdask.stream.held_rows import load_if_room, load_rows
+from mvdask.stream import shares
+from mvdask.stream.fold import declare_store, fold_need
+from mvdask.stream.held_rows import load_if_room, load_on_host, load_on_scratch
 from mvdask.stream.moments import Moments
-from mvdask.stream.reduction import Accumulator, Block, RowRange, Sized
-from mvdask.stream.slabs import SLAB_BYTES, Slabs
+from mvdask.stream.reading import is_remote
+from mvdask.stream.shares import Span, cut_rows, spans_of
 
 # A panel is kept on a GPU if it takes at most this share of its memory. The rest is for the steps.
 MOST_KEPT = 0.6
+# The size of a piece on a host, unless a worker's memory is small; and of one on a GPU.
+PIECE_BYTES, GPU_PIECE_BYTES = 100_000_000, 1_500_000_000
+# A piece takes at most this share of a thread's memory, as does a task's input if pieces spill.
+MOST_OF_MEMORY = 0.1
 
 
-class _LoadedPieces(Pieces):
-    """Pieces that are already on their workers' devices."""
+def keep_rows(
+    runner: Runner, source: Source, *needs: Need, is_wanted: bool = True, is_read_once: bool = False
+) -> None:
+    """Keep the source's rows where the run's passes can read them soonest, if they fit there.
+
+    They must leave room for the steps' `needs`. A later step that needs the memory releases them.
+    An array of this process is sent to a cluster even if keeping is not wanted.
+    """
+    send_rows(runner, source)
+    kept = runner.kept.find(source)
+    if kept and (kept.is_on_gpus or kept.shares):
+        return
+    steps = [fold_need("reading the panel", "", source, Moments()), *needs]
+    if is_wanted and _keep_on_gpus(runner, source, steps):
+        return
+    # A local store is in the page cache already, where another program's array must be decoded.
+    is_at_hand = isinstance(source.reader, ArrayReader | ChunkReader) or is_read_once
+    if kept or (is_at_hand and not is_remote(source)):
+        return
+    size, cause = size_text(source.nbytes), "`keep_rows=False`"
+    if is_wanted:
+        if place := _keep_on_hosts(runner, source, steps):
+            inform(f"keeping the panel's {size} {place}")
+            return
+        cause = "they do not fit in the workers' memory and scratch disks"
+        runner.kept.postponed = len(runner.workers), partial(keep_rows, runner, source, *needs)
+    inform(f"streaming the panel's {size} in every pass ({cause})")
 
 
-def spread(runner: Runner, source: Source) -> Source:
-    """On a cluster, send an array of this process to the workers once, not in every pass."""
-    if not runner.client:
-        return source
-    if not isinstance(source.reader, ArrayReader):
-        return _persisted_pieces(runner, source)
-    first, last = source.offset, source.stop
-    parts = max(runner.threads, source.nbytes // 100_000_000)
-    ranges = cut_rows(first, last, parts, 1)
-    values, skipped = source.reader.values, source.reader.first_row
-    readers = [
-        runner.share("panel", ArrayReader(values[start - skipped : stop - skipped], start))
-        for start, stop in ranges
-    ]
-    return replace(source, reader=Pieces([first, *(stop for _, stop in ranges)], readers))
-
-
-def _persisted_pieces(runner: Runner, source: Source) -> Source:
-    """A Dask array that is already on the workers is read there, by its own chunks."""
+def send_rows(runner: Runner, source: Source) -> None:
+    """On a cluster, make pieces of an array that is in this process, or on the workers already."""
+    if not runner.client or runner.kept.holds(source):
+        return
     from distributed import futures_of
 
-    variable = getattr(source.reader, "variable", None)
-    if variable is None or not variable.chunks or not futures_of(variable.data):
-        return source
-    array = variable.data.rechunk((source.chunk_rows, -1))
-    edges = [0, *np.cumsum(array.chunks[0]).tolist()]
-    readers = [
-        runner.task("panel", partial(ArrayReader, first_row=start), chunk)
-        for start, chunk in zip(edges, array.to_delayed().ravel(), strict=False)
-    ]
-    return replace(source, reader=Pieces(edges, readers))
-
-
-def hold(runner: Runner, source: Source) -> Source:
-    """Load the source into the workers' memory or GPUs. Return it unchanged if it does not fit."""
-    if earlier := source.horizon - 1:
-        times, offset = pd.RangeIndex(source.periods + earlier), source.offset - earlier
-        bars = replace(source, times=times, offset=offset, weights=None, horizon=1)
-        return replace(source, reader=hold(runner, bars).reader)
-    has_gpu = runner.solver.device == "cuda"
-    is_in_memory = isinstance(source.reader, Pieces | ArrayReader)
-    if runner.kept.holds(source) or isinstance(source.reader, _LoadedPieces):
-        return source
-    if is_in_memory and not has_gpu:
-        return source
-    planned = _shares(source, runner.threads)
-    # Allow 50% extra, since Dask spills to disk well below its memory limit.
-    share = 3 * max(lane[-1][1] - lane[0][0] for lane in planned) * source.row_bytes // 2
-    on_host = Need("holding the panel", "stream it", per_thread=share)
-    on_gpu = replace(on_host, per_thread=0, device_per_thread=share)
-    if not all((on_gpu if w.device == "cuda" else on_host).fits([w]) for w in runner.workers):
-        return source
-    pieces = _loaded(runner, source, planned, lambda *_: load_rows)
-    runner.passes += 1
-    return replace(source, reader=pieces)
-
-
-def keep_on_gpus(runner: Runner, source: Source, *first_needs: Need) -> None:
-    """Load the source onto the workers' GPUs, where it fits. The run's passes then read it there.
-
-    It must leave room for `first_needs`. A later step that needs the memory releases it.
-    """
-    if any(worker.device != "cuda" for worker in runner.workers):
+    reader, variable = source.reader, getattr(source.reader, "variable", None)
+    if isinstance(reader, ArrayReader):
+        parts = max(runner.threads, source.nbytes // PIECE_BYTES)
+        ranges, skipped = cut_rows(source.offset, source.stop, parts, 1), reader.first_row
+        edges = [source.offset, *(stop for _, stop in ranges)]
+        pieces = [
+            runner.share("panel", ArrayReader(reader.values[a - skipped : b - skipped], a))
+            for a, b in ranges
+        ]
+    elif variable is not None and variable.chunks and futures_of(variable.data):
+        array = variable.data.rechunk((source.chunk_rows, -1))
+        edges = [0, *np.cumsum(array.chunks[0]).tolist()]
+        pieces = runner.keep_all(
+            [
+                runner.task("panel", partial(ArrayReader, first_row=start), chunk)
+                for start, chunk in zip(edges, array.to_delayed().ravel(), strict=False)
+            ]
+        )
+    else:
         return
-    planned = lanes(source, runner.threads, 0)
-    sizes = dict.fromkeys(runner.workers, 0)
-    for lane, worker in zip(planned, runner.slots(len(planned)), strict=True):
-        sizes[worker] += (lane[-1][1] - lane[0][0]) * source.row_bytes
-    needs = [fold_need("reading the panel", "", source, Moments()), *first_needs]
+    runner.kept.keep(Kept(source, edges, pieces))
+
+
+def _keep_on_gpus(runner: Runner, source: Source, needs: list[Need]) -> bool:
+    if any(worker.device != "cuda" for worker in runner.workers):
+        return False
+    count = max(min(runner.threads, source.nbytes // shares.LEAST_LANE_BYTES), 1)
+    spans = _cut(runner, source, count * max(source.nbytes // count // GPU_PIECE_BYTES, 1))
+    places, sizes = runner.slots(len(spans)), dict.fromkeys(runner.workers, 0)
+    for span, worker in zip(spans, places, strict=True):
+        sizes[worker] += (span.stop - span.start) * source.row_bytes
     for worker, size in sizes.items():
-        beside = (replace(need, device_once=need.device_once + size) for need in needs)
+        beside = (replace(n, per_thread=0, once=0, device_once=n.device_once + size) for n in needs)
         if size > MOST_KEPT * worker.device_memory or not all(n.fits([worker]) for n in beside):
-            return
+            return False
 
-    def loader(worker: Worker, size: int) -> Callable[..., Reader]:
-        return partial(load_if_room, size + int((1 - USABLE_SHARE) * worker.device_memory))
+    def loader(span: Span, worker: Worker) -> Callable[..., Reader]:
+        spare = int((1 - USABLE_SHARE) * worker.device_memory)
+        return partial(load_if_room, (span.stop - span.start) * source.row_bytes + spare)
 
-    declare_store(runner, source)
-    pieces = _loaded(runner, source, planned, loader)
-    pieces = replace(pieces, homes=runner.homes(pieces.readers))
-    # The first pass answers for this reading, so that a run takes as many passes as on the CPU.
-    runner.bytes_read -= source.nbytes
-    shares = {worker.kept: size for worker, size in sizes.items()}
-    runner.kept.keep(source, pieces, pieces.readers, shares)
+    kept = _loaded(runner, source, spans, list(map(loader, spans, places)), places)
+    for worker, size in sizes.items():
+        worker.kept.size = size
+    runner.kept.keep(replace(kept, is_on_gpus=True, shares=[worker.kept for worker in sizes]))
+    return True
+
+
+def _keep_on_hosts(runner: Runner, source: Source, needs: list[Need]) -> str | None:
+    """Fetch the rows to the workers' memory or disks, and say where. None if they don't fit."""
+    room, size = room_to_keep(runner.client, runner.workers, needs), source.nbytes
+    spills = size > room.memory
+    if spills and size > room.disk + room.memory * bool(runner.client):
+        return None
+    most = MOST_OF_MEMORY * min(worker.memory / worker.threads for worker in runner.workers)
+    # Enough pieces for Dask to share out, each with several requests to have in flight.
+    count = min(shares.TASKS_PER_THREAD * runner.threads, source.periods // source.chunk_rows // 4)
+    count = max(count, runner.threads, int(np.ceil(size / min(PIECE_BYTES, most))))
+    spans, load = _cut(runner, source, count), load_on_host
+    if spills and not runner.client:
+        load = partial(load_on_scratch, scratch_folder())
+    kept = _loaded(runner, source, spans, [load] * len(spans), [None] * len(spans))
+    if runner.client:
+        runner.kept.keep(replace(kept, most_at_once=2 * most) if spills else kept)
+        return "on the workers, partly on their disks" if spills else "in the workers' memory"
+    runner.solver.kept.on_host = 0 if spills else size
+    runner.kept.keep(replace(kept, shares=[runner.solver.kept]))
+    return f"on the scratch disk, in {scratch_folder()}" if spills else "in memory"
+
+
+def _cut(runner: Runner, source: Source, count: int) -> list[Span]:
+    """The rows of each piece to make, with what reads them now."""
+    spans = spans_of(runner, source)
+    if runner.kept.holds(source):
+        return spans
+    ranges = cut_rows(source.offset, source.stop, count, source.chunk_rows)
+    return [Span(*rows, spans[0].reader) for rows in ranges]
 
 
 def _loaded(
     runner: Runner,
     source: Source,
-    planned: list[list[tuple[int, int, Reader | Delayed]]],
-    loader: Callable[[Worker, int], Callable[..., Reader]],
-) -> _LoadedPieces:
-    """`loader` gives the function that loads a piece of so many bytes on that worker."""
-    slots, edges, tasks = runner.slots(len(planned)), [source.offset], []
+    spans: list[Span],
+    loaders: Sequence[Callable[..., Reader]],
+    places: Sequence[Worker | None],
+) -> Kept:
+    declare_store(runner, source)
     with runner.stage("load", source.nbytes):
-        for lane, worker in zip(planned, slots, strict=True):
-            for start, stop, reader in lane:
-                load = partial(
-                    loader(worker, (stop - start) * source.row_bytes),
-                    *(start, stop, len(source.assets), runner.device, runner.meter()),
-                )
-                if isinstance(reader, Delayed):
-                    tasks.append(runner.task("load", load, reader, on=worker))
-                else:
-                    tasks.append(runner.task("load", partial(load, reader), on=worker))
-                edges.append(stop)
-        return _LoadedPieces(edges, runner.keep_all(tasks))
-
-
-def _shares(source: Source, threads: int) -> list[list[tuple[int, int, Reader | Delayed]]]:
-    """The rows that each thread is to hold, in the form that `lanes` returns."""
-    if isinstance(source.reader, Pieces):
-        return lanes(source, threads, 0)
-    ranges = cut_rows(source.offset, source.stop, threads, source.chunk_rows)
-    return [[(start, stop, source.reader)] for start, stop in ranges]
-
-
-@dataclass(frozen=True)
-class FactorParts(Sized):
-    parts: dict[int, np.ndarray]
-
-    def __add__(self, other: FactorParts) -> FactorParts:
-        return FactorParts(self.parts | other.parts)
-
-    def rows(self) -> np.ndarray:
-        return np.concatenate([self.parts[row] for row in sorted(self.parts)])
-
-
-@dataclass(frozen=True)
-class WholeFactor:
-    """A reduction that keeps everything: √w·(R − mean) of `columns`, in float64."""
-
-    columns: np.ndarray
-    mean: np.ndarray
-    periods: int
-
-    def start(self, row_range: RowRange, backend: Backend) -> Accumulator:
-        return _FactorAccumulator(self, row_range, backend)
-
-    def partial_bytes(self, assets: int) -> int:
-        return 8 * self.periods * len(self.columns)
-
-    def scratch_bytes(self, assets: int) -> int:
-        return SLAB_BYTES
-
-
-class _FactorAccumulator:
-    def __init__(self, factor: WholeFactor, row_range: RowRange, backend: Backend) -> None:
-        self._start, self._backend = row_range.start, backend
-        self._rows = np.empty((row_range.stop - row_range.start, len(factor.columns)))
-        self._slabs = Slabs(row_range, backend, factor.columns, factor.mean)
-
-    def add(self, block: Block) -> None:
-        for rows, slab in self._slabs.completed_by(block):
-            self._rows[rows] = self._backend.to_host(slab)
-
-    def finish(self) -> FactorParts:
-        return FactorParts({self._start: self._rows})
+        tasks = []
+        for (start, stop, reader), loader, worker in zip(spans, loaders, places, strict=True):
+            load = partial(loader, start, stop, len(source.assets), runner.device, runner.meter())
+            inputs = [reader] if isinstance(reader, Delayed) else []
+            load = load if inputs else partial(load, reader)
+            tasks.append(runner.task("load", load, *inputs, on=worker))
+        pieces = runner.keep_all(tasks)
+    # The first pass answers for this reading, so that keeping changes no count of passes.
+    runner.bytes_read -= source.nbytes
+    return Kept(source, [source.offset, *(span.stop for span in spans)], pieces)

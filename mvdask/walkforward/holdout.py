@@ -15,7 +15,7 @@ from mvdask.stream.large_moves import LargeMoves
 from mvdask.stream.moments import Moments
 from mvdask.stream.product import Product
 from mvdask.stream.reduction import Combined
-from mvdask.stream.resident import spread
+from mvdask.stream.resident import send_rows
 from mvdask.walkforward.ledger import STRATEGIES
 
 
@@ -31,7 +31,7 @@ def hold_out(solution: Solution, later: Source) -> tuple[pd.DataFrame, LargeMove
     can_trade = universe.can_trade
     portfolios = universe.widened(np.stack([x, can_trade / can_trade.sum(), benchmark]))
     reduction = Combined(Moments(), Product(portfolios, np.zeros(3), keep_series=True))
-    later = spread(runner, later)
+    send_rows(runner, later)
     with runner.stage("test", later.nbytes):
         moments, sums = runner.fetch(fold(runner, "test", later, reduction)).parts
     refuse_infinite(runner, later, moments)

@@ -73,7 +73,7 @@ def test_a_cluster_starts_only_if_asked_or_for_several_gpus(
 @pytest.mark.parametrize(("cores", "memory", "assets"), [(128, 40e9, 20_000), (32, 24e9, 50_000)])
 def test_a_large_machines_plan_is_accepted(emulated, monkeypatch, cores, memory, assets):
     emulated.memory = int(memory)
-    monkeypatch.setattr(workers, "_free_memory", lambda: 128 * 10**9)
+    monkeypatch.setattr(workers, "free_memory", lambda: 128 * 10**9)
     values = np.broadcast_to(np.float32(0), (100_000, assets))
     source = array_source(values, pd.RangeIndex(len(values)), pd.RangeIndex(assets))
     plan = sketch_pass(source, sketching_of(Compression()))

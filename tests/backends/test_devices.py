@@ -4,6 +4,9 @@ import re
 import subprocess
 import sys
 from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+from itertools import pairwise
 from types import SimpleNamespace
 
 import numpy as np
@@ -15,10 +18,12 @@ from mvdask.backends import check, driver
 from mvdask.backends.cuda import sources
 from mvdask.errors import InputError, MvdaskError, MvdaskWarning
 from mvdask.runtime import cluster
+from mvdask.runtime.progress import Meter
 from mvdask.runtime.runner import Runner
 from mvdask.stream.fold import fold
 from mvdask.stream.gram import Gram
-from mvdask.stream.resident import hold, spread
+from mvdask.stream.held_rows import load_rows
+from mvdask.stream.resident import send_rows
 from tests.backends import double, plug
 from tests.backends.test_runs import source_of
 from tests.oracles import centred_factor, random_returns
@@ -190,9 +195,17 @@ def test_a_cluster_with_both_kinds_of_worker(client, builds, market_store, caplo
 
 def test_a_piece_held_on_a_gpu_can_move_to_a_cpu_worker(client, builds):
     with one_of_each(client, builds) as (gpu, cpu), Runner() as runner:
-        held = hold(runner, spread(runner, source_of(RETURNS)).rows(9, 110))
-        assert hold(runner, held) is held
-        pieces = [piece.dask[piece.key] for piece in held.reader.readers]
+        held = source_of(RETURNS).rows(9, 110)
+        send_rows(runner, held)
+        kept = runner.kept.find(held)
+        loads = [
+            runner.task("load", partial(load_rows, *rows, 30, "auto", Meter()), piece, on=worker)
+            for rows, piece, worker in zip(
+                pairwise(kept.edges), kept.pieces, runner.slots(2), strict=True
+            )
+        ]
+        runner.kept.keep(kept := replace(kept, pieces=runner.keep_all(loads)))
+        pieces = [piece.dask[piece.key] for piece in kept.pieces]
 
         def kinds(worker):
             where = {"workers": [worker], "pure": False}

@@ -13,7 +13,7 @@ from mvdask.runtime.runner import Runner
 from mvdask.stream.fold import fold
 from mvdask.stream.gram import Gram
 from mvdask.stream.moments import Moments
-from mvdask.stream.resident import keep_on_gpus
+from mvdask.stream.resident import keep_rows
 from tests.backends import double, plug, traffic
 from tests.oracles import centred_factor, random_returns
 from tests.runtime.processes import Processes, die_once, in_stage, until
@@ -34,7 +34,7 @@ def bytes_moved():
 @pytest.fixture
 def gpus(builds, tmp_path, monkeypatch):
     """The current client, on two workers with an emulated GPU each, which the test may kill."""
-    monkeypatch.setattr("mvdask.stream.fold.LEAST_LANE_BYTES", 1000)
+    monkeypatch.setattr("mvdask.stream.shares.LEAST_LANE_BYTES", 1000)
     processes = Processes(tmp_path)
     try:
         with Client(processes.scheduler()[0]) as client:
@@ -55,7 +55,7 @@ def test_a_lost_workers_share_is_read_again(gpus, tmp_path):
     store = Store.open(traffic.small_store(tmp_path / "panel.zarr", RETURNS, 64))
     half, factor = 2 * store.layout.chunk_bytes, centred_factor(RETURNS)[0]
     with Runner("cuda") as runner:
-        keep_on_gpus(runner, source := store.source())
+        keep_rows(runner, source := store.source())
         found = [covariance(runner, source) for _ in range(3)]
         runner.fetch(fold(runner, "sums", source.over(4), Gram(np.arange(40))))
         # Rows of the worker that does not solve.
@@ -77,7 +77,7 @@ def test_a_lost_workers_share_is_read_again(gpus, tmp_path):
 def test_a_share_is_not_read_again_from_a_changed_store(gpus, tmp_path):
     path = traffic.small_store(tmp_path / "panel.zarr", RETURNS, 64)
     with pytest.raises(InputError, match="not this store's current one"), Runner("cuda") as runner:
-        keep_on_gpus(runner, source := Store.open(path).source())
+        keep_rows(runner, source := Store.open(path).source())
         traffic.small_store(path, 2 * RETURNS, 64)
         gpus.run(in_stage, "gram", partial(die_once, tmp_path / "killed"))
         covariance(runner, source)

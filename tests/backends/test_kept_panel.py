@@ -22,7 +22,7 @@ from mvdask.stream.fold import fold
 from mvdask.stream.gram import Gram
 from mvdask.stream.held_rows import load_if_room, load_rows
 from mvdask.stream.moments import Moments
-from mvdask.stream.resident import hold, keep_on_gpus
+from mvdask.stream.resident import keep_rows
 from mvdask.stream.sketch import Sketching
 from tests.backends import double
 from tests.backends.test_runs import source_of
@@ -36,7 +36,7 @@ CHUNK_ROWS = 64
 @pytest.fixture(autouse=True)
 def as_a_large_panel(monkeypatch):
     """Two lanes, a screen and several passes."""
-    monkeypatch.setattr("mvdask.stream.fold.LEAST_LANE_BYTES", 1000)
+    monkeypatch.setattr("mvdask.stream.shares.LEAST_LANE_BYTES", 1000)
     monkeypatch.setattr("mvdask.stream.held_rows.rows_per_block", lambda *_: CHUNK_ROWS)
     monkeypatch.setattr(exact, "WHOLE_ASSETS", 10)
     monkeypatch.setattr("mvdask.estimation.statistical_factors.WHOLE_ASSETS", 10)
@@ -100,7 +100,7 @@ def test_the_folds_of_a_forecast_read_nothing(emulated, store):
 
 def test_a_gpu_downloads_one_partial_result_a_pass(emulated):
     with Runner("cuda") as runner:
-        keep_on_gpus(runner, source := source_of(RETURNS))
+        keep_rows(runner, source := source_of(RETURNS))
         emulated.counts.clear()
         sums = runner.fetch(fold(runner, "test", source.over(3), Sketching(20)))
     assert emulated.counts["frees"] == 2 and emulated.counts["downloaded"] < 3 * sums.sums.nbytes
@@ -124,7 +124,7 @@ def test_last_and_largest_returns_are_found_on_the_gpu(kernels):
     values[[0, 383], 69], values[70, 8] = [0.26, -0.21], 0.25
     with Runner("cuda") as runner:
         source = source_of(values).rows(0, 384)
-        keep_on_gpus(runner, source)
+        keep_rows(runner, source)
         found = runner.fetch(fold(runner, "test", source, Moments()))
     frame = pd.DataFrame(values)
     last = frame.ffill().iloc[-1]
@@ -154,9 +154,9 @@ def test_the_plan_counts_the_panel_and_releases_it_rather_than_refuse(emulated, 
     source = Store.open(store).source()
     with Runner("cuda") as runner:
         most = Need("a step", "", device_once=int(0.8 * emulated.memory) - RETURNS.nbytes // 2)
-        keep_on_gpus(runner, source, most)
+        keep_rows(runner, source, most)
         assert not runner.kept.holds(source) and most.fits(runner.workers)
-        keep_on_gpus(runner, source)
+        keep_rows(runner, source)
         assert double.bytes_in_use() == RETURNS.nbytes and not most.fits(runner.workers)
         with pytest.raises(InputError, match="on a GPU that has"):
             replace(most, device_once=emulated.memory).require(runner.workers)
@@ -178,7 +178,7 @@ def test_only_the_reader_and_rows_that_were_loaded_are_served(emulated, tmp_path
     path = small_store(tmp_path / "panel.zarr", RETURNS, CHUNK_ROWS)
     with Runner("cuda") as runner:
         source = Store.open(path).source()
-        keep_on_gpus(runner, source.rows(64, 300))
+        keep_rows(runner, source.rows(64, 300))
         assert runner.kept.holds(source.rows(70, 300).over(5))
         assert not any(map(runner.kept.holds, [source.rows(63, 99), source.rows(99, 301)]))
         changed = RETURNS.copy()
@@ -217,4 +217,5 @@ def test_rows_held_on_a_gpu_need_no_host_memory(emulated):
     with Runner("cuda") as runner:
         runner.workers = [replace(runner.solver, memory=RETURNS.nbytes // 10)]
         source = source_of(RETURNS)
-        assert hold(runner, source) is not source
+        keep_rows(runner, source)
+        assert runner.kept.holds(source)

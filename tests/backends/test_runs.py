@@ -25,7 +25,7 @@ from mvdask.stream.infinite import refuse_infinite
 from mvdask.stream.moments import Moments
 from mvdask.stream.product import Product
 from mvdask.stream.reduction import Combined
-from mvdask.stream.resident import hold
+from mvdask.stream.resident import keep_rows
 from mvdask.stream.sketch import Sketching
 from tests.backends.test_kernels import feasible_of
 from tests.oracles import centred_factor, least_variance, random_returns
@@ -89,7 +89,8 @@ def test_every_reduction_reads_a_panel_held_on_the_gpu(cuda):
     found = []
     for device in ("cuda", "cpu"):
         with Runner(device) as runner:
-            window = hold(runner, source_of(RETURNS)).rows(11, 250)
+            keep_rows(runner, source := source_of(RETURNS))
+            window = source.rows(11, 250)
             sketch, gram, one, many = runner.fetch(fold(runner, "test", window, everything)).parts
         moments = sketch.moments
         found.append(
@@ -101,7 +102,7 @@ def test_every_reduction_reads_a_panel_held_on_the_gpu(cuda):
     faulty = RETURNS.copy()
     faulty[200, 4] = np.inf
     with Runner("cuda") as runner, pytest.raises(InputError, match=r"asset 4 has an inf.* at 200"):
-        held = hold(runner, source_of(faulty))
+        keep_rows(runner, held := source_of(faulty))
         refuse_infinite(runner, held, runner.fetch(fold(runner, "test", held, Moments())))
 
 

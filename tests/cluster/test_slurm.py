@@ -2,6 +2,7 @@ import os
 import shutil
 import socket
 import subprocess
+from functools import partial
 
 import psutil
 import pytest
@@ -9,8 +10,8 @@ import pytest
 from mvdask.runtime import progress
 from mvdask.runtime.runner import Runner
 from tests.cluster.conftest import UNCAPPED, Daemons, assert_job_solved, copy_job, free_port
-from tests.needs import require
-from tests.runtime.processes import is_alive, listening_hosts, until
+from tests.needs import ROOT, require
+from tests.runtime.processes import in_stage, is_alive, listening_hosts, until
 
 pytestmark = pytest.mark.slurm
 
@@ -100,6 +101,29 @@ def test_the_job_file_runs_on_slurm_over_tls(desk, cli, tmp_path):
     assert (seen["protocols"], seen["hosts"]) == ({"tls://"}, {"127.0.0.1"})
     until(lambda: not output("squeue", "-h") and not any(map(is_alive, seen["processes"])))
     assert not list(tmp_path.glob(".dask-jobqueue*"))
+
+
+def test_jobs_that_are_all_cancelled_during_a_pass_are_replaced(desk, cli, tmp_path, monkeypatch):
+    monkeypatch.setattr("mvdask.runtime.scaling.LOST_SECONDS", 2.0)
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))  # The workers import this test's hook.
+    stages, jobs = [], set()
+
+    def cancel_all(event):
+        if event["kind"] == "begin" and event["stage"] in ("sketch", "certify"):
+            running = set(output("squeue", "-h", "-t", "running", "-o", "%i").split())
+            if event["stage"] not in stages:
+                stages.append(event["stage"])
+                jobs.update(running)
+                Runner().client.run(
+                    in_stage,
+                    event["stage"],
+                    partial(output, "scancel", "-f", "-s", "KILL", *running),
+                )
+
+    with progress.listening(cancel_all):
+        outcome = cli("run", desk(("workers = 4", "workers = 1"), UNCAPPED), "--quiet")
+    assert_job_solved(outcome, tmp_path)
+    assert stages == ["sketch", "certify"] and len(jobs) == 2
 
 
 def test_a_refused_submission_is_reported_at_once(desk, cli):

@@ -87,7 +87,7 @@ def test_each_model_is_its_formula(model, horizon, half_life, sketch, monkeypatc
 @pytest.mark.parametrize("method", ["exact", "full"])
 @pytest.mark.parametrize(("chunk", "threads"), [(1, 2), (3, 1), (50, 2), (600, 1)])
 def test_chunks_and_threads_do_not_matter(chunk, threads, method, monkeypatch):
-    monkeypatch.setattr("mvdask.stream.fold.LEAST_LANE_BYTES", 1000)
+    monkeypatch.setattr("mvdask.stream.shares.LEAST_LANE_BYTES", 1000)
     monkeypatch.setattr("mvdask.panel.source.BLOCK_BYTES", 1)
     frame = LISTING.iloc[-200:]
     panel = xr.DataArray(frame, dims=["time", "asset"]).chunk(time=chunk)

@@ -36,13 +36,13 @@ class Processes:
         assert here.poll(120)
         return here.recv(), process
 
-    def worker(self, client, folder=None, threads=1):
+    def worker(self, client, folder=None, threads=1, waits=True):
         """The address of a new worker, once it has joined. `folder` is its working directory."""
         here, there = self._context.Pipe()
         self._start(_worker, there, client.scheduler.address, self._scratch, folder, threads)
         assert here.poll(120)
         address = here.recv()
-        until(lambda: address in client.nthreads())
+        until(lambda: not waits or address in client.nthreads())
         return address
 
     def close(self):

@@ -30,7 +30,7 @@ def test_dask_knows_the_size_of_a_sketch(client, market_store):
 
 def test_the_screen_shrinks_to_fit(market_store, monkeypatch, caplog):
     roomy = mvdask.optimize(market_store)
-    monkeypatch.setattr(workers, "_free_memory", lambda: 60_000_000)
+    monkeypatch.setattr(workers, "free_memory", lambda: 60_000_000)
     monkeypatch.setattr("dask.system.CPU_COUNT", 1)
     with caplog.at_level("INFO", "mvdask"):
         tight = mvdask.optimize(market_store)

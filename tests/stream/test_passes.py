@@ -11,6 +11,7 @@ from mvdask.backends import backend_for
 from mvdask.panel import arrays
 from mvdask.runtime.runner import Runner
 from mvdask.stream import fold as folding
+from mvdask.stream import shares
 from mvdask.stream.gram import Gram
 from mvdask.stream.hashing import buckets_and_signs, gaussian_rows
 from mvdask.stream.moments import Moments
@@ -31,9 +32,9 @@ def run(source, reduction, cut=(7, 2, 500)):
     block_rows, threads, task_bytes = cut
     with pytest.MonkeyPatch.context() as patch, dask.config.set(num_workers=threads):
         patch.setattr(arrays, "rows_per_block", lambda *_: block_rows)
-        patch.setattr(folding, "LEAST_LANE_BYTES", 1)
-        patch.setattr(folding, "TASK_BYTES", task_bytes)
-        patch.setattr(folding, "BYTES_READ_PER_PARTIAL_BYTE", 0)
+        patch.setattr(shares, "LEAST_LANE_BYTES", 1)
+        patch.setattr(shares, "TASK_BYTES", task_bytes)
+        patch.setattr(shares, "BYTES_READ_PER_PARTIAL_BYTE", 0)
         with Runner("cpu") as runner:
             return runner.fetch(folding.fold(runner, "test", source, reduction))
 
@@ -105,10 +106,11 @@ def test_a_large_mean_costs_the_gram_no_digits():
     np.testing.assert_allclose(gram.cross / 199, np.cov(values.T), rtol=1e-7)
 
 
-def test_tasks_follow_the_bytes_and_lanes_the_threads():
+def test_tasks_follow_the_bytes_and_the_threads():
     source = replace(source_of(np.zeros((480_000, 1))), assets=pd.RangeIndex(5440), chunk_rows=512)
-    lanes = folding.lanes(replace(source, itemsize=4), 2, 41_000_000)
-    spans = [span[:2] for lane in lanes for span in lane]
-    assert len(lanes) == 2 and len(spans) <= 8
+    with dask.config.set(num_workers=2), Runner("cpu") as runner:
+        planned = shares.shares_of(runner, replace(source, itemsize=4), 41_000_000)
+    spans = [span[:2] for share in planned for span in share.spans]
+    assert len(spans) % 2 == 0 and len(spans) <= 8
     assert [start for start, _ in spans] == [0] + [stop for _, stop in spans[:-1]]
     assert all(start % 512 == 0 for start, _ in spans) and spans[-1][1] == 480_000

@@ -40,8 +40,8 @@ class RouteCosts:
         # A solve has one worker, while the passes have them all.
         self._solving = runner.threads / runner.solver.threads
         self._read = PER_PASS * self._solving
-        if not runner.kept.holds(source):
-            self._read += PER_BYTE * _slowness(runner, source) * source.nbytes
+        if not (kept := runner.kept.find(source)) or not kept.is_on_gpus:
+            self._read += PER_BYTE * (1.0 if kept else _slowness(runner, source)) * source.nbytes
 
     @property
     def product(self) -> float:
