@@ -113,6 +113,10 @@ CONTENDERS = {
 def main(name: str, store: str, target: str, book: str, device: str, warm_seconds: str) -> None:
     """Print the first answer at once. Then time warm runs, as many as fit in `warm_seconds`."""
     work = CONTENDERS[name]
+    if store.startswith("slow://"):
+        from benchmarks import slow_disk
+
+        slow_disk.mount()
     started = time.perf_counter()
     weights = work(store, float(target), BOOKS[book], device)
     first = time.perf_counter() - started

@@ -50,14 +50,17 @@ def real_store(scratch: Path, name: str) -> Path:
     return store
 
 
-def race(label: str, store: Path, book: str, device: str, limit: float) -> Iterator[list[str]]:
+def race(
+    label: str, store: Path, book: str, device: str, limit: float, is_slow: bool
+) -> Iterator[list[str]]:
     returns = read(str(store))
     mean = returns.mean(axis=0, dtype=np.float64)
     target = float(np.quantile(mean, 0.6))
     label = f"{label}, {returns.shape[1]:,} × {len(returns):,}"
     label, limits = label + (f", {book}" if BOOKS[book].gross else ""), BOOKS[book]
     del returns
-    runs = {name: run(name, store, target, book, device, limit) for name in CONTENDERS}
+    label, url = label + ", slow storage" * is_slow, "slow://" * is_slow + str(store)
+    runs = {name: run(name, url, target, book, device, limit) for name in CONTENDERS}
 
     centred = read(str(store)) - mean
     answers = {name: np.array(each["weights"]) for name, each in runs.items() if "weights" in each}
@@ -87,7 +90,7 @@ def race(label: str, store: Path, book: str, device: str, limit: float) -> Itera
         ]
 
 
-def run(name: str, store: Path, target: float, book: str, device: str, limit: float) -> dict:
+def run(name: str, store: str, target: float, book: str, device: str, limit: float) -> dict:
     command = [sys.executable, "-m", "benchmarks.contenders", name, store, target, book, device]
     began = time.time()
     finished = harness.watch([*command, WARM_SECONDS], limit)
@@ -127,10 +130,10 @@ def lower_bound(
 def main() -> None:
     parser = harness.arguments(__doc__)
     parser.add_argument("--limit", type=float, default=1200, help="seconds for each contender")
-    parser.add_argument("--only", help="panels, such as 20,us_daily,1000:130/30")
+    parser.add_argument("--only", help="panels, such as 20,us_daily,1000:130/30,1000@slow")
     options = parser.parse_args()
     harness.compile_bytecode()
-    names = ["20", "1000", "5440", "5440:130/30"]
+    names = ["20", "1000", "5440", "5440:130/30", "5440@slow"]
     if harness.REAL_PANELS.is_dir():
         names += [*LARGE_PANELS, *SMALL_PANELS]
     else:
@@ -138,7 +141,7 @@ def main() -> None:
 
     def rows() -> Iterator[list[str]]:
         for entry in options.only.split(",") if options.only else names:
-            name, _, book = entry.partition(":")
+            name, _, book = entry.removesuffix("@slow").partition(":")
             if name.isdigit():
                 shape = (int(name), harness.PAPER_PERIODS)
                 label, store = (
@@ -149,7 +152,8 @@ def main() -> None:
                 label, store = name, real_store(options.scratch, name)
             # The kernels' one compilation belongs to the install.
             mvdask.optimize(store, device=options.device)
-            yield from race(label, store, book or "long only", options.device, options.limit)
+            how = options.device, options.limit, entry.endswith("@slow")
+            yield from race(label, store, book or "long only", *how)
 
     header = [
         "panel",

@@ -8,7 +8,6 @@ are under 1.7 times as fast as one, or if a run departs from the formulas.
 
 from __future__ import annotations
 
-import math
 import statistics
 import sys
 from dataclasses import dataclass
@@ -54,15 +53,20 @@ class Formulas:
     def read(self) -> int:
         return 4 * self.assets * self.periods
 
+    def folds(self, size: int) -> int:
+        threads = self.workers * self.threads
+        each = self.read / threads
+        wanted = max(each / 400e6, min(8, each / 60e6))
+        return threads * max(int(min(wanted, each / (30 * size))), 1)
+
     @property
     def tasks(self) -> int:
-        lanes = self.workers * self.threads
-        chains = (max(int(self.read / lanes // max(1.5e9, 30 * size)), 1) for size in self.partials)
-        return sum(lanes * chain + lanes - 1 for chain in chains)
+        return sum(map(self.folds, self.partials))
 
     @property
     def moved(self) -> int:
-        return (self.workers - 1) * sum(self.partials)
+        """At most."""
+        return sum((self.folds(size) - 1) * size for size in self.partials) * (self.workers > 1)
 
     @property
     def memory(self) -> float:
@@ -111,14 +115,15 @@ def formulas(store: Path, device: str, counts: list[int]) -> bool:
             moved = sum(client.run(sent_to_workers).values())
             memory = harness.peak_worker_memory(client)
         keys = {task["key"] for task in stream.data}
-        names = [key_split(key).removesuffix("-merge") for key in keys]
+        names = [key_split(key) for key in keys]
         working = tuple(len(call.args[0]) for call in grams.call_args_list)
         # Each round has one more gram task, which only unpacks the sum.
         tasks = sum(name in ("sketch", "gram", "certify") for name in names) - len(working)
         rounds = sum(1 + (size < assets) for size in working)
         expected = Formulas(assets, periods, count, 1, working, best.passes - 1 - rounds)
-        holds &= tasks == expected.tasks and memory <= expected.memory
-        holds &= math.isclose(moved, expected.moved, rel_tol=MOVED_TOLERANCE)
+        # A pass that follows a slow one has more.
+        holds &= tasks >= expected.tasks and memory <= expected.memory
+        holds &= moved <= expected.moved * (1 + MOVED_TOLERANCE)
         rows.append(
             [
                 *(f"{assets:,} × {periods:,}", count, best.passes, f"{working[-1]:,}"),

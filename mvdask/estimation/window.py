@@ -38,7 +38,6 @@ from mvdask.panel.durations import first_of_latest
 from mvdask.panel.source import Source
 from mvdask.runtime.runner import Runner
 from mvdask.stream.gram import Gram
-from mvdask.stream.large_moves import NO_MOVES
 from mvdask.stream.resident import keep_rows, send_rows
 
 

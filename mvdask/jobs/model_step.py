@@ -91,5 +91,4 @@ class RiskModelStep(JobStep):
             first = max(first_of_latest(panel.times[:stop], self._call["window"]), 0)
         window = panel.rows(first, stop)
         passes, needs = method_for(settings).plan(window, stored)
-        action += f"; {passes} pass(es) or more over {window.periods:,} bars"
-        return StepPlan(action, passes * window.nbytes, needs, panel)
+        return StepPlan(action, 0, needs, panel).reading(window, passes, settings.keep_rows)

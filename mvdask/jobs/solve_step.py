@@ -328,8 +328,7 @@ class SolveStep(JobStep):
         stored = self._sketch_step.sketching if self._sketch_step else Sketching()
         planner = allocator_for(self._settings).method
         passes, needs = planner.plan(window, stored if has_sketch else None)
-        action += f"; {passes} pass(es) or more over {window.periods:,} bars"
-        return StepPlan(action, passes * window.nbytes, needs, panel)
+        return StepPlan(action, 0, needs, panel).reading(window, passes, self._settings.keep_rows)
 
     def _rows(self, panel: Source) -> tuple[int, int]:
         start, end = self._call.get("start"), self._call.get("end")

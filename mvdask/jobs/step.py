@@ -7,7 +7,7 @@ import json
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pandas as pd
@@ -24,6 +24,7 @@ from mvdask.panel.store import Store, is_store
 from mvdask.runtime.memory import Need
 from mvdask.sketches.file import SketchFile
 from mvdask.sketches.fingerprint import read_checksums
+from mvdask.stream.reading import is_remote
 
 _VERSIONS = ("ETag", "etag", "generation", "mtime", "LastModified", "last_modified", "created")
 
@@ -106,6 +107,15 @@ class StepPlan:
     needs: list[Need] = field(default_factory=list)
     # The panel after this step, if it is known. Only its shape and labels are of use.
     panel: Source | None = None
+
+    def reading(self, window: Source, passes: int, keeps_rows: bool) -> StepPlan:
+        """The plan with this many passes over the window, and what they take from storage."""
+        action = f"{self.action}; {passes} pass(es) or more over {window.periods:,} bars"
+        if is_remote(window) and keeps_rows:
+            action, passes = f"{action}, fetched once if the workers have room", min(passes, 1)
+        elif is_remote(window):
+            action += ", streamed in each"
+        return replace(self, action=action, bytes_to_read=passes * window.nbytes)
 
 
 class JobStep(ABC):

@@ -4,6 +4,7 @@ import os
 import signal
 import sys
 
+import pandas as pd
 import psutil
 import pytest
 
@@ -11,7 +12,13 @@ from mvdask.errors import InputError, MvdaskError
 from mvdask.runtime.cluster import connect
 from mvdask.runtime.placement import Placement, class_arguments, cluster_class
 from mvdask.runtime.runner import Runner
-from tests.runtime.processes import is_alive, listening_hosts, until
+from tests.runtime.processes import (
+    assert_least_variance,
+    is_alive,
+    listening_hosts,
+    stored_returns,
+    until,
+)
 
 SLURM = {"cluster_class": "dask_jobqueue.SLURMCluster"}
 
@@ -49,6 +56,26 @@ def test_a_class_is_scaled_and_speaks_tls():
         addresses = [worker.address for worker in Runner().workers]
         assert listening_hosts([psutil.Process()]) == {"127.0.0.1"}
     assert [address.rpartition(":")[0] for address in addresses] == ["tls://127.0.0.1"] * 3
+
+
+@pytest.mark.parametrize("workers", ["[0, 2]", "[3, 2]", "[1]", "[0, 0]", "[1, 2.5]"])
+def test_a_job_takes_a_range_of_workers(workers, cli, tmp_path):
+    (job := tmp_path / "job.toml").write_text(
+        f"""store = "panel.zarr"
+        synth = {{ assets = 5, periods = 96 }}
+        optimize = {{ out = "weights.csv" }}
+        [cluster]
+        class = "distributed.LocalCluster"
+        workers = {workers}
+        options = {{ processes = false, threads_per_worker = 1 }}"""
+    )
+    outcome = cli("run", job, "--quiet")
+    if workers != "[0, 2]":
+        assert outcome.status == 2 and "workers must be" in outcome.err
+        return
+    assert outcome.status == 0, outcome.err
+    weights = pd.read_csv(tmp_path / "weights.csv", index_col=0)["weight"]
+    assert_least_variance(weights, stored_returns(tmp_path / "panel.zarr"))
 
 
 def test_waiting_for_workers_ends():

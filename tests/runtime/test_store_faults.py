@@ -43,10 +43,14 @@ def flaky(monkeypatch):
     return lambda fails: monkeypatch.setattr(FlakyDisk, "fails", fails)
 
 
-def test_a_read_that_fails_now_and_then_is_retried(flaky, market_store, market):
+@pytest.mark.parametrize(("keep_rows", "least_reads"), [(False, 9), (True, 3)])
+def test_a_read_that_fails_now_and_then_is_retried(
+    flaky, market_store, market, keep_rows, least_reads
+):
     flaky(lambda path, reads: reads % 3 != 0)
-    assert_least_variance(mvdask.optimize(f"flaky://{market_store}").weights, market)
-    assert min(FlakyDisk.reads.values()) >= 9
+    best = mvdask.optimize(f"flaky://{market_store}", keep_rows=keep_rows)
+    assert_least_variance(best.weights, market)
+    assert min(FlakyDisk.reads.values()) >= least_reads
 
 
 def test_a_read_that_always_fails_names_its_chunk(flaky, cli, market_store):
