@@ -32,6 +32,10 @@ Decorator = Callable[[Command], Command]
 _READ_HELP = {
     "kind": (None, "What the values are. Like all that follows, detected unless given."),
     "percent": (None, "Whether returns are in percent."),
+    "log_returns": (None, "Whether returns are logarithms."),
+    "bar_label": (None, "What intraday times mark. Starts are moved to the bars' ends."),
+    "bar_length": ("SPAN", "The length of bars labelled by their start, such as 5min."),
+    "skip_files": ("PATTERN,...", "Files to pass over in folders, such as '*_info.csv'."),
     "session": ("HH:MM-HH:MM", "Keep these hours; separate several spans by commas."),
     "timezone": ("ZONE", "The panel's time zone, such as America/New_York."),
     "file_timezone": ("ZONE", "The zone of times that state none, if not --timezone."),
@@ -51,7 +55,7 @@ _READ_HELP = {
     "date_order": (None, "The order in dates such as 01/02/24."),
     "time_format": ("FORMAT", "A strptime pattern, or s, ms, us, ns or excel."),
     "encoding": ("NAME", "The text's encoding, such as gbk or cp1252."),
-    "sheet": ("NAME", "The worksheet, by name or number."),
+    "sheet": ("NAME", "The worksheet, by name or number; or a table in HDF5."),
 }
 _SOLVER_HELP = {"max_iterations": (None, "The solver's limit.")}
 

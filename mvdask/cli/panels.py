@@ -108,9 +108,9 @@ def _renames(context: click.Context, option: click.Parameter, pairs: tuple[str, 
 def ingest(sources: Any, read: ReadOptions, as_json: bool, device: str, **options: Any) -> None:
     """Turn files of prices or returns into a store.
 
-    A SOURCE is a file, folder, glob or URL: CSV, TSV, Parquet or xlsx, plain or compressed, as a
-    wide table, a long table, or a file for each asset or day. With --append and --rename, --split
-    or --drop-from, none is needed.
+    A SOURCE is a file, folder, glob or URL: CSV, TSV, Parquet, Feather, xlsx, NetCDF, HDF5 or Zarr,
+    as a wide table, a long table, or a file for each asset or day. With --append and --rename,
+    --split or --drop-from, none is needed. `mvdask inspect` shows how it would be read.
     """
     from mvdask.ingestion.notes import describe
 
@@ -204,15 +204,16 @@ def sketch(store: str, out: str, as_json: bool, **options: Any) -> None:
 
 
 def _print_foreign(location: Location, verify: bool, as_json: bool) -> None:
-    from mvdask.panel.foreign import open_zarr
+    from mvdask.ingestion.formats.datasets import zarr_panel
+    from mvdask.ingestion.notes import ReadContext
 
     if verify:
         raise InputError(
             f"{location.name} was saved by another program, so it has no list of checksums to "
             "verify: make a store of it with `mvdask ingest`"
         )
-    panel = open_zarr(location)
-    if not panel.size:
+    panel = zarr_panel(location.url, ReadContext(ReadOptions()), location.storage_options)
+    if panel is None or not panel.size:
         raise InputError(f"{location.name} is empty: save it with some bars and assets")
     facts = _extent(panel.get_index("time"), panel.sizes["asset"]) | {"bytes": panel.nbytes}
     if as_json:

@@ -13,6 +13,7 @@ from mvdask.errors import InputError
 from mvdask.estimation.halts import halt_reasons
 from mvdask.options.estimates import FactorTables
 from mvdask.options.settings import Settings
+from mvdask.panel.calendar import grid_advice
 from mvdask.stream.moments import MomentSums
 
 # A model with factors estimates an asset on the bars that it has, if there are this many.
@@ -107,6 +108,9 @@ def select(
     cure = "lower `min_coverage`, or move `start` and `end` to where they trade"
     if ((halts != "") & (reasons == halts)).any():
         cure = f"raise `max_stale`, {cure}"
+    if is_sparse.any() and isinstance(times, pd.DatetimeIndex):
+        filled = float(np.median(moments.count)) / len(times)
+        cure = grid_advice(times.as_unit("ns").asi8, filled) or cure
     universe = _kept(assets, reasons, halts, account, cure)
     if not account.keeps_all:
         return universe

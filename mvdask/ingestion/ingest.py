@@ -39,7 +39,8 @@ def ingest(
     Parameters
     ----------
     sources : path, list of paths, DataFrame or DataArray
-        Files, folders, globs or fsspec URLs of CSV, Parquet or xlsx. Or a table in memory, such
+        Files, folders, globs or fsspec URLs of CSV, Parquet, Feather, xlsx, NetCDF or HDF5, or a
+        Zarr. Or a table in memory, such
         as one with a row for each time and a column for each asset. None, if the store is
         only to take `rename`, `split` or `drop_from`.
     out : path
@@ -120,7 +121,7 @@ def ingest_into(
         raise InputError(f"options must be a mvdask.ReadOptions, not {type(options).__name__}")
     context = ReadContext(options or ReadOptions())
     if sources is not None:
-        parts = find_parts(sources, context.options, target.storage_options, context.notes)
+        parts = find_parts(sources, context, target.storage_options)
     elif append and update.needs_no_files:
         parts = []
     else:

@@ -18,9 +18,15 @@ import pandas as pd
 from mvdask.errors import InputError
 from mvdask.ingestion.assembly import sources
 from mvdask.ingestion.assembly.alignment import find_merges
-from mvdask.ingestion.assembly.returns import busiest_of_day, kept_bars, to_returns
+from mvdask.ingestion.assembly.returns import (
+    busiest_of_day,
+    kept_bars,
+    to_returns,
+    warn_if_unshared,
+)
 from mvdask.ingestion.assembly.rules import DataRules, detect_rules, holds_prices
 from mvdask.ingestion.formats.arrays import FramePart
+from mvdask.ingestion.formats.datasets import is_array, panel_of, zarr_panel
 from mvdask.ingestion.formats.parts import Part
 from mvdask.ingestion.notes import LARGE_MOVES, Notes, ReadContext, describe_notes
 from mvdask.ingestion.options import ReadOptions, argument
@@ -33,12 +39,15 @@ from mvdask.ingestion.parsing.bars import (
     time_index,
     union,
 )
-from mvdask.ingestion.parsing.times import UNDATED
-from mvdask.panel.arrays import array_source
+from mvdask.ingestion.parsing.times import NAIVE, UNDATED
+from mvdask.ingestion.parsing.vocabulary import names_log_returns
+from mvdask.panel.arrays import array_source, filled_source
+from mvdask.panel.calendar import wall_clock
+from mvdask.panel.chunks import ChunkReader
 from mvdask.panel.lazy import FIRST_PRICES, store_behind
 from mvdask.panel.location import SCRATCH, Location
 from mvdask.panel.source import Source
-from mvdask.panel.store import Store, is_foreign_zarr, is_ours, is_saved_again, root_document
+from mvdask.panel.store import Store, is_ours, is_saved_again, root_document
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -53,24 +62,36 @@ def open_source(
     data: Any, read: ReadOptions, storage_options: Mapping[str, Any] | None = None
 ) -> Iterator[Source]:
     """Arrays of returns are read in place. Files, frames and prices go through ingestion."""
-    opened = _opened(data, read, storage_options)
+    context = ReadContext(read)
+    opened = _opened(data, context, storage_options)
     if isinstance(opened, Source):
         # Only ingestion applies these, and to ignore one would be a silent wrong answer.
-        asked = [name for name, value in vars(read).items() if value is not None]
-        if unused := [name for name in asked if name != "kind" or read.kind != "returns"]:
+        asked = {name: value for name, value in vars(read).items() if value is not None}
+        met: list[tuple[str, Any]] = [
+            ("kind", "returns"),
+            ("log_returns", False),
+            ("bar_label", "end"),
+        ]
+        if not hasattr(data, "ndim") and not isinstance(opened.reader, ChunkReader):
+            met.append(("value_column", read.value_column))
+        if unused := [name for name, value in asked.items() if (name, value) not in met]:
             names = ", ".join(map(argument, unused))
             raise InputError(
                 f"this panel already holds returns, and {names} applies when files or prices are "
                 "read: leave it out, or give it to `mvdask ingest`"
             )
+    _log(context.notes)
+    context.notes.give_warnings()
+    if isinstance(opened, Source):
         yield opened
         return
     with load(opened, read, storage_options) as source:
         yield source
 
 
-def _opened(data: Any, read: ReadOptions, storage_options: Mapping[str, Any] | None) -> Any:
+def _opened(data: Any, context: ReadContext, storage_options: Mapping[str, Any] | None) -> Any:
     """A `Source` if the data can be read in place, or else what `load` should read."""
+    read = context.options
     if isinstance(data, pd.Series):
         return data.to_frame()
     if isinstance(data, pd.DataFrame):
@@ -82,59 +103,80 @@ def _opened(data: Any, read: ReadOptions, storage_options: Mapping[str, Any] | N
     if hasattr(data, "to_dask_array"):
         raise InputError("a Dask DataFrame is not a panel: give its files' path, or compute() it")
     if isinstance(data, str | os.PathLike):
-        return _at_path(data, read, storage_options)
+        return _at_path(data, context, storage_options)
     if isinstance(data, list | tuple) and all(isinstance(item, str | os.PathLike) for item in data):
-        return _at_path(data[0], read, storage_options) if len(data) == 1 else data
+        return _at_path(data[0], context, storage_options) if len(data) == 1 else data
     if isinstance(data, np.ma.MaskedArray):
         data = np.ma.filled(data.astype(float), np.nan)
     if isinstance(data, np.ndarray) and data.ndim == 2 and data.dtype.kind in "fiu":
-        if holds_prices(data[-SAMPLE_ROWS:], read.kind):
+        if read.log_returns or holds_prices(data[-SAMPLE_ROWS:], read.kind):
             return pd.DataFrame(data)
-        return array_source(
+        return filled_source(
             np.asarray(data), pd.RangeIndex(len(data)), pd.RangeIndex(data.shape[1])
         )
-    if not (hasattr(data, "ndim") or hasattr(data, "data_vars")):
+    if not is_array(data):
         raise InputError(
             f"a {type(data).__name__} is not a panel: give a path, a pandas DataFrame, or a NumPy, "
             "Dask, Zarr or xarray array"
         )
-    from mvdask.panel.foreign import labelled
-
-    is_array = hasattr(data, "chunksizes") and hasattr(data, "ndim")
-    if is_array and (store := store_behind(data)):
+    if hasattr(data, "chunksizes") and hasattr(data, "ndim") and (store := store_behind(data)):
         return store.source()
-    opened = _from_array(labelled(data), read)
+    opened = _from_array(panel_of(data, context), read)
     if isinstance(opened, Source):
         return opened.priced_from(getattr(data, "encoding", {}).get(FIRST_PRICES))
     return opened
 
 
 def _at_path(
-    path: str | os.PathLike[str], read: ReadOptions, storage_options: Mapping[str, Any] | None
+    path: str | os.PathLike[str], context: ReadContext, storage_options: Mapping[str, Any] | None
 ) -> Any:
     location = Location(path, storage_options)
-    if (location.is_local and not os.path.isdir(location.url)) or "*" in location.url:
-        return path
-    document = root_document(location)
+    is_file = location.url.lower().endswith(".zip") or (
+        location.is_local and not os.path.isdir(location.url)
+    )
+    document = None if is_file or "*" in location.url else root_document(location)
     if document is not None and is_ours(document):
         return Store.open(path, storage_options).source()
-    if document is None and not is_foreign_zarr(location):
+    if (panel := zarr_panel(path, context, storage_options)) is None:
         return path
     if document is not None and is_saved_again(document):
         logging.getLogger("mvdask").info(
             f"{location.name} was saved again by another program, so it is read as any Zarr is: "
             "its times as they stand, and an absent chunk as missing data"
         )
-    from mvdask.panel.foreign import open_zarr
-
-    return _from_array(open_zarr(location), read)
+    return _from_array(panel, context.options)
 
 
 def _from_array(panel: xr.DataArray, read: ReadOptions) -> Source | xr.DataArray:
+    """Returns that need no change are read in place. Other arrays go the way of a DataFrame."""
     from mvdask.panel.foreign import foreign_source
 
-    is_prices = holds_prices(panel[-SAMPLE_ROWS:, :SAMPLE_ROWS], read.kind)
-    return panel if is_prices else foreign_source(panel)
+    is_log = names_log_returns(str(panel.name)) if read.log_returns is None else read.log_returns
+    if is_log or holds_prices(_last_values(panel), read.kind) or _has_two_calendars(panel):
+        return panel
+    return foreign_source(panel)
+
+
+def _last_values(panel: xr.DataArray) -> np.ndarray:
+    """The last rows of some assets, or if those are all missing, rows from all over the panel."""
+    sample = np.asarray(panel[-SAMPLE_ROWS:, :SAMPLE_ROWS])
+    if len(panel) > SAMPLE_ROWS and np.isnan(sample).all():
+        starts = np.linspace(0, len(panel) - SAMPLE_ROWS, 4).astype(int)
+        return np.concatenate([panel[row : row + SAMPLE_ROWS // 4, :SAMPLE_ROWS] for row in starts])
+    return sample
+
+
+def _has_two_calendars(panel: xr.DataArray) -> bool:
+    """Whether daily or coarser bars would be merged, as a coin's weekend is among shares."""
+    index = panel.get_index("time")
+    if not isinstance(index, pd.DatetimeIndex) or not panel.size:
+        return False
+    rows = max(IN_MEMORY_BYTES // (64 * panel.shape[1]), 1)
+
+    def bands(times: np.ndarray) -> Iterator[np.ndarray]:
+        return (panel[row : row + rows].to_numpy() for row in range(0, len(times), rows))
+
+    return find_merges(wall_clock(index), bands, "returns", NAIVE, Notes()) is not None
 
 
 class _TooLarge(Exception):
@@ -150,7 +192,7 @@ def load(
     Large input goes through a temporary store, which lasts as long as the context.
     """
     context = ReadContext(options)
-    parts = sources.find_parts(source, options, storage_options, context.notes)
+    parts = sources.find_parts(source, context, storage_options)
     is_frame = len(parts) == 1 and isinstance(parts[0], FramePart)
     panel = None
     if is_frame or sum(part.text_bytes for part in parts) <= IN_MEMORY_BYTES:
@@ -213,6 +255,7 @@ def _in_memory(parts: list[Part], context: ReadContext, bounded: bool) -> Source
         values = merges.matrix(times, lambda wanted: held[np.searchsorted(read, wanted)])
 
     counts = len(assets) - np.count_nonzero(np.isnan(values), axis=1)
+    warn_if_unshared(times, counts, len(assets), rules.zone)
     kept = kept_bars(counts, busiest_of_day(times, counts, rules.zone), rules.kind, notes)
     if not kept.any():
         raise sources.no_data_error(parts, notes)

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, SupportsInt
 
 import pandas as pd
@@ -20,7 +20,7 @@ LATE_TICKS = "rows in a step of --every that was stored before they came"
 LARGE_MOVES = "returns larger than --max-move"
 VALUES_GUESS = "the values are in column"
 _MOST_GUESSES = 40
-_MOST_WARNINGS = 5
+_MOST_WARNINGS = _MOST_EXAMPLES = 5
 MOVES_SHOWN = 5
 
 
@@ -38,6 +38,22 @@ class Notes:
     borrowed_order: str | None = None
     # The first warning on each topic. Workers cannot warn, so these wait for `give_warnings`.
     warnings: dict[str, str] = field(default_factory=dict)
+    # The first few files of each kind that were passed over.
+    passed_over: dict[str, list[str]] = field(default_factory=dict)
+    # What `check_forms` weighs. A file of dividends, and one of splits.
+    lacking: dict[str, str] = field(default_factory=dict)
+    # A file whose prices are not named as adjusted, and one that names its column of values.
+    unadjusted: str | None = None
+    of_fields: str | None = None
+    # Headers that were taken for assets though they look like no tickers, and their first files.
+    loose: dict[tuple[str, ...], list[str]] = field(default_factory=dict)
+
+    def pass_over(self, what: str, label: str) -> None:
+        self.drop(what)
+        _extend(self.passed_over, {what: [label]})
+
+    def note_loose(self, names: Sequence[str], label: str) -> None:
+        _extend(self.loose, {tuple(names[:4]): [label]})
 
     def warn(self, message: str, topic: str | None = None) -> None:
         self.warnings.setdefault(topic or message, message)
@@ -63,6 +79,17 @@ class Notes:
         self.warnings = other.warnings | self.warnings
         self.date_orders |= other.date_orders
         self.borrowed_order = self.borrowed_order or other.borrowed_order
+        self.lacking = other.lacking | self.lacking
+        self.unadjusted = self.unadjusted or other.unadjusted
+        self.of_fields = self.of_fields or other.of_fields
+        _extend(self.passed_over, other.passed_over)
+        _extend(self.loose, other.loose)
+
+
+def _extend(examples: dict[Any, list[str]], more: Mapping[Any, list[str]]) -> None:
+    for key, labels in more.items():
+        if key in examples or len(examples) < _MOST_GUESSES:
+            examples[key] = list(dict.fromkeys(examples.get(key, []) + labels))[:_MOST_EXAMPLES]
 
 
 @dataclass
@@ -73,10 +100,14 @@ class ReadContext:
     # For dates that do not settle their own order: the order that others proved.
     date_order: str | None = None
     notes: Notes = field(default_factory=Notes)
+    # In an append, the store's names that end in an interval, which files then keep.
+    long_names: frozenset[str] = frozenset()
+    # Is told each table's label, and each of its columns' name and role.
+    watch: Callable[[str, Sequence[tuple[str, str]]], None] | None = None
 
     def fresh(self) -> ReadContext:
         """The same settings with empty notes."""
-        return ReadContext(self.options, self.date_order)
+        return replace(self, notes=Notes())
 
 
 class BadCell(Exception):

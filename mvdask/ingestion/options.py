@@ -17,8 +17,11 @@ CHOICES = {
     "decimal": (".", ","),
     "date_order": ("dmy", "mdy", "ymd"),
     "duplicates": ("error", "first", "last"),
+    "bar_label": ("start", "end"),
 }
 _TYPES = {"percent": bool, "header": bool, "skip_rows": int, "max_move": (int, float)}
+_TYPES["log_returns"] = bool
+_LATER = ("log_returns", "bar_label", "bar_length", "skip_files")
 _UNITS = {"s": SECOND, "min": 60 * SECOND, "h": 3600 * SECOND, "d": DAY}
 _CLOCK = r"([01]?\d|2[0-4]):([0-5]\d)(?::([0-5]\d))?"
 
@@ -70,6 +73,15 @@ class ReadOptions:
     max_move : float
         Returns larger than this in size become missing. A fraction: 0.5 is 50%. If the move is one
         leg of a spike, the bad price is dropped, so both legs go.
+    log_returns : bool
+        Whether the returns are logarithms, which are then turned into simple returns.
+    bar_label : {"start", "end"}
+        Which end of an intraday bar the files' times mark. Starts are moved to ends, and "end"
+        leaves the times as they are written.
+    bar_length : str
+        The length of bars that are labelled by their start, such as "5min".
+    skip_files : str
+        Patterns of files to pass over in folders, separated by commas, such as "*_info.csv".
 
     Examples
     --------
@@ -105,12 +117,24 @@ class ReadOptions:
     every: str | None = None
     duplicates: str | None = None
     max_move: float | None = None
+    log_returns: bool | None = None
+    bar_label: str | None = None
+    bar_length: str | None = None
+    skip_files: str | None = None
+
+    def __repr__(self) -> str:
+        # Jobs keep a digest of this, so an option of a later release shows only if it is given.
+        values = {each.name: getattr(self, each.name) for each in fields(self)}
+        shown = (f"{k}={v!r}" for k, v in values.items() if v is not None or k not in _LATER)
+        return f"ReadOptions({', '.join(shown)})"
 
     def __post_init__(self) -> None:
         for field in fields(self):
             value = getattr(self, field.name)
             if value is not None:
                 _check(field.name, value)
+        if self.log_returns and self.kind == "prices":
+            raise InputError('`log_returns=True` and `kind="prices"` exclude each other: pass one')
 
 
 def argument(name: str, value: object = None) -> str:
@@ -142,6 +166,14 @@ def grid_step(every: str) -> int | str:
         if unit in _UNITS and count and DAY % (count * _UNITS[unit]) == 0:
             return count * _UNITS[unit]
     raise ValueError("give a step that divides a day, such as 30s, 5min or 1h; or 1d, 1w or 1mo")
+
+
+def length_of(bar_length: str) -> int:
+    """Nanoseconds."""
+    match = re.fullmatch(r"([1-9]\d{0,7}) ?(ms|s|min|h)", bar_length.strip().lower())
+    if not match or (length := int(match[1]) * _UNITS.get(match[2], 10**6)) >= DAY:
+        raise ValueError("give a length under a day, such as 30s, 5min or 1h")
+    return length
 
 
 def separator(delimiter: str) -> str:
@@ -187,5 +219,7 @@ def _check_text(name: str, value: str) -> None:
     elif name == "asset_pattern":
         if not re.compile(value).groups:
             raise ValueError("put the asset's name in a group, as in '([A-Z]+)_bars'")
+    elif name == "bar_length":
+        length_of(value)
     elif parse := {"session": session_spans, "every": grid_step, "delimiter": separator}.get(name):
         parse(value)

@@ -102,7 +102,10 @@ class IngestStep(JobStep):
         self.arguments["sources"] = [section.path(source) for source in sources]
         with section.locating_errors():
             Update.of(**self._update_arguments)
-            self._files = find_files(self.arguments["sources"], context.storage_options, Notes())
+            skip = getattr(self.arguments.get("options"), "skip_files", None)
+            self._files = find_files(
+                self.arguments["sources"], context.storage_options, Notes(), skip
+            )
 
     @property
     def _update_arguments(self) -> dict[str, Any]:

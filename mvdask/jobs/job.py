@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from mvdask.documents import parse_toml
+from mvdask.documents import MOST_TOML_BYTES, parse_toml
 from mvdask.errors import InputError
 from mvdask.jobs.data_steps import IngestStep, SketchStep, SynthStep
 from mvdask.jobs.model_step import RiskModelStep
@@ -57,7 +57,10 @@ def load_job(
 ) -> Job:
     """`storage_options` add to the file's, and `scheduler` replaces its cluster."""
     try:
-        content = Path(path).read_bytes()
+        with open(path, "rb") as file:
+            content = file.read(MOST_TOML_BYTES + 1)
+        if len(content) > MOST_TOML_BYTES:
+            raise ValueError(f"it is past the limit of {MOST_TOML_BYTES >> 20} MiB")
         document = parse_toml(content.decode("utf-8-sig"))
     except OSError as error:
         raise InputError(f"cannot read the job file {path}: {error.strerror}") from None

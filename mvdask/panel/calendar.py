@@ -17,6 +17,7 @@ US_TRADING_DAYS = 252
 A_SHARE_TRADING_DAYS = 244
 # In days. A longer gap is missing history, not part of the calendar.
 _LONGEST_HOLIDAY = 20
+_STEPS = {"1min": 60, "5min": 300, "15min": 900, "30min": 1800, "1h": 3600}
 
 
 def wall_clock(times: pd.DatetimeIndex) -> np.ndarray:
@@ -102,6 +103,26 @@ def _trading_days(clock: np.ndarray, bars: float) -> int:
     has_lunch = (within_day > step + DAY / 24).sum() * bars > 0.5 * len(clock)
     is_four_hours = 3.9 <= bars * step / (DAY / 24) <= 4.6
     return A_SHARE_TRADING_DAYS if has_lunch and is_four_hours else US_TRADING_DAYS
+
+
+def grid_advice(times: np.ndarray, filled: float) -> str | None:
+    """What to do if assets do not share their times; None if they do.
+
+    `times` are sorted nanoseconds, and a usual asset has a value at the share `filled` of them.
+    """
+    second = DAY // 86_400
+    if not 0 < filled < 0.75 or len(times) < 20 or np.mean(times % (60 * second) != 0) < 0.2:
+        return None
+    steps = np.diff(times)
+    if np.mean(np.abs(steps / np.median(steps) - 1) < 0.2) > 0.7 or np.median(steps) > DAY / 2:
+        return None
+    apart = min(round(1 / filled), len(times) - 1)
+    own = np.median(times[apart:] - times[:-apart]) / second
+    step = next((name for name, seconds in _STEPS.items() if seconds > 0.9 * own), "1d")
+    return (
+        "the assets do not share their timestamps: put them on a grid as the files are read, with "
+        f'`ReadOptions.every="{step}"`'
+    )
 
 
 def first_recent_row(times: pd.Index, dates: int) -> int:

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -13,14 +13,23 @@ import pandas as pd
 import xarray as xr
 
 from mvdask.errors import InputError
-from mvdask.panel.arrays import ArrayReader, array_source, check_labels
+from mvdask.notices import warn
+from mvdask.panel import encoded
+from mvdask.panel.arrays import ArrayReader, check_labels, filled_source, is_empty_row, kept_rows
+from mvdask.panel.layout import ATTRIBUTE
 from mvdask.panel.location import Location
+from mvdask.panel.scan import scan, spans_of
 from mvdask.panel.source import Source, rows_per_block
 
 TIME_NAMES = {"time", "date", "dates", "datetime", "timestamp", "period", "bar"}
 ASSET_NAMES = {"asset", "assets", "symbol", "symbols", "ticker", "tickers", "instrument", "code"}
 # One read takes at most this much, even where a chunk spans all of time.
 SLAB_BYTES = 64_000_000
+# A larger array is searched for empty rows only if some of `PROBES` spread slabs have one.
+SEARCHED_BYTES = 2_000_000_000
+PROBES = 16
+# Picks the variable of prices or returns by its name.
+Chooser = Callable[[Sequence[str]], str]
 
 
 @dataclass(frozen=True)
@@ -31,70 +40,80 @@ class SlabReader:
     slab_rows: int
     # Where it is stored, if we opened it.
     location: Location | None = None
+    # The variable's row for each of the reader's, if some are left out.
+    rows: np.ndarray | None = None
 
     def blocks(self, start: int, stop: int) -> Iterator[np.ndarray]:
-        rows = self.slab_rows
-        for edge in range(start // rows * rows, stop, rows):
-            first, last = max(edge, start), min(edge + rows, stop)
-            read = partial(self.variable[first:last].compute, scheduler="synchronous")
-            if self.location:
-                read = partial(self.location.retried, f"[{first}:{last}]", read)
-            slab = read().values
-            yield from ArrayReader(slab).blocks(0, len(slab))
+        rows = np.arange(start, stop) if self.rows is None else self.rows[start:stop]
+        for own in np.split(rows, np.flatnonzero(np.diff(rows // self.slab_rows)) + 1):
+            if len(own):
+                slab = self._read(int(own[0]), int(own[-1]) + 1)
+                slab = slab if len(slab) == len(own) else slab[own - own[0]]
+                yield from ArrayReader(slab).blocks(0, len(slab))
+
+    def empty_rows(self, start: int, stop: int, width: int) -> np.ndarray:
+        """The variable's rows with no value. The first `width` columns may settle them all."""
+        is_empty = is_empty_row(self._read(start, stop, slice(width)))
+        if is_empty.any() and width < self.variable.shape[1]:
+            is_empty &= is_empty_row(self._read(start, stop, slice(width, None)))
+        return start + np.flatnonzero(is_empty)
+
+    def _read(self, start: int, stop: int, columns: slice = slice(None)) -> np.ndarray:
+        read = partial(self.variable[start:stop, columns].compute, scheduler="synchronous")
+        if self.location:
+            read = partial(self.location.retried, f"[{start}:{stop}]", read)
+        return read().values
 
 
-def open_zarr(location: Location) -> xr.DataArray:
+def open_zarr(location: Location, choose: Chooser, is_zipped: bool = False) -> xr.DataArray:
     try:
-        panel = _open_zarr(location)
+        node = encoded.zarr_node(location, is_zipped)
+        data = encoded.from_zarr(node, location.name)
+    except InputError:
+        raise
     except (RecursionError, json.JSONDecodeError):
         raise InputError(
             f"the metadata of {location.name} is damaged or nested too deeply: save it again"
         ) from None
+    except (ValueError, TypeError, KeyError, ArithmeticError) as error:
+        raise InputError(
+            f"the metadata of {location.name} is damaged ({str(error)[:200]}): save it again"
+        ) from None
+    panel = labelled(data, choose)
+    if is_zipped and (zone := node.attrs.get(ATTRIBUTE, {}).get("timezone")):
+        panel = panel.assign_coords(
+            time=panel.get_index("time").tz_localize("UTC").tz_convert(zone)
+        )
     panel.encoding["location"] = location
     return panel
 
 
-def _open_zarr(location: Location) -> xr.DataArray:
-    import zarr
-
-    options = location.storage_options if not location.is_local else None
-    node = zarr.open(location.url, mode="r", storage_options=options or None)
-    if isinstance(node, zarr.Array):
-        return labelled(node)
-    try:
-        dataset = xr.open_zarr(
-            location.url, chunks=None, consolidated=False, storage_options=options or None
-        )
-    except (KeyError, ValueError):
-        raise InputError(
-            f"{location.name} is a Zarr group whose arrays have no dimension names: give the path "
-            "of the array of returns inside it"
-        ) from None
-    return labelled(dataset)
-
-
-def labelled(data: Any) -> xr.DataArray:
-    """Any two-dimensional array, as a DataArray with dimensions (time, asset)."""
+def labelled(data: Any, choose: Chooser) -> xr.DataArray:
+    """Any two-dimensional array, or a group's, as a DataArray with dimensions (time, asset)."""
+    if type(data).__module__.startswith("zarr"):
+        data = encoded.from_zarr(data, "the Zarr")
     if isinstance(data, xr.Dataset):
-        tables = [name for name, array in data.data_vars.items() if array.ndim == 2]
-        if "returns" not in tables and len(tables) != 1:
-            raise InputError(
-                f"cannot tell which of the variables {tables} holds the returns: pass that one, "
-                'or name it "returns"'
-            )
-        data = data["returns" if "returns" in tables else tables[0]]
+        data = _with_labels(encoded.decoded(data))
+        tables = {str(name): array for name, array in data.data_vars.items() if array.ndim == 2}
+        if not tables:
+            raise InputError("no variable has 2 dimensions, time and asset: pass a panel")
+        data = tables[choose(list(tables))]
     if data.ndim != 2:
         raise InputError(f"a panel has 2 dimensions, time and asset, and this has {data.ndim}")
+    encoded.check_size("the array", data.shape)
     if not isinstance(data, xr.DataArray):
-        names = None
-        if type(data).__module__.startswith("zarr"):
-            import dask.array as da
-
-            names = getattr(data.metadata, "dimension_names", None)
-            names, data = names or data.attrs.get("_ARRAY_DIMENSIONS"), da.from_zarr(data)
-        data = xr.DataArray(data, dims=names or ("time", "asset"))
+        data = xr.DataArray(data, dims=("time", "asset")).rename(None)
+    elif data.encoding.get("_FillValue") == 0 and "add_offset" not in data.encoding:
+        warn(
+            "xarray has read every 0 in this array as missing, as it does in a Zarr 2 array with "
+            "the default fill value: if zeros are values, pass the Zarr's path in place of it"
+        )
+    data = encoded.decoded(data)
     if data.dtype.kind not in "fiu":
         raise InputError(f"the panel holds {data.dtype} values: convert them to numbers")
+    for dim in data.dims:
+        if data.get_index(dim).inferred_type == "bytes":
+            data = data.assign_coords({dim: data.get_index(dim).str.decode("utf-8", "replace")})
     time, asset = _dimensions(data)
     panel = data.reset_coords(drop=True).transpose(time, asset)
     panel = panel.rename({time: "_time", asset: "_asset"}).rename(_time="time", _asset="asset")
@@ -109,11 +128,27 @@ def labelled(data: Any) -> xr.DataArray:
     return panel
 
 
+def _with_labels(dataset: xr.Dataset) -> xr.Dataset:
+    """Label each unnamed dimension by the one list of dates or names that is as long."""
+    for dim in [dim for dim in dataset.dims if str(dim).startswith("phony_dim")]:
+        lists = {name: each for name, each in dataset.data_vars.items() if each.dims == (dim,)}
+        named = [name for name in lists if str(name).lower() in TIME_NAMES | ASSET_NAMES]
+        found = named or [name for name, each in lists.items() if each.dtype.kind in "OSUM"]
+        if len(found) > 1:
+            raise InputError(
+                f"any of {', '.join(map(str, found))} may label a side of the panel, as the arrays "
+                "have no dimension names: save them with names, as xarray does"
+            )
+        if found:
+            dataset = dataset.swap_dims({dim: found[0]})
+    return dataset
+
+
 def foreign_source(panel: xr.DataArray) -> Source:
-    """`panel` comes from `labelled`."""
+    """`panel` comes from `labelled`. Rows with no value are left out, as a DataFrame's are."""
     times, assets = panel.get_index("time"), panel.get_index("asset")
     if panel.variable._in_memory:
-        return array_source(panel.values, times, assets)
+        return filled_source(panel.values, times, assets)
     check_labels(times, assets)
     itemsize = 4 if panel.dtype == np.float32 else 8
     if panel.chunks:
@@ -126,7 +161,32 @@ def foreign_source(panel: xr.DataArray) -> Source:
     rows = max(min(rows, SLAB_BYTES // row_bytes), 1)
     overhead = 2 * rows * row_bytes + 2 * chunk_rows * chunk_columns * panel.dtype.itemsize
     reader = SlabReader(panel.variable, rows, panel.encoding.get("location"))
+    if len(empty := _empty_rows(reader, max(chunk_columns, 16))):
+        kept = kept_rows(empty, len(times))
+        reader, times = replace(reader, rows=kept), times[kept]
     return Source(reader, times, assets, min(chunk_rows, rows), itemsize, read_overhead=overhead)
+
+
+def _empty_rows(reader: SlabReader, width: int) -> np.ndarray:
+    variable, none = reader.variable, np.empty(0, int)
+    if variable.dtype.kind != "f":
+        return none
+    spans, search = (
+        spans_of(0, len(variable), reader.slab_rows),
+        partial(reader.empty_rows, width=width),
+    )
+    if variable.nbytes > SEARCHED_BYTES:
+        places = np.unique(np.linspace(0, len(spans) - 1, PROBES).astype(int))
+        found = np.concatenate(scan(search, [spans[place] for place in places]))
+        if len(found) == sum(spans[place][1] - spans[place][0] for place in places):
+            raise InputError(
+                f"the array has no value in any of {len(places)} stretches, from its first rows to "
+                "its last: save it with its values, or pass the part that has them"
+            )
+        # An empty first row, as from a difference of prices, says nothing of the others.
+        if not found.any():
+            return found
+    return np.concatenate([none, *scan(search, spans)])
 
 
 def _dimensions(data: xr.DataArray) -> tuple[Any, Any]:
@@ -136,7 +196,8 @@ def _dimensions(data: xr.DataArray) -> tuple[Any, Any]:
         is_dated = _as_dates(data.get_index(name)) is not None
         return 2 * is_dated + (str(name).lower() in TIME_NAMES) - (str(name).lower() in ASSET_NAMES)
 
-    if timeliness(first) == timeliness(second) and data.dims != ("dim_0", "dim_1"):
+    is_unnamed = all(str(dim).startswith(("dim_", "phony_dim")) for dim in data.dims)
+    if timeliness(first) == timeliness(second) and not is_unnamed:
         raise InputError(
             f'cannot tell which of the dimensions {first!r} and {second!r} is time: name it "time"'
         )
@@ -150,6 +211,13 @@ def _as_dates(index: pd.Index) -> pd.DatetimeIndex | None:
         return index.to_timestamp()
     if isinstance(index, pd.CategoricalIndex):
         return _as_dates(index.astype(index.categories.dtype))
+    is_compact = (
+        index.dtype.kind in "iu"
+        and len(index)
+        and 19000101 <= index.min() <= index.max() < 22000000
+    )
+    if is_compact and not (days := pd.to_datetime(index, format="%Y%m%d", errors="coerce")).hasnans:
+        return days
     is_text = index.inferred_type == "string" and index.str.match(r"\d{4}-\d\d-\d\d").all()
     if is_text or index.dtype.kind == "M" or index.inferred_type in ("date", "datetime"):
         try:

@@ -89,7 +89,7 @@ class Store:
                 layout.seal(row, layout.columns_in(row)[-1])
         except InputError:
             raise
-        except (LookupError, TypeError, AttributeError, ValueError):
+        except (LookupError, TypeError, AttributeError, ValueError, ZeroDivisionError):
             raise InputError(
                 f"{ROOT_DOCUMENT} of {location.name} was changed by another program: restore it "
                 "from a copy, or build the store again"

@@ -24,6 +24,8 @@ def test_thirteen_layouts_give_the_same_returns(tmp_path):
             times = returns.index
             if times.tz and path.name != "binance":
                 times = times.tz_convert("America/New_York")
+            # These two say that their times are the starts of the bars.
+            times -= pd.Timedelta("5min") * int(path.name in ("binance", "polygon"))
             assert list(times.tz_localize(None)) == list(expected.index), path.name
 
 
@@ -38,8 +40,9 @@ def tdx(path):
 
 
 def binance(path):
-    close = pd.read_csv(path, index_col=0)["close"]
-    return path.name.split("-")[0], close.set_axis(pd.to_datetime(close.index, unit="ms", utc=True))
+    close = pd.read_csv(path, index_col="close_time")["close"]
+    ends = pd.to_datetime(close.index + 1, unit="ms", utc=True)
+    return path.name.split("-")[0], close.set_axis(ends)
 
 
 def plain(time, close, suffix):

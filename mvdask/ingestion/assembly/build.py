@@ -22,7 +22,7 @@ from mvdask.ingestion.assembly.findings import Finding, rebuild_findings, report
 from mvdask.ingestion.assembly.mending import arranged, mended_state
 from mvdask.ingestion.assembly.neighbours import Neighbours
 from mvdask.ingestion.assembly.past import Past, revisable_from
-from mvdask.ingestion.assembly.returns import busiest_of_day, is_thin, kept_bars
+from mvdask.ingestion.assembly.returns import busiest_of_day, is_thin, kept_bars, warn_if_unshared
 from mvdask.ingestion.assembly.rewind import RevisedBars, rewind
 from mvdask.ingestion.assembly.rules import DataRules
 from mvdask.ingestion.assembly.spikes import LOOK_BACK, REACH
@@ -285,6 +285,7 @@ class _Build:
         if not len(times):
             return times
         zone, kind = self.rules.zone, self.rules.kind
+        warn_if_unshared(times, counts, len(self.given.assets), zone)
         busiest = busiest_of_day(times, counts, zone)
         days = local_days(times, zone)
         goes_on = np.isin(days, local_days(earlier[-1:], zone))
@@ -352,7 +353,7 @@ class _Build:
             state,
             percent=self.rules.percent if state.percent is None else state.percent,
             date_order=options.date_order or (orders.pop() if len(orders) == 1 else None),
-            options=state.options if self.store else inherited_options(options),
+            options=state.options if self.store else inherited_options(self.rules.settled_options),
             returns_present=present,
             last_prices=results[-1].last_prices if results else state.last_prices,
             first_times=np.minimum.reduce([state.first_times, *(r.first_times for r in results)]),

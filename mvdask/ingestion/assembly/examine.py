@@ -184,6 +184,8 @@ class Examination:
     def _cut_off(self) -> list[Finding]:
         """A last day of intraday bars that ends well before the days before it did."""
         wall = wall_clock(self.panel, self.stored.zone)
+        # A bar that ends at midnight is the last of the day before.
+        wall = wall - int(len(wall) > 1 and wall[-1] % DAY == 0 and wall[-1] - wall[-2] < DAY / 2)
         days, starts = np.unique(wall // DAY, return_index=True)
         ends = np.maximum.reduceat(wall, starts) % DAY
         # By weekday, as a market that runs around the clock closes early each Friday.

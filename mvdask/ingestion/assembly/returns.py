@@ -15,9 +15,11 @@ from mvdask.ingestion.assembly.spikes import LOOK_BACK, REACH, is_notable, witho
 from mvdask.ingestion.notes import Notes
 from mvdask.ingestion.parsing.bars import local_days
 from mvdask.ingestion.parsing.times import UNDATED
+from mvdask.notices import warn
+from mvdask.panel.arrays import EMPTY_BARS
+from mvdask.panel.calendar import grid_advice
 
 THIN_BARS = "bars with prices for under a fifth as many assets as their day's busiest"
-EMPTY_BARS = "times at which no asset has a value"
 # The record of a return that `max_move` removed or changed. Stores keep these.
 CUT = np.dtype([("time", "<i8"), ("column", "<i8"), ("value", "<f8")])
 # Twice the relative rounding error of a stored return.
@@ -87,6 +89,12 @@ def kept_bars(counts: np.ndarray, busiest: np.ndarray, kind: str, notes: Notes) 
     notes.drop(EMPTY_BARS, empty.sum())
     notes.drop(THIN_BARS, thin.sum())
     return ~(empty | thin)
+
+
+def warn_if_unshared(times: np.ndarray, counts: np.ndarray, assets: int, zone: str) -> None:
+    """Warn if assets have times of their own, as ticks do, so that few bars compare them."""
+    if zone != UNDATED and (cure := grid_advice(times, counts.mean() / assets)):
+        warn(f"{cure}, or their returns will look uncorrelated", "unshared times")
 
 
 def simple_returns(prices: np.ndarray, last: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from mvdask.errors import InputError
-from mvdask.ingestion.assembly import alignment
+from mvdask.ingestion.assembly import alignment, labels
 from mvdask.ingestion.notes import LATE_TICKS, Notes, quoted
 from mvdask.ingestion.options import DAY, ReadOptions, argument, grid_step, session_spans
 from mvdask.ingestion.parsing.bars import Bars, combine, show_time, tidy, wall_clock
@@ -41,6 +41,14 @@ class DataRules:
     seams: np.ndarray | None = None
     # The panel's bars are dates, so a daily bar goes to its own exchange's date.
     by_date: bool = False
+    # The length of bars that come labelled by their start.
+    bar_length: int | None = None
+
+    @property
+    def settled_options(self) -> ReadOptions:
+        """The options, with what was detected that appends must keep to."""
+        length = labels.length_text(self.bar_length) if self.bar_length else None
+        return replace(self.options, bar_length=length)
 
     def apply(self, bars: Bars, notes: Notes) -> Bars:
         """Tidy bars in the panel's zone and on its grid, less invalid or out-of-session values."""
@@ -72,16 +80,30 @@ class DataRules:
             for start, end in session_spans(options.session):
                 after, before = of_day >= start, of_day <= end
                 inside |= after & before if start <= end else after | before
+                if bars.lengths is not None:
+                    # The last hourly bar of a session that closes at half past is cut short.
+                    begun = (of_day - bars.lengths) % DAY
+                    after, before = begun >= start, begun < end
+                    inside |= after & before if start <= end else after | before
             notes.drop("rows outside the session", len(inside) - inside.sum())
             bars = bars if inside.all() else bars.take(inside)
-        bars = replace(bars, values=self._valid(bars, notes))
+        bars = replace(bars, values=self._valid(bars, notes), lengths=None)
         if options.every:
             bars = bars.long()
             bars = replace(bars, times=self.grid_times(bars.times), seen=bars.times)
         return tidy(bars, options.duplicates, notes)
 
     def in_panel_zone(self, bars: Bars) -> Bars:
-        if self.by_date and alignment.is_daily(bars):
+        """The bars on the panel's clock, labelled by their ends if they came by their starts."""
+        is_daily = self.by_date and alignment.is_daily(bars)
+        shifts = None if is_daily else labels.shifts(bars, self.options, self.bar_length)
+        bars = replace(bars, starts=False, lengths=None)
+        if shifts is not None:
+            bars = self._same_instants(bars)
+            # On a grid of days, a bar that ends at midnight is the last of the day before.
+            shifts = shifts - bool(self.options.every and _is_daily_grid(self.options.every))
+            return replace(bars, times=bars.times + shifts, lengths=shifts)
+        if is_daily:
             with suppress(InputError):
                 moved = self._same_instants(bars)
                 if not (wall_clock(moved.times, self.zone) % DAY).any():
@@ -117,7 +139,7 @@ class DataRules:
         if self.kind == "prices":
             void, why = values <= 0, "prices that are zero or negative"
         elif bars.from_python:
-            return values / 100 if self.percent else values
+            return self._simple(bars, values / 100 if self.percent else values)
         else:
             percent = self.percent if bars.percent is None else bars.percent
             void, why = values < -60, "codes for a missing return"
@@ -127,7 +149,16 @@ class DataRules:
         if count := np.count_nonzero(void):
             notes.drop(why, count)
             values = np.where(void, np.nan, values)
-        return values
+        return values if self.kind == "prices" else self._simple(bars, values)
+
+    def _simple(self, bars: Bars, returns: np.ndarray) -> np.ndarray:
+        is_log = bars.log if self.options.log_returns is None else self.options.log_returns
+        if is_log and (returns > 50).any():
+            raise InputError(
+                f"{bars.label} is read as log returns, but holds {np.nanmax(returns):g}: pass "
+                "`log_returns=False`, or `percent=True`"
+            )
+        return np.expm1(returns) if is_log else returns
 
     def grid_times(self, times: np.ndarray) -> np.ndarray:
         """Each time's label on the grid: its step's end, its date, Friday or month's end."""
@@ -168,9 +199,12 @@ def _localize(bars: Bars, zone: str) -> np.ndarray:
 
 def detect_rules(samples: list[Bars], options: ReadOptions, notes: Notes) -> DataRules:
     """Detect the panel's kind, units and time zone from a sample of its bars."""
-    label = samples[0].label
+    label, options = samples[0].label, _with_log_returns(samples, options, notes)
     matrices = []
     named = next((bars.kind for bars in samples if bars.kind), None)
+    named = named or ("returns" if options.log_returns else None)
+    if options.log_returns and (options.kind or named) == "prices":
+        raise InputError(f"{label} holds prices: leave out `log_returns`, or pass `value_column`")
     if not (options.kind or named) or (options.kind or named) == "returns":
         matrices = [_matrix(bars) for bars in samples[:: max(len(samples) // 32, 1)]]
     kind = options.kind or named or detect_kind(matrices)
@@ -201,6 +235,8 @@ def detect_rules(samples: list[Bars], options: ReadOptions, notes: Notes) -> Dat
             f"`ReadOptions.every` takes the last price of each step, but {label} holds returns"
         )
     rules = DataRules(options, kind, bool(percent), _panel_zone(samples, options))
+    if length := labels.usual_length(samples, options, notes):
+        return replace(rules, bar_length=length)
     if not _may_be_dates(options) or not alignment.are_daily(samples):
         return rules
     if alignment.stamps_differ(samples) or len({_zone_kind(bars.zone) for bars in samples}) > 1:
@@ -222,8 +258,26 @@ def holds_dates(times: np.ndarray, rules: DataRules, guesses: Sequence[str]) -> 
 
 def _may_be_dates(options: ReadOptions) -> bool:
     """Whether no option asks for times of day."""
-    step = grid_step(options.every) if options.every else DAY
-    return not options.session and not (isinstance(step, int) and step < DAY)
+    return not options.session and _is_daily_grid(options.every or "1d")
+
+
+def _is_daily_grid(every: str) -> bool:
+    step = grid_step(every)
+    return not (isinstance(step, int) and step < DAY)
+
+
+def _with_log_returns(samples: list[Bars], options: ReadOptions, notes: Notes) -> ReadOptions:
+    """The options, with `log_returns` set if the files or their columns are named so."""
+    labels = {bars.log: bars.label for bars in samples}
+    if options.log_returns is not None or True not in labels or options.kind == "prices":
+        return options
+    if False in labels:
+        raise InputError(
+            f"{labels[True]} is named as log returns, and {labels[False]} is not: pass "
+            "`log_returns=True` or `log_returns=False` if all are alike, or else read them apart"
+        )
+    notes.guess("the returns are logarithms, and are made simple (`log_returns=False`)")
+    return replace(options, log_returns=True)
 
 
 def _require_one_kind(samples: list[Bars], matrices: list[np.ndarray]) -> None:

@@ -14,6 +14,7 @@ from mvdask.errors import InputError
 from mvdask.ingestion.assembly.rules import DataRules
 from mvdask.ingestion.discovery.files import find_files
 from mvdask.ingestion.formats.arrays import FramePart, slabs
+from mvdask.ingestion.formats.datasets import is_array, panel_of, zarr_panel
 from mvdask.ingestion.formats.parts import FilePart, Part, divide
 from mvdask.ingestion.formats.text import CannotSplit
 from mvdask.ingestion.notes import (
@@ -26,29 +27,32 @@ from mvdask.ingestion.notes import (
 )
 from mvdask.ingestion.options import ReadOptions, argument
 from mvdask.ingestion.parsing.bars import Bars, ConflictingValues, far_apart, show_time
+from mvdask.ingestion.parsing.side_tables import OTHER, check_forms, other_fields
 from mvdask.ingestion.parsing.times import AmbiguousDates
-from mvdask.panel.location import Location
-from mvdask.panel.store import is_foreign_zarr
 
 T = TypeVar("T")
 
 
 def find_parts(
-    sources: Any, options: ReadOptions, storage_options: Mapping[str, Any] | None, notes: Notes
+    sources: Any, context: ReadContext, storage_options: Mapping[str, Any] | None
 ) -> list[Part]:
+    options, notes = context.options, context.notes
     if isinstance(sources, pd.DataFrame | pd.Series):
         return [FramePart(pd.DataFrame(sources))]
     if hasattr(sources, "dims") and hasattr(sources, "variable"):
         return list(slabs(sources))
+    if is_array(sources) and getattr(sources, "ndim", 2) == 2:
+        return list(slabs(panel_of(sources, context)))
     single = isinstance(sources, str | os.PathLike) or not isinstance(sources, Iterable)
     paths = [sources] if single else list(sources)
     is_one = len(paths) == 1 and isinstance(paths[0], str | os.PathLike)
-    if is_one and is_foreign_zarr(location := Location(paths[0], storage_options)):
-        from mvdask.panel.foreign import open_zarr
-
-        return list(slabs(open_zarr(location)))
-    files = find_files(paths, storage_options, notes)
-    return [part for file in files for part in divide(file, options)]
+    if is_one and (panel := zarr_panel(paths[0], context, storage_options)) is not None:
+        return list(slabs(panel))
+    files = find_files(paths, storage_options, notes, options.skip_files)
+    for label in sorted(others := other_fields([file.label for file in files])):
+        notes.pass_over(f"files of {OTHER}", label)
+    files = [file for file in files if file.label not in others]
+    return [part for file in files for part in divide(file, options, len(files) == 1)]
 
 
 def no_data_error(parts: Sequence[Part], notes: Notes) -> InputError:
@@ -101,6 +105,7 @@ def read_with_retries(
                     "other dates are of both sorts: set `date_order` to dmy or mdy"
                 )
             context.notes.absorb(trial.notes)
+            check_forms(context.notes)
             context.notes.give_warnings()
             return result
 
@@ -121,7 +126,7 @@ def _rejoined(parts: list[Part], label: str) -> list[Part]:
         if not (isinstance(part, FilePart) and part.label == label and part.span):
             joined.append(part)
         elif not part.span.start:
-            joined.append(FilePart(part.file))
+            joined.append(replace(part, span=None, share=1.0))
     return joined
 
 

@@ -18,6 +18,7 @@ from mvdask.ingestion.assembly.rules import DataRules, detect_rules, holds_dates
 from mvdask.ingestion.assembly.sources import conflict_error, no_data_error, require_stored_column
 from mvdask.ingestion.assembly.state import State, append_rules, stored_times
 from mvdask.ingestion.assembly.tasks import TASKS_PER_THREAD, FailFastTasks
+from mvdask.ingestion.discovery.paths import CHART_ENDING
 from mvdask.ingestion.formats import parts as part_sizes
 from mvdask.ingestion.formats.parts import Part
 from mvdask.ingestion.notes import Notes, ReadContext, with_arguments
@@ -250,6 +251,7 @@ def stage_all(
     stored = [with_arguments(guess) for guess in summary["guesses"]] if summary else []
     if store and state:
         zone = store.attributes["timezone"] or NAIVE
+        context.long_names = frozenset(filter(CHART_ENDING.search, [*store.assets, *state.renames]))
         detect = partial(append_rules, name=store.location.name, state=state, zone=zone)
     spread = parts[:: -(-len(parts) // _SAMPLED_PARTS) or 1]
     for sample in (spread, parts):

@@ -19,13 +19,14 @@ from mvdask.ingestion.parsing.times import NAIVE
 from mvdask.ingestion.updates import Split
 from mvdask.panel.store import Store
 
-# A state with no renames or splits is saved as version 1, which release 0.1.0 can append to.
-VERSION = 2
+# A state is saved as the lowest version that holds it, so that earlier releases can append to it.
+VERSION = 3
 _EXACT = 1e-12
 NEVER = np.iinfo(np.int64).max
 # These shape the panel, so every append has the same; each with what makes two values equal.
 _FIXED: dict[str, Any] = {"session": session_spans, "every": grid_step, "max_move": float}
-_INHERITED = (*_FIXED, "timezone", "file_timezone")
+_OF_VERSION_3 = ("log_returns", "bar_label", "bar_length")
+_INHERITED = (*_FIXED, "timezone", "file_timezone", *_OF_VERSION_3)
 
 
 @dataclass(frozen=True)
@@ -78,7 +79,8 @@ class State:
         arrays = {name: v for name, v in values.items() if isinstance(v, np.ndarray)}
         np.savez_compressed(packed := io.BytesIO(), **arrays)  # type: ignore[arg-type]
         plain = {name: value for name, value in values.items() if name not in arrays}
-        version = VERSION if self.renames or self.splits else 1
+        version = 2 if self.renames or self.splits else 1
+        version = 3 if self.options.keys() & _OF_VERSION_3 else version
         return {"version": version, **plain, "arrays": base64.b64encode(packed.getvalue()).decode()}
 
     def widened(self, assets: int) -> State:
@@ -103,6 +105,13 @@ class State:
                     f"{argument(option)}, or ingest everything again with `overwrite=True`"
                 )
         inherited = {k: v for k, v in self.options.items() if getattr(options, k) is None}
+        if not self.options.keys() & {"bar_label", "bar_length"}:
+            if options.bar_label == "start":
+                raise InputError(
+                    f"{name} has its times as its files wrote them, and an append keeps to that: "
+                    "leave out `bar_label`, or ingest everything again with `overwrite=True`"
+                )
+            inherited["bar_label"] = "end"
         return replace(options, **inherited)
 
 
@@ -160,4 +169,6 @@ def append_rules(
         raise InputError(
             f"{name} is in {zone}, not {quoted(options.timezone)}: see `file_timezone`"
         )
-    return DataRules(options, state.kind, percent, zone, seams=state.seams)
+    return DataRules(
+        options, state.kind, percent, zone, seams=state.seams, bar_length=found.bar_length
+    )

@@ -8,18 +8,34 @@ import re
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from fnmatch import fnmatch
 from typing import IO, Any
 
 from mvdask.errors import InputError
+from mvdask.ingestion.discovery.unread import READ, by_extension, unread_error
 from mvdask.ingestion.notes import Notes
 from mvdask.panel.layout import ROOT_DOCUMENT
 from mvdask.panel.location import shown
 
-_TABLES = ("csv", "tsv", "txt", "tab", "dat", "parquet", "parq", "pq", "xlsx", "xlsm")
+_TABLES: tuple[str, ...] = (
+    "csv",
+    "tsv",
+    "txt",
+    "tab",
+    "dat",
+    "parquet",
+    "parq",
+    "pq",
+    "xlsx",
+    "xlsm",
+)
+_TABLES += ("feather", "ftr", "arrow", "ipc", "nc", "nc4", "h5", "hdf5", "hdf")
 _PACKED = ("gz", "gzip", "zst", "zstd", "bz2", "xz", "zip")
 EXTENSIONS = re.compile(rf"(\.({'|'.join(_TABLES + _PACKED)}))+$", re.IGNORECASE)
 _NO_DATA = re.compile(r"(readme|licen[cs]e)(\.|$)", re.IGNORECASE)
 _HIDDEN = re.compile(r"\.|~\$|__MACOSX$|_SUCCESS$|_(common_)?metadata$|_delta_log$|_temporary$")
+NO_TABLES = "files that are not tables"
+SKIPPED = "files named in `skip_files`"
 
 
 @dataclass(frozen=True)
@@ -81,7 +97,10 @@ def is_table(relative: str) -> bool | None:
 
 
 def find_files(
-    sources: Iterable[Any], storage_options: Mapping[str, Any] | None, notes: Notes
+    sources: Iterable[Any],
+    storage_options: Mapping[str, Any] | None,
+    notes: Notes,
+    skip: str | None = None,
 ) -> list[File]:
     """Every file once, in the order of the sources and then of their paths."""
     files: dict[tuple[str, str], File] = {}
@@ -90,11 +109,18 @@ def find_files(
             raise InputError(f"a source must be a path or a URL, not {type(source).__name__}")
         url = os.fspath(source)
         secrets = secrets_of(url, storage_options)
+        others: list[str] = []
         with explained(shown(url), secrets):
-            found = _remote(url, storage_options, secrets, notes) if "://" in url else None
-            found = _local(url, notes) if found is None else found
+            found = _remote(url, storage_options, secrets, others) if "://" in url else None
+            found = _local(url, others) if found is None else found
+        for path in [file.label for file in found] + others:
+            if is_skipped(path, skip):
+                notes.pass_over(SKIPPED, path)
+        found = [file for file in found if not is_skipped(file.label, skip)]
+        _account_for([path for path in others if not is_skipped(path, skip)], found, notes)
         if not found:
-            raise InputError(f"{shown(url)} holds no CSV, TSV, Parquet or xlsx files")
+            but = " but those of `skip_files`" if notes.dropped[SKIPPED] else ""
+            raise InputError(f"{shown(url)} holds no {READ} files{but}")
         for file in found:
             files.setdefault((file.path, file.label if file.filesystem else ""), file)
     if not files:
@@ -102,8 +128,31 @@ def find_files(
     return list(files.values())
 
 
-def _tables(root: str, paths: Iterable[str], notes: Notes) -> list[str]:
-    """The paths under `root` that are tables and lie outside any Zarr store."""
+def is_skipped(path: str, patterns: str | None) -> bool:
+    """Whether the path ends as one of the patterns, which commas separate."""
+    each = (pattern.strip().strip("/") for pattern in (patterns or "").split(","))
+    return any(fnmatch(f"/{path}", f"*/{p}{rest}") for p in each if p for rest in ("", "/*"))
+
+
+def _account_for(others: list[str], tables: list[File], notes: Notes) -> None:
+    """Count the files that are no tables, and name those that may hold prices in another format."""
+    stems = {os.path.basename(file.path).partition(".")[0] for file in tables} if others else ()
+    for path in others:
+        notes.pass_over(NO_TABLES, path)
+        if not (unread := by_extension(path)):
+            continue
+        if not tables or re.search(r"features/[^/]+/\w+\.\w+\.bin$", path):
+            raise unread_error(path, *unread)
+        # A copy of a table that is read, or a vendor's manifest, takes nothing from the panel.
+        if os.path.basename(path).partition(".")[0] not in stems and "JSON" not in unread[0]:
+            notes.warn(
+                f"{unread_error(path, *unread)}, or if it holds no prices, name it in `skip_files`",
+                topic=unread[0],
+            )
+
+
+def _tables(root: str, paths: Iterable[str], others: list[str]) -> list[str]:
+    """The paths under `root` that are tables and lie outside any Zarr store. Adds to `others`."""
     paths = sorted(paths)
     stores = tuple(p.removesuffix(ROOT_DOCUMENT) for p in paths if p.endswith("/" + ROOT_DOCUMENT))
     if root.rstrip("/") + "/" in stores:
@@ -112,11 +161,11 @@ def _tables(root: str, paths: Iterable[str], notes: Notes) -> list[str]:
             "source beside it"
         )
     verdicts = {p: is_table(p[len(root) :].strip("/")) for p in paths if not p.startswith(stores)}
-    notes.drop("files that are not tables", sum(v is False for v in verdicts.values()))
+    others += [path for path, verdict in verdicts.items() if verdict is False]
     return [path for path, verdict in verdicts.items() if verdict]
 
 
-def _local(source: str, notes: Notes) -> list[File]:
+def _local(source: str, others: list[str]) -> list[File]:
     source = os.path.expanduser(source)
     matches = [source]
     if not os.path.exists(source) and glob.has_magic(source):
@@ -126,17 +175,17 @@ def _local(source: str, notes: Notes) -> list[File]:
     paths = []
     for match in matches:
         if os.path.isdir(match):
-            paths += _tables(match, _walk(match, set()), notes)
-        elif len(matches) == 1 or _wanted(source, match, notes):
+            paths += _tables(match, _walk(match, set()), others)
+        elif len(matches) == 1 or _wanted(source, match, others):
             if os.path.exists(match) and not os.path.isfile(match):
                 raise InputError(f"{match} is a pipe or a device: save it to a file first")
             paths.append(match)
     return [File(os.path.abspath(path), path, os.path.getsize(path)) for path in paths]
 
 
-def _wanted(pattern: str, match: str, notes: Notes) -> bool:
+def _wanted(pattern: str, match: str, others: list[str]) -> bool:
     """Whether to read a glob's match. A glob that ends in * takes only tables, as a folder does."""
-    return not pattern.endswith("*") or bool(_tables(os.path.dirname(match), [match], notes))
+    return not pattern.endswith("*") or bool(_tables(os.path.dirname(match), [match], others))
 
 
 def _walk(folder: str, seen: set[str]) -> Iterator[str]:
@@ -152,7 +201,7 @@ def _walk(folder: str, seen: set[str]) -> Iterator[str]:
 
 
 def _remote(
-    url: str, storage_options: Mapping[str, Any] | None, secrets: tuple[str, ...], notes: Notes
+    url: str, storage_options: Mapping[str, Any] | None, secrets: tuple[str, ...], others: list[str]
 ) -> list[File]:
     from fsspec.core import url_to_fs
 
@@ -165,7 +214,7 @@ def _remote(
     if glob.has_magic(path.partition("?")[0] if web else path):
         entries = filesystem.glob(path, detail=True)
         folders = [name for name, entry in entries.items() if entry["type"] == "directory"]
-        names = [n for n in sorted(entries) if n not in folders and _wanted(path, n, notes)]
+        names = [n for n in sorted(entries) if n not in folders and _wanted(path, n, others)]
     elif (not web or url.endswith("/")) and filesystem.isdir(path):
         entries, folders, names = {}, [path], []
     else:
@@ -173,6 +222,6 @@ def _remote(
     for folder in folders:
         found = filesystem.find(folder, detail=True)
         entries |= found
-        names += _tables(folder, found, notes)
+        names += _tables(folder, found, others)
     labels = {name: shown(filesystem.unstrip_protocol(name)) for name in names}
     return [File(n, labels[n], entries[n].get("size") or 0, filesystem, secrets) for n in names]

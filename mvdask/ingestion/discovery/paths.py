@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Collection
 from urllib.parse import unquote
 
 import numpy as np
@@ -22,12 +23,18 @@ _INTERVAL = r"\d+ ?(?:s|m|h|d|w|min|mins|minute|hour|day|mo)"
 _SUFFIX = re.compile(rf"[-_ ]+(?:\0|(?i:{_WORDS}|{_INTERVAL})(?![^-_ .])|\(\d+\)$).*")
 _NAMELESS = re.compile(rf"|(?:{_WORDS}|{_INTERVAL})(?:[-_.]?\d.*)?|[0-9a-f]{{32}}-\d+")
 _PREFIX = re.compile(rf"^(?:\0[-_ .]*|(?!part)(?:{_WORDS})[-_ ]+(?=\S*[A-Z]|\S*\d{{6}}$))+")
+# What charting programs add to a name: the interval of "NYSE_KO, 30", the field of "KO.Last".
+CHART_ENDING = re.compile(r"(,( \d*[SDWM]?(_[0-9a-f]{5})?)?|\.(Last|Bid|Ask))$")
 
 
 def partitions(path: str) -> dict[str, str]:
     """The key=value folders of a partitioned data set."""
     pairs = (part.partition("=") for part in path.split("/")[:-1])
     return {key: unquote(value) for key, mark, value in pairs if key and mark}
+
+
+def file_stem(path: str) -> str:
+    return EXTENSIONS.sub("", path.replace("\\", "/").rpartition("/")[2])
 
 
 def day_in(path: str) -> str | None:
@@ -41,7 +48,9 @@ def day_in(path: str) -> str | None:
     return None
 
 
-def asset_in(path: str, label: str, times: np.ndarray, pattern: str | None) -> str:
+def asset_in(
+    path: str, label: str, times: np.ndarray, pattern: str | None, long_names: Collection[str] = ()
+) -> str:
     """The file's name without dates and descriptions, or else the nearest folder's.
 
     It depends on no other file, so that appended files get the names that earlier ones got.
@@ -62,8 +71,15 @@ def asset_in(path: str, label: str, times: np.ndarray, pattern: str | None) -> s
         if in_year and re.fullmatch(r"\d\d?", asset):
             continue
         if not _NAMELESS.fullmatch(asset := asset.strip(" .")):
-            return asset
+            return asset if asset in long_names else _without_chart_words(asset)
     return stem
+
+
+def _without_chart_words(name: str) -> str:
+    """KO, from "NYSE_KO, 30" or "KO.Last"."""
+    if not (ending := CHART_ENDING.search(name)) or not (symbol := name[: ending.start()]):
+        return name
+    return symbol.rpartition("_")[2] or symbol if ending[0].startswith(",") else symbol
 
 
 def _unless_code(match: re.Match[str], times: np.ndarray) -> str:

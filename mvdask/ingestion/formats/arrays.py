@@ -10,10 +10,12 @@ import numpy as np
 import pandas as pd
 
 from mvdask.errors import InputError
+from mvdask.ingestion.discovery.paths import file_stem
 from mvdask.ingestion.notes import BadCell, ReadContext, quoted
 from mvdask.ingestion.parsing.bars import Bars
+from mvdask.ingestion.parsing.side_tables import side_columns
 from mvdask.ingestion.parsing.times import NAIVE, UNDATED, is_time, parse_times
-from mvdask.ingestion.parsing.vocabulary import role_of
+from mvdask.ingestion.parsing.vocabulary import names_log_returns, role_of
 from mvdask.panel.arrays import check_labels
 
 _SLAB_BYTES = 32_000_000
@@ -23,6 +25,9 @@ _SLAB_BYTES = 32_000_000
 class FramePart:
     frame: pd.DataFrame
     label: str = "the DataFrame"
+    # The file that it came from, if any, and its name there.
+    path: str = ""
+    name: str = ""
 
     @property
     def text_bytes(self) -> int:
@@ -30,9 +35,15 @@ class FramePart:
 
     def read(self, context: ReadContext) -> Iterator[Bars]:
         frame = self.frame
-        if not is_matrix(frame, context):
+        # A file's columns get the scrutiny that they would in any other format.
+        is_table = (
+            self.path and frame.shape[1] <= 100 and not isinstance(frame.index, pd.RangeIndex)
+        )
+        if is_table or not is_matrix(frame, context):
             yield from self._as_table(context)
             return
+        if not context.options.layout:
+            frame = self._assets_only(context)
         index = frame.index
         if context.options.duplicates in ("first", "last"):
             index = index[:0]
@@ -40,9 +51,18 @@ class FramePart:
         times, zone = self._times(context)
         values = frame.to_numpy(np.float64, na_value=np.nan)
         assets = list(frame.columns)
-        yield Bars(
-            times, assets, values, zone=zone, label=self.label, ordered=True, from_python=True
-        )
+        if context.watch:
+            time = [(str(frame.index.name or "index"), "time")] if zone != UNDATED else []
+            context.watch(self.label, time + [(str(asset), "asset") for asset in assets])
+        yield _wide_bars(times, assets, values, zone, self.label, self.path, self.name)
+
+    def _assets_only(self, context: ReadContext) -> pd.DataFrame:
+        names = [str(name) for name in self.frame.columns]
+        if not (side := side_columns(names)) or len(side) == len(names):
+            return self.frame
+        shown = ", ".join(quoted(names[place]) for place in list(side)[:8])
+        context.notes.guess(f"these columns are no assets: {shown} (`layout`)")
+        return self.frame.iloc[:, [place for place in range(len(names)) if place not in side]]
 
     def _times(self, context: ReadContext) -> tuple[np.ndarray, str]:
         index = self.frame.index
@@ -80,10 +100,25 @@ class FramePart:
             arrays.append(pa.array(cells, from_pandas=True))
         table = pa.Table.from_arrays(arrays, [name for name, _ in columns]).combine_chunks()
         own = [name for name, _ in columns if role_of(name) == "price"][-1:] or [columns[-1][0]]
-        for bars in read_batches(table.to_batches(), "", self.label, context):
-            yield replace(
-                bars, from_python=True, assets=own if bars.assets == [""] else bars.assets
-            )
+        for bars in read_batches(table.to_batches(), self.path, self.label, context):
+            bars = replace(bars, log=True) if names_log_returns(self.name) else bars
+            assets = own if bars.assets == [""] else bars.assets
+            yield replace(bars, from_python=not self.path, assets=assets)
+
+
+def _wide_bars(
+    times: np.ndarray,
+    assets: list[Any],
+    values: np.ndarray,
+    zone: str,
+    label: str,
+    path: str,
+    name: str,
+) -> Bars:
+    """`path` is the file that the values are from, if any, and `name` is theirs."""
+    is_log = names_log_returns(name) or names_log_returns(file_stem(path))
+    bars = Bars(times, assets, values, zone=zone, label=label, ordered=True, from_python=not path)
+    return replace(bars, kind="returns", log=True) if is_log else bars
 
 
 def is_matrix(frame: pd.DataFrame, context: ReadContext) -> bool:
@@ -114,7 +149,9 @@ class SlabPart:
     times: np.ndarray
     assets: list[Any]
     zone: str
-    label: str = "the array"
+    label: str
+    path: str
+    name: str
 
     @property
     def text_bytes(self) -> int:
@@ -122,23 +159,23 @@ class SlabPart:
 
     def read(self, context: ReadContext) -> Iterator[Bars]:
         values = np.asarray(self.variable.compute(scheduler="synchronous").values, np.float64)
-        yield Bars(
-            self.times,
-            self.assets,
-            values,
-            zone=self.zone,
-            label=self.label,
-            ordered=True,
-            from_python=True,
+        if context.watch:
+            time = [("time", "time")] if self.zone != UNDATED else []
+            context.watch(self.label, time + [(str(asset), "asset") for asset in self.assets])
+        yield _wide_bars(
+            self.times, self.assets, values, self.zone, self.label, self.path, self.name
         )
 
 
-def slabs(array: Any) -> list[SlabPart]:
+def slabs(array: Any, label: str = "the array", path: str = "") -> list[SlabPart]:
     """An xarray DataArray, in either order of dimensions."""
+    from mvdask.panel.encoded import check_size, decoded
     from mvdask.panel.foreign import ASSET_NAMES, TIME_NAMES
 
     if array.ndim != 2:
         raise InputError(f"the array has dimensions {array.dims}: give it two, time and asset")
+    check_size(label, array.shape)
+    array = decoded(array)
     first, second = array.dims
     dated = [isinstance(array.get_index(dim), pd.DatetimeIndex) for dim in array.dims]
     named = str(second).lower() in TIME_NAMES or str(first).lower() in ASSET_NAMES
@@ -150,10 +187,9 @@ def slabs(array: Any) -> list[SlabPart]:
     if isinstance(index, pd.DatetimeIndex):
         times, zone = _nanoseconds(index, "the array")
     rows, names = max(_SLAB_BYTES // (8 * len(assets)), 1), list(assets)
-    return [
-        SlabPart(array.variable[start : start + rows], times[start : start + rows], names, zone)
-        for start in range(0, len(index), rows)
-    ]
+    about = names, zone, label, path, str(array.name or "")
+    spans = (slice(start, start + rows) for start in range(0, len(index), rows))
+    return [SlabPart(array.variable[span], times[span], *about) for span in spans]
 
 
 def _nanoseconds(index: pd.DatetimeIndex, label: str) -> tuple[np.ndarray, str]:

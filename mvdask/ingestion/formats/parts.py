@@ -12,14 +12,17 @@ from typing import IO, Any, Protocol
 
 from mvdask.errors import InputError
 from mvdask.ingestion import limits
-from mvdask.ingestion.discovery.files import EXTENSIONS, File
+from mvdask.ingestion.discovery.files import EXTENSIONS, SKIPPED, File, is_skipped
 from mvdask.ingestion.discovery.paths import partitions
+from mvdask.ingestion.discovery.unread import by_content, by_extension, unread_error
+from mvdask.ingestion.formats.datasets import read_datasets
 from mvdask.ingestion.formats.tables import TableFile, compression, line_blocks, wide_encoding
 from mvdask.ingestion.formats.text import CannotSplit, Dialect, TextTable, find_dialect
-from mvdask.ingestion.formats.typed import read_parquet, sheets
+from mvdask.ingestion.formats.typed import read_feather, read_parquet, sheets
 from mvdask.ingestion.notes import ReadContext
 from mvdask.ingestion.options import ReadOptions
 from mvdask.ingestion.parsing.bars import Bars
+from mvdask.ingestion.parsing.side_tables import NoPrices, path_kind
 from mvdask.ingestion.parsing.vocabulary import plain, role_of
 
 # About how much text one task reads.
@@ -54,6 +57,8 @@ class FilePart:
     # Bytes of text, row groups of Parquet or members of an archive. None is the whole file.
     span: range | None = None
     share: float = 1.0
+    # The only file, which must then hold prices.
+    is_alone: bool = False
 
     @property
     def label(self) -> str:
@@ -69,14 +74,13 @@ class FilePart:
         with self.file.open() as handle:
             if not handle.seekable() or not self.file.size:
                 handle = io.BytesIO(handle.read())
-            yield from _read(
-                TableFile(handle, self.file.size, path, self.label), context, self.span
-            )
+            file = TableFile(handle, self.file.size, path, self.label)
+            yield from (_read if self.is_alone else _read_or_pass)(file, context, self.span)
 
 
-def divide(file: File, options: ReadOptions) -> list[FilePart]:
+def divide(file: File, options: ReadOptions, is_alone: bool) -> list[FilePart]:
     """A large file as several parts, where its format lets a reader start in the middle."""
-    whole = FilePart(file)
+    whole = FilePart(file, is_alone=is_alone)
     count = -(-whole.text_bytes // PART_BYTES)
     if count < 2:
         return [whole]
@@ -93,7 +97,10 @@ def divide(file: File, options: ReadOptions) -> list[FilePart]:
             units = 1
         else:
             block = next(table.blocks(ReadContext(options)))
-            dialect = find_dialect(block, options, file.path, file.label)
+            try:
+                dialect = find_dialect(block, options, file.path, file.label)
+            except NoPrices:
+                return [whole]
             multiline = b'"' in block and any(line.count(b'"') % 2 for line in block.splitlines())
             divisible = dialect and dialect.plan.time is not None and not multiline
             units = file.size if divisible and b"\n" in magic + handle.read(2**20) else 1
@@ -101,23 +108,45 @@ def divide(file: File, options: ReadOptions) -> list[FilePart]:
     if count < 2:
         return [whole]
     edges = [units * index // count for index in range(count + 1)]
-    return [FilePart(file, range(*edge), 1 / count) for edge in pairwise(edges)]
+    return [FilePart(file, range(*edge), 1 / count, is_alone) for edge in pairwise(edges)]
+
+
+def _read_or_pass(
+    file: TableFile, context: ReadContext, span: range | None, nested: bool = False
+) -> Iterator[Bars]:
+    """The bars of one file among several, which is passed over if it holds something else."""
+    try:
+        yield from _read(file, context, span, nested)
+    except NoPrices as side:
+        if span is None or not span.start:
+            side.pass_over(context.notes)
 
 
 def _read(
     file: TableFile, context: ReadContext, span: range | None, nested: bool = False
 ) -> Iterator[Bars]:
     form, path, label = file.format(), file.path, file.label
+    if form in ("zip", "xlsx") and path.lower().endswith((".ods", ".xlsb", ".npz")):
+        raise unread_error(label, *by_extension(path) or ())
     if form == "zip":
         if nested:
             raise InputError(f"{label} is an archive within an archive: unpack the outer one")
         for member in file.members(context.notes, span):
-            yield from _read(member, context, None, nested=True)
+            if is_skipped(member.label, context.options.skip_files):
+                context.notes.pass_over(SKIPPED, member.label)
+            else:
+                yield from _read_or_pass(member, context, None, nested=True)
         return
     if form == "xlsx":
         tables = _workbook(file.handle, path, label, context)
     elif form == "parquet":
         tables = read_parquet(file.handle, path, label, context, span)
+    elif form == "feather":
+        tables = read_feather(file.handle, path, label, context)
+    elif form in ("netcdf", "hdf5"):
+        tables = read_datasets(file.handle, path, label, context, form == "hdf5")
+    elif unread := by_content(file.first_bytes()):
+        raise unread_error(label, *unread)
     elif span is not None:
         tables = _byte_range(file, context, span)
     else:
@@ -134,13 +163,15 @@ def _read(
 def _workbook(handle: IO[bytes], path: str, label: str, context: ReadContext) -> Iterator[Bars]:
     """The first sheet that holds a table, and the sheets that go with it. Others are counted."""
     options = replace(context.options, delimiter=",", encoding=None)
-    inner = ReadContext(options, context.date_order, context.notes)
+    inner = replace(context, options=options)
     failure = None
     tables: dict[str, tuple[bytes, Dialect]] = {}
     unread = []
     for title, text in sheets(handle, label, options.sheet):
         try:
-            dialect = find_dialect(text, options, path, f"{label}, sheet {title}")
+            # A sheet's title says what it holds, as a file's name does.
+            own = f"{EXTENSIONS.sub('', path)}/{title}" if path_kind(title) else path
+            dialect = find_dialect(text, options, own, f"{label}, sheet {title}")
         except InputError as error:
             failure = failure or error
             unread.append(title)

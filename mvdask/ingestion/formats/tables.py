@@ -19,7 +19,7 @@ import pandas as pd
 from mvdask.documents import parse_json
 from mvdask.errors import InputError
 from mvdask.ingestion import limits
-from mvdask.ingestion.discovery.files import is_table
+from mvdask.ingestion.discovery.files import NO_TABLES, is_table
 from mvdask.ingestion.formats.typed import sheets
 from mvdask.ingestion.notes import Notes, ReadContext
 from mvdask.ingestion.options import ReadOptions
@@ -39,6 +39,12 @@ _COMMON_HANGUL = frozenset(
     "바발방버보부북비사산삼상생서선설성세셀소수스시식신아안약양업에엔엘영오온우운원유융은이인일자"
     "장재전정제조종주중증지진차천철카케코크타탄텍통투트티파포품프피하학한항해행현홀화환활"
 )
+_FORMATS = {
+    "parquet": (b"PAR1",),
+    "feather": (b"ARROW1", b"FEA1", b"\xff\xff\xff\xff"),
+    "netcdf": (b"CDF\1", b"CDF\2", b"CDF\5"),
+    "hdf5": (b"\x89HDF\r\n",),
+}
 _CODECS = {b"\x1f\x8b": "gzip", b"\x28\xb5\x2f\xfd": "zstd", b"BZh9": "bz2", b"\xfd7zXZ": "xz"}
 
 
@@ -57,11 +63,19 @@ class TableFile:
         self.handle.seek(0)
         return head
 
+    def first_bytes(self) -> bytes:
+        """The start of the file, from under any compression."""
+        if not (codec := compression(head := self.head(512))):
+            return head
+        head = Decompressed(self.handle, codec, self.label, self.size).read(512)
+        self.handle.seek(0)
+        return head
+
     def format(self) -> str:
-        """One of "parquet", "xlsx", "zip" and "text"."""
+        """One of "parquet", "feather", "netcdf", "hdf5", "xlsx", "zip" and "text"."""
         magic = self.head()
         if not magic.startswith((b"PK\3\4", b"PK\5\6")):
-            return "parquet" if magic.startswith(b"PAR1") else "text"
+            return next((name for name, mark in _FORMATS.items() if magic.startswith(mark)), "text")
         archive = zipfile.ZipFile(self.handle)
         unpacked = sum(item.file_size for item in archive.infolist())
         limits.check_expansion(self.label, self.size, unpacked)
@@ -80,10 +94,11 @@ class TableFile:
         items = sorted(archive.infolist(), key=lambda item: item.filename)
         for item in items if span is None else items[span.start : span.stop]:
             verdict = None if item.is_dir() else len(items) == 1 or is_table(item.filename)
-            notes.drop("files that are not tables", verdict is False)
+            label = f"{self.label}/{item.filename}"
+            if verdict is False:
+                notes.pass_over(NO_TABLES, label)
             if not verdict:
                 continue
-            label = f"{self.label}/{item.filename}"
             path = f"{re.sub(r'(?i)[.]zip$', '', self.path)}/{item.filename}"
             try:
                 handle = archive.open(item)

@@ -18,6 +18,7 @@ from pyarrow import csv as arrow_csv
 from mvdask.errors import InputError
 from mvdask.ingestion import limits
 from mvdask.ingestion.discovery.paths import day_in
+from mvdask.ingestion.discovery.unread import by_extension, is_fixed_width, unread_error
 from mvdask.ingestion.notes import BadCell, ReadContext, quoted
 from mvdask.ingestion.options import ReadOptions
 from mvdask.ingestion.parsing.bars import Bars
@@ -25,8 +26,10 @@ from mvdask.ingestion.parsing.cells import MISSING, is_missing, is_number
 from mvdask.ingestion.parsing.columns import plan_columns
 from mvdask.ingestion.parsing.converter import BarConverter
 from mvdask.ingestion.parsing.plan import ColumnPlan, TableSample
+from mvdask.ingestion.parsing.side_tables import OTHER, NoPrices, path_kind
 from mvdask.ingestion.parsing.sniff import TableOutline, csv_rows, outline, split
 from mvdask.ingestion.parsing.times import is_time
+from mvdask.ingestion.parsing.vocabulary import VALUES, role_of
 
 _SAMPLE_ROWS = 40
 # A line, with any short quoted cell that runs over into the next ones.
@@ -86,7 +89,7 @@ def find_dialect(block: bytes, options: ReadOptions, path: str, label: str) -> D
     """The dialect of the file that starts with `block`. None if it has no rows of data."""
     header, _, row = block[:2000].partition(b"\n")
     shape = re.sub(rb"\d+", b"0", re.sub(rb"[A-Za-z]+", b"a", row.partition(b"\n")[0]))
-    key = options, header, shape
+    key = options, header, shape, path_kind(path)
     if dialect := _known.get(key):
         return dialect
     dialect = _detect_dialect(block, options, path, label)
@@ -105,8 +108,11 @@ def _detect_dialect(block: bytes, options: ReadOptions, path: str, label: str) -
         found = outline(lines, options, label)
         if len(lines) < skip + count or (found and found.start < len(lines) - 10):
             break
+    if (found is None or found.delimiter == " ") and is_fixed_width(lines):
+        cure = "cut its fields with pandas.read_fwf, and pass the DataFrame"
+        raise unread_error(label, "a file of fixed-width records", cure)
     if found is None:
-        _require_empty(lines[skip:], block, label)
+        _require_empty(lines[skip:], block, path, label)
         return None
     start = sum(map(len, raw[: found.start]))
     rows = _sample_rows(block, start, found)
@@ -120,6 +126,7 @@ def _detect_dialect(block: bytes, options: ReadOptions, path: str, label: str) -
         lambda column: [row[column] if column < len(row) else "" for row in rows],
         delimiter=found.delimiter,
         day=day_in(path),
+        path=path,
         header=tuple(row + [""] * (found.width - len(row)) for row in found.header_rows),
     )
     plan = plan_columns(sample, options)
@@ -170,10 +177,10 @@ def _holds_nothing(line: str) -> bool:
     return bool(cells) and is_missing(cells[-1])
 
 
-def _require_empty(lines: list[str], block: bytes, label: str) -> None:
+def _require_empty(lines: list[str], block: bytes, path: str, label: str) -> None:
     """Raise unless a file with no data is plainly empty: a header, a title or a short notice."""
-    if b"\0" in block[:4096] or block.startswith((b"\xd0\xcf", b"%PDF", b"{", b"[", b"<!", b"<h")):
-        raise InputError(f"{label} is not a CSV, TSV, Parquet or xlsx file: save it as one")
+    if b"\0" in block[:4096] or block.startswith((b"{", b"[")):
+        raise unread_error(label, *by_extension(path) or ("of an unknown format",))
     filled = [line for line in lines if line.strip(' \t,;|"')]
     dated = [line for line in filled if re.match(r'"?\d+[-/.]\d+[-/.]\d', line)]
     rows_of_nothing = len(dated) > 0 and all(map(_holds_nothing, dated))
@@ -181,10 +188,17 @@ def _require_empty(lines: list[str], block: bytes, label: str) -> None:
     if (len(filled) > 4 or dated or (long and not block.isspace())) and not (
         rows_of_nothing and not long
     ):
-        raise InputError(
+        problem = (
             f"{label}: found no rows with a time and a number in the first "
             f"{limits.PREAMBLE_LINES:,} lines: pass `delimiter`, `time_format` or `skip_rows`"
         )
+        # A list of names or dates, or splits written as 2:1.
+        words = re.findall(r"[^\W\d]+", filled[0]) if filled else []
+        has_values = any(role_of(word) in VALUES for word in words)
+        has_values |= any(re.search(r"(?<![\d.])\d+\.\d+(?![\d.])|\d,\d+(;|$)", x) for x in filled)
+        if has_values and not path_kind(path):
+            raise InputError(problem)
+        raise NoPrices(label, path_kind(path) or OTHER, problem)
 
 
 class CannotSplit(Exception):

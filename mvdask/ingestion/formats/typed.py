@@ -44,8 +44,7 @@ def read_parquet(
     # Nulls cost next to nothing on disk, so only a far larger ratio marks a bomb.
     limits.check_expansion(label, size, metadata.num_rows * len(names) // 20)
     rows = max(min(_BATCH_CELLS // len(names), _BATCH_ROWS), 1)
-    keys = {k: v for k, v in partitions(path).items() if k not in names}
-    keys = {k: v for k, v in keys.items() if role_of(k) in ("asset", "time")}
+    keys = {k: v for k, v in partitions(path).items() if role_of(k) in ("asset", "time")}
     first = sum(metadata.row_group(g).num_rows for g in range(groups.start if groups else 0))
 
     def batches(groups: range | None) -> Iterator[Any]:
@@ -56,6 +55,34 @@ def read_parquet(
     yield from read_batches(
         batches(groups), path, label, context, keys=keys, head=head, first=first
     )
+
+
+def read_feather(handle: IO[bytes], path: str, label: str, context: ReadContext) -> Iterator[Bars]:
+    """Arrow's file and stream formats, and Feather's first version."""
+    from pyarrow import feather, ipc
+
+    size, unpacked = handle.seek(0, io.SEEK_END), 0
+    handle.seek(0)
+    magic = handle.read(4)
+    handle.seek(0)
+    if magic == b"ARRO":
+        file = ipc.open_file(handle)
+        stored: Iterable[Any] = map(file.get_batch, range(file.num_record_batches))
+    else:
+        stored = (
+            feather.read_table(handle).to_batches() if magic == b"FEA1" else ipc.open_stream(handle)
+        )
+
+    def batches() -> Iterator[Any]:
+        nonlocal unpacked
+        for batch in stored:
+            limits.check_width(label, batch.num_columns)
+            limits.check_expansion(label, size, unpacked := unpacked + batch.nbytes // 20)
+            rows = max(min(_BATCH_CELLS // max(batch.num_columns, 1), _BATCH_ROWS), 1)
+            yield from (batch.slice(row, rows) for row in range(0, len(batch), rows))
+
+    keys = {k: v for k, v in partitions(path).items() if role_of(k) in ("asset", "time")}
+    yield from read_batches(batches(), path, label, context, keys=keys)
 
 
 def read_batches(
@@ -69,17 +96,19 @@ def read_batches(
     first: int = 0,
 ) -> Iterator[Bars]:
     """`keys` are columns with one value, which a partitioned data set keeps in the path."""
-    keys = keys or {}
     converter = None
+    constants: dict[str, str] = {}
 
     def columns(batch: Any) -> list[Any]:
-        return batch.columns + [pa.repeat(value, len(batch)) for value in keys.values()]
+        return batch.columns + [pa.repeat(value, len(batch)) for value in constants.values()]
 
     for batch in batches:
+        if keys and converter is None:
+            constants = {key: value for key, value in keys.items() if key not in batch.schema.names}
         arrays = columns(batch)
         if converter is None:
             top = arrays if head is None else columns(head)
-            plan = _plan(batch.schema.names + list(keys), top, path, label, context)
+            plan = _plan(batch.schema.names + list(constants), top, path, label, context)
             converter = BarConverter(plan, context, path, label, rows=first)
         try:
             yield from converter.convert(dict(enumerate(arrays)))
@@ -115,7 +144,9 @@ def _plan(
         fields, names = pairs
     floats = frozenset(c for c, kind in enumerate(types) if pa.types.is_floating(kind))
     stripped = [name.strip() for name in names]
-    sample = TableSample(label, len(names), stripped, fields, cells, floats, day=day_in(path))
+    sample = TableSample(
+        label, len(names), stripped, fields, cells, floats, day=day_in(path), path=path
+    )
     return plan_columns(sample, context.options)
 
 

@@ -45,11 +45,13 @@ def plan_adjustments(
         if own and sample.cells(value):
             plan.delisting, unused = own[0], []
             plan.guesses.append(f"returns include the delisting returns in {sample.title(own[0])}")
-    elif not is_adjusted(name):
+    # Qlib's $close is adjusted already, and its $factor undoes that.
+    elif not is_adjusted(name) and not (name.startswith("$") and "factor" in others.values()):
         if plan.kind == "prices" and apply:
             powers = {_FACTORS[o]: c for c, o in reversed(others.items()) if o in _FACTORS}
             plan.factors = {column: power for power, column in powers.items()}
         if not plan.factors:
+            plan.may_lack_events = True
             unused += [
                 c
                 for c, other in others.items()

@@ -45,6 +45,10 @@ class Bars:
     # See `ColumnPlan`.
     finer_names: tuple[str, ...] = ()
     unadjusted: tuple[str, ...] = ()
+    log: bool = False
+    # The times are the bars' starts; and each bar's length, if the table gives its end.
+    starts: bool = False
+    lengths: np.ndarray | None = None
 
     def take(self, rows: Any) -> Bars:
         return replace(
@@ -54,6 +58,7 @@ class Bars:
             codes=None if self.codes is None else self.codes[rows],
             seen=None if self.seen is None else self.seen[rows],
             clock=None if self.clock is None else self.clock[rows],
+            lengths=None if self.lengths is None else self.lengths[rows],
         )
 
     def long(self) -> Bars:

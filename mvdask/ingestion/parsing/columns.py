@@ -13,6 +13,7 @@ from mvdask.ingestion.options import ReadOptions
 from mvdask.ingestion.parsing import vocabulary
 from mvdask.ingestion.parsing.adjustments import plan_adjustments
 from mvdask.ingestion.parsing.asset_columns import find_asset, plan_listings
+from mvdask.ingestion.parsing.bar_ends import plan_bar_ends
 from mvdask.ingestion.parsing.blocks import Block, find_blocks
 from mvdask.ingestion.parsing.cells import plainly_spaced
 from mvdask.ingestion.parsing.decimals import find_decimal
@@ -21,24 +22,22 @@ from mvdask.ingestion.parsing.fields import (
     could_be_price,
     find_fields,
     headerless_value,
+    rivals_of,
 )
+from mvdask.ingestion.parsing.joined_names import split_names
 from mvdask.ingestion.parsing.plan import ColumnPlan, TableSample, find_column, list_columns
+from mvdask.ingestion.parsing.side_tables import OTHER, is_indicator, require_prices, side_columns
 from mvdask.ingestion.parsing.time_columns import find_time
-from mvdask.ingestion.parsing.vocabulary import VALUES, is_saved_index, plain, role_of
+from mvdask.ingestion.parsing.vocabulary import (
+    VALUES,
+    is_saved_index,
+    names_log_returns,
+    plain,
+    role_of,
+)
 
 # A table with more columns than this has a column for each asset.
 _MOST_FIELDS = 100
-_FIELD = (
-    r"(?P<field>(?i:adj[a-z]*[._ ]?close|adjusted|close|price|return|ltp|vwap|"
-    r"(?:px_)?(?:open|high|low|last|volume|bid|ask|mid)))"
-)
-_ANY_ENDING = re.compile(r"(?P<asset>.+)[._ ](?P<field>[^._ ]+)")
-_JOINED = (
-    re.compile(rf"(?P<asset>.+?)[._ ]{_FIELD}"),
-    re.compile(rf"{_FIELD}[._ ](?P<asset>.+)"),
-    re.compile(rf"(?P<asset>.+)\((?P<field>{'|'.join(vocabulary.DATASTREAM)})\)"),
-    _ANY_ENDING,
-)
 _BY_PATH = "each file is one asset, named by its path (`asset_column`, `asset_pattern`)"
 
 
@@ -46,11 +45,16 @@ def plan_columns(sample: TableSample, options: ReadOptions) -> ColumnPlan:
     """Decide which columns hold the time, the asset and the values."""
     if sample.names and {"o", "h", "l", "c"} <= set(sample.names) and sample.width <= 12:
         sample.names = [vocabulary.LETTERS.get(name, name) for name in sample.names]
+    require_prices(sample, options)
+    fields = sample.fields or [""] * sample.width
+    headers = tuple(f"{sample.title(c)} {fields[c]}".strip() for c in range(sample.width))
     blocks = find_blocks(sample)
     if blocks and not options.time_column and (plan := _plan_blocks(sample, options, blocks)):
-        return plan
-    plan = ColumnPlan()
+        return replace(plan, headers=headers)
+    plan = ColumnPlan(headers=headers)
     spent = find_time(sample, options, plan)
+    plan_bar_ends(sample, plan)
+    spent |= set() if plan.end is None else {plan.end}
     rest = [c for c in range(sample.width) if c not in spent and not _is_filler(sample, c, plan)]
     if plan.time is None and not plan.day and len(rest) > 1:
         for column in {rest[0], rest[-1]}:
@@ -104,11 +108,11 @@ def _plan_values(
     sample: TableSample, options: ReadOptions, plan: ColumnPlan, rest: list[int]
 ) -> None:
     if not (sample.fields or options.layout):
-        _split_names(sample, rest)
+        split_names(sample, rest)
     if sample.fields:
         _two_level(sample, options, plan, rest)
     elif options.layout == "wide" or not _long(sample, options, plan, rest):
-        _wide(sample, plan, rest)
+        _wide(sample, plan, rest if options.layout else _without_side_columns(sample, plan, rest))
     plan.titles = {column: sample.title(column) for column in plan.used}
     find_decimal(sample, options, plan, rest)
 
@@ -134,46 +138,61 @@ def _counts_rows(sample: TableSample, column: int) -> bool:
     return len(steps) == 1 and min(steps) > 0
 
 
-def _split_names(sample: TableSample, rest: list[int]) -> None:
-    """AAPL.Close beside AAPL.Volume, or close_AAPL, is a two-row header on one line."""
-    names = [sample.name(column) for column in rest]
-    if len(names) < 2 or any(role_of(name) for name in names[:_MOST_FIELDS]):
-        return
-    for pattern in _JOINED:
-        if all(pattern.fullmatch(name) for name in names):
-            matches = [pattern.fullmatch(name) for name in sample.names or []]
-            if pattern is _ANY_ENDING and not _is_grid(
-                sample, {c: m for c in rest if (m := matches[c])}
-            ):
-                return
-            if len({plain(match["field"]) for match in matches if match}) > 1:
-                fields = [match["field"] if match else "" for match in matches]
-                sample.fields = [vocabulary.DATASTREAM.get(field, field) for field in fields]
-                sample.names = [m["asset"] if m else sample.name(c) for c, m in enumerate(matches)]
-            return
-
-
-def _is_grid(sample: TableSample, matches: dict[int, re.Match[str]]) -> bool:
-    """Whether several assets have the same endings, of which one is a price's name."""
-    assets, fields = ({match[part] for match in matches.values()} for part in ("asset", "field"))
-    prices = [column for column, match in matches.items() if role_of(match["field"]) == "price"]
-    whole = len(assets) > 1 and len(assets) * len(fields) == len(matches)
-    # buy_price and sell_price are one asset's.
-    return whole and bool(prices) and not find_fields(sample, prices, None)
-
-
 def _two_level(
     sample: TableSample, options: ReadOptions, plan: ColumnPlan, rest: list[int]
 ) -> None:
     assert sample.fields
     kinds = list(dict.fromkeys(sample.fields[column] for column in rest))
-    fields = TableSample(sample.label, len(kinds), kinds, None, lambda _: [])
-    chosen = _value_column(fields, options, plan, list(range(len(kinds))))
+    chosen = choose_field(sample.label, kinds, options, plan)[0]
+    if loose := [column for column in rest if not sample.name(column)]:
+        shown = ", ".join(quoted(sample.fields[column]) for column in loose[:8])
+        plan.guesses.append(f"these columns are no assets: {shown} (`layout`)")
+    _wide(sample, plan, [column for column in rest if sample.fields[column] == chosen])
+
+
+def choose_field(
+    label: str, names: list[str], options: ReadOptions, plan: ColumnPlan | None = None
+) -> tuple[str, ColumnPlan]:
+    """The price or return among the names of fields, and a plan with what there is to say of it."""
+    plan, columns = plan or ColumnPlan(), list(range(len(names)))
+    fields = TableSample(label, len(names), names, None, lambda _: [])
+    chosen = _value_column(fields, options, plan, columns)
     if chosen is None:
-        raise _value_column_error(fields, list(range(len(kinds))))
+        raise _value_column_error(fields, columns)
     plan.values = [chosen]
-    plan_adjustments(fields, options, plan, list(range(len(kinds))), apply=False)
-    _wide(sample, plan, [column for column in rest if sample.fields[column] == kinds[chosen]])
+    plan_adjustments(fields, options, plan, columns, apply=False)
+    return names[chosen], plan
+
+
+def _without_side_columns(sample: TableSample, plan: ColumnPlan, rest: list[int]) -> list[int]:
+    """The columns of a wide table, less its dividends, splits, volumes and indicators."""
+    side = {rest[at]: what for at, what in side_columns([sample.name(c) for c in rest]).items()}
+    if not side or len(side) == len(rest):
+        return rest
+    plan.guesses.append(
+        f"these columns are no assets: {list_columns(sample, list(side))} (`layout`)"
+    )
+    if events := [column for column, what in side.items() if what != OTHER]:
+        plan.warnings.append(
+            f"{list_columns(sample, events)} are passed over, so the prices lack these dividends "
+            "or splits unless they are adjusted already: if not, give adjusted prices"
+        )
+    return [column for column in rest if column not in side]
+
+
+def _require_no_rivals(sample: TableSample, value: int, numbers: list[int]) -> None:
+    """Refuse to read one asset from a table whose other columns may be assets too."""
+    is_sure = vocabulary.is_surely_field(sample.name(value))
+    if sum(sample.role(column) == "bar" for column in numbers) >= 2 or not sample.names:
+        return
+    others = [c for c in numbers if c != value and not is_indicator(sample.name(c))]
+    others = [c for c in others if not (sample.role(c) and (is_sure or sample.role(c) == "bar"))]
+    if len(rivals := rivals_of(sample, value, others)) > is_sure:
+        raise InputError(
+            f"{sample.label} may be one asset, in column {quoted(sample.title(value))}, or "
+            f"several, as {list_columns(sample, rivals)} behave the same way: pass the "
+            '`value_column`, or `layout="wide"` if every column is an asset'
+        )
 
 
 def _starts_as_number(cell: str) -> bool:
@@ -199,6 +218,12 @@ def _wide(sample: TableSample, plan: ColumnPlan, rest: list[int]) -> None:
     else:
         plan.assets = [str(number + 1) for number in range(len(plan.values))]
         plan.guesses.append("there is no header, so assets are numbered (`header`, `value_column`)")
+    if 0 < sum(logs := list(map(names_log_returns, plan.assets))) < len(logs):
+        raise InputError(
+            f"{sample.label}: only some of its columns are named as log returns: choose one with "
+            "`value_column`, or rename them"
+        )
+    plan.log |= all(logs)
     name, count = Counter(plan.assets).most_common(1)[0]
     if count > 1:
         raise InputError(
@@ -240,6 +265,8 @@ def _long(sample: TableSample, options: ReadOptions, plan: ColumnPlan, rest: lis
     if value is None and (len(numbers) != 1 or roles[numbers[0]] == "bar"):
         raise _value_column_error(sample, numbers or rest)
     plan.values = [numbers[0] if value is None else value]
+    if plan.asset is None and not forced:
+        _require_no_rivals(sample, plan.values[0], numbers)
     if not options.value_column and (value is None or roles[value] not in VALUES):
         plan.by_name = False
         plan.guesses.append(values_guess(sample.title(plan.values[0])))
@@ -322,6 +349,8 @@ def _value_column(
         best = [column for column, rank in ranks.items() if rank == min(ranks.values())]
         if not best:
             return None
+        # A chart's export names an average after its input, as in "Close (MA 20)".
+        best = [c for c in best if not re.search(r"\(\D*\d+\)", sample.name(c))] or best
         if len(best) > 1:
             raise _value_column_error(sample, best)
         chosen = best[0]
@@ -329,6 +358,8 @@ def _value_column(
     name = sample.name(chosen)
     kinds = {"price": "prices", "return": "returns", "percent": "returns"}
     plan.kind = kinds.get(role_of(name) or "")
+    if names_log_returns(name):
+        plan.kind, plan.log = "returns", True
     plan.crsp = plain(name) in vocabulary.CRSP_PRICES + vocabulary.CRSP_RETURNS
     if role_of(name) == "percent" or "%" in name:
         plan.percent = True

@@ -11,15 +11,16 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from mvdask.ingestion.discovery.paths import asset_in
+from mvdask.ingestion.discovery.paths import asset_in, file_stem
 from mvdask.ingestion.notes import BadCell, ReadContext, quoted
 from mvdask.ingestion.parsing.adjustments import with_delisting, with_factor
+from mvdask.ingestion.parsing.bar_ends import bar_lengths
 from mvdask.ingestion.parsing.bars import Bars
 from mvdask.ingestion.parsing.cells import parse_numbers, plainly_spaced
 from mvdask.ingestion.parsing.plan import ColumnPlan
 from mvdask.ingestion.parsing.sniff import unwrap
 from mvdask.ingestion.parsing.times import UNDATED, parse_times
-from mvdask.ingestion.parsing.vocabulary import CRSP_CODES, SHARE_SERIES
+from mvdask.ingestion.parsing.vocabulary import CRSP_CODES, SHARE_SERIES, names_log_returns
 
 _CRSP_LETTERS = (*string.ascii_uppercase, *("." + letter for letter in string.ascii_uppercase))
 
@@ -40,9 +41,24 @@ class BarConverter:
             self.context.notes.guess(guess)
         for warning in self.plan.warnings:
             self.context.notes.warn(f"{self.label}: {warning}", topic=warning)
+        self._note_form()
         self.blocks = [replace(self, plan=block) for block in self.plan.blocks]
         extra = self.context.options.missing
         self.missing = tuple(marker.strip() for marker in extra.split(",")) if extra else ()
+
+    def _note_form(self) -> None:
+        plan, notes = self.plan, self.context.notes
+        if plan.headers and self.context.watch:
+            self.context.watch(self.label, plan.roles())
+        if plan.may_lack_events:
+            notes.unadjusted = notes.unadjusted or self.label
+        if plan.assets is None:
+            notes.of_fields = notes.of_fields or self.label
+        elif len(plan.assets) < 30 and not self.context.options.layout:
+            own = file_stem(self.path).lower()
+            # A ticker has no small letters, or else its file is named after it.
+            if all(name != name.upper() and name.lower() not in own for name in plan.assets):
+                notes.note_loose(plan.assets, self.label)
 
     def convert(self, columns: dict[int, Any]) -> list[Bars]:
         """`columns` holds an Arrow array for each column that the plan uses."""
@@ -84,8 +100,11 @@ class BarConverter:
             values, codes = (values, None) if len(assets) == 1 else (values[:, 0], codes)
         elif assets is None:
             pattern = self.context.options.asset_pattern
-            self.asset = self.asset or asset_in(self.path, self.label, times, pattern)
+            self.asset = self.asset or asset_in(
+                self.path, self.label, times, pattern, self.context.long_names
+            )
             assets = [self.asset]
+        is_log = plan.log or (plan.kind != "prices" and names_log_returns(file_stem(self.path)))
         bars = Bars(
             times,
             assets,
@@ -93,18 +112,38 @@ class BarConverter:
             codes,
             zone=zone,
             label=self.label,
-            kind="returns" if signed else plan.kind,
+            kind="returns" if signed or is_log else plan.kind,
             percent=False if signed else plan.percent,
             ordered=plan.assets is not None,
             clock=clock,
             finer_names=plan.finer_names,
             unadjusted=plan.unadjusted,
+            log=is_log,
+            starts=plan.starts,
+            lengths=self._lengths(columns, kept, times),
         )
         for column, power in plan.factors.items():
             factor = self._values(columns, [column])[0][slice(None) if kept is None else kept, 0]
             adjusted = with_factor(bars, factor, power, plan.titles[column], self.context.notes)
             bars = replace(bars, values=adjusted)
         return [bars]
+
+    def _lengths(
+        self, columns: dict[int, Any], kept: np.ndarray | None, times: np.ndarray
+    ) -> np.ndarray | None:
+        if self.plan.end is None or self.context.options.bar_label == "end":
+            return None
+        cells = _simple(columns[self.plan.end])
+        cells = cells if kept is None else cells.take(kept)
+        try:
+            if (empty := _empty(cells)) is not None:
+                raise BadCell(
+                    int(empty.argmax()),
+                    'a bar has no end: pass `bar_label="end"` to read its start as it is',
+                )
+            return bar_lengths(times, parse_times(cells, None, self.context, self.label)[0])
+        except BadCell as bad:
+            raise BadCell(bad.row if kept is None else int(kept[bad.row]), bad.problem) from None
 
     def _times(self, labels: dict[int, Any], count: int) -> tuple[np.ndarray, str, Any]:
         plan = self.plan
@@ -117,6 +156,9 @@ class BarConverter:
             parts = [labels[column].cast(pa.string()) for column in plan.calendar]
             dates = pc.binary_join_element_wise(dates.cast(pa.string()), *parts, "-")
         clocks = None if plan.clock is None else labels[plan.clock]
+        if plan.counts_ms and clocks is not None:
+            counts = parse_numbers(clocks.cast(pa.string()), ".", ())[0]
+            clocks = pa.array(np.round(counts * 1e6).astype("m8[ns]"))
         return parse_times(dates, clocks, self.context, self.label)
 
     def _values(self, columns: dict[int, Any], wanted: list[int]) -> tuple[np.ndarray, bool]:

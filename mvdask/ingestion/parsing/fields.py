@@ -44,7 +44,8 @@ def find_fields(sample: TableSample, columns: list[int], time: int | None) -> Fi
         return None
     fewest = 1 if len(logs) == 3 and not tickers else 2
     if len(logs) <= _MOST_COLUMNS and (inner := _within_range(logs, fewest)):
-        alone = len(inner) == 2 and len(logs) == 4
+        # Any further prices are indicators, if they stay near the bar.
+        alone = len(inner) == 2 and all(_is_near(each, logs[inner[0]]) for each in logs.values())
         close = _close(logs, inner, sample.cells(time)) if alone and time is not None else None
         return Fields("an open, high, low and close", list(logs), close)
     for bid, ask in permutations(logs if len(logs) <= 4 else (), 2):
@@ -85,15 +86,21 @@ def _is_derived(series: dict[int, np.ndarray], column: int, logs: dict[int, np.n
 
 
 def headerless_value(sample: TableSample, numbers: list[int]) -> int | None:
-    """The only column of numbers, or the close of four that behave as a bar does."""
-    if len(numbers) < 4:
+    """The only column of numbers, a trade beside its quotes, or the close of a bar."""
+    if len(numbers) < 3:
         return numbers[0] if len(numbers) == 1 else None
     try:
         columns = [[float(c.replace(",", ".")) for c in sample.cells(n)] for n in numbers[:4]]
     except ValueError:
         return None
     bars = [bar for bar in zip(*columns, strict=True) if min(bar) > 0]
-    for high, low, close in ((1, 2, 3), (2, 3, 1)):
+    # A trade, then the bid and the ask, one of which it nearly always meets.
+    trades = [bar[0] in bar[1:3] and 0 < bar[2] - bar[1] < 0.01 * bar[1] for bar in bars]
+    is_bar = len(numbers) > 3 and all(max(bar) < 2 * min(bar) for bar in bars)
+    quoted = [bar[1] <= bar[0] <= bar[2] < 1.01 * bar[1] for bar in bars]
+    if bars and not is_bar and sum(trades) >= 0.3 * len(bars) and sum(quoted) >= 0.8 * len(bars):
+        return numbers[0]
+    for high, low, close in ((1, 2, 3), (2, 3, 1)) if len(numbers) > 3 else ():
         fits = [bar[low] <= bar[0] <= bar[high] and max(bar) < 2 * min(bar) for bar in bars]
         # A bar's close lies in its range, or near; four unrelated assets would drift apart.
         near = [0.95 * bar[low] <= bar[close] <= 1.05 * bar[high] for bar in bars]
@@ -148,13 +155,49 @@ def _is_price(values: np.ndarray) -> bool:
 def _is_volume(values: np.ndarray, tickers: bool) -> bool:
     """Volumes leap about their level, or else add up through the day. Prices do neither."""
     whole = not (values % 1).any()
-    if values.min() < 0 or values.max() < 10 or (tickers and not whole):
+    if values.min() < 0 or (tickers and not whole):
         return False
+    if values.max() < 10:
+        # Trades of a fraction of a coin, or of a few contracts.
+        logs = np.log(np.maximum(values, 1e-12))
+        return bool(values.min() > 0 and np.abs(np.diff(logs)).mean() > 0.4 and _forgets(logs))
     logs, steps = np.log1p(values), np.diff(values)
+    # Most trades may be of one round lot.
+    if whole and np.mean(np.abs(np.diff(logs)) > 0.4) > 0.15 and _forgets(logs):
+        return True
     if np.median(np.abs(np.diff(logs))) > (0.15 if whole else 0.25) and _forgets(logs):
         return True
     one_way = steps.min() >= 0 or steps.max() <= 0
     return bool(whole and not tickers and one_way and np.ptp(steps) > 2 and np.ptp(logs) > 0.4)
+
+
+def _is_near(first: np.ndarray, second: np.ndarray) -> bool:
+    return bool(np.abs(first - second).max() < 0.25)
+
+
+def rivals_of(sample: TableSample, value: int, others: list[int]) -> list[int]:
+    """The columns that behave as the one of values does, but as another asset's would."""
+    if (own := _numbers(sample, value)) is None:
+        return []
+    series = {c: values for c in others if (values := _numbers(sample, c)) is not None}
+    if own.min() < 0:
+        alike = {
+            c: v for c, v in series.items() if v.min() < 0 and 0.2 < v.std() / (own.std() or 1) < 5
+        }
+        return [c for c, v in alike.items() if abs(np.corrcoef(own, v)[0, 1]) < 0.98]
+    logs = {c: np.log(v) for c, v in series.items() if _is_price(v) and not _is_volume(v, False)}
+    if not _is_price(own):
+        return []
+    steps = np.diff(np.log(own))
+
+    def is_rival(column: int) -> bool:
+        theirs = np.diff(logs[column])
+        # An average is smoother than a price, and a ratio to the price moves with it.
+        if not 0.4 < theirs.std() / (steps.std() or 1) < 4 or _is_near(logs[column], np.log(own)):
+            return False
+        return abs(np.corrcoef(steps, theirs)[0, 1]) < 0.9
+
+    return list(filter(is_rival, logs))
 
 
 def _forgets(values: np.ndarray) -> bool:

@@ -29,6 +29,7 @@ class TableSample:
     day: str | None = None
     # Every row of the header, the top one first.
     header: tuple[list[str], ...] = ()
+    path: str = ""
 
     def name(self, column: int) -> str:
         return self.names[column] if self.names else ""
@@ -98,11 +99,32 @@ class ColumnPlan:
     warnings: list[str] = field(default_factory=list)
     # Where each asset has its own dates, a plan for each block of columns.
     blocks: list[ColumnPlan] = field(default_factory=list)
+    # The header calls the time a bar's start; and the column of the bars' ends.
+    starts: bool = False
+    end: int | None = None
+    # The clock counts milliseconds from midnight.
+    counts_ms: bool = False
+    # The values are named as log returns; or as prices, but not as adjusted ones.
+    log: bool = False
+    may_lack_events: bool = False
+    # Every column's header, with its field if it has one.
+    headers: tuple[str, ...] = ()
+
+    def roles(self) -> list[tuple[str, str]]:
+        """Each column's header, and what is made of it."""
+        roles = dict.fromkeys(range(len(self.headers)), "passed over")
+        for plan in (self, *self.blocks):
+            roles |= dict.fromkeys(plan.values, "values" if plan.assets is None else "asset")
+            roles |= dict.fromkeys((*plan.factors, plan.delisting), "adjustment")  # type: ignore[arg-type]
+            roles |= dict.fromkeys((plan.time, plan.clock, *plan.calendar), "time")  # type: ignore[arg-type]
+            named = {plan.asset: "asset's name", plan.suffix: "asset's name"}
+            roles |= named | {plan.end: "bar's end", plan.labels: "row's label"}  # type: ignore[arg-type]
+        return [(header, roles[column]) for column, header in enumerate(self.headers)]
 
     @property
     def used(self) -> list[int]:
         labels = (self.time, *self.calendar, self.clock, self.labels, self.asset)
-        more = (self.suffix, self.delisting, *self.factors)
+        more = (self.suffix, self.end, self.delisting, *self.factors)
         inner = [column for block in self.blocks for column in block.used]
         columns = [c for c in (*labels, *more) if c is not None] + self.values + inner
         return list(dict.fromkeys(columns))

@@ -10,7 +10,7 @@ from mvdask.errors import InputError
 from mvdask.ingestion.notes import quoted
 from mvdask.ingestion.options import ReadOptions
 from mvdask.ingestion.parsing.cells import is_number
-from mvdask.ingestion.parsing.plan import ColumnPlan, TableSample, find_column
+from mvdask.ingestion.parsing.plan import ColumnPlan, TableSample, find_column, list_columns
 from mvdask.ingestion.parsing.times import has_clock, is_clock, is_time
 from mvdask.ingestion.parsing.vocabulary import VALUES, is_saved_index, plain, rank_of, role_of
 
@@ -55,16 +55,45 @@ def find_time(sample: TableSample, options: ReadOptions, plan: ColumnPlan) -> se
         named = [c for c in dates if sample.rank(c) < 3] or dates[:1]
         full = [c for c in named if any(has_clock(t) and not _midnight(t) for t in sample.cells(c))]
         plan.time = (full or named)[0]
+        _require_one_date(sample, dates)
         plan.clock = clocks[0] if clocks and not full else None
         if len(dates) > 1 or not role_of(sample.name(plan.time)) or plan.clock is not None:
             both = [sample.title(c) for c in (plan.time, plan.clock) if c is not None]
             plan.guesses.append(f"the time is in column {' and '.join(both)} (`time_column`)")
+    elif sample.day and not wanted and _counts_ms(sample):
+        plan.day, plan.clock, plan.counts_ms, plan.by_name = sample.day, 0, True, False
+        plan.guesses.append(
+            "column 1 counts milliseconds from midnight of the date in the path (`time_column`)"
+        )
     elif sample.day and not wanted and (clocks or _one_day(sample)):
         plan.day, plan.clock, plan.by_name = sample.day, next(iter(clocks), None), False
         plan.guesses.append("each file's date is in its path (`time_column`)")
     else:
         return _undated(sample, plan, asked=bool(wanted))
     return {*dates, *clocks, *plan.calendar} | {c for c in (plan.time, plan.clock) if c is not None}
+
+
+def _require_one_date(sample: TableSample, dates: list[int]) -> None:
+    """Refuse columns of different dates, if no header says which one dates the rows."""
+    if not sample.names or any(sample.role(c) == "time" or not sample.name(c) for c in dates):
+        return
+    days = {column: [cell[:10] for cell in sample.cells(column)] for column in dates}
+    varied = [c for c in dates if len(set(days[c])) > 1 and not has_clock(sample.cells(c)[0])]
+    if len({tuple(days[column]) for column in varied}) > 1:
+        raise InputError(
+            f"{sample.label}: any of {list_columns(sample, varied)} may date the rows, and they "
+            "differ: choose one with `time_column`"
+        )
+
+
+def _counts_ms(sample: TableSample) -> bool:
+    """Whether a table with no header starts with milliseconds of the day, as LEAN's do."""
+    cells = sample.cells(0)[:20]
+    if sample.names or not all(re.fullmatch(r"\d{1,8}(\.\d+)?", cell) for cell in cells):
+        return False
+    counts = np.array(cells, float)
+    is_late = counts.max() > 240_000 or not (counts % 1000).any()
+    return bool(is_late and counts.max() < 86_400_000 and (np.diff(counts) >= 0).all())
 
 
 def _calendar(sample: TableSample, dates: list[int]) -> tuple[int, ...]:

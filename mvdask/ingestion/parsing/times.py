@@ -27,7 +27,11 @@ _CLOCK = r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[AaPp]\.?[Mm]\.?)?"
 _ZONE = r"(?:Z|UTC|GMT)?(?:[-+]\d\d(?::?\d\d)?)?|[ECMP][SD]T|CES?T|[A-Z][A-Za-z]+/[A-Za-z_]+"
 _ABBREVIATIONS = {"EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
 _ABBREVIATIONS |= {"CET": 1, "CEST": 2}
-_PARTS = rf"^(?P<date>.*?)(?:(?:,? +|T|_|, ?| - )(?P<clock>{_CLOCK}|\d{{6}}) ?(?P<zone>{_ZONE}))?$"
+# NinjaTrader follows HHMMSS with seven digits of a fraction.
+_DIGITS = r"\d{6}(?: \d{7}| \d{3})?"
+_PARTS = (
+    rf"^(?P<date>.*?)(?:(?:,? +|T|_|, ?| - )(?P<clock>{_CLOCK}|{_DIGITS}) ?(?P<zone>{_ZONE}))?$"
+)
 _DATE = re.compile(
     rf"(?:[a-z]{{3,9}},? )?(?:\d{{1,4}}([-/.]) ?\d\d?\1 ?\d{{1,4}}"
     rf"|\d{{4}}[-/m]\d\d?(?!\d)|\d{{4}}-?q[1-4]"
@@ -219,7 +223,7 @@ def _time_of_day(text: str) -> int:
     if not text:
         return 0
     match = re.fullmatch(
-        r"(\d\d?):?(\d\d)(?::?(\d\d)(?:[.,]?(\d+))?)? ?(?:([ap])\.?m\.?)?", text.lower()
+        r"(\d\d?):?(\d\d)(?::?(\d\d)(?:[., ]?(\d+))?)? ?(?:([ap])\.?m\.?)?", text.lower()
     )
     if not match:
         raise ValueError(text)

@@ -9,7 +9,7 @@ from functools import lru_cache
 # Within a role, an earlier group is preferred; two columns of one group are a tie.
 _NAMES = {
     "time": (
-        "datetime timestamp tradetime tsevent windowstart opentime bartime timestamputc "
+        "datetime timestamp tradetime tsevent windowstart opentime starttime bartime timestamputc "
         "datetimeutc gmttime localtime zeitstempel zeitpunkt 日期时间 交易时间 成交时间",
         "date dates tradedate tradingdate tradingday dlycaldt mthcaldt caldt datadate qdate trddt "
         "tradedt traddt date1 pricedate asofdate dtyyyymmdd datum fecha tarih tanggal 日期 "
@@ -50,6 +50,8 @@ _NAMES = {
         "ret dlyret mthret return returns totalreturn dailyreturn dretwd wretwd mretwd dret "
         "rendite 收益率",
         "retx dlyretx dretnd wretnd mretnd",
+        "logreturn logreturns logret logrets lnret lnreturn lret retlog returnlog returnslog "
+        "dailylogreturn logarithmicreturn logrendite 对数收益率",
     ),
     "percent": (
         "trt1m daytodaytotreturngrossdvds onedaypct",
@@ -67,7 +69,7 @@ _NAMES = {
     ),
     "other": (
         "amount turnover turn vwap bid ask bidlo askhi size qty quantity count trades change "
-        "bidprice askprice bidsize asksize pxbid pxask "
+        "sz lastsize tradesize lastqty bidprice askprice bidsize asksize pxbid pxask "
         "transactions openint openinterest per preclose prevclose dividends stocksplits "
         "capitalgains adjustflag adjfactor currency exchange interval side shrout shrcd exchcd "
         "cfacpr rtype publisherid quotevolume marketcap sector industry 成交额 换手率 振幅 涨跌额 "
@@ -119,7 +121,11 @@ LISTINGS = re.compile(
 )
 # Single letters are fields only when all of these stand together.
 LETTERS = {"t": "timestamp", "o": "open", "h": "high", "l": "low", "c": "close", "v": "volume"}
-_SURE_FIELDS = re.compile(r".*(clos|price|schluss|volume).*|returns?|pxlast")
+_LOG_RETURNS = re.compile(
+    r"(?<![a-z])((log(arithmic)?|ln)[-_. ]?(daily[-_. ]?)?(ret(urn)?s?|rendite)|lret|"
+    r"ret(urn)?s?[-_. (]*log)(?![a-z])|对数收益"
+)
+_SURE_FIELDS = re.compile(r".*(clos|price|schluss|volume).*|(log)?returns?|logret|pxlast")
 
 
 def _folded(name: str) -> str:
@@ -177,6 +183,12 @@ def role_of(name: str) -> str | None:
 
 def rank_of(name: str) -> int:
     return _compound(plain(name))[1]
+
+
+def names_log_returns(name: str) -> bool:
+    """Whether the name of a column or file says log returns, as AAPL_log_ret does."""
+    words = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
+    return _LOG_RETURNS.search(words.lower()) is not None
 
 
 def is_adjusted(name: str) -> bool:
