@@ -6,6 +6,7 @@ import json
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,6 @@ from mvdask.panel import encoded
 from mvdask.panel.arrays import ArrayReader, check_labels, filled_source, is_empty_row, kept_rows
 from mvdask.panel.layout import ATTRIBUTE
 from mvdask.panel.location import Location
-from mvdask.panel.scan import scan, spans_of
 from mvdask.panel.source import Source, rows_per_block
 
 TIME_NAMES = {"time", "date", "dates", "datetime", "timestamp", "period", "bar"}
@@ -51,12 +51,12 @@ class SlabReader:
                 slab = slab if len(slab) == len(own) else slab[own - own[0]]
                 yield from ArrayReader(slab).blocks(0, len(slab))
 
-    def empty_rows(self, start: int, stop: int, width: int) -> np.ndarray:
-        """The variable's rows with no value. The first `width` columns may settle them all."""
+    def is_empty(self, start: int, stop: int, width: int) -> np.ndarray:
+        """Which of the variable's rows have no value. The first `width` columns may settle all."""
         is_empty = is_empty_row(self._read(start, stop, slice(width)))
         if is_empty.any() and width < self.variable.shape[1]:
             is_empty &= is_empty_row(self._read(start, stop, slice(width, None)))
-        return start + np.flatnonzero(is_empty)
+        return is_empty
 
     def _read(self, start: int, stop: int, columns: slice = slice(None)) -> np.ndarray:
         read = partial(self.variable[start:stop, columns].compute, scheduler="synchronous")
@@ -168,17 +168,14 @@ def foreign_source(panel: xr.DataArray) -> Source:
 
 
 def _empty_rows(reader: SlabReader, width: int) -> np.ndarray:
-    variable, none = reader.variable, np.empty(0, int)
-    if variable.dtype.kind != "f":
-        return none
-    spans, search = (
-        spans_of(0, len(variable), reader.slab_rows),
-        partial(reader.empty_rows, width=width),
-    )
+    variable = reader.variable
+    if variable.dtype.kind != "f" or not len(variable):
+        return np.empty(0, int)
+    spans = list(pairwise([*range(0, len(variable), reader.slab_rows), len(variable)]))
     if variable.nbytes > SEARCHED_BYTES:
         places = np.unique(np.linspace(0, len(spans) - 1, PROBES).astype(int))
-        found = np.concatenate(scan(search, [spans[place] for place in places]))
-        if len(found) == sum(spans[place][1] - spans[place][0] for place in places):
+        found = _search(reader, width, probes := [spans[place] for place in places])
+        if len(found) == sum(stop - start for start, stop in probes):
             raise InputError(
                 f"the array has no value in any of {len(places)} stretches, from its first rows to "
                 "its last: save it with its values, or pass the part that has them"
@@ -186,7 +183,22 @@ def _empty_rows(reader: SlabReader, width: int) -> np.ndarray:
         # An empty first row, as from a difference of prices, says nothing of the others.
         if not found.any():
             return found
-    return np.concatenate([none, *scan(search, spans)])
+    return _search(reader, width, spans)
+
+
+def _search(reader: SlabReader, width: int, spans: list[tuple[int, int]]) -> np.ndarray:
+    """The empty rows within these spans, found on whichever Dask scheduler is current."""
+    import dask
+
+    if reader.variable.chunks:
+        # The chunks may be on a cluster's workers, where only its own graph finds them.
+        is_empty = np.isnan(reader.variable.data).all(axis=1)
+        flags = dask.compute(*(is_empty[start:stop] for start, stop in spans))
+    else:
+        jobs = (partial(reader.is_empty, *span, width) for span in spans)
+        flags = dask.compute(*(dask.delayed(job, pure=False)() for job in jobs))
+    pairs = zip(spans, flags, strict=True)
+    return np.concatenate([start + np.flatnonzero(each) for (start, _), each in pairs])
 
 
 def _dimensions(data: xr.DataArray) -> tuple[Any, Any]:
