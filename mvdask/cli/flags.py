@@ -10,6 +10,7 @@ from typing import Any
 
 import click
 
+from mvdask.cli.native_output import discarding_native_output
 from mvdask.cli.terminal import reporting
 from mvdask.cli.wording import flag_for
 from mvdask.documents import parse_json
@@ -184,8 +185,19 @@ def _storage_options(ctx: click.Context, param: click.Parameter, text: str | Non
     return options
 
 
+def _alone_on_stdout(context: click.Context, _: click.Parameter, as_json: bool) -> bool:
+    if as_json:
+        # The root's, since a command's own context is not closed if a later flag is refused.
+        context.find_root().with_resource(discarding_native_output())
+    return as_json
+
+
 json_option = click.option(
-    "--json", "as_json", is_flag=True, help="Print one JSON object, and nothing else."
+    "--json",
+    "as_json",
+    is_flag=True,
+    callback=_alone_on_stdout,
+    help="Print one JSON object, and nothing else.",
 )
 storage_option = click.option(
     "--storage-options",
