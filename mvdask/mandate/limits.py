@@ -283,7 +283,5 @@ def _linear(constraints: Constraints, tables: Tables) -> list[Exposure]:
         raise InputError(f"linear has an infinite coefficient in {some(faulty)}: correct it")
     columns = tables.assets.get_indexer(terms.columns)
     lows, highs = table["min"].fillna(-np.inf), table["max"].fillna(np.inf)
-    return [
-        Exposure("linear", name, lows[name], highs[name], columns, terms.loc[name].to_numpy())
-        for name in table.index
-    ]
+    rows = zip(table.index, lows, highs, np.ascontiguousarray(terms, float), strict=True)
+    return [Exposure("linear", name, low, high, columns, row) for name, low, high, row in rows]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mvdask.errors import MvdaskError
-from mvdask.solver.limits import MandateArrays
+from mvdask.solver.limits import MandateArrays, Rows
 from mvdask.solver.segments import Segments
 
 # Presolve takes longer than the solve with so few rows.
@@ -19,6 +19,8 @@ HIGHS = {
 INFEASIBLE_STATUS = 2
 MOST_TRIED = 4
 DUST = 1e-14
+# Up to this many rows, or coefficients, go to HiGHS at once. Another may be missed by `SLACK`.
+FEW_ROWS, FEW_TERMS, SLACK = 64, 50_000, 1e-12
 
 
 class Infeasible(MvdaskError):
@@ -65,6 +67,15 @@ def conflict(mandate: MandateArrays) -> ConflictingLimits:
 
     members = list(range(1, len(rows.low)))
     block = len(members)
+    if _has_many_rows(rows):
+        # The least widening of all limits that makes them hold is set by those in conflict.
+        segments = Segments(mandate, rows)
+        multipliers = _cheapest(segments, np.zeros(len(segments.asset)), is_widened=True)[1]
+        culprits = 1 + np.flatnonzero(multipliers[1:])
+        culprits = culprits[np.argsort(np.abs(multipliers * mandate.sizes(rows))[culprits])]
+        if not is_feasible(culprits.tolist()):
+            members = culprits.tolist()
+            block = 1 if is_feasible(members[:-1]) else len(members)
     while block > 1:
         block, place = (block + 1) // 2, 0
         while place < len(members):
@@ -94,10 +105,47 @@ def conflict(mandate: MandateArrays) -> ConflictingLimits:
     )
 
 
-def _cheapest(segments: Segments, cost: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The feasible weights of least cost along the segments, and the rows' multipliers."""
+def _has_many_rows(rows: Rows) -> bool:
+    return len(rows.low) > FEW_ROWS and int(np.count_nonzero(rows.linear)) > FEW_TERMS
+
+
+def _cheapest(
+    segments: Segments, cost: np.ndarray, is_widened: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """The feasible weights of least cost along the segments, and the rows' multipliers.
+
+    Of many dense rows, HiGHS is given only those that its answers break. If `is_widened`, every
+    limit but the budget may be missed by one margin, which is added to the cost.
+    """
+    mandate, rows = segments.mandate, segments.rows
+    if len(cost) == 0 or not _has_many_rows(rows):
+        return _cheapest_within(segments, cost, np.ones(len(rows.low), bool), is_widened)
+    if not (cost.any() or is_widened):
+        # With no cost, each answer is a far corner that breaks other rows. Any cost steadies it.
+        return _cheapest(segments, np.linspace(1, 2, len(cost)))[0], np.zeros(len(rows.low))
+    is_kept = (rows.low == rows.high) | rows.on_totals.any(axis=1)
+    is_kept[0] = True
+    is_given, was_dropped = is_kept.copy(), np.zeros(len(is_kept), bool)
+    while True:
+        x, multipliers = _cheapest_within(segments, cost, is_given, is_widened)
+        values = mandate.values(rows, x)
+        missed = np.maximum(rows.low - values, values - rows.high) / mandate.sizes(rows)
+        broken = np.flatnonzero(~is_given & (missed > max(missed[is_given].max(), 0) + SLACK))
+        if len(broken) == 0:
+            return x, multipliers
+        most = max(FEW_ROWS, int(np.count_nonzero(multipliers)))
+        # A row that does not bind is dropped, but only once, so that this ends.
+        is_idle = is_given & (multipliers == 0) & ~is_kept & ~was_dropped
+        is_given, was_dropped = is_given & ~is_idle, was_dropped | is_idle
+        is_given[broken[np.argsort(-missed[broken], kind="stable")[:most]]] = True
+
+
+def _cheapest_within(
+    segments: Segments, cost: np.ndarray, is_given: np.ndarray, is_widened: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """`_cheapest`, under the given rows alone."""
     from scipy.optimize import linprog
-    from scipy.sparse import csr_array, vstack
+    from scipy.sparse import csr_array
 
     mandate, rows = segments.mandate, segments.rows
     sizes, multipliers = mandate.sizes(rows), np.zeros(len(rows.low))
@@ -109,20 +157,27 @@ def _cheapest(segments: Segments, cost: np.ndarray) -> tuple[np.ndarray, np.ndar
         if max(low.max(), -high.min()) > HIGHS["primal_feasibility_tolerance"]:
             raise Infeasible("the bounds fix every weight, outside the limits")
         return origin, multipliers
-    slopes = csr_array(segments.row_slopes(segments.previous) / sizes[:, None])
-    is_equal = rows.low == rows.high
+    slopes = segments.row_slopes(segments.previous) / sizes[:, None]
+    is_limit = np.arange(len(low)) > 0
+    is_equal = (rows.low == rows.high) & ~(is_widened & is_limit)
     equal, caps, floors = (
-        np.flatnonzero(mask)
+        np.flatnonzero(mask & is_given)
         for mask in (is_equal, np.isfinite(high) & ~is_equal, np.isfinite(low) & ~is_equal)
     )
     unit = float(np.abs(cost).mean()) or 1.0
+    costs, ranges = cost / unit, np.stack([segments.start - fill, segments.end - fill], axis=1)
+    sides, equations = np.concatenate([slopes[caps], -slopes[floors]]), slopes[equal]
+    if is_widened:
+        costs, ranges = np.append(costs, 1.0), np.vstack([ranges, [0.0, np.inf]])
+        sides = np.column_stack([sides, -1.0 * is_limit[np.append(caps, floors)]])
+        equations = np.column_stack([equations, np.zeros(len(equal))])
     found = linprog(
-        cost / unit,
-        vstack([slopes[caps], -slopes[floors]]),
+        costs,
+        csr_array(sides),
         np.concatenate([high[caps], -low[floors]]),
-        slopes[equal],
+        csr_array(equations),
         high[equal],
-        np.stack([segments.start - fill, segments.end - fill], axis=1),
+        ranges,
         method="highs-ds",
         options=HIGHS,
     )
@@ -133,4 +188,4 @@ def _cheapest(segments: Segments, cost: np.ndarray) -> tuple[np.ndarray, np.ndar
     multipliers[equal] = -found.eqlin.marginals
     multipliers[caps] -= found.ineqlin.marginals[: len(caps)]
     multipliers[floors] += found.ineqlin.marginals[len(caps) :]
-    return segments.moved(origin, found.x, DUST), multipliers * unit / sizes
+    return segments.moved(origin, found.x[: len(cost)], DUST), multipliers * unit / sizes

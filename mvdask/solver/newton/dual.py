@@ -22,6 +22,8 @@ MET = 4 * EPSILON
 TANGENT_ERROR = 1e-14
 # Short steps raise the damping, but only so far.
 LEAST_REACH = 1e-2
+# A step takes on this many broken rows, or if more this share of those that have a multiplier.
+FEWEST_ENTERING, ENTERING_SHARE = 32, 0.25
 
 
 class _RowErrors(NamedTuple):
@@ -155,6 +157,19 @@ class DualSearch:
         missed = values - np.select([sides > 0, sides < 0], [rows.high, rows.low], values)
         return _RowErrors(sides, missed, noise)
 
+    def _live_rows(self, errors: _RowErrors) -> np.ndarray:
+        """The rows whose multipliers may move: those in play, and the worst of the broken ones.
+
+        Meeting those meets most others, so a step's cost follows the rows that bind.
+        """
+        rows, is_live = self._rows, errors.sides != 0
+        broken = np.flatnonzero(is_live & (self.multipliers == 0) & (rows.low != rows.high))
+        most = max(FEWEST_ENTERING, int(ENTERING_SHARE * np.count_nonzero(self.multipliers)))
+        if len(broken) > most:
+            missed = np.abs(errors.missed / self._segments.mandate.sizes(rows))[broken]
+            is_live[broken[np.argsort(-missed, kind="stable")[most:]]] = False
+        return np.flatnonzero(is_live)
+
     def _direction(
         self,
         free: np.ndarray,
@@ -165,7 +180,7 @@ class DualSearch:
     ) -> _Direction:
         """Newton's step, if only the `free` segments move. `residual` is their slopes' error."""
         sides, missed, noise = errors
-        segments, rows, live = self._segments, self._rows, np.flatnonzero(sides)
+        segments, rows, live = self._segments, self._rows, self._live_rows(errors)
         self.iterations += 1
         assets, total_slopes = segments.asset[free], self._total_slopes[:, free]
         curvature = self._curvature[free]
