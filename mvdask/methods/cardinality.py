@@ -29,7 +29,7 @@ from mvdask.solver.cardinality.trials import part_mandate
 from mvdask.solver.cardinality.values import convex_bound, gap_to
 from mvdask.solver.certificate import Solved
 from mvdask.solver.mandate import Goal
-from mvdask.solver.objectives import NoHighestSharpeRatio, Request
+from mvdask.solver.objectives import NoHighestSharpeRatio, Request, solve_objectives
 from mvdask.solver.tracking import RiskEvaluation, RiskFunction
 from mvdask.stream.fold import fold
 from mvdask.stream.gram import Gram
@@ -65,9 +65,15 @@ class CardinalityMethod(Method):
         """Solve without the limits, search a block of candidates, and measure the answer."""
         limits, mandate = request.cardinality, request.mandate
         assert limits is not None
-        convex = self._convex.solve(risk, replace(request, cardinality=None)).points
-        if convex[0].misses_risk_limit or all(limits.allows(point.x) for point in convex):
-            return convex
+        try:
+            convex = self._convex.solve(risk, replace(request, cardinality=None)).points
+            if convex[0].misses_risk_limit or all(limits.allows(point.x) for point in convex):
+                return convex
+        except NoHighestSharpeRatio:
+            # Few holdings may still have risk. The model ranks the assets, and proves nothing.
+            rough = replace(request, tolerance=screen.SCREEN_TOLERANCE, uses_npga=False)
+            guides = solve_objectives(RiskFunction(_model_of(risk)), rough)
+            convex = [replace(point, gap=1.0) for point in guides]
         seeds, seconds = _search_model(risk, request)
         assets = _candidates(risk, request, convex, seeds)
         left = limits.seconds and max(limits.seconds - seconds, 1e-9)
@@ -93,12 +99,18 @@ class CardinalityMethod(Method):
         return _measured(risk, request, assets, found, convex, pull)
 
 
+def _model_of(risk: PanelRisk) -> FactorCovariance:
+    """The sketch's model of Σ, or else its diagonal."""
+    flat = np.zeros((1, len(risk.variances)))
+    return risk.approximation() or FactorCovariance(flat, backend_for("cpu"), risk.variances)
+
+
 def _search_model(risk: PanelRisk, request: Request) -> tuple[list[np.ndarray], float]:
     """Weights that meet the limits and suit the sketch's model, and the seconds that they took."""
-    limits, flat = request.cardinality, np.zeros((1, len(risk.variances)))
+    limits = request.cardinality
     assert limits is not None
     with risk.runner.stage("screen"), one_blas_thread():
-        model = risk.approximation() or FactorCovariance(flat, backend_for("cpu"), risk.variances)
+        model = _model_of(risk)
         rough = replace(limits, seconds=limits.seconds and ON_MODEL * limits.seconds)
         request = replace(request, tolerance=screen.SCREEN_TOLERANCE, cardinality=rough)
         started, found = time.perf_counter(), list[Found]()

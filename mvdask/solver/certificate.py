@@ -140,6 +140,12 @@ def highest_return_bound(mandate: Mandate) -> float:
     return best.value + mandate.segments().excess(best.x, 0 * best.x, 1.0, best.multipliers)
 
 
+def return_size(mandate: Mandate, x: np.ndarray) -> float:
+    """What the gap of a highest return is a share of."""
+    terms = float(np.abs(mandate.mean) @ np.abs(x)) + abs(mandate.base_return)
+    return max(abs(mandate.net_return(x)), CANCELLED * terms)
+
+
 def _share(excess: float, value: float, terms: float) -> float:
     size = max(abs(value), CANCELLED * terms)
     return float(excess / size) if size else float(excess > 0)

@@ -10,7 +10,7 @@ import numpy as np
 
 from mvdask.errors import InputError
 from mvdask.solver.cardinality.limits import CardinalityLimits
-from mvdask.solver.certificate import Solved, Start, plain_multipliers, proven_gap
+from mvdask.solver.certificate import Solved, Start, plain_multipliers, proven_gap, return_size
 from mvdask.solver.mandate import Goal, Mandate
 from mvdask.solver.newton.minimise import minimise_newton
 from mvdask.solver.npga.certificate import relative_gap
@@ -101,9 +101,12 @@ class _GoalSolver:
     def _highest_return(self, guess: float) -> Solved:
         """Between two corners of the frontier, variance is linear in τ²."""
         level, slack = self._goal.level, min(self._request.tolerance * INNER_SHARE, 1e-3)
-        aim, tried = level * (1 - slack / 2), list[Solved]()
+        margin, tried = level * slack / 2, list[Solved]()
 
         def surplus(solved: Solved) -> float:
+            # Risk left unused adds itself over τ to the gap, and τ is small near the least risk.
+            worth = solved.return_weight * return_size(self._mandate, solved.x)
+            aim = level - min(margin, self._request.tolerance * worth / 4)
             return solved.at.variance / aim - 1
 
         if guess:
@@ -112,7 +115,7 @@ class _GoalSolver:
             least = self._minimise(0.0)
             if least.at.variance >= level:
                 return least
-            aim = max(aim, (least.at.variance + level) / 2)
+            margin = min(margin, (level - least.at.variance) / 2)
             high = tried[-1] if tried else self._minimise(level / self._return_scale(least))
             tried = self._search([least, high], surplus, power=2)
         return _best(tried)

@@ -29,9 +29,10 @@ def in_weights(risk: RiskFunction, benchmark: np.ndarray) -> RiskFunction:
     return RiskFunction(DenseCovariance(matrix, cpu, diagonal), empty.product, empty.variance)
 
 
-def part_of(risk: RiskFunction, assets: np.ndarray) -> RiskFunction:
-    """The risk of `in_weights` over these assets alone."""
+def part_of(risk: RiskFunction, assets: np.ndarray, lift: float = 0.0) -> RiskFunction:
+    """The risk of `in_weights` over these assets alone, with each variance raised by `lift`."""
     factors, cpu, ridge = risk.factors(len(assets)), backend_for("cpu"), risk.covariance.ridge
+    ridge = ridge + lift * risk.metric if lift else ridge
     covariance = (
         DenseCovariance(risk.block(assets), cpu, ridge[assets])
         if factors is None

@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mvdask.solver.cardinality.limits import CardinalityLimits
+from mvdask.solver.cardinality.limits import OPEN, CardinalityLimits
 from mvdask.solver.cardinality.quadratic import part_of
 from mvdask.solver.cardinality.values import convex_bound, value_of
 from mvdask.solver.certificate import Solved, Start, highest_return_bound
 from mvdask.solver.feasible import TARGET_SLACK
 from mvdask.solver.linear import Infeasible
 from mvdask.solver.mandate import Goal, Mandate
-from mvdask.solver.objectives import Request, solve_objectives
+from mvdask.solver.objectives import NoHighestSharpeRatio, Request, solve_objectives
 from mvdask.solver.options import SolverOptions
 from mvdask.solver.reach import highest_return
 from mvdask.solver.tracking import RiskFunction
@@ -27,6 +27,8 @@ SETTING_UP, DOUBLING = 5, 300
 GLANCE = 0.2
 # With impact, the highest return is known to this share of its terms.
 IMPACT_SLACK = 1e-6
+# The share added to each variance, to rank assets of which too many together have no risk.
+LIFT = 0.1
 
 
 @dataclass(frozen=True)
@@ -140,9 +142,18 @@ class Trials:
             last = near.solved
             start = Start(near.weights(self.count)[assets], last.return_weight, last.multipliers)
         request = Request(part, [goal], self.tolerance / 4, SolverOptions(), uses_npga=False)
-        solved = solve_objectives(part_of(self.risk, assets), request, start)[0]
+        try:
+            solved, is_true = solve_objectives(part_of(self.risk, assets), request, start)[0], True
+        except NoHighestSharpeRatio:
+            has_open_sizes = self.limits.least[sides == OPEN].any()
+            if len(assets) <= self.limits.most and not has_open_sizes:
+                raise
+            # The riskless weights may break the limits on holdings, so they settle nothing.
+            solved, is_true = solve_objectives(part_of(self.risk, assets, LIFT), request)[0], False
         self.iterations += solved.iterations
         self.work += SETTING_UP + solved.iterations * (1 + len(assets) / DOUBLING)
+        if not is_true:
+            return Trial(assets, replace(solved, history=[]), (math.inf, 0.0), -math.inf)
         miss = 0.0 if part.allows(solved.x, self.goal.target) else math.inf
         if goal.kind == "return" and solved.at.variance > goal.level * (1 + 1e-12):
             miss += solved.at.variance / goal.level - 1
