@@ -98,12 +98,13 @@ def test_threads_and_worker_processes_agree(method, market_store, request):
     np.testing.assert_allclose(on_cluster.weights, on_threads.weights, atol=1e-6)
 
 
-def test_a_cluster_holds_a_streamed_panel(client, tmp_path, monkeypatch):
+@pytest.mark.parametrize("scheme", ["", "local://"], ids=["mapped", "fetched"])
+def test_a_cluster_holds_a_streamed_panel_unless_it_is_local(client, scheme, tmp_path, monkeypatch):
     monkeypatch.setattr(full, "SMALL_FACTOR_BYTES", 0)
     mvdask.synth(tmp_path / "panel", assets=30, periods=9000)
     factor, _ = centred_factor(mvdask.open_panel(tmp_path / "panel").values)
-    best = mvdask.optimize(tmp_path / "panel", method="full")
-    assert "load" in best.seconds
+    best = mvdask.optimize(f"{scheme}{tmp_path}/panel", method="full")
+    assert ("load" in best.seconds) == bool(scheme)
     assert best.variance == pytest.approx(least_variance(factor)[1], rel=1e-7, abs=0)
 
 
