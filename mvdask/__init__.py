@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from mvdask.options.compression import Compression
     from mvdask.options.estimates import Estimates
     from mvdask.options.mandate import Constraints, Objective
+    from mvdask.options.table import Table
     from mvdask.panel.lazy import open_panel
     from mvdask.portfolio.allocate import allocate
     from mvdask.portfolio.allocation import Allocation
@@ -56,6 +57,7 @@ __all__ = [
     "ReadOptions",
     "Sketch",
     "SolverOptions",
+    "Table",
     "allocate",
     "backtest",
     "frontier",

@@ -24,6 +24,7 @@ from mvdask.options.declaration import (
     group_in,
     members,
 )
+from mvdask.options.table import Table, table_in, tables_in
 from mvdask.solver.options import SolverOptions
 
 Command = Callable[..., Any]
@@ -141,6 +142,10 @@ def _option(spelt: str, name: str, declared: Field[Any], hint: Any, about: Descr
         more |= {"default": default, "show_default": True}
     if about.choices:
         more["type"] = click.Choice(about.choices)
+    elif Table in kinds:
+        more |= {"type": str, "callback": _number_or_table if float in kinds else _table}
+    elif declared.name == "risk_model":
+        more |= {"type": str, "callback": _model}
     elif float in kinds and str in kinds:
         more |= {"type": str, "callback": _number_or_text}
     elif list in kinds and default is not None:
@@ -168,6 +173,21 @@ def _number_or_text(ctx: click.Context, param: click.Parameter, text: str | None
         return None if text is None else float(text)
     except ValueError:
         return text
+
+
+def _table(ctx: click.Context, param: click.Parameter, text: str | None) -> Any:
+    return text and table_in(text)
+
+
+def _number_or_table(ctx: click.Context, param: click.Parameter, text: str | None) -> Any:
+    given = _number_or_text(ctx, param, text)
+    return table_in(given) if isinstance(given, str) else given
+
+
+def _model(ctx: click.Context, param: click.Parameter, text: str) -> Any:
+    """The three files of a risk model may each be followed by statements."""
+    tables = tables_in(text)
+    return text if tables == [text] else tables
 
 
 def _one_or_several(ctx: click.Context, param: click.Parameter, texts: tuple[str, ...]) -> Any:

@@ -9,6 +9,7 @@ from typing import Any
 import click
 
 from mvdask.options.names import plain_name, respelled
+from mvdask.options.table import as_flag
 
 # Not in click's context, which ends before an error is printed and which other threads lack.
 _options: dict[str, click.Parameter] = {}
@@ -25,7 +26,7 @@ def use_flags_of(running: click.Command, commands: Iterable[click.Command]) -> N
 
 def with_flags(value: Any) -> Any:
     """A message, or a JSON value that holds messages, in the words of the command line."""
-    return respelled(value, _flag)
+    return respelled(value, _flag, as_flag)
 
 
 def flag_for(name: str) -> str:

@@ -16,6 +16,9 @@ from mvdask.documents import parse_toml
 from mvdask.errors import InputError
 from mvdask.options.declaration import from_percent, group_in, members
 from mvdask.options.estimates import model_files
+from mvdask.options.table import Table, table_of
+from mvdask.panel.location import Location
+from mvdask.tables.folders import files_in
 
 _VARIABLE = re.compile(r"\$(\$?)\{(\w+)\}")
 _WORDS = {
@@ -161,9 +164,28 @@ class Section:
             raise self.error(f"{word} must be {' or '.join(wanted) or 'set from Python'}")
         if word == "risk_model" and os.PathLike in kinds:
             return self._risk_model(value)
+        if Table in kinds:
+            return self._table(word, value)
         if isinstance(value, str) and os.PathLike in kinds:
             value = self.paths[word] = self.path(value)
         return value
+
+    def _table(self, word: str, value: Any) -> Any:
+        """A table's path, alone or with statements. Anything else is the table itself."""
+        if isinstance(value, dict) and isinstance(value.get("path"), str):
+            given = {key: each for key, each in value.items() if key != "path"}
+            if "base" in given:
+                given["base"] = self._table(f"{word} base", given["base"])
+            path = self._table(word, value["path"])
+            with self.locating_errors():
+                return table_of(path, given)
+        if not isinstance(value, str):
+            return value
+        path = self.path(value)
+        # Of a folder with a file for each date, each file is an input.
+        files = files_in(Location(path)) if "://" not in path else None
+        self.paths |= {f"{word} {file}": file for file in files} if files else {word: path}
+        return path
 
     def _risk_model(self, value: Any) -> Any:
         """A model's name, its file, its three files, or a file for each date."""
@@ -173,6 +195,8 @@ class Section:
             value = {date: self.path(file) for date, file in value.items()}
             self.paths |= {f"risk_model {date}": file for date, file in value.items()}
             return value
+        if isinstance(value, list) and len(value) == 3:
+            return [self._table(f"risk_model {place}", each) for place, each in enumerate(value)]
         with self.locating_errors():
             files = [self.path(file) for file in model_files(value)]
         self.paths |= {f"risk_model {place}": file for place, file in enumerate(files)}

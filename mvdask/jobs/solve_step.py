@@ -37,6 +37,7 @@ from mvdask.options.estimates import RISK_MODELS, model_files
 from mvdask.options.mandate import Constraints
 from mvdask.options.names import RENAMED
 from mvdask.options.settings import BacktestSettings, FrontierSettings, OptimizeSettings
+from mvdask.options.table import Table, path_of
 from mvdask.panel import calendar
 from mvdask.panel.durations import Duration
 from mvdask.panel.revisions import REVISED_FROM
@@ -254,8 +255,11 @@ class SolveStep(JobStep):
 
     def _previous_weights_checksum(self) -> str | None:
         book = self._settings.constraints.previous_weights
-        if isinstance(book, str):
-            return file_checksum(self.context.location(book))
+        if path := path_of(book):
+            checksum = file_checksum(self.context.location(path))
+            # Another account's rows of the same file are another book.
+            where = book.where if isinstance(book, Table) else None
+            return digest([checksum, where]) if where else checksum
         return None if book is None else digest(book)
 
     def _as_published(self, weights: pd.Series, frozen: tuple[Any, ...]) -> dict[str, float]:

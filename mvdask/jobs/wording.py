@@ -13,6 +13,7 @@ from mvdask.errors import MvdaskError
 from mvdask.jobs.sections import keys_of
 from mvdask.notices import collecting
 from mvdask.options.names import RENAMED, plain_name, respelled
+from mvdask.options.table import as_key
 from mvdask.report.outputs import Outputs
 from mvdask.runtime.placement import Placement
 
@@ -21,7 +22,7 @@ _STEPS = ("synth", "ingest", "sketch", "risk_model", "optimize", "frontier", "ba
 
 def with_keys(value: Any) -> Any:
     """A message, or a JSON value that holds messages, in the words of a job file."""
-    return respelled(value, _key)
+    return respelled(value, _key, as_key)
 
 
 @contextmanager

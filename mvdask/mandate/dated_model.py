@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -17,16 +16,18 @@ from mvdask.mandate.model_file import ModelContents
 from mvdask.notices import warn
 from mvdask.options.estimates import model_files
 from mvdask.options.settings import Settings
+from mvdask.options.table import Table
 from mvdask.panel.calendar import label_text, wall_clock
 from mvdask.panel.location import Location
 from mvdask.tables.dated import Bar, Dated, stamps_of
-from mvdask.tables.dated_tables import dated, flat
+from mvdask.tables.dated_tables import dated
+from mvdask.tables.folders import date_in_name, file_name, files_in
+from mvdask.tables.labels import flat, some
 from mvdask.tables.model_tables import read_tables
 from mvdask.tables.names import Names
 from mvdask.tables.read_once import TablesReadOnce
 
 WHAT = "risk_model"
-_DATE_IN_NAME = re.compile(r"(?<!\d)((?:19|20)\d\d)[-_.]?([01]\d)[-_.]?([0-3]\d)(?!\d)")
 Storage = Mapping[str, Any] | None
 
 
@@ -44,7 +45,7 @@ class DatedModel(FactorModel):
 def read_supplied_model(settings: Settings) -> None:
     """Where the settings give a model's files or tables, put the model in their place."""
     given, options = settings.estimates.risk_model, settings.storage_options
-    parts: Sequence[Any] = model_files(given) or (given if isinstance(given, list | tuple) else [])
+    parts: Sequence[Any] = given if isinstance(given, list | tuple) else model_files(given)
     model: FactorModel
     if isinstance(given, Mapping):
         if not given:
@@ -61,15 +62,18 @@ def read_supplied_model(settings: Settings) -> None:
 
 def models_in(location: Location) -> list[str] | None:
     """The saved models in a folder, or None if it is not one."""
-    if location.url.endswith(".nc") or not location.exists():
+    if location.url.endswith(".nc") or (files := files_in(location)) is None:
         return None
-    filesystem, path = location.filesystem()
-    if not filesystem.isdir(path):
-        return None
-    names = [each.rpartition("/")[2] for each in filesystem.ls(path, detail=False)]
-    if not (names := [name for name in names if name.endswith(".nc") and name[0] != "."]):
+    if not (models := [file for file in files if file.endswith(".nc")]):
         raise InputError(f"{location.name} has no saved model (.nc): save one for each date there")
-    return [f"{location.url.rstrip('/')}/{name}" for name in sorted(names)]
+    dates = {None, *map(date_in_name, models)}
+    if others := [file_name(file) for file in files if date_in_name(file) not in dates]:
+        warn(
+            f"{location.name} has no saved model (.nc) for the date of {some(pd.Index(others))}, "
+            "which is not read: if it is a model, save it with FactorModel.save",
+            "other files among models",
+        )
+    return models
 
 
 def _one(given: Any, options: Storage) -> FactorModel:
@@ -98,9 +102,8 @@ def _by_date(stamps: pd.DatetimeIndex, models: list[Any], options: Storage) -> D
 
 def _of_folder(files: list[str], options: Storage) -> DatedModel:
     """Dated by their names, so that only those in use are read, or else by their `end`."""
-    found = [_DATE_IN_NAME.search(file.rpartition("/")[2]) for file in files]
-    if all(found):
-        dates = ["-".join(each.groups()) for each in found if each]
+    dates = [date_in_name(file) or "" for file in files]
+    if all(len(date) == len("2024-01-31") for date in dates):
         return _by_date(stamps_of(dates, WHAT), files, options)
     models = [_one(file, options) for file in files]
     for file, model in zip(files, models, strict=True):
@@ -117,7 +120,7 @@ def _of_tables(parts: Sequence[Any], options: Storage) -> FactorModel:
     tables = TablesReadOnce(pd.Index([], dtype=object), options)
     exposures = dated(parts[0], "exposures", tables)
     names = Names(())
-    if not hasattr(parts[2], "dims"):
+    if not hasattr(parts[2].path if isinstance(parts[2], Table) else parts[2], "dims"):
         latest = exposures.entry(exposures.place(None)) if exposures else parts[0]
         rows = flat(tables.frame(latest, "exposures")).select_dtypes(exclude="float")
         names = Names(str(cell) for _, cells in rows.iloc[:, :2].items() for cell in cells.unique())
@@ -138,7 +141,9 @@ def _of_tables(parts: Sequence[Any], options: Storage) -> FactorModel:
         raise InputError("some of the risk model's tables have a time zone: give all one, or none")
     stamps = changing[0].stamps.append([each.stamps for each in changing[1:]]).unique()
     stamps = stamps_of(stamps[stamps >= max(each.stamps[0] for each in changing)], WHAT)
-    return DatedModel(Dated(WHAT, stamps, partial(_at, stamps, parts, found, model)))
+    models = Dated(WHAT, stamps, partial(_at, stamps, parts, found, model))
+    models.rolls_back = any(each.rolls_back for each in changing)
+    return DatedModel(models)
 
 
 def _at(

@@ -17,6 +17,7 @@ from mvdask.mandate.dated_model import DatedModel
 from mvdask.notices import collecting, inform
 from mvdask.options.declaration import from_percent
 from mvdask.options.settings import Settings
+from mvdask.options.table import Table
 from mvdask.tables.dated import Bar, Dated, is_stamp
 from mvdask.tables.dated_tables import dated
 from mvdask.tables.membership import dated_universe
@@ -42,6 +43,7 @@ class Timeline:
     def __init__(self, assets: pd.Index, settings: Settings, times: pd.Index | None) -> None:
         self._assets, self._settings, self._times = assets, settings, times
         self._tables = TablesReadOnce(assets, settings.storage_options)
+        self._tables.is_annual = settings.periods_per_year != 1
         self._has_begun = False
         self._mandate = lru_cache(2 if settings.estimates.supplied else MANDATES_KEPT)(self._build)
         found = {name: self._read(name) for name in (*_BY_ASSET, *_BY_NAME)}
@@ -61,8 +63,10 @@ class Timeline:
         bar = None if time is None else Bar.of(self._times, time)
         places = tuple(table.place(bar) for table in self.dated.values())
         for table, place in zip(self.dated.values(), places, strict=True):
+            table.check(place)
             if bar:
                 table.warn_if_stale(place, bar)
+                table.warn_if_late(place, bar, self._times)
         return self._mandate(places)
 
     def _read(self, name: str) -> Dated | None:
@@ -90,9 +94,11 @@ class Timeline:
         entries = {name: table.entry(place) for (name, table), place in pairs}
         if self._has_begun:  # Only the first rebalance starts from them.
             entries |= {"previous_weights": None, "previous_columns": None}
-        for name in {"min_weight", "max_weight"} & entries.keys():
-            with tables.about(name):
-                entries[name] = tables.values(entries[name], name)
+        for name in ("min_weight", "max_weight"):
+            given = entries.get(name, getattr(self._settings, name))
+            if name in entries or isinstance(given, Table):
+                with tables.about(name):
+                    entries[name] = tables.values(given, name)
         mandate = AlignedMandate(self._assets, _with(self._settings, entries), tables)
         if listed := ", ".join(f"{name} of {date}" for name, date in tables.dates.items()):
             inform(f"dated: {listed}", "dated")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ from mvdask.tables.headings import meaning_of, unit_of
 from mvdask.tables.labels import positions, refuse_repeats, some
 from mvdask.tables.names import Names
 from mvdask.tables.reader import Tables
+from mvdask.tables.statement import Stated
 
 TAU, MARKET_RISK_AVERSION, CONFIDENCE = 0.05, 2.5, 0.5
 _HEADINGS = {
@@ -129,14 +130,19 @@ def read_market(estimates: Estimates, tables: Tables) -> np.ndarray | None:
 
 
 def read_views(table: Any, tables: Tables) -> Views:
-    frame, names = _frame(table, tables), Names(tables.assets)
-    roles = _roles(frame, names) if len(frame) else {}
+    stated = tables.open(table, "views")
+    frame, names = _frame(stated, tables), Names(tables.assets)
+    roles = _roles(frame, names, stated) if len(frame) else {}
     figures = {role: np.full(len(frame), np.nan) for role in ("return", "confidence", "variance")}
     for role in figures.keys() & roles.keys():
         values = numeric(frame[[roles[role]]], "views", frame).iloc[:, 0]
-        figures[role] = in_unit(values, frame[roles[role]], unit_of(roles[role])).to_numpy()
+        unit = (stated.divisor if role == "return" else None) or unit_of(roles[role])
+        figures[role] = in_unit(values, frame[roles[role]], unit).to_numpy()
+    figures["return"] = figures["return"] * stated.periods
+    figures["variance"] = figures["variance"] * stated.periods**2
     others = frame.drop(columns=list(roles.values()))
     terms = [name for name in others if name in names or has_numbers(others[name])]
+    terms = [name for name in terms if name in names or "value" not in stated.columns]
     weights = numeric(others[terms], "views", frame).fillna(0.0).to_numpy()
     picks, labels = np.zeros((len(frame), len(tables.assets))), list(frame.index)
     for term, column in zip(terms, weights.T, strict=True):
@@ -165,14 +171,15 @@ def read_views(table: Any, tables: Tables) -> Views:
     return Views(*(a[counts] for a in (pd.Index(labels), picks, returns, confidence, variance)))
 
 
-def _frame(table: Any, tables: Tables) -> pd.DataFrame:
+def _frame(stated: Stated, tables: Tables) -> pd.DataFrame:
     """Indexed by each view's asset or name."""
+    table = stated.data
     if isinstance(table, dict):
         rows = {k: v if isinstance(v, dict) else {"return": v} for k, v in table.items()}
         table = {" - ".join(map(str, k)) if isinstance(k, tuple) else k: v for k, v in rows.items()}
     elif isinstance(table, pd.DataFrame) and not isinstance(table.index, pd.RangeIndex):
         table = table.rename_axis(table.index.name or "asset")
-    frame = tables.frame(table, "views")
+    frame = tables.frame(replace(stated, data=table), "views")
     refuse_repeats(frame.columns, "views")
     if _role(str(frame.index.name)) == "versus":
         # That column has the most names, but the labels are in another.
@@ -191,12 +198,16 @@ def _role(heading: str) -> str | None:
     return next(found, "return" if meaning_of(heading) == "return" else None)
 
 
-def _roles(frame: pd.DataFrame, names: Names) -> dict[str, str]:
+def _roles(frame: pd.DataFrame, names: Names, stated: Stated) -> dict[str, str]:
     """The heading of each column that describes a view."""
     if frame.shape[1] == 1 and _role(frame.columns[0]) in (None, "return"):
         return {"return": frame.columns[0]}
     found = [(_role(name), name) for name in frame if name not in names.exact and _role(name)]
     found = [(r, name) for r, name in found if r != "return" or has_numbers(frame[name])]
+    given = {"return": "value", "versus": "versus", "confidence": "confidence"}
+    given = {role: name for role, key in given.items() if (name := stated.column(key))}
+    found = [(r, name) for r, name in found if r not in given and name not in given.values()]
+    found += given.items()
     roles = {str(role): name for role, name in found}
     if "return" not in roles or len(roles) < len(found):
         raise InputError(

@@ -29,17 +29,20 @@ from typing import (
 
 from mvdask.errors import InputError, require_numbers
 from mvdask.notices import warn
+from mvdask.options.table import Table
 
 if TYPE_CHECKING:
     import numpy as np
     import pandas as pd
 
-    # A pandas object, a dict, or the path of a CSV, Parquet or JSON file.
-    TableLike: TypeAlias = pd.DataFrame | pd.Series | Mapping[Any, Any] | str | os.PathLike[str]
-    PerAsset: TypeAlias = float | Mapping[Any, float] | pd.Series | np.ndarray
+    # A `Table`, a pandas object, a dict, or the path of a CSV, Parquet or JSON file.
+    TableLike: TypeAlias = (
+        Table | pd.DataFrame | pd.Series | Mapping[Any, Any] | str | os.PathLike[str]
+    )
+    PerAsset: TypeAlias = float | Table | Mapping[Any, float] | pd.Series | np.ndarray
 else:
     # Flags and job keys read these at run time, and can give no pandas object.
-    TableLike = Mapping[Any, Any] | str | os.PathLike[str]
+    TableLike = Table | Mapping[Any, Any] | str | os.PathLike[str]
     PerAsset = float | Mapping[Any, float]
 
 P = ParamSpec("P")
@@ -164,7 +167,7 @@ def members(hint: Any) -> list[Any]:
 
 def group_in(hint: Any) -> Any:
     """The option class in a type such as `Constraints | None`, or None."""
-    return next((kind for kind in members(hint) if is_dataclass(kind)), None)
+    return next((kind for kind in members(hint) if is_dataclass(kind) and kind is not Table), None)
 
 
 def signature_of(kind: Any) -> inspect.Signature:

@@ -19,6 +19,7 @@ from mvdask.options.declaration import (
     option,
     require_table,
 )
+from mvdask.options.table import Table
 
 LEDOIT_WOLF = "ledoit-wolf"
 RISK_MODELS = ("sample", "factor", "blend")
@@ -47,6 +48,8 @@ def model_files(risk_model: object) -> list[str]:
     if not isinstance(risk_model, str) and isinstance(risk_model, Mapping | FactorTables):
         return []
     files: list[Any] = list(risk_model) if isinstance(risk_model, list | tuple) else [risk_model]
+    if len(files) == 3:
+        files = [each.path if isinstance(each, Table) else each for each in files]
     if len(files) == 3 and any(hasattr(each, "ndim") for each in files):
         return []
     if not all(isinstance(each, str | os.PathLike) for each in files):

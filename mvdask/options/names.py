@@ -6,12 +6,16 @@ A message names an option in backticks, in its Python form: `max_weight`, `overw
 
 from __future__ import annotations
 
+import ast
 import re
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 # From a name, and its value if the message gives one, to new text. None if the name is unknown.
 Spelling = Callable[[str, str | None], str | None]
+# From the arguments of a `Table` to new text.
+TableSpelling = Callable[[dict[str, Any]], str]
 
 # The options that flags and job keys call something else. `n_workers` is Dask's own argument.
 RENAMED = {
@@ -19,6 +23,7 @@ RENAMED = {
     "Compression.kind": "sketch_kind",
     "n_workers": "workers",
 }
+_TABLE = re.compile(r"`Table\(path, [^`]{1,2000}\)`")
 _MENTION = re.compile(r"`((?:[A-Z]\w*\.)?[a-z_]+)(?:=([^`]+))?`")
 
 
@@ -27,12 +32,23 @@ def plain_name(name: str) -> str:
     return RENAMED.get(name, name.rpartition(".")[2])
 
 
-def respelled(value: Any, spell: Spelling) -> Any:
+def respelled(value: Any, spell: Spelling, spell_table: TableSpelling) -> Any:
     """A message, or a JSON value that holds messages, with each known option rewritten."""
+    again = partial(respelled, spell=spell, spell_table=spell_table)
     if isinstance(value, dict):
-        return {respelled(key, spell): respelled(item, spell) for key, item in value.items()}
+        return {again(key): again(item) for key, item in value.items()}
     if isinstance(value, list):
-        return [respelled(item, spell) for item in value]
+        return [again(item) for item in value]
     if isinstance(value, str):
+        value = _TABLE.sub(lambda match: _table(match[0], spell_table), value)
         return _MENTION.sub(lambda match: spell(match[1], match[2]) or match[0], value)
     return value
+
+
+def _table(mention: str, spell: TableSpelling) -> str:
+    """Respell what `options.table.stating` wrote. A user's text may only look like it."""
+    try:
+        call: Any = ast.parse(mention.strip("`"), mode="eval").body
+        return spell({each.arg: ast.literal_eval(each.value) for each in call.keywords})
+    except (SyntaxError, ValueError, AttributeError, TypeError):
+        return mention

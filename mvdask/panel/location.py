@@ -164,10 +164,11 @@ class Location:
 def file_in(location: Location) -> tuple[Location, str]:
     """A single file, as the folder and the key by which `Location` reads and writes it."""
     path = os.path.realpath(location.url) if location.is_local else location.url
-    parent, _, key = path.replace(os.sep, "/").rpartition("/")
+    # On Windows the root of a drive keeps its separator: C: alone is the current folder there.
+    parent, key = os.path.split(path) if location.is_local else path.rpartition("/")[::2]
     folder = Location(parent, location.storage_options)
-    folder.name = location.name.rpartition("/")[0] or "."
     folder.lease = location.lease
+    folder.name = location.name.replace(os.sep, "/").rpartition("/")[0] or "."
     return folder, key
 
 

@@ -32,7 +32,8 @@ def destination(path: PathLike, suffixes: tuple[str, ...], what: str) -> str:
     if os.path.isdir(file):
         raise InputError(f"{what} {given} is a folder: name a file")
     folder = os.path.dirname(file)
-    while not os.path.lexists(folder):
+    # A drive or a share that is absent is its own parent.
+    while not os.path.lexists(folder) and folder != os.path.dirname(folder):
         folder = os.path.dirname(folder)
     if not (os.path.isdir(folder) and os.access(folder, os.W_OK | os.X_OK)):
         raise InputError(

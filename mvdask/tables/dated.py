@@ -16,6 +16,7 @@ from mvdask.ingestion.notes import BadCell, ReadContext, quoted
 from mvdask.ingestion.options import ReadOptions
 from mvdask.ingestion.parsing.times import NAIVE, AmbiguousDates, is_time, parse_times
 from mvdask.notices import warn
+from mvdask.options.table import stating
 from mvdask.panel.calendar import DAY, label_text, wall_clock
 
 # An entry is stale when it is this many times older than the table's longer gaps.
@@ -24,6 +25,7 @@ STALE_GAPS = 1.5
 LONGEST_CLOSURE = 10
 # These dates show when the market closes, if no later bar does.
 RECENT_DATES = 5
+FRIDAY = 4
 _SPANS = {
     "Y": r"\d{4}",
     "Q": r"(?i)\d{4}-?q[1-4]",
@@ -39,6 +41,8 @@ class Bar(NamedTuple):
     closed: int
     # How long the market was closed before the bar's date.
     closure: int
+    # The last date before the market opens again, if that is later than `closed`.
+    shut_until: int = 0
 
     @classmethod
     def of(cls, times: pd.DatetimeIndex, time: pd.Timestamp) -> Bar:
@@ -57,7 +61,14 @@ class Bar(NamedTuple):
         else:
             is_closing = len(closes) > 0 and now % DAY >= closes.max()
         closure = min(now - int(earlier[-1]), LONGEST_CLOSURE * DAY) if len(earlier) else 0
-        return cls(time, today if is_closing else today - DAY, closure)
+        if not is_closing:
+            return cls(time, today - DAY, closure)
+        days, shut_until = np.unique(clock // DAY), today
+        if has_later and np.median(np.diff(days)) == 1:
+            shut_until = min(int(days[-1] - 1) * DAY, today + LONGEST_CLOSURE * DAY)
+        elif time.weekday() == FRIDAY and np.is_busday(days.astype("M8[D]")).all():
+            shut_until = today + 2 * DAY
+        return cls(time, today, closure, shut_until)
 
 
 class Dated:
@@ -75,6 +86,11 @@ class Dated:
         self.what, self.stamps, self.ages = what, stamps[order].as_unit("ns"), ages
         self.entry = lru_cache(2)(lambda place: load(int(order[place])))
         self._is_blank = lru_cache(None)(lambda place: self.entry(place) is None)
+        # Whether an entry of a day with no bars counts from the last bar before it.
+        self.rolls_back = False
+        # A check of the entry at a place, as it comes into use.
+        self.check: Callable[[int], None] = lambda place: None
+        self._has_warned_of_lateness = False
         self._clock = clock = wall_clock(self.stamps)
         # Midnight among other times of its day is a time. Alone, it is a date.
         self._is_date = (clock % DAY == 0) & (np.diff(clock // DAY, append=2**62) > 0)
@@ -117,6 +133,33 @@ class Dated:
                 ("stale", self.what),
             )
 
+    def warn_if_late(self, place: int, bar: Bar, times: pd.DatetimeIndex) -> None:
+        """Warn if a weekend or a holiday keeps the bar from the entry of its month or week."""
+        if self._has_warned_of_lateness or not self._is_late(place + 1, bar):
+            return
+        self._has_warned_of_lateness, clock, days = True, wall_clock(times), []
+        for later in range(place + 1, len(self.stamps)):
+            last = times[int(np.searchsorted(clock, self._clock[later] + DAY)) - 1]
+            if self._is_late(later, Bar.of(times, last)):
+                days.append(str(last.date()))
+        age = _span(self._clock[place + 1] - self._clock[place])
+        more = f" and {len(days) - 4:,} more" * (len(days) > 4)
+        warn(
+            f"{self.what} has {len(days):,} of its {len(self.stamps):,} entries dated on a weekend "
+            f"or holiday just after their period's last bar ({', '.join(days[:4])}{more}), so a "
+            f"rebalance there uses the one of {age} before: if they were known by that bar, give "
+            f"{stating(roll='preceding')}",
+            ("late", self.what),
+        )
+
+    def _is_late(self, place: int, bar: Bar) -> bool:
+        if not self.ages or self.rolls_back or place >= len(self.stamps):
+            return False
+        gap = self._clock[place] - self._clock[place - 1]
+        ends_period = gap == 7 * DAY or (gap > 20 * DAY and self.stamps[place].is_month_end)
+        is_shut = bar.closed < self._clock[place] <= bar.shut_until
+        return bool(self._is_date[place] and ends_period and is_shut)
+
     def _known(self, bar: Bar) -> np.ndarray:
         if self.stamps.tz is None or self._is_date.all():
             is_past = self._clock <= bar.time.tz_localize(None).value
@@ -127,7 +170,8 @@ class Dated:
             )
         else:
             is_past = self.stamps.asi8 <= bar.time.value
-        return np.where(self._is_date, self._clock <= bar.closed, is_past)
+        closed = max(bar.closed, bar.shut_until) if self.rolls_back else bar.closed
+        return np.where(self._is_date, self._clock <= closed, is_past)
 
 
 def _span(nanoseconds: float) -> str:
@@ -161,11 +205,13 @@ def stamps_of(cells: Iterable[Any], what: str) -> pd.DatetimeIndex:
         times, zone, local = parse_times(pa.array(texts), None, ReadContext(ReadOptions()), what)
     except (BadCell, InputError) as error:
         fault = f"the dates, such as {quoted(texts[0])}, fit no one order of year, month and day"
+        cure = "write dates as 2024-01-31"
         if isinstance(error, BadCell):
             fault = f"{quoted(texts[error.row])} is not a time, or is unlike the others"
         elif isinstance(error, AmbiguousDates):
             fault = f"no date settles whether {quoted(texts[0])} has the day or the month first"
-        raise InputError(f"{what}: {fault}: write dates as 2024-01-31") from None
+            cure = f"say which, as in {stating(date_order='dmy')}"
+        raise InputError(f"{what}: {fault}: {cure}") from None
     if local is not None and not (local % DAY).any():
         times, zone = local, NAIVE
     stamps = pd.DatetimeIndex(times.view("M8[ns]"))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
 
@@ -12,6 +13,9 @@ import pandas as pd
 from mvdask.errors import InputError
 from mvdask.ingestion.notes import BadCell
 from mvdask.ingestion.parsing.cells import decimal_marks, is_missing, is_number, parse_numbers
+from mvdask.notices import inform, warn
+from mvdask.options.table import stating
+from mvdask.tables.headings import unit_of
 
 
 def numeric(frame: pd.DataFrame, what: str, whole: pd.DataFrame | None = None) -> pd.DataFrame:
@@ -25,14 +29,47 @@ def numeric(frame: pd.DataFrame, what: str, whole: pd.DataFrame | None = None) -
         try:
             values[row, column] = _number(cell, proven)
         except (TypeError, ValueError, BadCell):
-            cure = "write it as 1234.5" if "," in str(cell) else "correct it"
+            cure = "correct it"
+            if "," in str(cell):
+                cure = f"write it as 1234.5, or give {stating(decimal=',')}"
             raise InputError(
                 f"{what}, row {frame.index[row]!r}: {cell!r} is not a number: {cure}"
             ) from None
     return pd.DataFrame(values, frame.index, frame.columns)
 
 
-def in_unit(values: pd.Series, cells: pd.Series, unit: int) -> pd.Series:
+def scaled(
+    frame: pd.DataFrame,
+    columns: list[str],
+    what: str,
+    with_units: Iterable[str],
+    unit: float | None,
+) -> tuple[pd.DataFrame, dict[str, float]]:
+    """These columns as fractions, and what each of `with_units` was divided by.
+
+    That is the stated `unit`, or else what a heading such as "max (%)" says.
+    """
+    values = numeric(frame[columns], what, frame)
+    units = {name: unit or unit_of(name) for name in with_units}
+    for name, divisor in units.items():
+        if divisor == 1:
+            continue
+        bare = values[name][~has_percent_sign(frame[name])].abs()
+        message = f"{what}: {name!r} is read in {'percent' if divisor == 100 else 'basis points'}"
+        # A workbook holds 5% as 0.05, under any heading. Costs are that small in earnest.
+        if not unit and 0 < bare.max() < 1 and what not in ("trading_cost", "borrow_cost"):
+            warn(
+                f"{message}, so {bare.max():g} is {bare.max() / divisor:g}: if it holds fractions, "
+                f"give {stating(unit='fraction')}",
+                ("unit", what, name),
+            )
+        elif not unit and bare.any():
+            inform(message)
+        values[name] = in_unit(values[name], frame[name], divisor)
+    return values, units
+
+
+def in_unit(values: pd.Series, cells: pd.Series, unit: float) -> pd.Series:
     """Divide by the unit, except where a cell has its own percent sign."""
     return values / np.where(has_percent_sign(cells), 1, unit)
 

@@ -14,20 +14,14 @@ from mvdask.ingestion.parsing.times import is_time
 from mvdask.notices import inform, warn
 from mvdask.tables.figures import has_numbers, is_blank
 from mvdask.tables.headings import meaning_of
-from mvdask.tables.labels import some
+from mvdask.tables.labels import as_text, some
 
 _FIGURES = ("weight", "amount", "quantity", "figure", "cost", "return", "min", "max")
 
 
 def group_names(frame: pd.DataFrame) -> pd.DataFrame:
-    """Every cell as text, which is empty for no group. Codes become floats beside gaps."""
-
-    def name(cell: object) -> str:
-        if not isinstance(cell, str) and is_blank(cell):
-            return ""
-        return str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell)
-
-    return frame.astype(object).map(name)
+    """Every cell as text, which is empty for no group."""
+    return frame.astype(object).map(as_text)
 
 
 def kind_of(column: str, columns: int) -> str:

@@ -13,6 +13,7 @@ from mvdask.errors import InputError
 from mvdask.ingestion.parsing.vocabulary import role_of
 from mvdask.tables.labels import some
 
+LIMITS = ["min", "max"]
 _PERCENT = r"(%|percent(age)?|pct|prozent)"
 _BOUND = r"( ?(weights?|wt|wgt|bound|limit|allocation|exposure))?"
 # A heading's meaning is the first of these that its words match.
@@ -85,8 +86,8 @@ def meaning(frame: pd.DataFrame, *meanings: str) -> list[str]:
 def headed(frame: pd.DataFrame, option: str) -> list[str]:
     """The frame's columns that are called as the option is, perhaps with a unit."""
     unit = rf"[(\[]?({_PERCENT}|bps?)[)\]]?$"
-    bare = {name: re.sub(unit, "", _folded(name).replace("-", "")) for name in frame.columns}
-    return [name for name in frame.columns if bare[name] == _folded(option)]
+    bare = {name: re.sub(unit, "", folded(name).replace("-", "")) for name in frame.columns}
+    return [name for name in frame.columns if bare[name] == folded(option)]
 
 
 def chosen(given: str | Sequence[str], headings: Sequence[str], option: str) -> list[str]:
@@ -98,7 +99,7 @@ def chosen(given: str | Sequence[str], headings: Sequence[str], option: str) -> 
         for name in [entry] if entry in headings else map(str.strip, entry.split(",")):
             wanted = str(int(name) - 1) if is_counted and name.isdecimal() else name
             alike = [each for each in headings if each == wanted] or [
-                each for each in headings if _folded(each) == _folded(wanted)
+                each for each in headings if folded(each) == folded(wanted)
             ]
             if len(alike) != 1:
                 fault = "twice" if alike else "not"
@@ -110,5 +111,19 @@ def chosen(given: str | Sequence[str], headings: Sequence[str], option: str) -> 
     return list(dict.fromkeys(found))
 
 
-def _folded(heading: str) -> str:
-    return "".join(heading.casefold().replace("_", " ").split())
+def folded(heading: str) -> str:
+    """Without case, spacing, or the mark with which some vendors start a header."""
+    return "".join(heading.lstrip("!#").casefold().replace("_", " ").split())
+
+
+@lru_cache(maxsize=4096)
+def words_of(heading: str) -> str:
+    """A heading's words in lower case, between spaces: "SpecRisk%" is "spec risk %"."""
+    text = re.sub(r"(?<=[a-z])(?=[A-Z\d])", " ", unicodedata.normalize("NFKC", heading))
+    return " ".join(re.findall(r"[^\W_]+|%", text.lower()))
+
+
+def numbered(headings: pd.Index, first: int = 2) -> list[str]:
+    """Tell repeated headings apart by their columns' numbers, which start at `first`."""
+    repeats = enumerate(zip(headings, headings.duplicated(), strict=True), first)
+    return [f"{name} ({place})" if is_repeat else name for place, (name, is_repeat) in repeats]

@@ -33,6 +33,24 @@ def labelled(values: Any) -> pd.Series | None:
     return values if isinstance(values, pd.Series) else None
 
 
+def flat(table: pd.DataFrame) -> pd.DataFrame:
+    """With the index among the columns, unless it only counts rows, and headings as text."""
+    index = table.index
+    if index.nlevels > 1 or index.name is not None or not isinstance(index, pd.RangeIndex):
+        levels = [name or f"level {place}" for place, name in enumerate(index.names)]
+        table = table.rename_axis(levels).reset_index(allow_duplicates=True)
+    return table.set_axis(table.columns.to_flat_index().map(str), axis=1)
+
+
+def as_text(cell: Any) -> str:
+    """A label as text, which is empty for a gap. Codes become floats beside gaps."""
+    if isinstance(cell, str):
+        return cell
+    if pd.isna(cell) is True:
+        return ""
+    return str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell)
+
+
 def some(labels: pd.Index, most: int = 3) -> str:
     more = f" and {len(labels) - most:,} more" if len(labels) > most else ""
     return ", ".join(repr(label) for label in labels[:most].tolist()) + more

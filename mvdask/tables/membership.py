@@ -1,70 +1,126 @@
-"""Reads `universe`: a list of assets, a table of flags, or the intervals of their membership."""
+"""Reads `universe`: a list of assets, a table of flags, or a history of membership."""
 
 from __future__ import annotations
 
-import os
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mvdask.errors import InputError
-from mvdask.notices import inform, warn
-from mvdask.tables.dated import Dated, stamps_of
-from mvdask.tables.dated_tables import dated, flat, is_list
+from mvdask.notices import collecting, inform, warn
+from mvdask.options.table import path_of, stating
+from mvdask.tables.dated import Dated
+from mvdask.tables.dated_tables import dated, is_list, of_folder, wide_sheet
+from mvdask.tables.dates import holds_dates
 from mvdask.tables.figures import has_numbers, is_blank, numeric
-from mvdask.tables.headings import meaning_of
-from mvdask.tables.labels import labelled, some
+from mvdask.tables.headings import meaning_of, words_of
+from mvdask.tables.histories import history, rows_of
+from mvdask.tables.labels import flat, labelled, some
 from mvdask.tables.reader import Tables
+from mvdask.tables.readings import note_column
 from mvdask.tables.rows import cell_text
+from mvdask.tables.statement import Stated
 
 WHAT = "universe"
-_AFFIX = r"(?:date|dt|valid|effective|member|mbr|index|on)*"
-_START = re.compile(rf"{_AFFIX}(start|from|begin|since|(first)?added|joined|entry){_AFFIX}|indate")
-_LAST_DAY = re.compile(rf"{_AFFIX}(end|ending|to|thru|through|until|till|stop){_AFFIX}")
-_FIRST_DAY_OUT = re.compile(rf"{_AFFIX}(removed|deleted|dropped|left|exit|out){_AFFIX}")
 _FLAG = re.compile(
     r"(is|in)?(the)?(member(ship)?|index|universe|included?|eligible|active|flag)|in"
 )
 _WORDS = dict.fromkeys(("true", "yes", "y", "t", "x", "in", "1", "1.0", "wahr", "ja"), True)
+_WORDS |= {"active": True, "inactive": False, "delisted": False}
 _WORDS |= dict.fromkeys(("false", "no", "n", "f", "out", "0", "0.0", "falsch", "nein"), False)
-_ALWAYS, _NEVER = pd.Timestamp("1700-01-01"), pd.Timestamp("2200-01-01")
+# A heading that may say who is a member, though it is not one of the above.
+_MAY_BE_FLAG = re.compile(
+    r"^in\b|member|constituent|\b(status|active|current|selected|tradable|investable|eligible)\b"
+)
+# An index that had this many members is not meant to fall to this share of them.
+MANY_MEMBERS, COLLAPSE = 20, 0.25
 
 
 def dated_universe(table: Any, tables: Tables) -> Dated | None:
     """None if the members never change."""
-    rows = table
-    if isinstance(table, str | os.PathLike):
-        cells = tables.cells(table, WHAT)
-        has_start = not isinstance(cells, list) or any(
-            _START.fullmatch(_word(cell)) or _is_end(cell)
-            for _, lines in cells
-            for _, row in lines[:30]
-            for cell in row
-            if cell not in tables.names.exact
+    if not (found := of_folder(table, WHAT, tables)):
+        stated = tables.open(table, WHAT)
+        if (rows := _rows(stated, tables)) is not None:
+            found = history(rows, stated, tables.names, partial(listed, tables=tables))
+        if found:
+            found.rolls_back = stated.table.roll is not None
+        elif stated.table.base is not None:
+            raise InputError("universe has a base, and is no log of changes: leave it out")
+        found = found or dated(stated, WHAT, tables)
+        if hasattr(stated.data, "dims"):  # Only its entries in use are loaded.
+            return found
+    if found:
+        count = cache(partial(_count, found, tables))
+        found.check = partial(_warn_of_collapse, found, count)
+    return found
+
+
+def _rows(stated: Stated, tables: Tables) -> pd.DataFrame | None:
+    """The table with every column under a heading, unless it has a column for each asset."""
+    data = stated.data
+    if path_of(data) and isinstance(data := tables.cells(data, WHAT), list):
+        if is_list(data) or wide_sheet(data, tables.names, WHAT) is not None:
+            return None
+        sheets = [(title, rows_of(lines, tables.names)) for title, lines in data]
+        sheets = [(title, rows) for title, rows in sheets if rows is not None and len(rows)]
+        sheets = [
+            (title, rows)
+            for title, rows in sheets
+            if len(data) == 1 or any(holds_dates(name, rows[name]) for name in rows)
+        ]
+        if len(sheets) > 1:
+            titles = pd.Index([title for title, _ in sheets])
+            raise InputError(
+                f"universe has dates on the sheets {some(titles, 8)}: choose one, as in "
+                f"{stating(sheet=titles[0])}"
+            )
+        return sheets[0][1] if sheets else None
+    if isinstance(data, Mapping) and all(isinstance(row, Mapping) for row in data.values()):
+        data = pd.DataFrame.from_dict(dict(data), orient="index")
+    if isinstance(data, pd.Series) and isinstance(data.index, pd.DatetimeIndex):
+        data = data.rename_axis("date").to_frame("members")
+    if not isinstance(data, pd.DataFrame) or (stated.table.date is False and not stated.columns):
+        return None
+    is_wide = sum(str(name) in tables.names.exact for name in data.columns[:50]) > 1
+    return None if is_wide else flat(data)
+
+
+def _count(found: Dated, tables: Tables, place: int) -> int:
+    with collecting(is_muted=True), suppress(InputError):
+        return 0 if (entry := found.entry(place)) is None else len(listed(entry, tables))
+    return 0
+
+
+def _warn_of_collapse(found: Dated, count: Callable[[int], int], place: int) -> None:
+    earlier = max(0, max(place - 1, 0), key=count)
+    if count(earlier) >= MANY_MEMBERS and count(place) < COLLAPSE * count(earlier):
+        since = "at first" if earlier == 0 else f"on {found.label(earlier)}"
+        warn(
+            f"universe falls from {count(earlier):,} members {since} to {count(place):,} on "
+            f"{found.label(place)}: check that it is whole; if its rows are changes, give "
+            f"{stating(change='COLUMN')}, or {stating(start='COLUMN')} if each joins on its date",
+            "collapse",
         )
-        rows = tables.read(table, WHAT) if has_start and not is_list(cells) else None
-    if isinstance(rows, Mapping) and all(isinstance(row, Mapping) for row in rows.values()):
-        rows = pd.DataFrame.from_dict(dict(rows), orient="index")
-    if isinstance(rows, pd.DataFrame) and (found := _intervals(flat(rows), tables)):
-        return found
-    return dated(table, WHAT, tables)
 
 
 def members(table: Any, tables: Tables) -> np.ndarray:
     """For each asset, whether one date's table has it."""
-    listed = _listed(table, tables)
-    respelled = tables.names.respelled(listed)
-    listed = _text(respelled.get(name, name) for name in listed)
-    is_member = tables.assets.isin(listed)
+    given = listed(table, tables)
+    respelled = tables.names.respelled(given)
+    given = _text(respelled.get(name, name) for name in given)
+    is_member = tables.assets.isin(given)
     if not is_member.any():
-        has = f"names {some(listed)}" if len(listed) else "has no member"
+        has = f"names {some(given)}" if len(given) else "has no member"
         raise InputError(
             f"universe {has}, and the assets are {some(tables.assets)}: name some of them"
         )
-    unknown = [name for name in listed.difference(tables.assets) if name and not meaning_of(name)]
+    unknown = [name for name in given.difference(tables.assets) if name and not meaning_of(name)]
     # A panel may be a small part of an index on purpose.
     if 0 < len(unknown) <= is_member.sum():
         warn(
@@ -77,16 +133,18 @@ def members(table: Any, tables: Tables) -> np.ndarray:
     return is_member
 
 
-def _listed(table: Any, tables: Tables) -> pd.Index:
-    if isinstance(table, str | os.PathLike):
+def listed(table: Any, tables: Tables) -> pd.Index:
+    """The names in one date's table, as it spells them."""
+    stated = tables.open(table, WHAT)
+    if path_of(table := stated.data):
         cells = tables.cells(table, WHAT)
         lines = [row for _, rows in cells for _, row in rows] if isinstance(cells, list) else []
         is_line = len(lines) == 1 and not has_numbers(pd.Series(lines[0][1:]))
         if is_list(cells) or is_line:
-            listed = [cell_text(cell, tables.names) for row in lines for cell in row]
+            found = [cell_text(cell, tables.names) for row in lines for cell in row]
             # What stands above the first asset is a title or a header.
-            first = next((at for at, name in enumerate(listed) if name in tables.names), 0)
-            return _text(listed[first:])
+            first = next((at for at, name in enumerate(found) if name in tables.names), 0)
+            return _text(found[first:])
         table = tables.read(table, WHAT)
     if isinstance(table, pd.DataFrame) and table.shape[1] == 0:
         return _text(table.index)
@@ -101,8 +159,8 @@ def _listed(table: Any, tables: Tables) -> pd.Index:
         return _text(np.asarray(table).tolist() if hasattr(table, "dims") else table)
     if series is not None and _holds_names(series, tables):
         return _text(series)
-    frame = tables.frame(table, WHAT)
-    return frame.index[_flags(frame)]
+    frame = tables.frame(replace(stated, data=table), WHAT)
+    return frame.index[_flags(frame, stated)]
 
 
 def _holds_names(series: pd.Series, tables: Tables) -> bool:
@@ -116,7 +174,7 @@ def _text(labels: Any) -> pd.Index:
     return pd.Index([str(label) for label in labels], dtype=object)
 
 
-def _flags(frame: pd.DataFrame) -> np.ndarray:
+def _flags(frame: pd.DataFrame, stated: Stated) -> np.ndarray:
     """Every row is a member, unless a column of flags or of weights says otherwise."""
     places = [at for at, name in enumerate(frame.columns) if _FLAG.fullmatch(_word(name))]
     # Such a column may also give the name of the index.
@@ -124,14 +182,35 @@ def _flags(frame: pd.DataFrame) -> np.ndarray:
     places = places or [at for at, name in enumerate(frame.columns) if meaning_of(name) == "weight"]
     if not places and frame.shape[1] == 1 and meaning_of(frame.columns[0]) in (None, "amount"):
         places = [0] if _are_flags(frame.iloc[:, 0]) else []
+    if (column := stated.column("value")) in frame:
+        places = [frame.columns.get_loc(column)]
+    elif not stated.key:
+        _refuse_other_flags(frame, places[:1])
     if not places:
         return np.ones(len(frame), bool)
     cells = frame.iloc[:, places[0]]
+    note_column(cells.name, "member")
     if cells.dtype.kind not in "fiub":
         cells = cells.astype(object).map(
             lambda cell: 0.0 if is_blank(cell) else _WORDS.get(str(cell).lower(), cell)
         )
     return numeric(cells.to_frame(), WHAT, frame).iloc[:, 0].fillna(0.0).to_numpy() != 0
+
+
+def _refuse_other_flags(frame: pd.DataFrame, taken: list[int]) -> None:
+    """Raise if a column of yes and no that is not taken could also say who is a member."""
+    if taken and meaning_of(frame.columns[taken[0]]) == "weight":
+        return
+    for place, (name, cells) in enumerate(frame.items()):
+        words = words_of(str(name))
+        if place in taken or not (_MAY_BE_FLAG.search(words) or _FLAG.fullmatch(_word(words))):
+            continue
+        values = {_WORDS.get(str(cell).lower()) for cell in cells.unique() if not is_blank(cell)}
+        if values == {True, False} and (not taken or _FLAG.fullmatch(_word(words))):
+            raise InputError(
+                f"universe has yes and no in {name!r}: give {stating(value=name)} if that says who "
+                f"is a member, or else {stating(asset=frame.index.name or 1)}"
+            )
 
 
 def _are_flags(cells: pd.Series) -> bool:
@@ -141,45 +220,3 @@ def _are_flags(cells: pd.Series) -> bool:
 
 def _word(heading: str) -> str:
     return re.sub(r"[\W_]", "", heading.lower())
-
-
-def _is_end(heading: str) -> bool:
-    return bool(_LAST_DAY.fullmatch(_word(heading)) or _FIRST_DAY_OUT.fullmatch(_word(heading)))
-
-
-def _intervals(rows: pd.DataFrame, tables: Tables) -> Dated | None:
-    """A row for each stay in the index. Its entries are the dates on which the members change."""
-    headings = [name for name in rows.columns if name not in tables.names.exact]
-    start = next((name for name in headings if _START.fullmatch(_word(name))), None)
-    end = next(filter(_is_end, headings), None)
-    others = rows.drop(columns=[name for name in (start, end) if name])
-    if not (start and end):
-        # Snapshots of an index may say when each member was added.
-        is_snapshots = any(meaning_of(name) == "date" for name in others.columns)
-        if is_snapshots or not (start or end):
-            return None
-    rows, others = (each[~rows.map(is_blank).all(axis=1)] for each in (rows, others))
-    if others.empty:
-        raise InputError("universe has no assets beside its dates: add a column of their names")
-    assets = tables.frame(others.iloc[:, 1:].set_axis(pd.Index(others.iloc[:, 0])), WHAT).index
-    starts, ends = _dates(rows, start, _ALWAYS), _dates(rows, end, _NEVER)
-    if len(faulty := assets[ends < starts]):
-        raise InputError(f"universe has an end before its start for {some(faulty)}: correct it")
-    if end and _LAST_DAY.fullmatch(_word(end)):
-        ends += pd.Timedelta(days=1)
-    stamps = starts.append(ends).unique()
-    return Dated(
-        WHAT, stamps, lambda at: assets[(starts <= stamps[at]) & (stamps[at] < ends)], ages=False
-    )
-
-
-def _dates(rows: pd.DataFrame, column: str | None, default: pd.Timestamp) -> pd.DatetimeIndex:
-    """A blank, or a date such as 9999-12-31, leaves that side open."""
-    dates = np.full(len(rows), default.to_datetime64(), "M8[ns]")
-    if column:
-        cells = [int(c) if isinstance(c, float) and c == c else c for c in rows[column]]
-        is_open = r"(?i)(.*\D)?(9999|2999)(\d{4}|\D.*)?|present|current|now"
-        is_set = [not (is_blank(cell) or re.fullmatch(is_open, str(cell))) for cell in cells]
-        if given := [cell for cell, keep in zip(cells, is_set, strict=True) if keep]:
-            dates[is_set] = stamps_of(given, WHAT).tz_localize(None).normalize()
-    return pd.DatetimeIndex(dates)

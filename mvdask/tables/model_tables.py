@@ -2,38 +2,46 @@
 
 from __future__ import annotations
 
-import os
-import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mvdask.errors import InputError
-from mvdask.notices import warn
+from mvdask.notices import inform
+from mvdask.options.table import path_of, stating
 from mvdask.tables.dates import refuse_dated_rows
 from mvdask.tables.figures import has_numbers, numeric
-from mvdask.tables.headings import meaning_of, unit_of
-from mvdask.tables.labels import refuse_repeats, some
+from mvdask.tables.headings import folded, meaning_of
+from mvdask.tables.labels import as_text, refuse_repeats, some
+from mvdask.tables.model_units import (
+    LOOKS_PERCENT,
+    Part,
+    as_variances,
+    medians,
+    specific_column,
+    squared,
+    warn_of_units,
+)
 from mvdask.tables.names import Names
 from mvdask.tables.reader import Tables
+from mvdask.tables.readings import note_column
+from mvdask.tables.statement import Stated
 
 # The factors' correlations may be this far from symmetric or definite, as when printed to 5 digits.
 ROUNDING = 1e-4
-# The median asset's annual variance is between these: volatilities of 3.5% and 173%.
-LOOKS_DAILY, LOOKS_PERCENT = 0.035**2, 3.0
-_VARIANCE = re.compile(r"(?i)var(iance)?(?![a-z])|varianz|方差")
-_VOLATILITY = re.compile(r"(?i)(?<![a-z])(vol|std|sigma|s?risk)|(?-i:[a-z](Risk|Vol))")
 
 
 def read_tables(
     exposures: Any, covariance: Any, specific: Any, tables: Tables
 ) -> tuple[pd.DataFrame, pd.DataFrame, pd.Series]:
     """All three in the order of the exposures' rows and columns."""
-    variances = _specific(tables, specific, _row_names(exposures))
-    loadings = _matrix(tables, exposures, "exposures", _text(variances.index), fill=0.0)
+    own_part = _specific(tables, specific, _row_names(exposures))
+    variances = own_part.figures
+    loadings = _matrix(tables, exposures, "exposures", _text(variances.index)).figures
     assets, factors = _text(loadings.index), _text(loadings.columns)
-    matrix = _matrix(tables, covariance, "factor_covariance", factors, fill=np.nan)
+    common_part = _matrix(tables, covariance, "factor_covariance", factors)
+    matrix = _respelled(common_part.figures, factors)
     rows = _places(matrix.index, factors, "factor_covariance", "the factor")
     columns = _places(matrix.columns, factors, "factor_covariance", "the factor")
     own = variances.to_numpy()[_places(variances.index, assets, "specific_variance", "the asset")]
@@ -46,12 +54,36 @@ def read_tables(
     if len(faulty := assets[own < 0]):
         raise InputError(f"specific_variance is negative for {some(faulty)}: give 0 or more")
     square = _covariance(matrix.to_numpy(float)[np.ix_(rows, columns)], factors)
-    _warn_of_units(values, square, own)
+    is_squared_percent = own_part.is_percent and not common_part.has_unit
+    if is_squared_percent and medians(values, square, own)[1] > LOOKS_PERCENT:
+        inform("factor_covariance is read in squared percent, as the specific risks are in percent")
+        square = square / 100**2
+    warn_of_units(values, square, own, common_part, own_part)
     return (
         pd.DataFrame(values.T, loadings.index, loadings.columns, copy=False),
         pd.DataFrame(square, loadings.columns, loadings.columns),
         pd.Series(own, loadings.index, name="specific_variance"),
     )
+
+
+def read_part(table: Any, what: str, tables: Tables) -> pd.DataFrame | pd.Series:
+    """One of the three tables alone, by the name of its argument."""
+    if what == "specific_variance":
+        return _specific(tables, table, tables.assets).figures
+    return _matrix(tables, table, what, tables.assets).figures
+
+
+def _respelled(matrix: pd.DataFrame, factors: pd.Index) -> pd.DataFrame:
+    """With each factor spelt as the exposures do, where only case or spacing differs."""
+    own = {folded(name): name for name in factors}
+    labels = {*_text(matrix.index), *_text(matrix.columns)}
+    spelt = {name: own[folded(name)] for name in sorted(labels - {*factors}) if folded(name) in own}
+    if not spelt or len(own) < len(factors):
+        return matrix
+    label, name = next(iter(spelt.items()))
+    more = f", and {len(spelt) - 1:,} more likewise" * (len(spelt) > 1)
+    inform(f"factor_covariance: {label!r} is taken for the exposures' {name!r}{more}")
+    return matrix.rename(index=spelt, columns=spelt)
 
 
 def _text(labels: pd.Index) -> pd.Index:
@@ -70,11 +102,14 @@ def _is_matrix(table: Any) -> bool:
     return has_codes != "name" and all(dtype.kind in "fiub" for dtype in table.dtypes)
 
 
-def _specific(tables: Tables, table: Any, assets: pd.Index) -> pd.Series:
-    what = "specific_variance"
-    if isinstance(table, pd.Series) and table.dtype.kind in "fiu" and table.index.nlevels == 1:
-        return table.astype(float)
-    frame = tables.frame(table, what, names=Names(assets))
+def _specific(tables: Tables, table: Any, assets: pd.Index) -> Part:
+    what, names = "specific_variance", Names(assets)
+    stated = tables.open(table, what, names)
+    data = stated.data
+    if isinstance(data, pd.Series) and data.dtype.kind in "fiu" and data.index.nlevels == 1:
+        # A Series' name may be left over from what it was computed from.
+        return as_variances(data.astype(float), None, "", stated)
+    frame = tables.frame(stated, what, names=names)
     if frame.empty:
         raise InputError(f"{what} is empty: add a row for each asset")
     if frame.shape[1] == 1 and not has_numbers(frame.iloc[:, 0]):
@@ -82,28 +117,28 @@ def _specific(tables: Tables, table: Any, assets: pd.Index) -> pd.Series:
         frame = frame.reset_index().set_index(frame.columns[0]).rename(columns=str)
     refuse_dated_rows(frame, what)
     refuse_repeats(frame.columns, what)
-    numbers = [n for n in frame if has_numbers(frame[n]) and meaning_of(n) not in ("date", "name")]
-    found = numbers if len(numbers) == 1 else list(filter(_VARIANCE.search, numbers))
-    found = list(frame.columns) if frame.shape[1] == 1 else found
-    if len(found) != 1:
-        raise InputError(
-            f"{what} has the columns {some(frame.columns, 5)} besides the assets' names: give "
-            "one, or head just one 'variance'"
-        )
-    looks_like_risk = _VOLATILITY.search(found[0]) and not _VARIANCE.search(found[0])
-    if looks_like_risk or unit_of(found[0]) > 1:
-        warn(
-            f"{what}: {found[0]!r} is read as variances, in fractions: if it holds volatilities or "
-            "percent, convert them (0.09 is 30% a year), and otherwise head it 'variance'"
-        )
-    return numeric(frame[found], what, frame).iloc[:, 0]
+    column = stated.column("value") or specific_column(frame)
+    figures = numeric(frame[[column]], what, frame).iloc[:, 0]
+    return as_variances(figures, frame[column], column, stated)
 
 
-def _matrix(tables: Tables, table: Any, what: str, labels: pd.Index, fill: float) -> pd.DataFrame:
-    """From a column for each factor, or a row for each pair, where a pair left out is `fill`."""
-    if _is_matrix(table):
-        return table
-    frame = tables.frame(table, what, names=Names(labels))
+def _matrix(tables: Tables, table: Any, what: str, labels: pd.Index) -> Part:
+    """The exposures or the covariance, in the stated units."""
+    stated = tables.open(table, what, names := Names(labels))
+    if _is_matrix(stated.data) and not stated.columns.keys() & {"value", "factor"}:
+        figures = stated.data
+    else:
+        figures = _figures(tables.frame(stated, what, names=names), stated, what, labels)
+    divisor = stated.divisor if what == "exposures" else squared(stated)
+    if divisor or stated.table.per:
+        figures = figures * (stated.periods / (divisor or 1))
+    return Part(figures, divisor is not None, stated.table.per is not None)
+
+
+def _figures(frame: pd.DataFrame, stated: Stated, what: str, labels: pd.Index) -> pd.DataFrame:
+    """From a column for each factor, or a row for each pair. An exposure left out is 0."""
+    if (factors := stated.columns.get("factor", [])) and what != "exposures":
+        frame = frame.reset_index().set_index(factors[0]).rename(index=as_text)
     is_headless = len(frame) and all(map(str.isdigit, frame.columns))
     if is_headless and not any(has_numbers(cells[:1]) for _, cells in frame.items()):
         raise InputError(
@@ -112,19 +147,38 @@ def _matrix(tables: Tables, table: Any, what: str, labels: pd.Index, fill: float
         )
     refuse_repeats(frame.columns, what)
     texts = [n for n in frame if not has_numbers(frame[n][:200]) or meaning_of(n) == "date"]
+    texts = [
+        n
+        for n in frame
+        if n in factors or (n in texts and n not in stated.columns.get("value", ()))
+    ]
     refuse_dated_rows(frame[texts], what)
-    figures = numeric(frame.drop(columns=texts), what, frame)
-    if figures.empty:
-        is_file = isinstance(table, str | os.PathLike)
-        cure = "a header that names the factors, and " * is_file
-        raise InputError(f"{what} has no numbers: give it {cure}a column for each factor")
+    numbers = stated.columns.get("value") or list(frame.columns.drop(texts))
     keys = [name for name in texts if meaning_of(name) != "date"]
-    keys = [name for name in keys if "factor" in name.lower()] or keys
-    if figures.shape[1] == 1 and len(keys) == 1 and frame.index.has_duplicates:
-        pairs = pd.MultiIndex.from_arrays([frame.index, frame[keys[0]].map(str)])
-        refuse_repeats(pairs.to_flat_index(), what)
-        return figures.iloc[:, 0].set_axis(pairs).unstack(fill_value=fill, sort=True)
-    return figures
+    keys = (
+        [name for name in keys if name in factors]
+        or [n for n in keys if "factor" in n.lower()]
+        or keys
+    )
+    is_long = len(keys) == 1 and (frame.index.has_duplicates or keys[0] in factors)
+    if is_long and len(numbers) > 1:
+        raise InputError(
+            f"{what} could be in any of the columns {some(pd.Index(numbers), 8)}: choose one, as "
+            f"in {stating(value=numbers[0])}"
+        )
+    figures = numeric(frame[numbers], what, frame)
+    if figures.empty:
+        cure = "a header that names the factors, and " * bool(path_of(stated.data))
+        raise InputError(f"{what} has no numbers: give it {cure}a column for each factor")
+    for name in numbers:
+        note_column(name, "value", stated.unit_text(stated.divisor or 1))
+    if not is_long:
+        return figures
+    note_column(keys[0], "factor")
+    pairs = pd.MultiIndex.from_arrays([frame.index, frame[keys[0]].map(as_text)])
+    refuse_repeats(pairs.to_flat_index(), what)
+    fill = 0.0 if what == "exposures" else np.nan
+    return figures.iloc[:, 0].set_axis(pairs).unstack(fill_value=fill, sort=True)
 
 
 def _places(labels: pd.Index, wanted: pd.Index, what: str, noun: str) -> np.ndarray:
@@ -164,26 +218,3 @@ def _covariance(matrix: np.ndarray, factors: pd.Index) -> np.ndarray:
             "give it with more digits, or repair it first"
         )
     return (matrix + matrix.T) / 2
-
-
-def _warn_of_units(exposures: np.ndarray, covariance: np.ndarray, specific: np.ndarray) -> None:
-    # A thousand assets tell the units as well as all do.
-    step = max(len(specific) // 1000, 1)
-    sample, own = exposures[:, ::step], specific[::step]
-    common = np.einsum("ij,ij->j", covariance @ sample, sample)
-    if not (is_risky := common + own > 0).any():
-        return
-    total, common, own = (np.median(each[is_risky]) for each in (common + own, common, own))
-    if total > LOOKS_PERCENT:
-        fault, cure = "look to be in percent", "divide squared percent by 10,000"
-    elif total < LOOKS_DAILY:
-        fault, cure = "look daily", "multiply daily variances by 252"
-    elif 0 < common < min(LOOKS_DAILY / 4, own / 150):
-        fault, cure = "look daily for the factors alone", "multiply `factor_covariance` by 252"
-    else:
-        return
-    warn(
-        f"the model's variances {fault}, as the median asset's volatility is {total**0.5:,.1%} a "
-        f"year ({common**0.5:,.1%} from factors, {own**0.5:,.1%} its own): {cure}",
-        "model's units",
-    )

@@ -7,10 +7,13 @@ import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Iterable
 from functools import cached_property, lru_cache
+from typing import Any
 
 import pandas as pd
 
+from mvdask.ingestion.parsing.cells import is_missing
 from mvdask.ingestion.parsing.vocabulary import role_of
+from mvdask.tables.labels import as_text
 
 # Each market's codes: after a dot as at Reuters and Yahoo, after a space as at Bloomberg, and
 # before a colon. A, B, C, U and V are left out, as they also mark classes of shares, and units.
@@ -58,13 +61,13 @@ class Names:
         if label in self.exact:
             return True
         is_word = label.islower() and (label in _WORDS or role_of(label) is not None)
-        return not is_word and self._match(label) is not None
+        return not is_word and self.match(label) is not None
 
     def respelled(self, labels: pd.Index) -> dict[str, str]:
         """The name for each label that alone spells one otherwise, as BRK.B does BRK-B."""
         if (present := set(labels)) <= self.exact:
             return {}
-        matches = {label: name for label in sorted(present) if (name := self._match(label))}
+        matches = {label: name for label in sorted(present) if (name := self.match(label))}
         # One symbol is often two companies in two markets. So where only one side states the
         # market, the bare symbols are taken to be of the commonest, and of no other.
         markets = {
@@ -81,7 +84,8 @@ class Names:
         counts = Counter(found.values())
         return {label: name for label, name in found.items() if counts[name] == 1}
 
-    def _match(self, label: str) -> str | None:
+    def match(self, label: str) -> str | None:
+        """The name that a label spells, if only one."""
         if label in self.exact:
             return label
         if label in ("", "cash"):
@@ -116,3 +120,16 @@ def _listing(name: str) -> tuple[str, str | None]:
     # Reuters writes the class in lower case: BRKb.
     match = re.fullmatch(r"([A-Z]{2,})(?:[-./ _]([A-C])|([a-c]))", name)
     return match[1] + (match[2] or match[3].upper()) if match else name, market
+
+
+def names_in(cell: Any, names: Names) -> list[str]:
+    """The names in a cell, which may list many: "A,B", "A B" or "['A', 'B']"."""
+    if pd.api.types.is_list_like(cell):
+        return [as_text(each) for each in cell]
+    if (text := as_text(cell)) in names:
+        return [text]
+    parts = [part.strip(" '\"") for part in re.split(r"[,;|\n，、]", text.strip("[]{}() "))]
+    if len(parts) == 1 and parts[0] not in names and not re.search("[a-z]{2}", text):
+        words = [word.strip("'\"") for word in parts[0].split()]
+        parts = words if any(word in names for word in words) else parts
+    return [part for part in parts if part in names.exact or not is_missing(part)]

@@ -13,12 +13,15 @@ import pandas as pd
 from mvdask.errors import InputError
 from mvdask.ingestion.parsing.vocabulary import is_adjusted, rank_of, role_of
 from mvdask.options.orders import OrderOptions
+from mvdask.options.table import stating
 from mvdask.tables.dated_tables import dated
 from mvdask.tables.dates import refuse_dated_rows
 from mvdask.tables.figures import has_numbers, is_blank, numeric
 from mvdask.tables.headings import meaning_of
+from mvdask.tables.keys import refuse_repeated_rows
 from mvdask.tables.labels import refuse_repeats, some
 from mvdask.tables.reader import Tables
+from mvdask.tables.readings import note_column
 
 
 @dataclass(frozen=True)
@@ -35,17 +38,19 @@ class OrderTerms:
         assert options.capital is not None
         lots: Any = 1.0 if options.lot_size is None else options.lot_size
         if not isinstance(lots, Real):
-            lots = _figures(lots, "lot_size", tables)
+            lots = read_figures(lots, "lot_size", tables)
         elif not 0 < float(lots) < np.inf:
             raise InputError("`lot_size` must be above 0")
         shares = None
         if options.previous_shares is not None:
-            shares = _figures(options.previous_shares, "previous_shares", tables)
+            shares = read_figures(options.previous_shares, "previous_shares", tables)
             # Lines of cash and totals have none.
             shares = shares[shares.notna() | shares.index.isin(tables.assets)]
             if len(faulty := shares.index[~np.isfinite(shares)]):
                 raise InputError(f"`previous_shares` has no number for {some(faulty)}: give one")
-        return cls(float(options.capital), _figures(options.prices, "prices", tables), lots, shares)
+        return cls(
+            float(options.capital), read_figures(options.prices, "prices", tables), lots, shares
+        )
 
     def of(self, names: pd.Index) -> tuple[np.ndarray, np.ndarray]:
         """The prices and lots of the assets that may be traded."""
@@ -64,20 +69,22 @@ def _positive(figures: pd.Series, names: pd.Index, option: str) -> np.ndarray:
     return values
 
 
-def _figures(table: Any, option: str, tables: Tables) -> pd.Series:
+def read_figures(table: Any, option: str, tables: Tables) -> pd.Series:
     """Unlike `Tables.values`, it allows gaps, as most of a vendor's list is not needed."""
     if option == "prices" and (history := dated(table, option, tables)):
         table = history.entry(history.place(None))
-    frame = tables.frame(table, option)
+    stated = tables.open(table, option)
+    frame = tables.frame(stated, option)
     if len(frame) == 0:
         return pd.Series([], pd.Index([], dtype=object), float)
     refuse_dated_rows(frame, option)
     refuse_repeats(frame.columns, option)
-    cells = frame[[_column(frame, option)]].astype(object)
-    is_ours = cells.index.isin(tables.assets)
-    refuse_repeats(cells.index[is_ours], option)
+    cells = frame[[stated.column("value") or _column(frame, option)]].astype(object)
+    note_column(cells.columns[0], "value")
+    refuse_repeated_rows(frame[frame.index.isin(tables.assets)], option)
     cells = cells[~cells.index.duplicated(keep=False)]
-    return numeric(cells.mask(cells.map(is_blank).to_numpy(bool), np.nan), option, frame).iloc[:, 0]
+    cells = cells.mask(cells.map(is_blank).to_numpy(bool), np.nan)
+    return numeric(cells, option, frame).iloc[:, 0] / (stated.divisor or 1)
 
 
 def _column(frame: pd.DataFrame, option: str) -> str:
@@ -95,6 +102,7 @@ def _column(frame: pd.DataFrame, option: str) -> str:
         heading = {"prices": "price", "lot_size": "lot"}.get(option, "shares")
         raise InputError(
             f"`{option}` has the columns {some(frame.columns, 12)} besides the assets' names: "
-            f"give one, or head just one {heading!r}"
+            f"head just one {heading!r}, or choose one, as in "
+            f"{stating(value=[*found, *frame.columns, heading][0])}"
         )
     return found[0]

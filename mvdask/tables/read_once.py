@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 
 from mvdask.options.mandate import Constraints
+from mvdask.options.table import FILE_OPTIONS, KEYS, Table, path_of, statements
 from mvdask.tables.names import Names
 from mvdask.tables.reader import Tables
+from mvdask.tables.statement import Stated
 
 
 class TablesReadOnce(Tables):
@@ -20,12 +21,18 @@ class TablesReadOnce(Tables):
         super().__init__(assets, storage_options)
         self._kept: dict[Any, tuple[tuple[Any, ...], Any]] = {}
 
-    def cells(self, path: str | os.PathLike[str], what: str) -> Any:
-        return self._once(("cells", os.fspath(path)), (), super().cells, path, what)
+    def cells(self, file: Any, what: str) -> Any:
+        return self._once(("cells", *_identity(file, FILE_OPTIONS)), (), super().cells, file, what)
 
-    def read(self, path: str | os.PathLike[str], what: str, names: Names | None = None) -> Any:
-        key = ("table", os.fspath(path), (names or self.names).exact)
-        return self._once(key, (), super().read, path, what, names)
+    def read(self, file: Any, what: str, names: Names | None = None) -> Any:
+        key = ("table", *_identity(file, KEYS), (names or self.names).exact)
+        return self._once(key, (), super().read, file, what, names)
+
+    def open(self, table: Any, what: str, names: Names | None = None) -> Stated:
+        if not isinstance(table, Table):
+            return super().open(table, what, names)
+        key = ("open", what, (names or self.names).exact)
+        return self._once(key, (table,), super().open, table, what, names)
 
     def weights(
         self, table: Any, what: str, columns: str | Sequence[str] | None = None
@@ -51,3 +58,9 @@ class TablesReadOnce(Tables):
         if kept is None or any(old is not new for old, new in zip(kept[0], given, strict=True)):
             kept = self._kept[key] = given, read(*rest)
         return kept[1]
+
+
+def _identity(file: Any, keys: Iterable[str]) -> tuple[str | None, str]:
+    """What tells two readings of a file apart: its path, and these of the statements about it."""
+    given = statements(file) if isinstance(file, Table) else {}
+    return path_of(file), repr({key: given[key] for key in keys if key in given})

@@ -14,27 +14,35 @@ import pandas as pd
 from mvdask.errors import InputError
 from mvdask.ingestion.formats.tables import read_cells
 from mvdask.ingestion.notes import BadCell
-from mvdask.ingestion.parsing.vocabulary import role_of
+from mvdask.ingestion.options import ReadOptions
 from mvdask.notices import collecting, inform, warn
 from mvdask.options.mandate import Constraints
-from mvdask.panel.location import Location
+from mvdask.options.table import FILE_OPTIONS, Table, path_of, statements, stating
+from mvdask.panel.location import Location, file_in
 from mvdask.tables.dates import refuse_dated_rows
-from mvdask.tables.figures import has_numbers, has_percent_sign, in_unit, is_blank, numeric
+from mvdask.tables.figures import has_numbers, is_blank, scaled
 from mvdask.tables.groupings import group_names, groupings
-from mvdask.tables.headings import chosen, headed, meaning, meaning_of, unit_of
+from mvdask.tables.headings import LIMITS, chosen, meaning_of, numbered
+from mvdask.tables.keys import has_column_of_names, keyed, named_by_text, refuse_repeated_rows
 from mvdask.tables.labels import TOTAL_ROW, labelled, refuse_repeats, some
 from mvdask.tables.names import Names
-from mvdask.tables.rows import find_table
+from mvdask.tables.readings import note_column, note_headings, note_passed_over
+from mvdask.tables.rows import find_table, one_row
+from mvdask.tables.statement import (
+    Stated,
+    applied,
+    check_statement,
+    in_plain_forms,
+    named_columns,
+)
+from mvdask.tables.values import check_sizes, value_column
 from mvdask.tables.weight_lists import weights_of
 
-LIMITS = ["min", "max"]
 # The option that chooses the columns of each table of weights.
 _WEIGHTS = {"benchmark": "benchmark_columns", "previous_weights": "previous_columns"}
 _WEIGHTS["market_weights"] = "market_columns"
-# What the column of each other table of values is called, as `headings` sorts them.
-_VALUES = {"trading_cost": "cost", "expected_returns": "return"}
-_VALUES |= {"max_trade": "max", "max_active_weight": "max"}
-_VALUES |= {"impact": "impact", "borrow_cost": "borrow_cost"}
+# These have no history, and so are held to a lower limit on size.
+OF_ONE_DATE = ("previous_weights", "previous_shares", "lot_size", "linear")
 
 
 class Tables:
@@ -46,6 +54,8 @@ class Tables:
         self._storage_options = storage_options
         # By option, the date of each table that is an entry of a dated one.
         self.dates: dict[str, str] = {}
+        # False where the user counts a bar as a year, so that daily figures are in order.
+        self.is_annual = True
 
     @contextmanager
     def about(self, what: str) -> Iterator[None]:
@@ -56,6 +66,20 @@ class Tables:
             if what not in self.dates:
                 raise
             raise InputError(f"in the entry of {self.dates[what]}, {error}") from None
+
+    def open(self, table: Any, what: str, names: Names | None = None) -> Stated:
+        """The table with what a `Table` states of it applied. Any other is left as it is."""
+        if not isinstance(table, Table):
+            return table if isinstance(table, Stated) else Stated(table)
+        check_statement(table, what)
+        has_columns, is_file = named_columns(table) or table.date is False, path_of(table)
+        if is_file and not has_columns:
+            given = {k: v for k, v in statements(table).items() if k in FILE_OPTIONS}
+            return Stated(Table(table.path, **given), table)
+        data = self.read(table, what, names) if is_file else table.path
+        if not is_file and isinstance(data, pd.DataFrame):
+            data = in_plain_forms(data, table)
+        return applied(table, data, what) if has_columns else Stated(data, table)
 
     def frame(
         self,
@@ -71,13 +95,13 @@ class Tables:
         assets. `key` is the labels' column, and the option that chose it.
         """
         names = names or self.names
-        if isinstance(table, str | os.PathLike):
-            table = self.read(table, what, names)
+        stated = self.open(table, what, names)
+        table = self.read(stated.data, what, names) if path_of(stated.data) else stated.data
         if isinstance(table, Mapping):
             rows = {name: _row(row, columns, what) for name, row in table.items()}
             table = pd.DataFrame(list(rows.values()), index=pd.Index(list(rows), dtype=object))
         elif isinstance(table, pd.DataFrame):
-            if self._has_column_of_names(table):
+            if has_column_of_names(table, self.assets):
                 table = table.set_index(table.columns[0])
         elif (series := labelled(table)) is not None:
             # Unlike a column's heading, a Series' name says nothing of its unit.
@@ -85,7 +109,12 @@ class Tables:
             table = table.rename(columns={None: 0})
         else:
             raise InputError(f"{what} has no asset names: give a file, a dict, or a pandas object")
-        table = _keyed(table.set_axis(table.columns.map(str), axis=1), names, key)
+        table = table.set_axis(table.columns.map(str), axis=1)
+        note_headings(_headings(table))
+        if stated.key in _headings(table):
+            key = key or (str(stated.key), what)
+        table = keyed(table, names, key)
+        note_column(table.index.name, "asset" if names is self.names else "name")
         if respelled := names.respelled(table.index):
             label, name = next(iter(respelled.items()))
             more = f", and {len(respelled) - 1:,} more likewise" if len(respelled) > 1 else ""
@@ -99,8 +128,12 @@ class Tables:
         """Shares of wealth by asset, from a list of holdings as it comes. Cash is left out."""
         if (plain := self._plain(table)) is not None:
             return plain
-        option, column = _WEIGHTS[what], None
-        frame = self.frame(table, what)
+        option = _WEIGHTS[what]
+        stated = self.open(table, what)
+        if stated.columns and columns:
+            raise InputError(f"`{option}` and the table both state its columns: keep one")
+        frame = self._by_asset(stated, what)
+        column = stated.column("value")
         # A job puts the weights that it carries, as a dict, in place of the file.
         if columns and list(frame.columns) != ["0"]:
             *keys, column = chosen(columns, _headings(frame), option)
@@ -109,7 +142,7 @@ class Tables:
             if keys:
                 frame = self.frame(frame, what, key=(keys[0], option))
         if len(frame) == 0:
-            if isinstance(table, str | os.PathLike) and what == "previous_weights":
+            if path_of(table) and what == "previous_weights":
                 inform("previous_weights: the file has no rows, so all is cash")
             return pd.Series([], pd.Index([], dtype=object), float)
         refuse_dated_rows(frame, what)
@@ -118,42 +151,38 @@ class Tables:
                 f"{what} is a list of trades, which leaves out what was not traded: give the "
                 "file of weights instead"
             )
-        frame = frame.set_axis(_numbered(frame.columns), axis=1)
+        frame = frame.set_axis(numbered(frame.columns), axis=1)
         is_invested = what != "previous_weights"
-        return weights_of(frame, self.names, what, option, column, is_invested=is_invested)
+        return weights_of(frame, self.names, what, option, column, stated, is_invested=is_invested)
 
     def values(self, table: Any, what: str) -> pd.Series:
         """One finite number for each label."""
-        if (plain := self._plain(table)) is not None:
-            return plain
-        frame = _without_totals(self.frame(table, what), self.names)
-        if len(frame) == 0:
-            return pd.Series([], pd.Index([], dtype=object), float)
-        refuse_dated_rows(frame, what)
-        refuse_repeats(frame.index, what)
-        found = list(frame.columns)
-        if len(found) > 1:
-            frame = frame.set_axis(_numbered(frame.columns), axis=1)
-            numbers = [name for name in frame.columns if has_numbers(frame[name])]
-            unknown = [name for name in numbers if not meaning_of(name) or name == "value"]
-            found = headed(frame, what) or meaning(frame, _VALUES.get(what, "weight"))
-            found = found or unknown * (len(numbers) == 1)
-            if len(found) != 1:
-                raise InputError(
-                    f"{what} has the columns {some(frame.columns, 12)} besides the assets' names: "
-                    f"give one, or head just one {_VALUES.get(what, 'weight')!r}"
-                )
-            _say_taken(what, frame, found)
-        values = _scaled(frame, found, what).iloc[:, 0]
-        if len(faulty := values.index[~np.isfinite(values)]):
-            raise InputError(f"{what} has no finite number for {some(faulty)}: give one")
+        stated, column = self.open(table, what), ""
+        if (values := self._plain(table)) is None:
+            frame = _without_totals(self._by_asset(stated, what), self.names)
+            if len(frame) == 0:
+                return pd.Series([], pd.Index([], dtype=object), float)
+            refuse_dated_rows(frame, what)
+            refuse_repeated_rows(frame, what)
+            frame = frame.set_axis(numbered(frame.columns), axis=1)
+            column = stated.column("value") or value_column(frame, what)
+            if frame.shape[1] > 1 and not stated.column("value"):
+                _say_taken(what, frame, [column])
+            if what in self.dates and frame.shape[1] > 1 and what == "expected_returns":
+                frame = frame[~frame[column].map(is_blank).to_numpy(bool)]
+            values = _figures(frame, {column: "value"}, what, stated).iloc[:, 0] * stated.periods
+            if len(faulty := values.index[~np.isfinite(values)]):
+                raise InputError(f"{what} has no finite number for {some(faulty)}: give one")
+        if self.is_annual:
+            check_sizes(values, what, column, stated)
         return values
 
     def groups(self, constraints: Constraints) -> pd.DataFrame:
         """A column of names for each grouping, empty where an asset has no group."""
         column = constraints.group_asset_column
         key = (column, "group_asset_column") if column else None
-        frame = self.frame(constraints.groups, "groups", key=key)
+        stated = self.open(constraints.groups, "groups")
+        frame = self.frame(stated, "groups", key=key)
         if len(frame) == 0:
             raise InputError("groups has no rows: add one for each asset")
         if not frame.index.isin(self.assets).any():
@@ -168,16 +197,19 @@ class Tables:
             refuse_dated_rows(ours, "groups")
         if constraints.group_by:
             found = chosen(constraints.group_by, list(frame.columns), "group_by")
+        elif "value" in stated.columns and set(stated.columns["value"]) <= {*frame.columns}:
+            found = stated.columns["value"]
         else:
             is_capped = (constraints.max_group_weight or 1) < 1
             limited = self._limited_groups(constraints, frame)
             found = groupings(frame, self.assets, limited, is_capped)
+        for name in found:
+            note_column(name, "grouping")
         # An asset may be listed once for each lot, and rows such as cash may share a label.
-        frame = frame[found]
-        rows = pd.MultiIndex.from_arrays([frame.index, *frame.to_numpy(object).T])
+        rows = pd.MultiIndex.from_arrays([frame.index, *frame[found].to_numpy(object).T])
         frame = frame[~rows.duplicated()]
         refuse_repeats(frame.index[frame.index.isin(self.assets)], "groups")
-        return frame[~frame.index.duplicated()]
+        return frame.loc[~frame.index.duplicated(), found]
 
     def limits(
         self, table: Any, what: str, others: bool = False, labels: Iterable[str] | None = None
@@ -187,9 +219,10 @@ class Tables:
         `labels` are what the rows may be called, if not assets.
         """
         names = Names(labels or ()) if others or labels is not None else self.names
-        frame = self.frame(table, what, LIMITS, names)
+        stated = self.open(table, what, names)
+        frame = self.frame(stated, what, LIMITS, names)
         if others and not isinstance(table, Mapping) and self._has_terms_first(frame):
-            frame = _named_by_text(frame)
+            frame = named_by_text(frame)
         frame = frame if others else _without_totals(frame, names)
         refuse_repeats(frame.columns, what)
         headings = [name for name in frame.columns if name not in self.names.exact or not others]
@@ -197,27 +230,39 @@ class Tables:
             side: [side] if side in frame else [n for n in headings if meaning_of(n) == side]
             for side in LIMITS
         }
+        if is_stated := bool(stated.columns.keys() & LIMITS):
+            free = [n for n in frame if [n] not in stated.columns.values()]
+            found = {s: stated.columns.get(s) or [n for n in found[s] if n in free] for s in LIMITS}
         taken = {names[0]: side for side, names in found.items() if len(names) == 1}
         rest = frame.columns.drop(list(taken))
         is_unclear = not taken or any(len(names) > 1 for names in found.values())
         if len(frame) and (is_unclear or (len(rest) and not others and isinstance(table, Mapping))):
             raise InputError(
                 f"{what} has the columns {some(frame.columns, 5)} after its names: it needs a "
-                "header with min, max or both"
+                f"header with min, max or both, or {stating(max=_last(frame))}"
             )
         terms = [n for n in rest if n not in headings or has_numbers(frame[n])] if others else []
         if unused := list(rest.drop(terms)):
             refuse_dated_rows(frame[unused], what)
             _say_taken(what, frame, list(taken))
-            if len(taken) == 1:
+            if len(taken) == 1 and not is_stated:
                 _warn_of_lost_limits(frame, unused, what)
-        refuse_repeats(frame.index, what)
-        frame = _scaled(frame, [*taken, *terms], what, taken).rename(columns=taken)
+        refuse_repeated_rows(frame, what)
+        frame = _figures(frame, taken, what, stated, terms).rename(columns=taken)
         frame = frame.reindex(columns=[*LIMITS, *terms])
         is_void = (frame["min"] > frame["max"]) | (frame["min"] == np.inf)
         if len(void := frame.index[is_void | (frame["max"] == -np.inf)]):
             raise InputError(f"{what} has min above max for {some(void)}: correct it")
         return frame
+
+    def _by_asset(self, stated: Stated, what: str) -> pd.DataFrame:
+        """As `frame`, where the table may also be one row with a column for each asset."""
+        data = self.cells(stated.data, what) if path_of(stated.data) else stated.data
+        if not (stated.key or stated.column("value")):
+            row = one_row(data, self.names, what)
+            if row is not None:
+                return self.frame(row, what)
+        return self.frame(stated, what)
 
     def _plain(self, table: Any) -> pd.Series | None:
         """A Series of finite numbers under the assets' own names needs no reading row by row."""
@@ -239,50 +284,44 @@ class Tables:
     def _has_terms_first(self, frame: pd.DataFrame) -> bool:
         return frame.index.name in self.names.exact and has_numbers(frame.index.to_series())
 
-    def _has_column_of_names(self, table: pd.DataFrame) -> bool:
-        """Whether the first column has the labels, and the index only counts rows."""
-        if table.shape[1] < 2 or table.index.name is not None or table.index.dtype.kind != "i":
-            return False
-        first = table.iloc[:, 0]
-        names_assets = first.map(str).isin(self.assets).any()
-        index_names_assets = table.index.map(str).isin(self.assets).all()
-        if first.dtype.kind in "OU":
-            return isinstance(table.index, pd.RangeIndex) or names_assets or not index_names_assets
-        if first.dtype.kind not in "iu" or meaning_of(str(first.name)) in LIMITS:
-            return False
-        is_named = role_of(str(first.name)) == "asset" or first.name == "group"
-        return is_named or (names_assets and first.is_unique and not index_names_assets)
-
-    def cells(self, path: str | os.PathLike[str], what: str) -> Any:
-        """A file's contents, as `read_cells` gives them."""
-        location = Location(path)
+    def cells(self, file: Any, what: str) -> Any:
+        """The contents of a path's or a `Table`'s file, as `read_cells` gives them."""
+        table = file if isinstance(file, Table) else Table(file)
+        location = self.location(table)
         if location.is_local and os.path.isdir(location.url):
             raise InputError(f"{what}: {location.name} is a folder: give a file")
-        folder, _, name = location.url.rpartition("/")
-        with _reading(path, what):
-            data = Location(folder or "/", self._storage_options).read(name)
-            return read_cells(data, location.name)
+        given = {key: getattr(table, key) for key in ("delimiter", "encoding", "skip_rows")}
+        given["sheet"] = table.sheet and str(table.sheet)
+        options = ReadOptions(**{key: each for key, each in given.items() if each is not None})
+        folder, name = file_in(location)
+        with _reading(location.name, what):
+            contents = read_cells(folder.read(name), location.name, options, what in OF_ONE_DATE)
+        return in_plain_forms(contents, table)
 
-    def read(self, path: str | os.PathLike[str], what: str, names: Names | None = None) -> Any:
-        """The table in a file: a DataFrame or a dict."""
-        table = self.cells(path, what)
+    def location(self, file: Any) -> Location:
+        return Location(str(path_of(file)), self._storage_options)
+
+    def read(self, file: Any, what: str, names: Names | None = None) -> Any:
+        """The table in a path's or a `Table`'s file: a DataFrame or a dict."""
+        table, label = self.cells(file, what), self.location(file).name
         if isinstance(table, list):
-            with _reading(path, what):
-                return find_table(table, names or self.names, Location(path).name)
+            stated = file if isinstance(file, Table) else Table(file)
+            with _reading(label, what):
+                names = names or self.names
+                return find_table(table, names, label, stated.header, named_columns(stated))
         # A result that mvdask saved as JSON.
         is_result = isinstance(table, dict) and isinstance(table.get("weights"), dict)
         return table["weights"] if is_result else table
 
 
 @contextmanager
-def _reading(path: str | os.PathLike[str], what: str) -> Iterator[None]:
-    name = Location(path).name
+def _reading(name: str, what: str) -> Iterator[None]:
     try:
         yield
     except BadCell as bad:
         raise InputError(f"{what}: {name}, line {bad.row}: {bad.problem}") from None
     except FileNotFoundError:
-        is_figure = re.fullmatch(r"[\d.,]+ ?(%|bps?)?", str(path))
+        is_figure = re.fullmatch(r"[\d.,]+ ?(%|bps?)?", name)
         cure = ": write a number as a plain fraction, such as 0.001" if is_figure else ""
         raise InputError(f"{what}: {name} does not exist{cure}") from None
     except (OSError, ValueError, RecursionError) as error:
@@ -290,96 +329,33 @@ def _reading(path: str | os.PathLike[str], what: str) -> Iterator[None]:
         raise InputError(f"{what}: cannot read {name}: {cause}") from None
 
 
-def _keyed(table: pd.DataFrame, names: Names, key: tuple[str, str] | None) -> pd.DataFrame:
-    """Index the table by the column that has the most names, as text."""
-    index = table.index
-    if isinstance(index, pd.MultiIndex) and not names.exact & {*map(str, index)}:
-        levels = [name or f"level {place}" for place, name in enumerate(index.names)]
-        table = table.rename_axis(levels).reset_index(levels[1:], allow_duplicates=True)
-    heading = table.index.name
-    if heading is None and isinstance(table.index, pd.DatetimeIndex):
-        heading = "date"
-    headings = [str(heading or ""), *table.columns]
-
-    def cells(place: int) -> list[str]:
-        column = table.iloc[:, place - 1] if place else table.index
-        is_code = column.dtype.kind == "f"  # Codes become floats beside gaps.
-        return [_label(cell, is_code) for cell in column.tolist()]
-
-    def count(place: int) -> int:
-        return sum(cell in names for cell in set(cells(place)))
-
-    if key:
-        place = headings.index(chosen([key[0]], headings, key[1])[0])
-    else:
-        others = [at for at in range(1, len(headings)) if headings[at] not in names.exact]
-        named = [at for at in others if meaning_of(headings[at]) == "name"]
-        place = max([0, *named], key=count)
-        if not count(place):
-            texts = [at for at in others if not has_numbers(table.iloc[:, at - 1])]
-            place = max([0, *texts], key=count)
-            if not count(place) and meaning_of(headings[0]) in (*LIMITS, "date", "remark"):
-                place = next(iter(named + texts), 0)
-    labels = pd.Index(cells(place), object, name=headings[place] or None)
-    if place:
-        first, table = table.index, table.iloc[:, np.arange(table.shape[1]) != place - 1].copy()
-        if headings[0]:
-            table.insert(0, headings[0], first, allow_duplicates=True)
-    return table.set_axis(labels)
-
-
-def _named_by_text(frame: pd.DataFrame) -> pd.DataFrame:
-    """Take the index for a column, and label rows by the first column of text, or by number."""
-    frame = frame.reset_index(allow_duplicates=True)
-    for place, name in enumerate(frame.columns):
-        cells = frame.iloc[:, place]
-        if meaning_of(name) not in LIMITS and not (has_numbers(cells) or all(map(is_blank, cells))):
-            return frame.set_index(name)
-    return frame.set_axis([f"row {row + 1}" for row in range(len(frame))])
-
-
-def _label(cell: Any, is_code: bool) -> str:
-    if not isinstance(cell, str) and is_blank(cell):
-        return ""
-    return str(int(cell) if is_code and cell.is_integer() else cell)
-
-
 def _headings(frame: pd.DataFrame) -> list[str]:
     return [*filter(None, [frame.index.name]), *frame.columns]
 
 
-def _numbered(headings: pd.Index) -> list[str]:
-    """Tell repeated headings apart, as an export may have some among those that are not used."""
-    repeats = enumerate(zip(headings, headings.duplicated(), strict=True))
-    return [f"{name} ({place + 2})" if is_repeat else name for place, (name, is_repeat) in repeats]
-
-
 def _without_totals(frame: pd.DataFrame, names: Names) -> pd.DataFrame:
     is_total = [label not in names and bool(TOTAL_ROW.fullmatch(label)) for label in frame.index]
+    for label in frame.index[is_total]:
+        note_passed_over(f"the row {label!r}, a total")
     return frame[~np.array(is_total, bool)]
 
 
-def _scaled(
-    frame: pd.DataFrame, columns: list[str], what: str, with_units: Iterable[str] | None = None
+def _figures(
+    frame: pd.DataFrame, roles: dict[str, str], what: str, stated: Stated, terms: Sequence[str] = ()
 ) -> pd.DataFrame:
-    """These columns as fractions, if a heading such as "max (%)" gives another unit."""
-    values = numeric(frame[columns], what, frame)
-    for name in columns if with_units is None else with_units:
-        if (unit := unit_of(name)) == 1:
-            continue
-        bare = values[name][~has_percent_sign(frame[name])].abs()
-        message = f"{what}: {name!r} is read in {'percent' if unit == 100 else 'basis points'}"
-        # A workbook holds 5% as 0.05, under any heading. Costs are that small in earnest.
-        if 0 < bare.max() < 1 and what not in ("trading_cost", "borrow_cost"):
-            warn(
-                f"{message}, so {bare.max():g} is {bare.max() / unit:g}: if it holds fractions, "
-                "take the unit out of its heading",
-                ("unit", what, name),
-            )
-        elif bare.any():
-            inform(message)
-        values[name] = in_unit(values[name], frame[name], unit)
+    """The columns that have `roles` as fractions, and the `terms` as they are."""
+    values, units = scaled(frame, [*roles, *terms], what, roles, stated.divisor)
+    for name, role in roles.items():
+        note_column(name, role, stated.unit_text(units[name]))
+    for name in terms:
+        note_column(name, "coefficient")
     return values
+
+
+def _last(frame: pd.DataFrame) -> str | int:
+    """The last column, as users would name it."""
+    name = frame.columns[-1] if frame.shape[1] else "max"
+    return int(name) + 1 if name.isdigit() else name
 
 
 def _say_taken(what: str, frame: pd.DataFrame, taken: list[str]) -> None:
@@ -392,7 +368,7 @@ def _warn_of_lost_limits(frame: pd.DataFrame, unused: list[str], what: str) -> N
     if lost := [name for name in unused if not meaning_of(name) and has_numbers(frame[name])]:
         warn(
             f"{what}: the numbers in {some(pd.Index(lost))} are not used: if they are limits, "
-            "head them min or max",
+            f"head them min or max, or give {stating(min=lost[0])}",
             ("unused", what),
         )
 

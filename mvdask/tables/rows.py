@@ -5,19 +5,23 @@ from __future__ import annotations
 import re
 import unicodedata
 from collections import Counter
+from collections.abc import Sequence
 from statistics import median
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pandas as pd
 
+from mvdask.errors import InputError
 from mvdask.ingestion.parsing.cells import from_cell, is_number
 from mvdask.ingestion.parsing.sniff import unwrap
 from mvdask.ingestion.parsing.vocabulary import is_saved_index
 from mvdask.notices import inform, warn
+from mvdask.options.table import stating
 from mvdask.tables.dates import refuse_dated_sections
-from mvdask.tables.headings import meaning_of, unit_of
-from mvdask.tables.labels import some
+from mvdask.tables.headings import folded, meaning_of, unit_of
+from mvdask.tables.labels import as_text, flat, some
 from mvdask.tables.names import Names
+from mvdask.tables.readings import note_column, note_form, note_headings, note_passed_over
 
 _UNIT = re.compile(
     r"(?i)[(\[].*[)\]]|(in )?(%|percent|pct|bps?|basis points|fraction|decimal|ratio|units?|text"
@@ -27,6 +31,8 @@ _NOTE = re.compile(
     r"(?i).*:|(source|note|as of|date|generated|exported|created|printed|downloaded|page|count"
     r"|rows?|records?|number of|end of)\b.*"
 )
+# How far down a file its header may be.
+MOST_TITLES = 30
 Sheet = list[tuple[int, list[str]]]
 
 
@@ -52,14 +58,28 @@ class _Row(NamedTuple):
         return not self.has_number and self.headings > 1
 
 
-def find_table(sheets: list[tuple[str, Sheet]], names: Names, label: str) -> pd.DataFrame:
-    """The table's cells, indexed by its first column. `names` are those its rows may have."""
+def find_table(
+    sheets: list[tuple[str, Sheet]],
+    names: Names,
+    label: str,
+    is_headed: bool | None = None,
+    stated: Sequence[str] = (),
+) -> pd.DataFrame:
+    """The table's cells, indexed by its first column. `names` are those its rows may have.
+
+    The user may have said whether it `is_headed`, and `stated` some of its columns.
+    """
     title, rows, others = _first_table(sheets, names)
-    top, has_header = _top(rows, names)
+    top, has_header = _stated_top(rows, is_headed, stated) or _top(rows, names)
+    for row in rows[:top]:
+        _pass_over(row)
+    for name, _ in others:
+        note_passed_over(f"the sheet {name!r}")
     if alike := [name for name, each in others if rows[top].filled in (r.filled for r in each)]:
         warn(
             f"{label}: only the sheet {title!r} is read, and not {some(pd.Index(alike))} with the "
-            "same columns: if their rows belong to it, put them on one sheet"
+            "same columns: choose one, as in "
+            f"{stating(sheet=alike[0])}, or put their rows on one sheet"
         )
     elif others:
         inform(f"{label}: the sheet {title!r} is read, of {len(others) + 1}")
@@ -72,17 +92,74 @@ def find_table(sheets: list[tuple[str, Sheet]], names: Names, label: str) -> pd.
     columns = [
         (heading, cells)
         for heading, *cells in zip(header, *body, strict=True)
-        if any(cells) or (heading and has_header)
+        # Columns that are stated by number are counted as the file has them.
+        if any(cells) or (heading and has_header) or any(map(str.isdecimal, stated))
     ]
-    if len(columns) < 2:
+    if len(columns) < 2 - bool(stated):
         raise ValueError("it needs a column of names, and one or more of values")
     headings = [heading if has_header else str(at) for at, (heading, _) in enumerate(columns)]
-    if len(columns) > 2 and _is_row_counter(headings, columns[0][1], names):
+    if len(columns) > 2 and not stated and _is_row_counter(headings, columns[0][1], names):
         del columns[0], headings[0]
     headings = [heading or str(place) for place, heading in enumerate(headings)]
     index = pd.Index(columns[0][1], object, name=headings[0])
     cells = list(zip(*(cells for _, cells in columns[1:]), strict=True))
-    return pd.DataFrame(cells, index, headings[1:], dtype=object)
+    return pd.DataFrame(cells or None, index, headings[1:], dtype=object)
+
+
+def _stated_top(
+    rows: list[_Row], is_headed: bool | None, stated: Sequence[str]
+) -> tuple[int, bool] | None:
+    """Where the table starts and whether with a header, if what the user stated shows it."""
+    if wanted := {folded(name) for name in stated if not name.isdecimal()}:
+        for at, row in enumerate(rows[:MOST_TITLES]):
+            if wanted <= set(map(folded, row.cells)):
+                return at, True
+    if is_headed is None:
+        return None
+    return next((at for at, row in enumerate(rows) if any(row.cells[1:])), 0), is_headed
+
+
+def _pass_over(row: _Row) -> None:
+    note_passed_over(f"line {row.line}: {' '.join(row.filled)[:60]}")
+
+
+def one_row(contents: Any, names: Names, what: str) -> pd.Series | None:
+    """The figures by asset of a table that has a column for each asset. It must have one row."""
+    if isinstance(contents, list) and contents and isinstance(contents[0], tuple):
+        lines = [cells for _, cells in contents[0][1][:MOST_TITLES] if any(cells[1:])]
+        rows = [[cell_text(cell, names) for cell in cells] for cells in lines]
+    elif isinstance(contents, pd.DataFrame) and contents.shape[1] > 1:
+        table = flat(contents[:MOST_TITLES])
+        rows = [list(table.columns), *table.astype(object).map(as_text).to_numpy().tolist()]
+    else:
+        return None
+    top = next((at for at, row in enumerate(rows) if any(cell in names for cell in row)), len(rows))
+    if len(rows) < top + 2:
+        return None
+    header, *body = rows[top:]
+    places = [at for at, cell in enumerate(header[: len(body[0])]) if cell in names]
+    is_headed = len(places) > 1 or (places and "cash" in map(str.lower, header))
+    if not is_headed or any(is_number(cell) and cell not in names for cell in header):
+        return None
+    is_figure = [is_number(body[0][at]) and body[0][at] not in names for at in places]
+    if not any(is_figure) or any(c in names and not c.isdigit() for row in body for c in row):
+        return None
+    if len(body) > 1:
+        raise InputError(
+            f"{what} has a column for each asset and several rows: keep the rows of one date, as "
+            f"in {stating(where={header[0] or '1': body[-1][0]})}"
+        )
+    note_form("one row, with a column for each asset")
+    note_headings(header)
+    pairs = [
+        (name, cell)
+        for name, cell in zip(header, body[0], strict=False)
+        if cell and (name in names or (is_number(cell) and meaning_of(name) != "date"))
+    ]
+    pairs = [(n, cell) for n, cell in pairs if not is_saved_index(n) and not n.startswith("level ")]
+    for name, _ in pairs:
+        note_column(name, "value")
+    return pd.Series([cell for _, cell in pairs], [name for name, _ in pairs], object)
 
 
 def _first_table(
@@ -200,9 +277,13 @@ def _body(
                 rows = rows[:at]
                 break
     while rows and _is_footer(rows[-1], width, names):
-        rows = rows[:-1]
+        _pass_over(rows.pop())
     last = max((row.line for row in rows if _is_named(row, names)), default=0)
     texts = [row for row in rows if row.line < last and len(row.filled) < 3 and not row.has_number]
+    # A row whose own columns hold a name and a date is data, though the panel lacks that name.
+    named = (row for row in rows if texts and _is_named(row, names))
+    is_shaped = {tuple(map(bool, row.cells)) for row in named}
+    texts = [r for r in texts if len(r.filled) == 1 or tuple(map(bool, r.cells)) not in is_shaped]
     sections = [(row.line, " ".join(row.filled)) for row in texts if not _is_named(row, names)]
     refuse_dated_sections(titles, sections)
     body = []
@@ -210,6 +291,7 @@ def _body(
         if len(row.filled) == 1 and not _is_named(row, names) and not row.has_number:
             if _is_unsplit(row.filled[0], names):
                 raise ValueError(f"line {row.line} has another separator than the others")
+            _pass_over(row)
             continue
         if any(row.cells[width:]):
             raise ValueError(f"line {row.line} has more cells than the first")
@@ -218,11 +300,13 @@ def _body(
 
 
 def _say_unread(header: _Row, label: str) -> None:
+    note_passed_over(f"a second table, from line {header.line}")
     message = f"{label}: a second table starts at line {header.line}, and is not read"
     if re.search("(?i)transaction|settlement", " ".join(header.filled)):
         inform(message)
     else:
         cure = "if its rows belong to the first, put them under one header"
+        cure += f"; to read it instead, give {stating(skip_rows=header.line - 1)}"
         warn(f"{message}: {cure}")
 
 

@@ -10,15 +10,21 @@ import pandas as pd
 from mvdask.errors import InputError
 from mvdask.ingestion.parsing.vocabulary import role_of
 from mvdask.notices import inform, warn
+from mvdask.options.table import stating
 from mvdask.tables.figures import has_numbers, has_percent_sign, in_unit, is_blank, numeric
 from mvdask.tables.headings import meaning, meaning_of, unit_of
-from mvdask.tables.labels import TOTAL_ROW, refuse_repeats, some
+from mvdask.tables.keys import refuse_repeated_rows
+from mvdask.tables.labels import TOTAL_ROW, some
 from mvdask.tables.names import Names
+from mvdask.tables.readings import note_column, note_passed_over, unit_name
+from mvdask.tables.statement import Stated
 
 # Weights whose sum is further than this from 1 are not rounded fractions.
 ROUNDED_SUM = 0.02
 # Of a fund's or an index's list, so much may be missing from the panel.
 MOST_UNKNOWN = 0.1
+# Figures that add up to more than this are not percent, even of a leveraged book.
+MOST_PERCENT = 500
 _WHOLE = re.compile(r"(?i)\b(totals?|sum|portfolio|account|net assets?|nav)\b")
 _COMPANY = re.compile(r"(?i)(equity|common stock|stock|aktien|.* (inc|corp|ltd|intl)\.?)")
 _CURRENCY = "USD|EUR|GBP|JPY|CHF|CAD|AUD|NZD|CNY|CNH|HKD|SGD|SEK|DKK|KRW|TWD|INR|BRL|ZAR|MXN"
@@ -36,6 +42,7 @@ def weights_of(
     what: str,
     option: str,
     column: str | None,
+    stated: Stated,
     *,
     is_invested: bool,
 ) -> pd.Series:
@@ -68,12 +75,27 @@ def weights_of(
             others = values[~is_total].sum() - values.iloc[row]
             is_total[row] = np.isclose(values.iloc[row], others, rtol=0.01)
 
-    if factors or _is_amount(frame, column, float(values[~is_total].sum()), is_chosen):
+    total = float(values[~is_total].sum())
+    if stated.table.unit is None:
+        is_amount = _is_amount(frame, column, total, is_chosen)
+        # Counts of shares cannot be added to cash, so bare figures beside it are money.
+        is_amount |= column == "0" and bool(values[is_cash].any()) and total > MOST_PERCENT
+    else:
+        is_amount = stated.table.unit == "amount"
+    if factors or is_amount:
+        is_chosen |= stated.table.unit is not None
         values = values / _wealth(frame, column, values[~is_total], what, option, is_chosen)
         said.append("as shares of their total")
-    elif (unit := _unit(column, values[~is_total], cells[~is_total], what, is_chosen)) > 1:
-        values = in_unit(values, cells, unit)
-        said.append("in percent" if unit == 100 else "in basis points")
+        for name in factors or [column]:
+            note_column(name, "value", "amount")
+    else:
+        unit = stated.divisor or _unit(column, values[~is_total], cells[~is_total], what, is_chosen)
+        note_column(column, "value", unit_name(unit))
+        if unit != 1:
+            values = in_unit(values, cells, unit)
+            said.append("in basis points" if unit == 10_000 else f"in {unit_name(unit)}")
+    for label, is_sum in zip(labels[is_total | is_cash], is_total[is_total | is_cash], strict=True):
+        note_passed_over(f"the row {label!r}, {'a total' if is_sum else 'cash'}")
     _check_totals(values, is_total & ~is_empty, is_cash, what)
 
     is_held = ~is_total & ~is_cash & (is_known | (values != 0).to_numpy())
@@ -263,7 +285,7 @@ def _unit(column: str, values: pd.Series, cells: pd.Series, what: str, is_chosen
     if values.any() and abs(total - 1) > ROUNDED_SUM:
         warn(
             f"{what}: {column!r} adds up to only {total:.6g}, so it is read as fractions, despite "
-            "its heading: for percent, write % in its cells",
+            f"its heading: for percent, give {stating(unit='percent')}",
             ("fractions", what),
         )
     return 1
@@ -295,6 +317,6 @@ def _by_asset(frame: pd.DataFrame, values: pd.Series, names: Names, what: str) -
         return (columns.groupby(level=0).nunique() > 1).any(axis=1)
 
     is_split = differ("lot", "side") & ~differ("name")
-    refuse_repeats(repeated.index[~is_split[repeated.index].to_numpy(bool)], what)
+    refuse_repeated_rows(repeated[~is_split[repeated.index].to_numpy(bool)], what)
     inform(f"{what}: the lots and accounts of {some(is_split.index)} are added up", ("lots", what))
     return values.groupby(level=0, sort=False).sum()

@@ -20,9 +20,10 @@ from mvdask.documents import parse_json
 from mvdask.errors import InputError
 from mvdask.ingestion import limits
 from mvdask.ingestion.discovery.files import NO_TABLES, is_table
+from mvdask.ingestion.formats.table_sizes import SizeLimit
 from mvdask.ingestion.formats.typed import sheets
 from mvdask.ingestion.notes import Notes, ReadContext
-from mvdask.ingestion.options import ReadOptions
+from mvdask.ingestion.options import ReadOptions, separator
 from mvdask.ingestion.parsing.sniff import commonest_delimiter, csv_rows
 from mvdask.ingestion.parsing.vocabulary import role_of
 
@@ -111,36 +112,55 @@ class TableFile:
 
 
 def read_cells(
-    data: bytes, label: str
+    data: bytes, label: str, options: ReadOptions | None = None, is_of_one_date: bool = False
 ) -> pd.DataFrame | dict[str, Any] | list[tuple[str, list[tuple[int, list[str]]]]]:
-    """A small file's contents. Raises `ValueError` if it holds no table.
+    """A small file's contents. Raises `ValueError` if it holds no table, or too large a one.
 
     Text and workbooks give each sheet's title, and its rows' line numbers and cells as written.
     Parquet and JSON state their own structure, and give a DataFrame or a dict.
     """
     file = TableFile(io.BytesIO(data), len(data), label, label)
+    options, limit = options or ReadOptions(), SizeLimit(len(data), is_of_one_date)
+
+    def rows(text: str, delimiter: str) -> list[tuple[int, list[str]]]:
+        found = csv_rows(text, delimiter, verbatim=delimiter != " ")
+        return [(line, cells) for line, cells in found if line > (options.skip_rows or 0)]
+
     try:
         form = file.format()
         if form == "xlsx":
-            return [
-                (title, list(csv_rows(text.decode(), ",", verbatim=True)))
-                for title, text in sheets(file.handle, label, None)
-            ]
+            limit.workbook(file.handle)
+            found = sheets(file.handle, label, options.sheet)
+            return [(title, rows(text.decode(), ",")) for title, text in found]
     except zipfile.BadZipFile:
         raise ValueError("the workbook is damaged") from None
     if form == "parquet":
+        limit.parquet(file.handle)
         table = pd.read_parquet(file.handle)
         is_counted = isinstance(table.index, pd.RangeIndex) and table.index.name is None
         return table.set_index(table.columns[0]) if is_counted and table.shape[1] > 1 else table
-    if form == "zip" or "\0" in (
-        text := b"".join(file.blocks(ReadContext(ReadOptions()))).decode()
-    ):
+    if form == "zip" or "\0" in (text := limit.text(file.blocks(ReadContext(options))).decode()):
         raise ValueError("save it as CSV, xlsx, Parquet or JSON")
     if re.match(r"\s*(\{|\[\s*[^\sA-Za-z])", text):
         record = parse_json(text, object_pairs_hook=_without_repeats)
         return pd.DataFrame(record) if isinstance(record, list) else record
     text = re.sub(r"\Asep=.\r?\n", "", text)
-    return [("", list(csv_rows(text, commonest_delimiter(text.splitlines()), verbatim=True)))]
+    given = options.delimiter and separator(options.delimiter)
+    return [("", rows(text, given or _delimiter_of(text.splitlines()[options.skip_rows :])))]
+
+
+def _delimiter_of(lines: list[str]) -> str:
+    """The commonest outside quotes, where a cell may hold a list. Or spaces, if all else fails."""
+    lines = [re.sub(r'"[^"]*"', "x", line) for line in lines[:: len(lines) // 5000 + 1]]
+    found = commonest_delimiter(lines)
+    filled = [line for line in lines if line.strip()]
+    # A date, a tab and then "A,B,C" has a ragged count of commas, and one tab on every line.
+    for mark in "\t;|":
+        counts = {line.count(mark) for line in filled}
+        if len(counts) == 1 and 0 not in counts and len({n.count(found) for n in filled}) > 1:
+            return mark
+    is_spaced = [re.fullmatch(r"\s*\S+( +[-+]?\d[-\d./%]*)+\s*", line) for line in filled[1:]]
+    return " " if is_spaced and all(is_spaced) and not any(found in n for n in filled) else found
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
