@@ -145,7 +145,7 @@ def _option(spelt: str, name: str, declared: Field[Any], hint: Any, about: Descr
     elif Table in kinds:
         more |= {"type": str, "callback": _number_or_table if float in kinds else _table}
     elif declared.name == "risk_model":
-        more |= {"type": str, "callback": _model}
+        more |= {"multiple": True, "default": [default], "callback": _model}
     elif float in kinds and str in kinds:
         more |= {"type": str, "callback": _number_or_text}
     elif list in kinds and default is not None:
@@ -184,10 +184,10 @@ def _number_or_table(ctx: click.Context, param: click.Parameter, text: str | Non
     return table_in(given) if isinstance(given, str) else given
 
 
-def _model(ctx: click.Context, param: click.Parameter, text: str) -> Any:
-    """The three files of a risk model may each be followed by statements."""
-    tables = tables_in(text)
-    return text if tables == [text] else tables
+def _model(ctx: click.Context, param: click.Parameter, texts: tuple[str, ...]) -> Any:
+    """A risk model's three files, together or apart, may each be followed by statements."""
+    tables = [table for text in texts for table in tables_in(text)]
+    return texts[0] if tables == [texts[0]] else tables
 
 
 def _one_or_several(ctx: click.Context, param: click.Parameter, texts: tuple[str, ...]) -> Any:

@@ -171,7 +171,9 @@ def _fault(key: str, given: Any) -> str | None:
         is_sound = isinstance(given, Mapping) and all(map(_is_column, given))
         return None if is_sound else "columns, each with the value that it must have"
     if key == "skip_rows":
-        return None if is_number and isinstance(given, Integral) and given >= 0 else "0 or more"
+        return (
+            None if is_number and isinstance(given, Integral) and int(given) >= 0 else "0 or more"
+        )
     if key == "delimiter":
         is_sound = isinstance(given, str) and (len(given) == 1 or given in ("tab", "space"))
         return None if is_sound else "one character, tab or space"

@@ -90,6 +90,8 @@ class Dated:
         self.rolls_back = False
         # A check of the entry at a place, as it comes into use.
         self.check: Callable[[int], None] = lambda place: None
+        # How many entries are known where there is no bar to go by.
+        self.known_today = len(stamps)
         self._has_warned_of_lateness = False
         self._clock = clock = wall_clock(self.stamps)
         # Midnight among other times of its day is a time. Alone, it is a date.
@@ -97,7 +99,7 @@ class Dated:
 
     def place(self, bar: Bar | None) -> int:
         """The latest entry that is known at the bar. With no bar, the latest of all."""
-        known = np.arange(len(self.stamps)) if bar is None else np.flatnonzero(self._known(bar))
+        known = np.arange(self.known_today) if bar is None else np.flatnonzero(self._known(bar))
         place = next((at for at in map(int, known[::-1]) if not self._is_blank(at)), None)
         if place is not None:
             return place

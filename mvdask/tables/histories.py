@@ -67,8 +67,9 @@ def rows_of(lines: Sheet, names: Names) -> pd.DataFrame | None:
 
 
 def _frame(lines: Sheet, header: list[str], names: Names) -> pd.DataFrame:
-    rows = pd.DataFrame([cells for _, cells in lines], dtype=object).fillna("")
-    rows = rows.reindex(columns=range(max(len(header), rows.shape[1])), fill_value="")
+    width = max([len(header), *(len(cells) for _, cells in lines)])
+    padded = [cells + [""] * (width - len(cells)) for _, cells in lines]
+    rows = pd.DataFrame(padded, columns=range(width), dtype=object)
     rows = rows.apply(lambda cells: cells.map({c: cell_text(c, names) for c in cells.unique()}))
     given = [*header, *[""] * (rows.shape[1] - len(header))]
     headings = [name or f"column {at + 1}" for at, name in enumerate(given)]
@@ -130,9 +131,10 @@ def _hashable(cells: pd.Series) -> pd.Series:
 
 
 def _may_name_assets(heading: str) -> bool:
+    if (meaning := meaning_of(heading)) == "name" or is_stamp(heading):
+        return True
     is_flag = re.search(r"\b(flag|member|is|rank|count)\b", words_of(heading))
-    is_flag = is_flag and meaning_of(heading) != "name"
-    return (not is_flag and meaning_of(heading) in (None, "name", "event")) or is_stamp(heading)
+    return meaning in (None, "event") and not is_flag
 
 
 def _hits(cells: pd.Series, names: Names) -> int:
@@ -195,7 +197,7 @@ def _of_lists(
     first, is_one_date = rows[lists[0]], rows[dates[0]].nunique() == 1
     has_lists = any(len(names_in(text, names)) > 1 for text in sample_of(first))
     rivals = [name for name in lists[1:] if _differ(first, rows[name], names)]
-    is_ragged = all(re.fullmatch(r"\D*\d+", name) for name in rivals) and rivals
+    is_ragged = rivals and sum(not re.fullmatch(r"\D*\d+", name) for name in lists) < 2
     if rivals and not is_ragged and not is_one_date:
         raise InputError(
             f"universe names different assets in {some(pd.Index([lists[0], *rivals]))}: if they "

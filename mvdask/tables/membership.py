@@ -67,11 +67,10 @@ def _rows(stated: Stated, tables: Tables) -> pd.DataFrame | None:
     if path_of(data) and isinstance(data := tables.cells(data, WHAT), list):
         if is_list(data) or wide_sheet(data, tables.names, WHAT) is not None:
             return None
-        sheets = [(title, rows_of(lines, tables.names)) for title, lines in data]
-        sheets = [(title, rows) for title, rows in sheets if rows is not None and len(rows)]
         sheets = [
             (title, rows)
-            for title, rows in sheets
+            for title, lines in data
+            if (rows := rows_of(lines, tables.names)) is not None
             if len(data) == 1 or any(holds_dates(name, rows[name]) for name in rows)
         ]
         if len(sheets) > 1:

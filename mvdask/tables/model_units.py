@@ -52,12 +52,8 @@ def specific_column(frame: pd.DataFrame) -> str:
         ]
         risks = [name for name in risks if _SPECIFIC.search(words[name])] or risks
         found = [name for name in risks if _VARIANCE.search(name)] or risks or found
-    is_whole = (
-        len(found) == 1
-        and _WHOLE.search(words := words_of(found[0]))
-        and not _SPECIFIC.search(words)
-    )
-    if is_whole:
+    heading = words_of(found[0]) if len(found) == 1 else ""
+    if _WHOLE.search(heading) and not _SPECIFIC.search(heading):
         raise InputError(
             f"specific_variance has only {found[0]!r}, which is not headed as the assets' own "
             f"risk: if it is, give {stating(value=found[0])}"

@@ -49,6 +49,7 @@ _CODES = [
 ]
 # Tickers too, but in lower case they are far more often a heading.
 _WORDS = frozenset(("min", "max", "cost", "group", "total", "sum", "beta", "usd", "eur"))
+_WORDS |= {"add", "drop", "del", "in", "out", "exit", "start", "end", "from", "to", "thru"}
 
 
 class Names:

@@ -6,6 +6,7 @@ import os
 import re
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -257,12 +258,13 @@ class Tables:
 
     def _by_asset(self, stated: Stated, what: str) -> pd.DataFrame:
         """As `frame`, where the table may also be one row with a column for each asset."""
-        data = self.cells(stated.data, what) if path_of(stated.data) else stated.data
-        if not (stated.key or stated.column("value")):
-            row = one_row(data, self.names, what)
-            if row is not None:
-                return self.frame(row, what)
-        return self.frame(stated, what)
+        data = stated.data
+        contents = self.cells(data, what) if path_of(data) else data
+        is_wide = not (stated.key or stated.column("value"))
+        if is_wide and (row := one_row(contents, self.names, what)) is not None:
+            return self.frame(row, what)
+        table = self._table_in(contents, data, what, self.names) if path_of(data) else data
+        return self.frame(replace(stated, data=table), what)
 
     def _plain(self, table: Any) -> pd.Series | None:
         """A Series of finite numbers under the assets' own names needs no reading row by row."""
@@ -303,11 +305,12 @@ class Tables:
 
     def read(self, file: Any, what: str, names: Names | None = None) -> Any:
         """The table in a path's or a `Table`'s file: a DataFrame or a dict."""
-        table, label = self.cells(file, what), self.location(file).name
+        return self._table_in(self.cells(file, what), file, what, names or self.names)
+
+    def _table_in(self, table: Any, file: Any, what: str, names: Names) -> Any:
         if isinstance(table, list):
             stated = file if isinstance(file, Table) else Table(file)
-            with _reading(label, what):
-                names = names or self.names
+            with _reading(label := self.location(file).name, what):
                 return find_table(table, names, label, stated.header, named_columns(stated))
         # A result that mvdask saved as JSON.
         is_result = isinstance(table, dict) and isinstance(table.get("weights"), dict)

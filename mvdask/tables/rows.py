@@ -146,8 +146,8 @@ def one_row(contents: Any, names: Names, what: str) -> pd.Series | None:
         return None
     if len(body) > 1:
         raise InputError(
-            f"{what} has a column for each asset and several rows: keep the rows of one date, as "
-            f"in {stating(where={header[0] or '1': body[-1][0]})}"
+            f"{what}: cannot tell which row applies, of a table with a column for each asset: "
+            f"choose one, as in {stating(where={header[0] or '1': body[-1][0]})}"
         )
     note_form("one row, with a column for each asset")
     note_headings(header)

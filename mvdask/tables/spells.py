@@ -60,7 +60,7 @@ def headed_sides(rows: pd.DataFrame, stated: Stated, what: str) -> Sides:
         if holds_dates(name, rows[name], True) or not sample_of(rows[name])
     }
     starts = stated.columns.get("start") or stated.columns.get("added")
-    ends = stated.columns.get("end") or stated.columns.get("removed")
+    ends = stated.columns.get("end") or stated.columns.get("removed", [])
     is_last_day = "end" in stated.columns
     starts = starts or [name for name, side in sides.items() if side == "start"]
     if not ends and (ends := [name for name, side in sides.items() if side != "start"]):
@@ -111,9 +111,13 @@ def spells(
     if sides.ends_on_last_day:
         ends += pd.Timedelta(days=1)
     stamps = starts.append(ends[ends < _NEVER]).unique()
-    return Dated(
+    found = Dated(
         what, stamps, lambda at: entry((starts <= stamps[at]) & (stamps[at] < ends)), ages=False
     )
+    # Spells that have not ended are often given the file's own date, or one far ahead.
+    today = min(pd.Timestamp.now(), ends.max() - pd.Timedelta(days=1))
+    found.known_today = max(int((stamps <= today).sum()), 1)
+    return found
 
 
 def _dates(

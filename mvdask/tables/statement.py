@@ -122,8 +122,8 @@ def applied(table: Table, data: Any, what: str) -> Stated:
     used = [name for names in columns.values() for name in names]
     if twice := [name for name in used if used.count(name) > 1]:
         raise InputError(f"{what}: {twice[0]!r} is stated for two roles: keep one")
-    for given, wanted in (table.where or {}).items():
-        (name,) = _found([str(given)], headings, what, "where")
+    for heading, wanted in (table.where or {}).items():
+        (name,) = _found([str(heading)], headings, what, "where")
         is_kept = _matches(rows[name], wanted, what)
         note_column(name, "chooses the rows")
         note_passed_over(f"{(~is_kept).sum():,} rows whose {name!r} is not {wanted!r}")

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mvdask.errors import InputError
+from mvdask.ingestion.parsing.vocabulary import is_saved_index
 from mvdask.notices import warn
 from mvdask.options.table import stating
 from mvdask.tables.figures import has_numbers
@@ -52,6 +53,7 @@ def value_column(frame: pd.DataFrame, what: str) -> str:
     numbers = list(frame.columns)
     if len(numbers) > 1:
         numbers = [name for name in numbers if has_numbers(frame[name])]
+        numbers = [name for name in numbers if not _counts_rows(frame[name])] or numbers
     found = headed(frame, what)
     if not found:
         found = _forecasts(numbers) if what == "expected_returns" else _figures(numbers, what)
@@ -65,6 +67,12 @@ def value_column(frame: pd.DataFrame, what: str) -> str:
         f"{what} could be in any of the columns {some(pd.Index(choices), 12)}: choose one, as in "
         f"{stating(value=choices[0])}"
     )
+
+
+def _counts_rows(cells: pd.Series) -> bool:
+    """Whether it is an index that pandas has kept or saved."""
+    is_headed = cells.name in ("0", "level 0") or is_saved_index(str(cells.name))
+    return is_headed and all(str(cell).isdigit() for cell in cells)
 
 
 def _figures(numbers: list[str], what: str) -> list[str]:

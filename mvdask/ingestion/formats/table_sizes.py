@@ -42,7 +42,8 @@ class SizeLimit:
 
     def text(self, blocks: Iterable[bytes]) -> bytes:
         """The blocks of a text or JSON file, joined."""
-        kept, rows, cells, size = [], 0, 0, 0
+        kept: list[bytes] = []
+        rows = cells = size = 0
         for block in blocks:
             lines, marks = block.count(b"\n"), max(block.count(mark) for mark in b",;\t|")
             is_json = (kept or [block])[0].lstrip()[:1] in (b"{", b"[")
