@@ -35,6 +35,7 @@ from mvdask.options.settings import Settings
 from mvdask.panel import calendar
 from mvdask.panel.coverage import warn_if_unfilled
 from mvdask.panel.durations import first_of_latest
+from mvdask.panel.revisions import sealed_at_its_end
 from mvdask.panel.source import Source
 from mvdask.runtime.runner import Runner
 from mvdask.stream.gram import Gram
@@ -163,9 +164,9 @@ def open_window(
     with open_source(source, read, settings.storage_options) as panel:
         if latest is not None:
             start = _start_of_latest(panel.times, end, latest)
-        window, later = _split(
-            panel.rows(*calendar.window_rows(panel.times, start, end)), test_start
-        )
+        window = panel.rows(*calendar.window_rows(panel.times, start, end))
+        # A stored sketch knows its chunks by their whole checksums.
+        window, later = _split(window if stored else sealed_at_its_end(window), test_start)
         warn_if_unfilled(panel.times, start, end)
         if stored:
             stored, end = stored.placed_in(panel), end if later is None else window.times[-1]

@@ -45,6 +45,8 @@ class Layout:
     first_chunk_rows: tuple[int, ...] = (0,)
     # For each row of chunks, the checksum of each chunk's committed bars. None in format 1.
     checksums: tuple[tuple[int, ...], ...] | None = field(default=(), repr=False)
+    # For a run that ends inside a row of chunks: by place, what those hold up to its last bar.
+    end_seals: tuple[tuple[tuple[int, int], Seal], ...] = field(default=(), repr=False)
 
     @property
     def chunk_bytes(self) -> int:
@@ -65,7 +67,14 @@ class Layout:
         """How much of a chunk in this row holds the panel's bars. The rest is padding."""
         return min(self.periods - row * self.chunk_rows, self.chunk_rows) * self.chunk_columns * 4
 
+    def is_sealed_whole(self, row: int) -> bool:
+        """Whether all of a row of chunks must stay as it is, for as long as it is being read."""
+        is_cut = any(place[0] == row for place, _ in self.end_seals)
+        return row < self.periods // self.chunk_rows and not is_cut
+
     def seal(self, row: int, column: int) -> Seal | None:
+        if seal := dict(self.end_seals).get((row, column)):
+            return seal
         if self.checksums is None:
             return None
         return Seal(self.committed_bytes(row), self.checksums[row][column])

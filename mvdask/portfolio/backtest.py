@@ -15,6 +15,7 @@ from mvdask.options.settings import BacktestSettings
 from mvdask.panel import calendar
 from mvdask.panel.coverage import warn_if_unfilled
 from mvdask.panel.durations import Duration
+from mvdask.panel.revisions import sealed_at_its_end
 from mvdask.pipeline.last_check import require_finite_returns
 from mvdask.pipeline.steps import Pipeline
 from mvdask.portfolio.performance import Backtest, predictions
@@ -78,6 +79,7 @@ def backtest(settings: BacktestSettings) -> Backtest:
         Runner(settings.device, whole.size) as runner,
     ):
         panel = whole.rows(*calendar.window_rows(whole.times, settings.start, settings.end))
+        panel = sealed_at_its_end(panel)
         warn_if_unfilled(whole.times, settings.start, settings.end)
         planned = schedule(panel.times, window, every, settings.expanding)
         periods_per_year = settings.periods_in_year(panel.times)

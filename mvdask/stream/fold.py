@@ -143,7 +143,7 @@ def declare_store(runner: Runner, source: Source) -> None:
     if isinstance(reader, ChunkReader):
         bars = (source.offset, source.stop - 1)
         rows = sorted({bar // source.chunk_rows for bar in bars})
-        whole = sum(row < reader.layout.periods // source.chunk_rows for row in rows)
+        whole = sum(map(reader.layout.is_sealed_whole, rows))
         runner.reads(reader.location, [chunk_key(row, 0) for row in rows], whole)
     elif location := getattr(reader, "location", None):
         runner.reads(location)
