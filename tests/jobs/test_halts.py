@@ -37,3 +37,26 @@ def test_rounding_does_not_trade_a_halted_holding(desk):
     desk.statuses()
     assert desk.weights("out/2024-05-17.csv")["A0"] == 0.12345
     assert "A0" not in pd.read_csv(desk.folder / "trades.csv")["asset"].tolist()
+
+
+def test_a_strict_job_that_builds_its_model_goes_on_through_a_halt(desk):
+    desk.edit("[ingest]", "strict = true\n[ingest]")
+    desk.edit(
+        "[optimize]", '[risk_model]\nout = "m.nc"\nwindow = 60\n[optimize]\nrisk_model = "m.nc"'
+    )
+    desk.add("carry_weights = true")
+    desk.statuses()
+    first = desk.weights("out/2024-05-17.csv")
+    halted = first.idxmax()
+    desk.prices.loc["2024-05-20":"2024-05-29", halted] = np.nan
+    desk.deliver(100, 101)
+    desk.statuses()
+    assert desk.weights("out/2024-05-20.csv")[halted] == first[halted]
+    # It trades again, with too many gaps for `min_coverage` in the model's window.
+    desk.deliver(101, 115)
+    desk.statuses()
+    resumed = desk.weights("out/2024-06-07.csv")
+    assert resumed[halted] > 0
+    # A new name in its place is more likely a changed ticker.
+    desk.prices[115:116].rename(columns={halted: "NEW"}).to_csv(desk.folder / "vendor/last.csv")
+    assert desk.run().status == 2

@@ -266,7 +266,9 @@ class Examination:
             new = f", where {listed(map(quoted, fresh))} is new" if len(fresh) else ""
             verb = "is held and has" if len(lost) == 1 else "are held and have"
             what = f"{listed(map(quoted, lost))} {verb} no price on {date}{new}"
-            return [Finding(what, f"{cure}; {_REDELIVER}")]
+            # With no new name to take its place it is halted, and a job keeps it as it is.
+            halt = "" if len(fresh) else "if that is a halt, do nothing; "
+            return [Finding(what, f"{halt}{cure}; {_REDELIVER}", stops=not halt)]
         if len(gone) and len(fresh):
             names = (listed(map(quoted, each)) for each in (gone, fresh))
             logging.getLogger("mvdask").info("stopped: %s; new: %s; %s", *names, cure)

@@ -27,15 +27,17 @@ MOST_NAMED = 5
 class Finding(NamedTuple):
     what: str
     cure: str
+    # False for what is most likely an ordinary event, of which `strict` too only warns.
+    stops: bool = True
 
 
 def report(findings: Sequence[Finding], name: str, strict: bool) -> None:
     for finding in findings:
         warn(f"{finding.what}: {finding.cure}")
-    if findings and strict:
+    if strict and (faults := [finding for finding in findings if finding.stops]):
         raise InputError(
             f"{name} is unchanged under `strict=True`, as "
-            f"{'; and '.join(finding.what for finding in findings)}: mend that as the warnings "
+            f"{'; and '.join(finding.what for finding in faults)}: mend that as the warnings "
             "say, or accept it with `strict=False`"
         )
 
