@@ -21,6 +21,7 @@ FEWEST_RETURNS = 20
 OUTSIDE = "outside the universe"
 # What a supplied model records of an asset.
 HALTED_IN_MODEL, NOT_ESTIMATED = "a halt when the risk model was built", "too few returns to model"
+YOUNG = "a short history when the risk model was built"
 
 
 class Account(NamedTuple):
@@ -121,11 +122,12 @@ def select(
 
 
 def select_in_model(assets: pd.Index, model: FactorTables, account: Account) -> Universe:
-    """Keep the assets that a model with no panel has figures for, and does not mark as halted."""
+    """Keep the assets that a model with no panel has figures for, unless halted or young."""
     halts = np.where(_among(assets, model.halted), HALTED_IN_MODEL, "")
-    reasons = np.where(_among(assets, model.excluded), NOT_ESTIMATED, halts)
+    marks = [_among(assets, model.excluded), _among(assets, model.young)]
+    reasons = np.select(marks, [NOT_ESTIMATED, YOUNG], default=halts)
     reasons = np.where(account.is_outside(len(assets)) & (reasons != ""), OUTSIDE, reasons)
-    cure = "build the model with a higher `max_stale`, or on bars in which they trade"
+    cure = "build the model with a higher `max_stale` or a lower `min_coverage`, or on other bars"
     return _kept(assets, reasons, halts, account, cure)
 
 

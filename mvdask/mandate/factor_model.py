@@ -49,6 +49,8 @@ class FactorModel:
     end : Timestamp or None
     halted : tuple
         The assets that could not be traded at `end`.
+    young : tuple
+        The assets that were listed too late for `min_coverage`. With no panel, none is bought.
     excluded : tuple
         The assets that `risk_model` saw, but had too few returns to estimate.
 
@@ -115,6 +117,10 @@ class FactorModel:
     def excluded(self) -> tuple[Any, ...]:
         return self._contents.excluded
 
+    @property
+    def young(self) -> tuple[Any, ...]:
+        return self._contents.young
+
     @classmethod
     def load(
         cls, path: str | os.PathLike[str], *, storage_options: Mapping[str, Any] | None = None
@@ -132,7 +138,7 @@ class FactorModel:
         """What `mvdask risk-model --json` prints."""
         assets, factors = self.exposures.shape
         record = {"assets": assets, "factors": factors, "end": self.end and label_text(self.end)}
-        counts = {"halted": len(self.halted), "excluded": len(self.excluded)}
+        counts = {name: len(getattr(self, name)) for name in ("halted", "young", "excluded")}
         return record | {name: count for name, count in counts.items() if count}
 
     def __repr__(self) -> str:

@@ -26,10 +26,11 @@ class ModelContents(NamedTuple):
     factor_covariance: pd.DataFrame
     specific_variance: pd.Series
     end: pd.Timestamp | None
-    # The assets that could not be traded at `end`, and those with too few returns to estimate.
-    # An asset may be in both. Pickles and files of version 1 have neither.
+    # The assets that could not be traded at `end`, those with too few returns to estimate, and
+    # those that were listed too late for `min_coverage`. Older pickles and files have none.
     halted: tuple[Any, ...] = ()
     excluded: tuple[Any, ...] = ()
+    young: tuple[Any, ...] = ()
 
 
 def require_replaceable(location: Location) -> None:
@@ -60,6 +61,7 @@ def write_model(location: Location, model: ModelContents) -> None:
         if axis in HALT_FLAGS:
             flags = pd.Index(names[axis]).isin(set(map(str, model.halted)))
             dataset[HALT_FLAGS[axis]] = axis, flags.astype(np.int8)
+    dataset["young"] = "asset", labels["asset"].isin(model.young).astype(np.int8)
     if model.end is not None:
         dataset.attrs["end"] = model.end.isoformat()
     folder, key = file_in(location)
@@ -110,6 +112,8 @@ def _labels(names: Any) -> pd.Index:
 def _with_halts(model: ModelContents, dataset: Any) -> ModelContents:
     names = {axis: _labels(dataset[axis]) for axis in HALT_FLAGS if axis in dataset.dims}
     halted = [each[dataset[HALT_FLAGS[axis]].values != 0].tolist() for axis, each in names.items()]
+    young = names["asset"][dataset["young"].values != 0].tolist()
+    model = model._replace(young=tuple(young))
     return model._replace(halted=tuple(chain(*halted)), excluded=tuple(names.get("excluded", ())))
 
 
@@ -129,6 +133,6 @@ def _checksum(model: ModelContents, version: int = FORMAT_VERSION) -> str:
     for table in model[:3]:
         total = crc32c(np.ascontiguousarray(table.to_numpy().T, "<f8").data.cast("B"), total)
     if version > 1:
-        names = (sorted(map(str, each)) for each in (model.halted, model.excluded))
+        names = (sorted(map(str, each)) for each in (model.halted, model.excluded, model.young))
         total = crc32c(json.dumps([model.end and model.end.isoformat(), *names]).encode(), total)
     return f"{total:08x}"

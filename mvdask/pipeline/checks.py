@@ -7,7 +7,7 @@ import pandas as pd
 
 from mvdask.allocators.interface import Solution
 from mvdask.estimation.statistics import WindowStatistics
-from mvdask.estimation.universe import HALTED_IN_MODEL, NOT_ESTIMATED, OUTSIDE, Universe
+from mvdask.estimation.universe import HALTED_IN_MODEL, NOT_ESTIMATED, OUTSIDE, YOUNG, Universe
 from mvdask.formatting import counted
 from mvdask.notices import inform, warn
 from mvdask.options.settings import BacktestSettings, Settings
@@ -130,6 +130,11 @@ def _warn_of_unmodelled(universe: Universe, held: pd.Index) -> None:
             f"the risk model had too few returns of {some(pd.Index(sold))} to estimate, so the "
             "holding is sold: to keep it, give the model figures for it",
             "unmodelled",
+        )
+    if sold := [name for name in held if universe.excluded.get(name) == YOUNG]:
+        warn(
+            f"the risk model has a short history of {some(pd.Index(sold))}, so the holding is "
+            "sold: to keep it, build the model with a lower `min_coverage`"
         )
 
 

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
+from mvdask.estimation.first_pass import SampleCovariance
 from mvdask.estimation.universe import Account
 from mvdask.estimation.window import open_window
 from mvdask.mandate.factor_model import FactorModel, model_of
@@ -14,6 +17,8 @@ from mvdask.options.risk_model import RiskModelSettings
 from mvdask.panel.location import Location
 from mvdask.pipeline.checks import Checks
 from mvdask.portfolio.verb import verb
+from mvdask.stream.fold import fold
+from mvdask.stream.presence import Presence
 
 
 @verb(RiskModelSettings)
@@ -40,7 +45,7 @@ def risk_model(asked: RiskModelSettings) -> FactorModel:
     -------
     FactorModel
         Annualised, for every asset with 20 returns or more, with the last bar's time as `end`.
-        Those that cannot be traded on that bar are in `halted`.
+        Those that cannot be traded on that bar are in `halted`, and late listings in `young`.
 
     Examples
     --------
@@ -61,6 +66,8 @@ def risk_model(asked: RiskModelSettings) -> FactorModel:
     ):
         window = opened.estimate(Account(settings, keeps_all=True))
         checks.of_window(window, settings, np.zeros(len(opened.assets)))
+        assert window.bars is not None
+        is_young = _is_young(window.bars, settings.min_coverage)
     found, universe, last = window.risk.factors, window.universe, window.times[-1]
     assert found is not None
     # Exposures have a mean square of 1 over the assets that `optimize` could buy.
@@ -75,8 +82,25 @@ def risk_model(asked: RiskModelSettings) -> FactorModel:
             last if isinstance(last, pd.Timestamp) else None,
             tuple(opened.assets[universe.is_halted].tolist()),
             tuple(universe.excluded),
+            tuple(assets[is_young].tolist()),
         )
     )
     if asked.out is not None:
         model.save(asked.out, storage_options=asked.storage_options)
     return model
+
+
+def _is_young(bars: SampleCovariance, min_coverage: float) -> np.ndarray:
+    """Which assets begin too late to reach `min_coverage`, however they traded afterwards."""
+    source, columns = bars.source, bars.universe.columns
+    is_sparse = bars.sums.moments.count[columns] / source.periods < min_coverage
+    first_rows = min(int((1 - min_coverage) * source.periods) + 1, source.periods)
+    if source.listed is not None:
+        return is_sparse & (source.listed[columns] - source.offset >= first_rows)
+    if not is_sparse.any():
+        return is_sparse
+    # A panel that was given as returns does not know its listing dates.
+    start = replace(source, weights=None).rows(0, first_rows)
+    with bars.runner.stage("coverage", start.nbytes):
+        present = bars.runner.fetch(fold(bars.runner, "coverage", start, Presence(columns)))
+    return is_sparse & (present == 0)

@@ -96,6 +96,18 @@ def test_holdings_with_too_few_returns_stay_if_halted_and_are_else_sold(source):
     assert best.risk_contributions["dormant"] > 0.1
 
 
+@pytest.mark.parametrize("kind", ["returns", "prices"])
+def test_a_late_listing_is_kept_but_bought_only_if_min_coverage_allows(kind, tmp_path):
+    bars = BARS.drop(columns=["young", "dormant"]).assign(Z=BARS.Z[-40:] / 3)
+    bars = bars if kind == "returns" else (1 + bars).cumprod()
+    model = mvdask.risk_model(bars, tmp_path / "model.nc", kind=kind, half_life=200)
+    assert model.young == ("Z",) and "Z" in model.exposures.index
+    best = holding({"Z": 1.0}, model=tmp_path / "model.nc")
+    assert "Z" in best.excluded and best.weights["resumed"] > 0
+    assert any("short history of 'Z'" in each for each in best.warnings)
+    assert holding({}, model=mvdask.risk_model(bars, kind=kind, min_coverage=0)).weights["Z"] > 0.5
+
+
 def test_what_a_halted_holding_lacks_is_said():
     signal = pd.Series(0.05, ["resumed", "young", *"VWXYZ"])
     limits = mvdask.Constraints(previous_weights=HELD)
@@ -108,7 +120,7 @@ def test_what_a_halted_holding_lacks_is_said():
 
 
 @pytest.mark.parametrize("labels", [NAMES, range(9)])
-@pytest.mark.parametrize("edit", ["end", "halted", "excluded_halted", "format_version"])
+@pytest.mark.parametrize("edit", ["end", "halted", "excluded_halted", "young", "format_version"])
 def test_the_checksum_covers_the_end_and_the_halts(edit, labels, tmp_path):
     model = mvdask.risk_model(BARS.set_axis(labels, axis=1), path := tmp_path / "model.nc")
     loaded = mvdask.FactorModel.load(path)
@@ -118,7 +130,7 @@ def test_the_checksum_covers_the_end_and_the_halts(edit, labels, tmp_path):
     dataset.to_netcdf(path, engine="scipy", format="NETCDF3_64BIT")
     assert mvdask.FactorModel.load(path).halted == (labels[0], labels[3])
     if edit in dataset:
-        dataset[edit] *= 0
+        dataset[edit] = 1 - dataset[edit]
     else:
         dataset.attrs[edit] = {"end": "2020-01-01T00:00:00", "format_version": 1}[edit]
     dataset.to_netcdf(path, engine="scipy", format="NETCDF3_64BIT")
