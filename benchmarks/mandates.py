@@ -89,6 +89,27 @@ def rebalances(store: Path) -> Callable[..., Any]:
     return partial(mvdask.backtest, store, window=window, every=every, **TARGET)
 
 
+def blend_rebalances(store: Path) -> Callable[..., Any]:
+    return partial(rebalances(store), estimates=mvdask.Estimates(risk_model="blend"))
+
+
+def weekly_neutral(store: Path) -> Callable[..., Any]:
+    """A book that buys the week's losers and sells its winners, at a volatility of 5%."""
+    bars = mvdask.open_panel(store).to_pandas()
+    weeks = bars.groupby(bars.index.normalize()).sum().rolling(5).sum().dropna()
+    signal = 0.2 * (0.5 - weeks.rank(axis=1, pct=True))
+    return partial(
+        mvdask.backtest,
+        store,
+        window="120d",
+        every="1w",
+        objective=mvdask.Objective(target_volatility=0.05),
+        constraints=mvdask.Constraints(budget=0),
+        estimates=mvdask.Estimates(risk_model="blend", expected_returns=signal),
+        **WITHIN_2,
+    )
+
+
 def plain(**options: Any) -> Callable[[Path], Callable[..., Any]]:
     return lambda store: partial(mvdask.optimize, store, **options)
 
@@ -117,6 +138,8 @@ JOBS: dict[str, tuple[tuple[int, int] | str, Callable[[Path], Callable[..., Any]
     "factor model with 50 holdings": (PAPER, fifty_holdings),
     "frontier": (PAPER, lambda store: partial(mvdask.frontier, store, points=50)),
     "backtest": (PAPER, rebalances),
+    "blend backtest": (PAPER, blend_rebalances),
+    "weekly neutral blend backtest": ("ashare_15min", weekly_neutral),
 }
 
 

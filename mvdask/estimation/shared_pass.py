@@ -30,7 +30,8 @@ from mvdask.stream.windows import fold_windows, windows_need
 
 # The segments' sketches together hold at most this many times one window's.
 MOST_SKETCHES = 8
-# A window with fewer bars for each column of its sums is summed whole, as joining would cost more.
+# A window with fewer bars for each column of its sketch is summed whole, as joining would cost
+# more. For a Gram matrix it is one bar for each asset.
 LEAST_BARS_PER_COLUMN = 4
 
 
@@ -61,11 +62,11 @@ def shared_factor_pass(
     if not (uses_gram(assets) and plans[0].fits(runner.workers)):
         plans = [screening_pass(each, compression, runner.workers) for each in windows]
     first = plans[0].reduction
-    width = first.size if isinstance(first, Sketching) else assets
+    least = LEAST_BARS_PER_COLUMN * first.size if isinstance(first, Sketching) else assets
     while len(windows) > 1:
         overlap, reductions = OverlappingWindows.of(windows), [each.reduction for each in plans]
         is_alike = isinstance(first, Gram) or all(each == first for each in reductions)
-        if by_segment := is_alike and windows[0].periods > LEAST_BARS_PER_COLUMN * width:
+        if by_segment := is_alike and windows[0].periods > least:
             reductions = [first] * len(overlap.segments)
         parts = overlap.segments if by_segment else windows
         reductions = [Combined(Moments(), r) if isinstance(r, Gram) else r for r in reductions]
@@ -131,7 +132,7 @@ def _gram(decays: np.ndarray, *sums: Partials) -> GramSums:
     grams = [each.parts[1] for each in sums]
     if len(grams) == 1:
         return grams[0]
-    return joined_grams(np.arange(len(grams[0].mean)), decays, *grams).parts[0]
+    return joined_grams(None, decays, *grams).parts[0]
 
 
 def _faded(moments: MomentSums, decay: float) -> MomentSums:

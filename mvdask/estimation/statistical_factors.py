@@ -17,6 +17,7 @@ from mvdask.errors import InputError
 from mvdask.estimation.first_pass import WHOLE_ASSETS, SampleCovariance, gram_model_bytes
 from mvdask.options.compression import Compression
 from mvdask.risk import factors, screening
+from mvdask.risk.eigenpairs import leading_pairs
 from mvdask.risk.factors import Components
 from mvdask.runtime.side_by_side import Call, side_by_side
 from mvdask.stream.gram import GramSums
@@ -56,9 +57,10 @@ class _Basis(NamedTuple):
             sample.universe.columns[is_basis], scale, source.effective_periods, source.divisor
         )
 
-    def factor_count(self, eigenvalues: np.ndarray, asked: int | None) -> int:
+    def factors_of(self, matrix: np.ndarray, asked: int | None) -> tuple[np.ndarray, np.ndarray]:
+        """The eigenpairs that are factors, of a matrix with the correlations' eigenvalues."""
         edge = factors.noise_edge(len(self.columns), self.periods)
-        return factors.factor_count(eigenvalues, edge, asked)
+        return leading_pairs(matrix, lambda values: factors.factor_count(values, edge, asked))
 
 
 def _shaping(sample: SampleCovariance) -> np.ndarray:
@@ -122,13 +124,8 @@ def with_components(
 def _from_gram(basis: _Basis, asked: int | None, gram: GramSums) -> Components:
     columns, scale = basis.columns, basis.scale / basis.divisor**0.5
     rows = gram.cross[columns] * scale[:, None]
-    values, vectors = factors.leading_pairs(
-        rows.take(columns, axis=1) * scale, asked or factors.MOST_FACTORS
-    )
-    portfolios = (vectors / np.sqrt(values[:, None] * basis.divisor))[
-        : basis.factor_count(values, asked)
-    ]
-    return Components(columns, portfolios @ rows)
+    values, vectors = basis.factors_of(rows.take(columns, axis=1) * scale, asked)
+    return Components(columns, vectors / np.sqrt(values[:, None] * basis.divisor) @ rows)
 
 
 def _from_sketches(
@@ -152,8 +149,9 @@ def _from_sketches(
         products = each.covariance_times(sample.sums.moments.mean, basis.divisor)
         rows = screening.nystrom_loadings(product.portfolios, products)
         scaled = rows[:, basis.columns] * basis.scale
-        values, mixes = factors.leading_pairs(scaled @ scaled.T, len(rows))
-        found.append(Components(basis.columns, mixes[: basis.factor_count(values, asked)] @ rows))
+        found.append(
+            Components(basis.columns, basis.factors_of(scaled @ scaled.T, asked)[1] @ rows)
+        )
     return found
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from mvdask.backends import backend_for
+from mvdask.errors import InputError
 from mvdask.estimation.first_pass import WHOLE_ASSETS, PassPlan
 from mvdask.estimation.risk_model import CovarianceTask, RiskModel
 from mvdask.options.settings import Settings
@@ -26,8 +27,12 @@ from mvdask.solver.cardinality.search import solve_request
 from mvdask.solver.certificate import Solved, Start, proven_gap
 from mvdask.solver.mandate import Mandate
 from mvdask.solver.objectives import Request
+from mvdask.solver.options import SolverOptions
 from mvdask.solver.tracking import RiskEvaluation, RiskFunction
 from mvdask.stream.sketch import Sketching
+
+# The tolerance of an answer that only starts a solve.
+ROUGH = 0.1
 
 
 @dataclass(frozen=True)
@@ -133,7 +138,29 @@ def whole_call(risk: RiskModel, request: Request) -> Call:
         return Call(partial(solve_request, RiskFunction(covariance), request))
     whole = risk.whole()
     assert whole
+    # NPGA takes the plain mandates, and gains little from a start unless it must search for τ.
+    goal = request.goals[0]
+    is_long = goal.kind in ("return", "sharpe") or not request.mandate.is_plain(goal.needs_return)
+    if risk.factors and is_long and not (request.cardinality or request.is_parity):
+        model = FactorCovariance(risk.factors.loadings, backend_for("cpu"), risk.factors.specific)
+        solve = partial(_from_model, model, request, risk.runner.meter().gap)
+        work = partial(_solve, solve, RiskFunction, whole.build, risk.runner.device)
+        return Call(work, whole.inputs)
     return solving_call(risk.runner, request, whole)
+
+
+def _from_model(
+    model: FactorCovariance,
+    request: Request,
+    report_gap: Callable[[float], None],
+    risk: RiskFunction,
+) -> list[Solved]:
+    """Solve from a rough answer on a factor model, whose steps cost far less than Σ's."""
+    rough = Request(request.mandate, request.goals[:1], ROUGH, SolverOptions(), uses_npga=False)
+    start = None
+    with suppress(InputError):
+        start = solve_request(RiskFunction(model), rough)[0].start
+    return solve_request(risk, request, start, report_gap)
 
 
 def certify(risk: RiskModel, mandate: Mandate, solved: Solved, product: np.ndarray) -> Solved:

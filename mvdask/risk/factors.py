@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mvdask.backends.interface import Array, Backend
+from mvdask.risk.eigenpairs import leading_pairs
 from mvdask.risk.screening import LEAST_OWN_SHARE
 
 # Unless more are asked for.
@@ -63,26 +64,17 @@ def noise_edge(assets: int, bars: float) -> float:
     return float((1 + (assets / bars) ** 0.5) ** 2)
 
 
-def leading_pairs(matrix: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The largest eigenvalues above rounding, in falling order, and a row for each vector."""
-    from scipy.linalg import eigh
-
-    size = len(matrix)
-    values, vectors = eigh(matrix, subset_by_index=(max(size - count, 0), size - 1))
-    is_kept = values > 1e-10 * values[-1]
-    return values[is_kept][::-1], vectors.T[is_kept][::-1]
-
-
 def factor_count(eigenvalues: np.ndarray, edge: float, asked: int | None) -> int:
     return asked or min(max(int((eigenvalues > edge).sum()), 1), MOST_FACTORS)
 
 
 def sketch_directions(rows: Array, backend: Backend, edge: float, asked: int | None) -> np.ndarray:
     """The leading right singular vectors of a sketch of the correlations, with some to spare."""
-    most = (asked or MOST_FACTORS) + SPARE_DIRECTIONS
-    values, vectors = leading_pairs(backend.to_host(rows @ rows.T), most)
-    count = factor_count(values, edge, asked) + SPARE_DIRECTIONS
-    mixes = np.ascontiguousarray(vectors[:count] / np.sqrt(values[:count, None]))
+    values, vectors = leading_pairs(
+        backend.to_host(rows @ rows.T),
+        lambda values: factor_count(values, edge, asked) + SPARE_DIRECTIONS,
+    )
+    mixes = np.ascontiguousarray(vectors / np.sqrt(values[:, None]))
     return backend.to_host(backend.to_device(mixes) @ rows)
 
 

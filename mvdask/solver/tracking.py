@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -61,6 +63,11 @@ class RiskFunction(OnCovariance):
     constant: float = 0.0
     # The most assets, or segments, whose covariance may be written out.
     largest_block: float = np.inf
+
+    @cached_property
+    def last_system(self) -> list[Any]:
+        """Where Newton's method keeps its latest factorisation."""
+        return []
 
     @property
     def largest_polish(self) -> int:

@@ -81,14 +81,16 @@ def shared_grams(
         return runner.keep_all(tasks, on=runner.solver)
 
 
-def joined_grams(chosen: np.ndarray, decays: np.ndarray, *parts: GramSums) -> Partials:
-    """A window's Gram matrix of the assets at the places `chosen`, from its segments'."""
+def joined_grams(chosen: np.ndarray | None, decays: np.ndarray, *parts: GramSums) -> Partials:
+    """A window's Gram matrix of the assets at the places `chosen`, or all, by its segments."""
     weights = decays * [part.weight for part in parts]
-    means = np.stack([part.mean[chosen] for part in parts])
+    means = np.stack([part.mean if chosen is None else part.mean[chosen] for part in parts])
     mean = weights @ means / weights.sum()
     apart = (means - mean) * np.sqrt(weights)[:, None]
     within = np.zeros_like(parts[0].cross)
     for part, decay in zip(parts, decays, strict=True):
         within += part.cross if decay == 1 else decay * part.cross
-    cross = within.take(chosen, axis=0).take(chosen, axis=1) + apart.T @ apart
-    return Partials((GramSums(float(weights.sum()), mean, cross),))
+    if chosen is not None:
+        within = within.take(chosen, axis=0).take(chosen, axis=1)
+    within += apart.T @ apart
+    return Partials((GramSums(float(weights.sum()), mean, within),))

@@ -76,7 +76,6 @@ class DualSearch:
         self._root = np.sqrt(np.abs(fill - segments.previous))
         self._values = segments.mandate.values(self._rows, at.x)
         self._tangent = np.zeros(len(at.x))
-        self._system: FreeSystem | None = None
 
     def solve(self, most_iterations: int, dust: np.ndarray, keeps_face: bool) -> np.ndarray:
         """The optimal weights, or the last ones tried if it ran out of iterations or memory."""
@@ -188,10 +187,9 @@ class DualSearch:
             root = np.maximum(self._bend(steps)[0][free], 1e-100)
             curvature = curvature + 0.375 * self._impact(self.multipliers)[free] / root
             total_slopes = segments.total_slopes(self._fill + steps)[:, free]
-        if not (self._system and self._system.is_for(assets, curvature)):
-            self._system = FreeSystem(self._risk, assets, curvature)
+        system = FreeSystem.of(self._risk, assets, curvature)
         slopes = rows.linear[np.ix_(live, assets)] + rows.on_totals[live] @ total_slopes
-        solved = self._system.solve(np.concatenate([residual[None], slopes])) / 2
+        solved = system.solve(np.concatenate([residual[None], slopes])) / 2
         change, longest = np.zeros(len(sides)), np.inf
         if len(live):
             sizes = segments.mandate.sizes(rows)[live]

@@ -31,6 +31,15 @@ class FreeSystem:
             matrix[np.diag_indices(len(matrix))] += 1.0
         self._inverse = _inverse(matrix)
 
+    @classmethod
+    def of(cls, risk: RiskFunction, assets: np.ndarray, curvature: np.ndarray) -> FreeSystem:
+        """The last one again if it serves, as it does while a search for τ stays on one face."""
+        kept = risk.last_system
+        if not (kept and kept[0].is_for(assets, curvature)):
+            kept.clear()
+            kept.append(cls(risk, assets, curvature))
+        return kept[0]
+
     def is_for(self, assets: np.ndarray, curvature: np.ndarray) -> bool:
         return np.array_equal(assets, self._assets) and np.array_equal(curvature, self._curvature)
 
