@@ -110,7 +110,8 @@ class Store:
         try:
             times = np.load(io.BytesIO(base64.b64decode(state["arrays"])))["first_times"]
             shift = 0 if self.attributes["dated"] else state["origin"] + 1
-            return pd.Series(times - shift, self.assets)
+            never = np.full(len(self.assets) - len(times), np.iinfo(np.int64).max)
+            return pd.Series(np.append(times, never) - shift, self.assets)
         except (LookupError, TypeError, ValueError, EOFError, BadZipFile, zlib.error):
             raise InputError(
                 f"{ROOT_DOCUMENT} of {self.location.name} is damaged: restore it from a copy"

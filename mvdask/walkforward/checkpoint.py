@@ -86,7 +86,7 @@ def _encoded(value: Any, arrays: io.BytesIO) -> Any:
         return value.item()
     if value is None or isinstance(value, int | float | str):
         return value
-    if isinstance(value, np.ndarray):
+    if isinstance(value, np.ndarray) and not value.dtype.hasobject:
         start = arrays.tell()
         arrays.write(value.tobytes())
         return ["array", value.dtype.str, value.shape, start]
@@ -98,6 +98,8 @@ def _encoded(value: Any, arrays: io.BytesIO) -> Any:
     elif isinstance(value, dict):
         parts = [each for pair in value.items() for each in pair]
     elif type(value) not in _COLLECTIONS.values():
+        if not type(value).__module__.startswith("mvdask."):
+            raise TypeError(f"a checkpoint cannot hold this {kind}")
         is_record = _is_record(type(value))
         named = value._asdict() if hasattr(value, "_asdict") else vars(value)
         fields = {k: _encoded(v, arrays) for k, v in named.items() if not isinstance(v, _GIVEN)}

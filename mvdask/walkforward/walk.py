@@ -216,22 +216,18 @@ class Walk:
         self, questions: list[Question], statuses: list[TradingStatus], growth: list[Drift]
     ) -> list[Solution]:
         if self._ledger.has_holdings or not self._is_chained:
-            return self._allocate(questions, statuses, growth, self._ledger.has_holdings)
+            return self._allocate(questions, statuses, growth)
 
-        def buy(first: AlignedMandate, weighs_trades: bool) -> list[Solution]:
+        def buy(first: AlignedMandate) -> list[Solution]:
             asked = [questions[0]._replace(aligned=first), *questions[1:]]
-            solutions = self._allocate(asked, statuses, growth, weighs_trades)
+            solutions = self._allocate(asked, statuses, growth)
             self._pipeline.allocator.require_reached(solutions[0])
             return solutions
 
         return bought_from_cash(questions[0].aligned, buy)
 
     def _allocate(
-        self,
-        questions: list[Question],
-        statuses: list[TradingStatus],
-        growth: list[Drift],
-        weighs_first_trades: bool,
+        self, questions: list[Question], statuses: list[TradingStatus], growth: list[Drift]
     ) -> list[Solution]:
         is_linked = self._is_linked(questions)
         # By place: what the window starts from, and its request with the weights that it rests on.
@@ -247,7 +243,7 @@ class Walk:
                 starts[place] = _drifted(
                     bought, questions[place - 1], growth[place - 1], statuses[place]
                 )
-            held = starts.get(place) if place or weighs_first_trades else None
+            held = starts.get(place)
             if held is not None and not self._is_chained:
                 carried = held.weights * is_halted
                 held = Holdings(carried) if carried.any() else None

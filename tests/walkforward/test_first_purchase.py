@@ -50,9 +50,11 @@ def test_a_first_book_that_max_trade_rules_out_is_bought_with_a_warning(limits, 
 
 
 def test_a_target_that_the_first_costs_put_out_of_reach_is_met_before_them():
-    found = walk(Constraints(trading_cost=0.01), Objective(), target_return=0.15, end=TIMES[95])
+    limits = Constraints(trading_cost=0.01, max_trade=0.3)
+    found = walk(limits, Objective(), target_return=0.15, end=TIMES[95])
+    assert found.weights.max(axis=None) <= 0.3 + 1e-9
     assert found.rebalances["cost"].iloc[0] == pytest.approx(0.01)
-    assert any("before them" in each for each in found.warnings)
+    assert ["before them" in each for each in found.warnings] == [True]
 
 
 def test_a_holding_cashed_at_the_first_rebalance_is_not_shown_as_sold():
