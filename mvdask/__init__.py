@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from mvdask.portfolio.risk_model import risk_model
     from mvdask.portfolio.sketch import sketch
     from mvdask.portfolio.solve import solve
+    from mvdask.portfolio.suspects import suspect_prices
     from mvdask.portfolio.synth import synth
     from mvdask.report.html import write_report
     from mvdask.report.weights import write_trades, write_weights
@@ -67,6 +68,7 @@ __all__ = [
     "risk_model",
     "sketch",
     "solve",
+    "suspect_prices",
     "synth",
     "write_report",
     "write_trades",

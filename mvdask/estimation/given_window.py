@@ -21,6 +21,7 @@ class GivenWindow:
     """Assets and their means, with no bars. `mean` is None if expected returns must stand in."""
 
     times: pd.Index | None = None
+    panel: Source | None = None
     later: Source | None = None
     last_bar, first_row = None, 0
 

@@ -56,6 +56,7 @@ class PanelWindow:
     ) -> None:
         self.runner, self._settings, self._plan, self._stored = runner, settings, plan, stored
         self.assets, self.times, self.first_row = panel.assets, panel.times, panel.offset
+        self.panel: Source | None = panel
         self._source, self.later = rows
         self.last_bar = self._source.times[-1]
 
@@ -83,6 +84,7 @@ class PanelWindow:
 class SketchWindow:
     """A stored sketch with no panel."""
 
+    panel: Source | None = None
     later: Source | None = None
 
     def __init__(self, runner: Runner, stored: StoredSketchInput) -> None:

@@ -198,8 +198,8 @@ def load(
     if is_frame or sum(part.text_bytes for part in parts) <= IN_MEMORY_BYTES:
         with suppress(_TooLarge):
             panel = sources.read_with_retries(
-                partial(_in_memory, bounded=not is_frame), parts, context
-            )
+                partial(in_memory, bounded=not is_frame), parts, context
+            )[0]
     if panel is not None:
         _log(context.notes)
         yield panel
@@ -226,7 +226,8 @@ def _log(notes: Notes) -> None:
         logging.getLogger("mvdask").info(line)
 
 
-def _in_memory(parts: list[Part], context: ReadContext, bounded: bool) -> Source:
+def in_memory(parts: list[Part], context: ReadContext, bounded: bool) -> tuple[Source, DataRules]:
+    """The parts' returns, and the rules that they were read by."""
     options, notes = context.options, context.notes
     pieces = _read_all(parts, context, bounded)
     if not pieces:
@@ -270,7 +271,8 @@ def _in_memory(parts: list[Part], context: ReadContext, bounded: bool) -> Source
     columns = pd.Index(assets, name="asset", tupleize_cols=False)
     if isinstance(frame := parts[0], FramePart) and rules.zone == UNDATED:
         index = frame.frame.index[times]
-    return replace(array_source(np.ascontiguousarray(values), index, columns), listed=listed)
+    panel = array_source(np.ascontiguousarray(values), index, columns)
+    return replace(panel, listed=listed, is_total=not first and notes.files > 0), rules
 
 
 def _read_all(parts: list[Part], context: ReadContext, bounded: bool) -> list[Bars]:

@@ -48,6 +48,8 @@ class Source:
     # Only if the returns were made from prices, so that each spans any gap before it: for each
     # asset, the reader's row after its first price.
     listed: np.ndarray | None = None
+    # The returns came as such from a vendor's files, and so count splits already.
+    is_total: bool = False
 
     @property
     def periods(self) -> int:

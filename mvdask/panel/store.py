@@ -98,7 +98,10 @@ class Store:
 
     def source(self) -> Source:
         reader = ChunkReader(self.location, self.layout)
-        panel = Source(reader, self.times, self.assets, self.layout.chunk_rows, itemsize=4)
+        state, summary = (self.attributes.get(key) or {} for key in ("ingest", "summary"))
+        is_total = state.get("kind") == "returns" and bool(summary.get("files"))
+        rows = self.layout.chunk_rows
+        panel = Source(reader, self.times, self.assets, rows, itemsize=4, is_total=is_total)
         return panel.priced_from(self.first_prices)
 
     @cached_property

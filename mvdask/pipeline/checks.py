@@ -12,9 +12,11 @@ from mvdask.formatting import counted
 from mvdask.notices import inform, warn
 from mvdask.options.settings import BacktestSettings, Settings
 from mvdask.panel.calendar import label_text
+from mvdask.panel.source import Source
 from mvdask.pipeline.optimism import Optimism
 from mvdask.pipeline.short_histories import warn_of_short_histories
 from mvdask.stream.large_moves import NO_MOVES, warn_of_suspect_prices
+from mvdask.stream.suspects import MovedPanel
 from mvdask.tables.labels import some
 
 # A model and a panel whose variances differ by more than this factor disagree on what a year is.
@@ -25,9 +27,15 @@ class Checks:
     """Is shown each window and each solution. Leaving its `with` gives the warnings on them all."""
 
     def __init__(
-        self, settings: Settings, assets: pd.Index, times: pd.Index | None, first_row: int
+        self,
+        settings: Settings,
+        assets: pd.Index,
+        times: pd.Index | None,
+        first_row: int,
+        panel: Source | None = None,
     ) -> None:
         self._assets, self._times, self._first_row = assets, times, first_row
+        self._origin = (panel.listed, panel.is_total) if panel else (None, False)
         self._is_walk, self._optimism = isinstance(settings, BacktestSettings), Optimism(settings)
         # What tells suspect prices, as in `WindowStatistics`, and each asset's largest weight.
         self.moves, self._deviations = NO_MOVES, np.full(len(assets), np.nan)
@@ -43,8 +51,8 @@ class Checks:
     def __exit__(self, kind: type | None, error: BaseException | None, traceback: object) -> None:
         # Also after a refusal, which a wrong price may have caused.
         if self._times is not None:
-            bars = self._times, self._first_row, self._assets
-            warn_of_suspect_prices(self.moves, self._deviations, *bars, self._largest)
+            panel = MovedPanel(self._times, self._first_row, self._assets, *self._origin)
+            warn_of_suspect_prices(self.moves, self._deviations, panel, self._largest)
         if error is not None:
             return
         if self._is_walk:

@@ -20,6 +20,7 @@ from mvdask.mandate.trading import Holdings
 from mvdask.methods.cross_validation import CrossValidation
 from mvdask.methods.interface import BuildRequest
 from mvdask.options.settings import Settings
+from mvdask.panel.source import Source
 from mvdask.pipeline.checks import Checks
 from mvdask.pipeline.compliance import Compliance
 from mvdask.pipeline.last_check import require_sound
@@ -34,11 +35,16 @@ class Pipeline:
     """
 
     def __init__(
-        self, settings: Settings, assets: pd.Index, times: pd.Index | None, first_row: int
+        self,
+        settings: Settings,
+        assets: pd.Index,
+        times: pd.Index | None,
+        first_row: int,
+        panel: Source | None = None,
     ) -> None:
         self.settings, self.allocator = settings, allocator_for(settings)
         self.timeline = Timeline(assets, settings, times)
-        self.checks = Checks(settings, assets, times, first_row)
+        self.checks = Checks(settings, assets, times, first_row, panel)
         # By the `id` of each window that awaits its check: the limits of its latest request.
         self._asked: dict[int, Compliance] = {}
 

@@ -83,7 +83,7 @@ def backtest(settings: BacktestSettings) -> Backtest:
         warn_if_unfilled(whole.times, settings.start, settings.end)
         planned = schedule(panel.times, window, every, settings.expanding)
         periods_per_year = settings.periods_in_year(panel.times)
-        pipeline = Pipeline(settings, panel.assets, whole.times, whole.offset)
+        pipeline = Pipeline(settings, panel.assets, whole.times, whole.offset, whole)
         first = pipeline.align(panel.times[planned[0].stop - 1])
         keep_rows(runner, panel, is_wanted=settings.keep_rows)
         ledger = Walk(runner, panel, pipeline, first, every).through(planned)

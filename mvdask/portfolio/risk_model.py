@@ -62,7 +62,7 @@ def risk_model(asked: RiskModelSettings) -> FactorModel:
     plan = method_for(settings).first_pass
     with (
         open_window(asked.source, asked.sketch, settings, plan, latest=asked.window) as opened,
-        Checks(settings, opened.assets, opened.times, opened.first_row) as checks,
+        Checks(settings, opened.assets, opened.times, opened.first_row, opened.panel) as checks,
     ):
         window = opened.estimate(Account(settings, keeps_all=True))
         checks.of_window(window, settings, np.zeros(len(opened.assets)))

@@ -65,7 +65,7 @@ def with_labels(options: Any, name: str, assets: pd.Index) -> Any:
 
 def solve_window(opened: Window, settings: Settings, started: float) -> SolvedWindow:
     """Find, check and measure the portfolios of one open window."""
-    pipeline = Pipeline(settings, opened.assets, opened.times, opened.first_row)
+    pipeline = Pipeline(settings, opened.assets, opened.times, opened.first_row, opened.panel)
     aligned, terms = pipeline.align(opened.last_bar), None
     has_means = _require_inputs(opened, aligned)
     if isinstance(settings, OptimizeSettings) and settings.capital is not None:

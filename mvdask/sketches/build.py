@@ -27,6 +27,7 @@ from mvdask.sketches.update import AlignedSketch, SketchUpdater, is_worth_updati
 from mvdask.stream.fold import fold_need
 from mvdask.stream.large_moves import warn_of_suspect_prices
 from mvdask.stream.sketch import Sketching
+from mvdask.stream.suspects import MovedPanel
 
 logger = logging.getLogger("mvdask")
 
@@ -172,7 +173,7 @@ class SketchBuild:
         moves, bars = head.moments.moves, np.ones(len(head.times))
         counts, _, squares = head.moments.sums
         deviations = moves.ordinary_deviations(squares, counts, head.first_row, bars)
-        warn_of_suspect_prices(moves, deviations, head.times, head.first_row, head.assets)
+        warn_of_suspect_prices(moves, deviations, MovedPanel.of(panel))
         return Sketch(head, done.sums.sums, done.sums.ones)
 
 

@@ -11,22 +11,17 @@ import pandas as pd
 from mvdask.backends import notes
 from mvdask.notices import is_first_mention, warn
 from mvdask.panel.calendar import label_text
+from mvdask.stream.suspects import MovedPanel, find_suspects
 
 # A large move multiplies or divides the price by more than this.
 LARGE_RATIO = 1.25
 RISE, FALL = LARGE_RATIO - 1, 1 / LARGE_RATIO - 1
 MOST_PER_ASSET = notes.MOVES
-# A suspect move is at least this many of the asset's ordinary standard deviations.
-LEAST_DEVIATIONS = 6
-# Markets often move a price by less than this ratio, so such a move needs twice as many.
-COMMON_RATIO = 1.55
-# A spike is undone within this many bars.
-SPIKE_BARS = 5
-MOST_RIVALS = 2
 SUSPECTS_SHOWN = 4
 # Ingest judges an asset's moves only if it writes this many of its returns.
 LEAST_RETURNS = 20
 STRIP_VALUES = 2**16
+_SAID = {"spike": "and back", "split": "like a split", "jump": "and stays there"}
 
 
 @dataclass(frozen=True)
@@ -127,6 +122,8 @@ class MoveTally:
     # For each asset, once a block has been added.
     squares: Any = 0.0
     counts: Any = 0
+    # The reader's row of each asset's first return.
+    firsts: Any = np.iinfo(int).max
 
     @classmethod
     def of(cls, block: np.ndarray, first_row: int) -> MoveTally:
@@ -137,19 +134,27 @@ class MoveTally:
             counts += len(strip) - np.isnan(strip).sum(axis=0, dtype=np.int32)
             squares += np.fmax(strip, 0.0, out=strip).sum(axis=0)
         moves = LargeMoves.of(block, first_row, np.flatnonzero(squares >= FALL**2))
-        return cls(moves, squares, counts)
+        firsts = np.where(counts > 0, first_row, cls.firsts)
+        late = np.flatnonzero(np.isnan(block[:1]).all(axis=0) & (counts > 0))
+        firsts[late] += np.isnan(block[:, late]).argmin(axis=0) if len(late) else 0
+        return cls(moves, squares, counts, firsts)
 
     def __add__(self, other: MoveTally) -> MoveTally:
         squares, counts = self.squares + other.squares, self.counts + other.counts
-        return MoveTally(self.moves + other.moves, squares, counts)
+        firsts = np.minimum(self.firsts, other.firsts)
+        return MoveTally(self.moves + other.moves, squares, counts, firsts)
 
-    def warn(self, times: pd.Index, first_row: int, assets: pd.Index) -> None:
+    def deviations(self, first_row: int, rows: int) -> np.ndarray:
+        """Each asset's ordinary deviation over the rows added, or NaN if it has too few returns."""
+        found = self.moves.ordinary_deviations(self.squares, self.counts, first_row, np.ones(rows))
+        return np.where(self.counts < LEAST_RETURNS, np.nan, found)
+
+    def warn(self, times: pd.Index, first_row: int, assets: pd.Index, is_total: bool) -> None:
         """The blocks were the rows of `times` from `first_row` on."""
         if len(self.moves.rows):
-            bars = np.ones(len(times) - first_row)
-            deviations = self.moves.ordinary_deviations(self.squares, self.counts, first_row, bars)
-            deviations[self.counts < LEAST_RETURNS] = np.nan
-            warn_of_suspect_prices(self.moves, deviations, times, 0, assets)
+            panel = MovedPanel(times, 0, assets, None if first_row else self.firsts, is_total)
+            deviations = self.deviations(first_row, len(times) - first_row)
+            warn_of_suspect_prices(self.moves, deviations, panel)
 
 
 def note_named(asset: object, time: str) -> bool:
@@ -158,49 +163,23 @@ def note_named(asset: object, time: str) -> bool:
 
 
 def warn_of_suspect_prices(
-    moves: LargeMoves,
-    deviations: np.ndarray,
-    times: pd.Index,
-    first_row: int,
-    assets: pd.Index,
-    held: np.ndarray | None = None,
+    moves: LargeMoves, deviations: np.ndarray, panel: MovedPanel, held: np.ndarray | None = None
 ) -> None:
     """Name the spikes and the likely splits among `moves`, those of the largest holdings first.
 
-    `deviations` and `held` cover all the `assets`. Those with a deviation of NaN are not in use.
+    `deviations` and `held` cover all the assets. Those with a deviation of NaN are not in use.
     """
-    moves = moves.where(~np.isnan(deviations[moves.columns]) & (moves.values > -1))
-    is_unusual = np.abs(moves.logs) > LEAST_DEVIATIONS * deviations[moves.columns]
-    if not is_unusual.any():
-        return
-    is_shared = _is_shared(moves, int(np.count_nonzero(~np.isnan(deviations))))
-    is_habit = _is_habit(moves)
-    moves, is_shared, is_habit = (
-        moves.where(is_unusual),
-        is_shared[is_unusual],
-        is_habit[is_unusual],
-    )
-    sizes = np.abs(moves.logs)
-    is_extreme = sizes > 2 * LEAST_DEVIATIONS * deviations[moves.columns]
-    is_clear = is_extreme | (sizes > np.log(COMMON_RATIO))
-    is_spike = _is_spike(moves)
-    is_split = _is_split(moves, deviations[moves.columns]) & ~np.roll(is_spike, 1)
-    # Prices do double in a bar, and splits that raise them are rare.
-    is_doubling = (moves.values > 0) & (sizes < np.log(3.5))
-    is_split &= np.where(is_extreme, ~(is_shared & is_habit), ~(is_shared | is_habit | is_doubling))
-    is_clear &= is_extreme | ~is_shared
-    suspects = np.flatnonzero((is_spike | is_split) & is_clear)
-    if len(suspects) == 0:
-        return
+    moves, kinds = find_suspects(moves, deviations, panel)
+    times, first_row, assets = panel.times, panel.first_row, panel.assets
     weights = np.zeros(len(assets)) if held is None else np.abs(held)
-    suspects = suspects[np.lexsort((-sizes[suspects], -weights[moves.columns[suspects]]))]
+    suspects = np.lexsort((-np.abs(moves.logs), -weights[moves.columns]))
     # One example for each asset.
     suspects = suspects[np.sort(np.unique(moves.columns[suspects], return_index=True)[1])]
     examples = []
     for at in suspects[:SUSPECTS_SHOWN]:
         column, date = moves.columns[at], label_text(times[moves.rows[at] - first_row])
         name = repr(assets[[column]].tolist()[0]) + " (held)" * bool(weights[column])
-        kind = "and back" if is_spike[at] else "like a split"
+        kind = _SAID[kinds[at]]
         if note_named(assets[column], date):
             examples.append(f"{name} moves {moves.values[at]:+,.0%} on {date}, {kind}")
     if not examples:
@@ -209,39 +188,7 @@ def warn_of_suspect_prices(
         examples.append(f"{more:,} more {'assets have' if more > 1 else 'asset has'} such moves")
     warn(
         f"suspect prices: {'; '.join(examples)}: real moves can look the same, but if these are "
-        "wrong, correct them, or drop them with `max_move` when the files are read",
+        "wrong, correct them, or drop them with `max_move` when the files are read; `mvdask "
+        "suspects SOURCE` or mvdask.suspect_prices(source) lists them all",
         "suspect prices",
     )
-
-
-def _is_shared(moves: LargeMoves, assets: int) -> np.ndarray:
-    """Whether over a tenth of the assets make a large move the same way in that bar."""
-    _, bars, counts = np.unique(
-        2 * moves.rows + (moves.values > 0), return_inverse=True, return_counts=True
-    )
-    return counts[bars] > max(2, assets // 10)
-
-
-def _is_habit(moves: LargeMoves) -> np.ndarray:
-    """Whether the asset has more than `MOST_RIVALS` other moves of half this size or more."""
-    sizes, rivals = np.abs(moves.logs), np.zeros(len(moves.rows), int)
-    for step in range(1, MOST_PER_ASSET):
-        is_same = moves.columns[step:] == moves.columns[:-step]
-        rivals[step:] += is_same & (2 * sizes[:-step] > sizes[step:])
-        rivals[:-step] += is_same & (2 * sizes[step:] > sizes[:-step])
-    return rivals > MOST_RIVALS
-
-
-def _is_spike(moves: LargeMoves) -> np.ndarray:
-    """Whether the asset's next large move comes soon, and undoes three quarters of this one."""
-    logs, is_spike = moves.logs, np.zeros(len(moves.rows), bool)
-    is_near = (np.diff(moves.columns) == 0) & (np.diff(moves.rows) <= SPIKE_BARS)
-    is_spike[:-1] = is_near & (np.abs(logs[:-1] + logs[1:]) < np.abs(logs[:-1]) / 4)
-    return is_spike
-
-
-def _is_split(moves: LargeMoves, deviations: np.ndarray) -> np.ndarray:
-    """Whether the price changes by a whole ratio, or falls as in 3 for 2, give or take a bar."""
-    sizes, slack = np.abs(moves.logs), np.clip(3 * deviations, 0.03, 0.1)
-    whole = np.log(np.maximum(np.round(np.exp(sizes)), 2))
-    return (np.abs(sizes - whole) < slack) | (np.abs(moves.logs + np.log(1.5)) < slack / 2)

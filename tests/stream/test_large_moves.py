@@ -80,6 +80,54 @@ def test_a_stored_sketch_keeps_the_moves_of_its_window(tmp_path):
         assert "'a2'" in after and f"{prices.index[190]:%F}" in after and "'a1'" not in after
 
 
+def test_the_table_has_every_suspect_and_the_warning_says_how_to_get_it(cli, tmp_path):
+    prices = CLEAN.rename(columns={"a1": "=a1"})
+    rows = list(range(10, 150, 10))
+    prices.iloc[rows, 1] *= 100
+    prices.iloc[120:, 2] /= 3
+    assert "`mvdask suspects SOURCE`" in suspects(mvdask.ingest, prices, tmp_path / "p.zarr")[0]
+    table = mvdask.suspect_prices(prices)
+    assert sorted(table["time"][:-1]) == list(prices.index[rows])
+    assert table.iloc[-1].tolist()[:4] == [
+        "a2",
+        prices.index[120],
+        pytest.approx(prices.pct_change().iloc[120, 2]),
+        "split",
+    ]
+    assert len(mvdask.suspect_prices(prices, start=prices.index[115])) == 4
+    lines = cli("suspects", tmp_path / "p.zarr").out.splitlines()
+    assert len(lines) == 16 and lines[1].startswith("'=a1,")
+
+
+@pytest.mark.filterwarnings("ignore::mvdask.MvdaskWarning")
+def test_total_returns_and_listing_days_are_no_splits(tmp_path):
+    prices = CLEAN.copy()
+    prices.iloc[120:, 2] /= 2
+    prices.pct_change().to_csv(path := tmp_path / "total.csv")
+    assert not suspects(mvdask.ingest, path, tmp_path / "total.zarr")
+    for source in (path, tmp_path / "total.zarr"):
+        assert not suspects(mvdask.optimize, source)
+    # The first price is the offer's.
+    prices = CLEAN.copy()
+    prices.iloc[:10, 2], prices.iloc[10, 2] = np.nan, prices.iloc[11, 2] / 4
+    assert not suspects(mvdask.ingest, prices, tmp_path / "listed.zarr")
+    assert not suspects(mvdask.optimize, prices) and mvdask.suspect_prices(prices).empty
+
+
+def test_where_real_jumps_abound_only_clear_splits_are_named():
+    rng = np.random.default_rng(2)
+    logs = rng.normal(0, 0.04, (300, 400))
+    logs[rng.integers(10, 300, 400), np.arange(400)] = -rng.uniform(0.5, 1.3, 400)
+    logs[:, 0] = rng.normal(0, 0.015, 300)
+    logs[100, 0] = -np.log(4) + 0.005
+    assert mvdask.suspect_prices(50 * np.exp(logs.cumsum(axis=0)))["asset"].tolist() == [0]
+    # Where splits stand out from the other jumps, a volatile asset's are named too.
+    logs[:, 1:] = rng.normal(0, 0.04, (300, 399))
+    logs[200, 1:41] -= np.log(2)
+    logs[:, 1:41] = np.stack([np.roll(logs[:, c], c) for c in range(1, 41)], axis=1)
+    assert len(mvdask.suspect_prices(50 * np.exp(logs.cumsum(axis=0)))) >= 39
+
+
 def test_a_crash_of_the_market_and_a_doubling_are_no_splits():
     returns = np.random.default_rng(1).normal(0.01, 0.07, (240, 20))
     returns[60] = np.linspace(-0.52, -0.25, 20)

@@ -164,7 +164,8 @@ class _Build:
             self._update_state(results)
             # A store with no room to spare is temporary, and the command that made it warns.
             if spare and not (past and findings):
-                sum((r.tally for r in results), MoveTally()).warn(index, stored, assets)
+                is_total = self.rules.kind == "returns" and self.context.notes.files > 0
+                sum((r.tally for r in results), MoveTally()).warn(index, stored, assets, is_total)
             start = int(panel[len(earlier)])
             attributes = past.attributes(start, self.state, bool(findings)) if past else {}
             moves = [move for result in results for move in result.moves]

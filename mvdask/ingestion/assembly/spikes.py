@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from mvdask.stream.large_moves import SPIKE_BARS
+from mvdask.stream.suspects import SPIKE_BARS
 
 # The legs are at most `SPIKE_BARS` of the asset's own returns apart, and this many bars.
 REACH = 20

@@ -52,6 +52,8 @@ class BarConverter:
             self.context.watch(self.label, plan.roles())
         if plan.may_lack_events:
             notes.unadjusted = notes.unadjusted or self.label
+        if plan.blocks or not plan.headers:
+            return
         if plan.assets is None:
             notes.of_fields = notes.of_fields or self.label
         elif len(plan.assets) < 30 and not self.context.options.layout:
