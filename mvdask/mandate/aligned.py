@@ -27,6 +27,7 @@ from mvdask.mandate.trading import (
 from mvdask.mandate.views import BlackLitterman, read_market
 from mvdask.notices import inform, warn
 from mvdask.options.settings import Settings
+from mvdask.options.table import stating
 from mvdask.solver.costs import Costs
 from mvdask.solver.feasible import FULLY_INVESTED, finite_bounds
 from mvdask.solver.limits import TURNOVER, Rows
@@ -240,7 +241,10 @@ class AlignedMandate:
         positions(weights.index, self._tables.assets, "benchmark", complete=False)
         total = float(weights.sum())
         if abs(total - 1) > ROUNDED_SUM:
-            raise InputError(f"the benchmark's weights add up to {total:.6g}: make them sum to 1")
+            raise InputError(
+                f"the benchmark's weights add up to {total:.6g}: make them sum to 1, or give "
+                f"{stating(unit='amount')} to take each as a share of that"
+            )
         if abs(total - 1) > 1e-9:
             inform(f"the benchmark's weights add up to {total:.9g}, and are scaled to 1", "scaled")
         return np.nan_to_num(self._by_asset(weights))
@@ -270,7 +274,7 @@ class AlignedMandate:
         ):
             raise InputError(
                 f"the previous weights add up to {total:.6g}: give shares of wealth, which sum to "
-                f"{most:g} or less"
+                f"{most:g} or less, or state their unit, as in {stating(unit='amount')} for money"
             )
         places = self._tables.assets.get_indexer(weights.index)
         others = weights[places < 0]

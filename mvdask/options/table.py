@@ -65,6 +65,8 @@ class Table:
         the names that join and leave.
     change : column, optional
         In a log of changes, whether the row's asset is added or removed.
+    joins : str, optional
+        What `change` has for an asset that is added, if it is in other words. All else removes.
     base : table, optional
         The members on any one date, for a log that does not begin with all of them.
     versus, confidence : column, optional
@@ -109,6 +111,7 @@ class Table:
     added: Column | None = None
     removed: Column | None = None
     change: Column | None = None
+    joins: str | int | None = None
     base: Any = None
     versus: Column | None = None
     confidence: Column | None = None
@@ -177,7 +180,9 @@ def _fault(key: str, given: Any) -> str | None:
     if key == "delimiter":
         is_sound = isinstance(given, str) and (len(given) == 1 or given in ("tab", "space"))
         return None if is_sound else "one character, tab or space"
-    is_sound = key == "base" or isinstance(given, str) or (key == "sheet" and _is_column(given))
+    is_sound = (
+        key == "base" or isinstance(given, str) or (key in ("sheet", "joins") and _is_column(given))
+    )
     return None if is_sound else "its name"
 
 

@@ -29,8 +29,8 @@ _LEAVES = re.compile(
     r"|exclusions?|exclude|exits?|exited|outgoing|streichung)\b|剔除|调出|删除|除外|편출"
 )
 # These mean a change only under a heading such as "action", as they may be flags elsewhere.
-_TERSE = dict.fromkeys(("in", "a", "i", "+", "1", "+1", "included", "new"), "joins")
-_TERSE |= dict.fromkeys(("out", "d", "r", "o", "-", "-1", "0", "excluded"), "leaves")
+_TERSE = dict.fromkeys(("in", "a", "i", "+", "1", "+1", "true", "included", "new"), "joins")
+_TERSE |= dict.fromkeys(("out", "d", "r", "o", "-", "-1", "0", "false", "excluded"), "leaves")
 _ACTION = re.compile(r"\b(action|changes?|event|type|direction|operation|in out|move)\b")
 # A vendor's log may also list the members of today, and of past dates.
 _LISTED = {"current": "base", "historical": "nothing"}
@@ -57,15 +57,18 @@ def events_of(
 ) -> pd.DataFrame | None:
     """A log's changes, a row each, or None if the rows are no log."""
     if column := stated.column("change") or _change_column(rows.drop(columns=[*lists, *dates])):
-        changes = {
-            cell: change_in(text := as_text(cell), True) or _LISTED.get(text.lower())
-            for cell in rows[column].unique()
-        }
+        changes = {cell: _stated_change(as_text(cell), stated) for cell in rows[column].unique()}
+        if stated.table.joins is not None and "joins" not in changes.values():
+            raise InputError(
+                f"universe has no {stated.table.joins!r} in {column!r}: it has "
+                f"{some(pd.Index(map(as_text, changes)), 8)}"
+            )
         if unknown := [as_text(cell) for cell, change in changes.items() if not change]:
             known = [as_text(cell) for cell, change in changes.items() if change]
             raise InputError(
                 f"universe has {some(pd.Index(unknown))} in {column!r}, which neither adds nor "
-                f"removes: write added or removed, or keep the other rows with "
+                f"removes: state the word for joining, as in {stating(joins='WORD')}, if all "
+                "others leave, or keep only the changes with "
                 f"{stating(where={column: known})}"
             )
         note_column(column, "change")
@@ -84,6 +87,12 @@ def events_of(
         if change != "nothing"
     ]
     return pd.DataFrame(found, columns=["date", "asset", "change"], dtype=object)
+
+
+def _stated_change(text: str, stated: Stated) -> str | None:
+    if (word := stated.table.joins) is not None:
+        return "joins" if text.casefold() == str(word).casefold() else "leaves"
+    return change_in(text, True) or _LISTED.get(text.lower())
 
 
 def _change_column(rows: pd.DataFrame) -> str | None:
@@ -142,6 +151,26 @@ def _log_date(rows: pd.DataFrame, dates: list[str]) -> str:
         )
     note_column(found[0], "date")
     return found[0]
+
+
+def refuse_unread_log(rows: pd.DataFrame, key: str, dates: list[str]) -> None:
+    """Raise if a column in any words turns at each of an asset's rows, as a log's does."""
+    assets, days = pd.factorize(rows[key])[0], pd.factorize(rows[dates[0]])[0]
+    # In lists by date, most assets are there on most dates.
+    if len(rows) > 0.75 * (assets.max() + 1) * (days.max() + 1):
+        return
+    order = np.argsort(assets, kind="stable")
+    is_same = np.diff(assets[order]) == 0
+    for name in rows.columns.drop([key, *dates])[:20] if is_same.any() else ():
+        codes, values = pd.factorize(rows[name], use_na_sentinel=False)
+        if len(values) == 2 and (np.diff(codes[order])[is_same] != 0).mean() > 0.9:
+            first, second = map(as_text, values)
+            raise InputError(
+                f"universe turns between {first!r} and {second!r} in {name!r} at each of an "
+                "asset's rows: if it is a log of changes, give "
+                f"{stating(change=name, joins=first)} with the word for joining, and if each date "
+                f"has all its members, {stating(asset=key)}"
+            )
 
 
 def of_log(events: pd.DataFrame, base: Iterable[str] | None, names: Names) -> Dated:

@@ -103,6 +103,7 @@ def _are_stamps(cells: Any, names: Names, named: bool = False) -> bool:
 
 def _of_mapping(table: Mapping[Any, Any], what: str, names: Names) -> Dated | None:
     entries = list(table.values())
+    note_form("an entry for each date")
     are_files = all(isinstance(each, Table | os.PathLike) for each in entries)
     if are_files and _are_stamps(list(table), names):
         return Dated(what, stamps_of(table, what), entries.__getitem__)

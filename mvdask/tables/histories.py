@@ -14,7 +14,7 @@ from mvdask.errors import InputError
 from mvdask.ingestion.parsing.cells import is_number
 from mvdask.notices import warn
 from mvdask.options.table import stating
-from mvdask.tables.change_logs import change_in, events_of, of_log
+from mvdask.tables.change_logs import change_in, events_of, of_log, refuse_unread_log
 from mvdask.tables.dated import Dated, is_stamp, stamps_of
 from mvdask.tables.dates import holds_dates, sample_of
 from mvdask.tables.headings import meaning_of, numbered, words_of
@@ -90,8 +90,12 @@ def history(
     if rows.empty or not rows.columns.is_unique:
         return None
     note_headings(list(rows.columns))
-    rows = rows.apply(_hashable) if (rows.dtypes == "object").any() else rows
+    rows = rows.assign(
+        **{name: _hashable(rows[name]) for name in rows if rows[name].dtype == object}
+    )
     hits = {name: _hits(rows[name], names) for name in rows if _may_name_assets(name)}
+    if not any(hits.values()):  # They may be under any heading, such as "value".
+        hits |= {name: _hits(rows[name], names) for name in rows.columns[:20] if name not in hits}
     lists = sorted((name for name in hits if hits[name]), key=lambda name: -hits[name])
     if len(lists) > 1 and all(is_stamp(name) for name in lists):
         return _of_columns(rows[[name for name in rows if is_stamp(name)]], names)
@@ -114,7 +118,8 @@ def history(
             "universe has a base, and is no log of changes: leave it out, or state the log's "
             f"columns, as in {stating(added='COLUMN', removed='COLUMN')}"
         )
-    assets = pd.Index([as_text(cell) for cell in rows[lists[0]]], dtype=object)
+    codes, found = pd.factorize(rows[lists[0]], use_na_sentinel=False)
+    assets = pd.Index([as_text(cell) for cell in found], dtype=object)[codes]
     if sides := _sides(rows, stated, dates, assets):
         note_column(lists[0], "asset")
         is_filled = np.asarray(assets != "")
@@ -124,10 +129,9 @@ def history(
 
 def _hashable(cells: pd.Series) -> pd.Series:
     """A list in a cell, as Parquet and JSON may have, becomes text."""
-    first = next(iter(cells.dropna()), None) if cells.dtype == object else None
-    if not pd.api.types.is_list_like(first):
+    if not any(map(pd.api.types.is_list_like, cells[:100])):
         return cells
-    return cells.map(lambda cell: ",".join(map(as_text, cell)), na_action="ignore")
+    return cells.map(lambda cell: ",".join(names_in(cell, Names(()))))
 
 
 def _may_name_assets(heading: str) -> bool:
@@ -205,7 +209,10 @@ def _of_lists(
             f"members, {stating(asset=lists[0])}"
         )
     if not (has_lists or is_ragged):
-        is_guessed = "date" not in stated.columns and first[first != ""].is_unique
+        note_column(lists[0], "asset")
+        if not stated.columns.keys() & {"asset", "value"} and not is_one_date:
+            refuse_unread_log(rows, lists[0], dates)
+        is_guessed = "date" not in stated.columns and first.nunique() >= (first != "").sum()
         for name in dates if is_guessed else ():
             _doubt_own_dates(rows[name])
         return None
@@ -236,8 +243,10 @@ def _differ(first: pd.Series, second: pd.Series, names: Names) -> bool:
         for one, two in zip(first[:2000], second[:2000], strict=True)
     ]
     pairs = [(one, two) for one, two in pairs if two - {None}]
-    is_constant = len(second) > 3 and second.nunique() == 1  # The index's own ticker.
-    return not is_constant and 2 * sum(one != two for one, two in pairs) > len(pairs)
+    # A few values that recur are the index's own ticker, or ratings that look like tickers.
+    is_label = len(second) > 3 and second.nunique() <= min(len(second), first.nunique()) / 2
+    is_label &= 2 * (second == "").sum() < len(second)
+    return not is_label and 2 * sum(one != two for one, two in pairs) > len(pairs)
 
 
 def _doubt_own_dates(cells: pd.Series) -> None:

@@ -15,7 +15,7 @@ import pandas as pd
 from mvdask.errors import InputError
 from mvdask.notices import collecting, inform, warn
 from mvdask.options.table import path_of, stating
-from mvdask.tables.dated import Dated
+from mvdask.tables.dated import Dated, is_stamp
 from mvdask.tables.dated_tables import dated, is_list, of_folder, wide_sheet
 from mvdask.tables.dates import holds_dates
 from mvdask.tables.figures import has_numbers, is_blank, numeric
@@ -82,6 +82,16 @@ def _rows(stated: Stated, tables: Tables) -> pd.DataFrame | None:
         return sheets[0][1] if sheets else None
     if isinstance(data, Mapping) and all(isinstance(row, Mapping) for row in data.values()):
         data = pd.DataFrame.from_dict(dict(data), orient="index")
+    elif isinstance(data, Mapping) and all(isinstance(row, list | tuple) for row in data.values()):
+        # Each asset's start and end, or a list of such pairs.
+        stays = [
+            (name, *stay)
+            for name, row in data.items()
+            for stay in (row if row and isinstance(row[0], list | tuple) else [row])
+        ]
+        are_stays = all(len(stay) == 3 and any(map(is_stamp, stay[1:])) for stay in stays)
+        if are_stays and any(str(name) in tables.names for name in data):
+            data = pd.DataFrame(stays, columns=["asset", "start", "end"], dtype=object)
     if isinstance(data, pd.Series) and isinstance(data.index, pd.DatetimeIndex):
         data = data.rename_axis("date").to_frame("members")
     if not isinstance(data, pd.DataFrame) or (stated.table.date is False and not stated.columns):

@@ -86,10 +86,10 @@ def as_variances(figures: pd.Series, cells: pd.Series | None, heading: str, stat
         # Under "variance (%)", 4 may be 0.04 or 0.0004.
         unit, doubt = 1, "variances, in fractions"
     if doubt:
-        other = "variance" if is_volatility else "volatility"
+        kind, other = ("volatility", "variance") if is_volatility else ("variance", "volatility")
         warn(
-            f"{what}: {heading!r} is read as {doubt}: to confirm or change that, state both, as in "
-            f"{stating(kind=other, unit='percent')}",
+            f"{what}: {heading!r} is read as {doubt}: to confirm that, give "
+            f"{stating(kind=kind, unit=unit_name(unit))}, or else state {other} or another unit",
             "specific risk's unit",
         )
     elif is_volatility and not kind:

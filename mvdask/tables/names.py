@@ -129,6 +129,8 @@ def names_in(cell: Any, names: Names) -> list[str]:
         return [as_text(each) for each in cell]
     if (text := as_text(cell)) in names:
         return [text]
+    if tickers := re.findall(r"\w\.? \(([A-Z0-9][A-Z0-9.:/-]*)\)", text):  # Apple Inc. (AAPL)
+        return tickers
     parts = [part.strip(" '\"") for part in re.split(r"[,;|\n，、]", text.strip("[]{}() "))]
     if len(parts) == 1 and parts[0] not in names and not re.search("[a-z]{2}", text):
         words = [word.strip("'\"") for word in parts[0].split()]

@@ -37,7 +37,7 @@ from mvdask.tables.statement import (
     named_columns,
 )
 from mvdask.tables.values import check_sizes, value_column
-from mvdask.tables.weight_lists import weights_of
+from mvdask.tables.weight_lists import refuse_transactions, weights_of
 
 # The option that chooses the columns of each table of weights.
 _WEIGHTS = {"benchmark": "benchmark_columns", "previous_weights": "previous_columns"}
@@ -115,7 +115,7 @@ class Tables:
         if stated.key in _headings(table):
             key = key or (str(stated.key), what)
         table = keyed(table, names, key)
-        note_column(table.index.name, "asset" if names is self.names else "name")
+        note_column(table.index.name, "name" if re.search("limits|linear|covar", what) else "asset")
         if respelled := names.respelled(table.index):
             label, name = next(iter(respelled.items()))
             more = f", and {len(respelled) - 1:,} more likewise" if len(respelled) > 1 else ""
@@ -147,6 +147,8 @@ class Tables:
                 inform("previous_weights: the file has no rows, so all is cash")
             return pd.Series([], pd.Index([], dtype=object), float)
         refuse_dated_rows(frame, what)
+        if what == "previous_weights" and not column:
+            refuse_transactions(frame, what)
         if list(frame.columns[:3]) == ["previous", "weight", "trade"]:
             warn(
                 f"{what} is a list of trades, which leaves out what was not traded: give the "
@@ -209,7 +211,7 @@ class Tables:
         # An asset may be listed once for each lot, and rows such as cash may share a label.
         rows = pd.MultiIndex.from_arrays([frame.index, *frame[found].to_numpy(object).T])
         frame = frame[~rows.duplicated()]
-        refuse_repeats(frame.index[frame.index.isin(self.assets)], "groups")
+        refuse_repeated_rows(frame[frame.index.isin(self.assets)], "groups")
         return frame.loc[~frame.index.duplicated(), found]
 
     def limits(

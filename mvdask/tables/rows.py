@@ -6,6 +6,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Sequence
+from functools import lru_cache, partial
 from statistics import median
 from typing import Any, NamedTuple
 
@@ -166,9 +167,10 @@ def _first_table(
     sheets: list[tuple[str, Sheet]], names: Names
 ) -> tuple[str, list[_Row], list[tuple[str, list[_Row]]]]:
     """The title and rows of the first sheet that is no cover page, and the other sheets."""
-    found = []
+    # A long table repeats its dates and names.
+    found, text = [], lru_cache(2**16)(partial(cell_text, names=names))
     for title, lines in sheets:
-        rows = [_Row(line, [cell_text(cell, names) for cell in cells]) for line, cells in lines]
+        rows = [_Row(line, list(map(text, cells))) for line, cells in lines]
         rows = [r for r in rows if r.filled and (r.cells[0] in names or r.cells[0][:2] != "# ")]
         if any(len(row.filled) > 1 or _is_named(row, names) for row in rows):
             found.append((title, rows))

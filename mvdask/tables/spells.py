@@ -20,7 +20,9 @@ from mvdask.tables.labels import as_text, some
 from mvdask.tables.readings import note_column, note_form
 from mvdask.tables.statement import Stated
 
-_AFFIX = r"(?:date|dt|day|valid|effective|eff|member|membership|mbr|index|ind|on|opt|of|日期?)*"
+_AFFIX = (
+    r"(?:date|dt|day|year|valid|effective|eff|member|membership|mbr|index|ind|on|opt|of|日期?)*"
+)
 _START, _LAST_DAY, _FIRST_DAY_OUT = (
     re.compile(f"{_AFFIX}({words}){_AFFIX}")
     for words in (
@@ -79,7 +81,7 @@ def sides_by_content(
 ) -> Sides | None:
     """Whether two columns of dates under any headings behave as spells do."""
     for start, end in (pair, pair[::-1]):
-        starts, ends = _dates(rows, start, _ALWAYS, what), _dates(rows, end, _NEVER, what)
+        starts, ends = _spans(rows, start, end, what)
         if (ends < starts).mean() > 0.02 or (starts == ends).all():
             continue
         # A day of each asset's own, or the day of the list, ends nothing.
@@ -102,7 +104,7 @@ def spells(
     rows: pd.DataFrame, sides: Sides, labels: pd.Index, what: str, entry: Callable[[Any], Any]
 ) -> Dated:
     """An entry for each date on which a spell starts or ends: `entry` of the rows that hold."""
-    starts, ends = _dates(rows, sides.start, _ALWAYS, what), _dates(rows, sides.end, _NEVER, what)
+    starts, ends = _spans(rows, sides.start, sides.end, what)
     if len(faulty := labels[ends < starts]):
         raise InputError(f"{what} has an end before its start for {some(faulty)}: correct it")
     note_form("spells")
@@ -120,16 +122,19 @@ def spells(
     return found
 
 
-def _dates(
-    rows: pd.DataFrame, column: str | None, default: pd.Timestamp, what: str
-) -> pd.DatetimeIndex:
-    """A blank, or a date such as 9999-12-31, leaves that side open."""
-    if column is None:
-        return pd.DatetimeIndex(np.full(len(rows), default.to_datetime64(), "M8[ns]"))
-    codes, found = pd.factorize(rows[column], use_na_sentinel=False)
-    texts = np.array([as_text(cell) for cell in found], object)
+def _spans(
+    rows: pd.DataFrame, start: str | None, end: str | None, what: str
+) -> tuple[pd.DatetimeIndex, pd.DatetimeIndex]:
+    """Each row's two dates. A blank, or a date such as 9999-12-31, leaves that side open."""
+    cells = [rows[name].to_numpy(object) if name else [""] * len(rows) for name in (start, end)]
+    # Together, as one column may settle whether the other has the day or the month first.
+    codes, found = pd.factorize(np.concatenate(cells, dtype=object), use_na_sentinel=False)
+    texts = np.array([as_text(cell).removesuffix(" 00:00:00") for cell in found], object)
     is_set = np.array([not (is_blank(text) or OPEN_END.fullmatch(text)) for text in texts], bool)
-    dates = np.full(len(texts), default.to_datetime64(), "M8[ns]")
-    if is_set.any():
-        dates[is_set] = stamps_of(texts[is_set], what).tz_localize(None).normalize()
-    return pd.DatetimeIndex(dates[codes])
+    dates = np.full(len(texts), np.datetime64("NaT"), "M8[ns]")
+    # The two columns may differ in form, as 20240131 and 2024-01-31 do.
+    is_number = np.array([text.isdigit() for text in texts], bool)
+    for is_alike in filter(np.any, (is_set & is_number, is_set & ~is_number)):
+        dates[is_alike] = stamps_of(texts[is_alike], what).tz_localize(None).normalize()
+    both = pd.DatetimeIndex(dates[codes])
+    return both[: len(rows)].fillna(_ALWAYS), both[len(rows) :].fillna(_NEVER)

@@ -31,7 +31,7 @@ _KEYS = {
     "expected_returns": f"asset value unit per {_DATED}",
     "borrow_cost": f"asset value unit per {_DATED}",
     "groups": f"asset value {_DATED}",
-    "universe": f"asset value added removed change base {_DATED}",
+    "universe": f"asset value added removed change joins base {_DATED}",
     "bounds": f"asset min max unit {_DATED}",
     "linear": "name min max unit date",
     "views": f"asset name value versus confidence unit per {_DATED}",
@@ -90,6 +90,8 @@ def check_statement(table: Table, what: str) -> None:
         raise InputError(
             f"{what}: its table takes no {key}: state any of {', '.join(keys.split())} and where"
         )
+    if table.joins is not None and table.change is None:
+        raise InputError(f"{what}: joins is a word in the column of changes: state change too")
     if table.unit == "amount" and what not in _TAKE_AMOUNTS:
         raise InputError(f"{what}: only holdings are amounts: state another unit")
 

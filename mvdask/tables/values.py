@@ -30,7 +30,7 @@ _MEANINGS |= {"min_weight": "min", "max_weight": "max"}
 _SIGNAL = {
     "beside": r"\b(vol|volatility|std|stdev|sd|se|sigma|var|variance|risk|beta|rank|decile|quantile"
     r"|quintile|percentile|confidence|error|err|residual|t ?stat|p ?value|r2|count|n|id|permno"
-    r"|gvkey|horizon|fold|year|month|lower|upper)\b(?! adj)",
+    r"|gvkey|sharpe|sortino|drawdown|adv|horizon|fold|year|month|lower|upper)\b(?! adj)",
     "forecast": r"\b(pred|preds|predict\w*|forecasts?|fcst|expected|exp|y ?hat|y ?pred)\b"
     r"|预测|预期",
     "realised": r"\b(reali[sz]ed|actuals?|labels?|true|truth|observed|outcome|ex ?post)\b"
@@ -89,6 +89,8 @@ def _figures(numbers: list[str], what: str) -> list[str]:
 def _sort(heading: str) -> str | None:
     words = words_of(heading)
     found = next((name for name, each in _SIGNAL.items() if re.search(each, words)), None)
+    if found == "forecast" and re.search(r"\b(price|close|eps|earnings)\b(?! ret)", words):
+        return None
     return found or ("beside" if meaning_of(heading) and heading != "value" else None)
 
 
@@ -140,7 +142,7 @@ def check_sizes(values: pd.Series, what: str, heading: str, stated: Stated) -> N
     elif stated.table.per is None and np.quantile(sizes, 0.9) < LOOKS_DAILY:
         fault = f"of {sizes.max():.2%} a year or less look daily"
         cure = stating(per="day")
-    elif not has_unit and usual > LOOKS_SCORED and _sort(heading) in ("score", "beside"):
+    elif not has_unit and usual > LOOKS_SCORED and re.search("(?i)score|signal|rank", heading):
         fault = f"are {usual:.0%} a year in size for the median asset, so they look like scores"
         cure = f"the return that a score of 1 stands for, as in {stating(unit=0.02)}"
     elif not has_unit and usual > LOOKS_PERCENT:

@@ -115,6 +115,19 @@ def weights_of(
     return weights
 
 
+def refuse_transactions(frame: pd.DataFrame, what: str) -> None:
+    """Raise if the rows are purchases and sales, which are not what is held."""
+    for name, cells in frame.items():
+        if not re.search(r"(?i)action|trade.?type|activity|buy.?sell", str(name)):
+            continue
+        words = {str(cell).lower() for cell in cells}
+        if words & {"buy", "bought", "b"} and words & {"sell", "sold", "s"}:
+            raise InputError(
+                f"{what} has purchases and sales in {name!r}: give what is held, or if a column "
+                f"has that, {stating(value='COLUMN')}"
+            )
+
+
 def _within(weights: pd.Series, names: Names, what: str) -> pd.Series:
     """Without the few lines, such as rights and new members, that the panel does not have."""
     is_known = weights.index.isin(names.exact)

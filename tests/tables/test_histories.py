@@ -1,6 +1,7 @@
 """One index's history in each form in which such are published, against its members by hand."""
 
 import io
+import re
 
 import pandas as pd
 import pytest
@@ -63,7 +64,7 @@ FORMS = {
     "spells with no header": LAST_DAYS,
     "spells with tabs and a far end": LAST_DAYS.replace(",\n", ",2099-12-31\n").replace(",", "\t"),
     "spells with spaces": LAST_DAYS.replace(",\n", ",2099-12-31\n").replace(",", " "),
-    "spells under other words": "Wert,Eintritt,Austritt\n".replace("Wert", "Aktie") + LAST_DAYS,
+    "spells under other words": "Aktie,Eintritt,Austritt\n" + LAST_DAYS,
     "spells half headed": "ticker,from,finish\n" + LAST_DAYS,
     "spells of a warehouse": "ticker,effective_date,expiry_date\n"
     + LAST_DAYS.replace(",\n", ",9999-12-31\n"),
@@ -74,6 +75,11 @@ FORMS = {
     "spells in a frame": pd.DataFrame(STAYS, columns=["id", "a", "b"]).astype(
         {"a": "M8[ns]", "b": "M8[ns]"}
     ),
+    "spells by asset": {n: [[a, b or None] for m, a, b in STAYS if m == n] for n, _, _ in STAYS},
+    "spells with the day first": "ticker,from,to\n"
+    + re.sub(r"(\d{4})-(\d\d)-(\d\d)", r"\3/\2/\1", LAST_DAYS),
+    "log of companies": "date,add,remove\n" + FIRST + CHANGES.replace("DD", "Dee Inc. (DD)"),
+    "log melted": "date,value,variable\n" + events("added_ticker", "removed_ticker"),
     "log": "date,add,remove\n" + FIRST + CHANGES,
     "log in and out": "Effective,In,Out\n" + FIRST + CHANGES,
     "log of Python lists": "date,added,removed\n2020-01-15,\"['AA', 'BB', 'CC', 'ZZ']\",[]\n"
@@ -156,6 +162,12 @@ ANNOUNCED = "".join(
     ("text", "cause", "stated"),
     [
         (TWO, "'large', 'small' in 'index'", {"where": {"index": "large"}}),
+        (
+            "date,ticker,Ereignis\n" + events("Zugang", "Abgang"),
+            "turns between 'Zugang' and 'Abgang'",
+            {"change": "Ereignis", "joins": "Zugang"},
+        ),
+        ("date,ticker,member\n" + events(1, 0), "turns between '1' and '0'", {"change": "member"}),
         ("date,up,down\n" + FIRST + CHANGES, "different assets", {"added": "up", "removed": 3}),
         ("told,done,ticker,action\n" + ANNOUNCED, "dates in 'told', 'done'", {"date": "done"}),
         (
