@@ -11,6 +11,7 @@ from mvdask.estimation.universe import HALTED_IN_MODEL, NOT_ESTIMATED, OUTSIDE, 
 from mvdask.formatting import counted
 from mvdask.notices import inform, warn
 from mvdask.options.settings import BacktestSettings, Settings
+from mvdask.options.table import stating
 from mvdask.panel.calendar import label_text
 from mvdask.panel.source import Source
 from mvdask.pipeline.optimism import Optimism
@@ -21,6 +22,8 @@ from mvdask.tables.labels import some
 
 # A model and a panel whose variances differ by more than this factor disagree on what a year is.
 MOST_RATIO = 10
+# A panel whose variances are this many times a model's shows that the model is not annual.
+MOST_SHORTFALL = 7
 
 
 class Checks:
@@ -159,6 +162,7 @@ def _warn_of_supplied_model(window: WindowStatistics, settings: Settings) -> Non
                 '`risk_model="factor"`',
                 "model looks ahead",
             )
+        _warn_of_short_period(window)
         return
     is_guessed = settings.periods_per_year is None and settings.estimates.uses_sample_means
     modelled, measured = np.median(window.risk.variances), np.median(window.bars.variances)
@@ -166,4 +170,17 @@ def _warn_of_supplied_model(window: WindowStatistics, settings: Settings) -> Non
         warn(
             "the risk model is annual, and the panel has no dates, so each bar counts as a year: "
             "set `periods_per_year`"
+        )
+
+
+def _warn_of_short_period(window: WindowStatistics) -> None:
+    """A month's or a week's variances look sound by themselves, but not beside the panel's."""
+    if not window.bars or (window.times[-1] - window.times[0]).days < 180:
+        return
+    modelled, measured = np.median(window.risk.variances), np.median(window.bars.variances)
+    if measured > MOST_SHORTFALL * modelled > 0:
+        warn(
+            f"the panel's variances are {measured / modelled:,.0f} times the risk model's, which "
+            f"are read as a year's: if they are not, give its tables as {stating(per='month')}",
+            "model's units",
         )

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from mvdask.errors import InputError
+from mvdask.ingestion.formats.table_sizes import MOST_ROWS
 from mvdask.ingestion.formats.tables import read_cells
 from mvdask.ingestion.notes import BadCell
 from mvdask.ingestion.options import ReadOptions
@@ -110,6 +111,11 @@ class Tables:
             table = table.rename(columns={None: 0})
         else:
             raise InputError(f"{what} has no asset names: give a file, a dict, or a pandas object")
+        if len(table) > MOST_ROWS and what not in ("exposures", "factor_covariance"):
+            raise InputError(
+                f"{what} has more than {MOST_ROWS:,} rows, the limit for one date: check that it "
+                f"is the right table, or state its column of dates, as in {stating(date='COLUMN')}"
+            )
         table = table.set_axis(table.columns.map(str), axis=1)
         note_headings(_headings(table))
         if stated.key in _headings(table):

@@ -87,3 +87,16 @@ def test_dated_tables_keep_their_statements():
     parts.append(Table(own, kind="volatility", unit="percent"))
     best = mvdask.optimize(estimates=mvdask.Estimates(risk_model=parts))
     assert best.annual_volatility == pytest.approx(np.linalg.inv(COVARIANCE).sum() ** -0.5)
+
+
+def test_a_monthly_model_is_known_beside_a_panel():
+    draws = np.random.default_rng(0).multivariate_normal(np.zeros(3), COVARIANCE / 252, 250)
+    returns = pd.DataFrame(draws, pd.bdate_range("2024-01-01", periods=250), X.index)
+
+    def risk(*tables):
+        estimates = mvdask.Estimates(risk_model=FactorModel(X, *tables))
+        return mvdask.optimize(returns, kind="returns", estimates=estimates).annual_volatility
+
+    with pytest.warns(MvdaskWarning, match=r"variances are 1\d times the risk model's"):
+        risk(F / 12, D / 12)
+    assert risk(Table(F / 12, per="month"), Table(D / 12, per=12)) == pytest.approx(risk(F, D))

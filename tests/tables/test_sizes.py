@@ -64,12 +64,11 @@ def test_a_small_file_of_a_huge_table_is_refused_before_it_is_held(form, tmp_pat
 
 
 def test_a_dated_table_may_have_more_rows_than_one_of_one_date(tmp_path):
-    days = pd.date_range("2000-01-03", periods=300_000, freq="h").repeat(2)
-    rows = pd.DataFrame({"date": days, "asset": ["AA", "BB"] * 300_000, "weight": 0.5})
-    rows[:].assign(date=days.floor("100D")).assign(x=np.arange(600_000.0)).to_parquet(
-        tmp_path / "t"
-    )
-    assert len(dated(tmp_path / "t", "benchmark", TABLES).stamps) > 100
+    days = pd.bdate_range("2000-01-03", periods=200).repeat(3000)
+    assets = np.tile(["AA", *(f"S{n}" for n in range(2999))], 200)
+    rows = pd.DataFrame({"date": days, "asset": assets, "weight": 1 / 3000})
+    rows.to_parquet(tmp_path / "t", compression="zstd")
+    assert len(dated(tmp_path / "t", "benchmark", TABLES).stamps) == 200
     with pytest.raises(InputError, match="more than 500,000 rows"):
         TABLES.weights(tmp_path / "t", "previous_weights")
 

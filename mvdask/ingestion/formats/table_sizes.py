@@ -8,12 +8,15 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import IO, Any
 
+MOST_ROWS = 500_000
 # The most rows, cells and bytes of a table of one date, and of one that may have many dates.
-OF_ONE_DATE = (500_000, 50_000_000, 512 * 2**20)
+OF_ONE_DATE = (MOST_ROWS, 50_000_000, 512 * 2**20)
 OF_MANY_DATES = (100_000_000, 500_000_000, 8 * 2**30)
 # Beyond these many rows, cells or bytes, each byte of the file may unpack to only so many.
-ALLOWANCES = (500_000, 5_000_000, 64 * 2**20)
-PER_BYTE = {"parquet": (50, 200, 2000), "text": (5, 200, 500), "xlsx": (1, 2, 500)}
+# Parquet packs the same names on every date into almost nothing, and is quick to read.
+ALLOWANCES = dict.fromkeys(("text", "xlsx"), (500_000, 5_000_000, 64 * 2**20))
+ALLOWANCES["parquet"] = (10_000_000, 40_000_000, 256 * 2**20)
+PER_BYTE = {"parquet": (100, 400, 4000), "text": (5, 200, 500), "xlsx": (1, 2, 500)}
 _NOUNS = ("rows", "cells", "bytes")
 
 
@@ -34,7 +37,7 @@ class SizeLimit:
                     f"it has more than {most[at]:,} {_NOUNS[at]}, the limit for {kind}: check "
                     "that it is the right file"
                 )
-            if count > max(ALLOWANCES[at], PER_BYTE[form][at] * self.packed):
+            if count > max(ALLOWANCES[form][at], PER_BYTE[form][at] * self.packed):
                 raise ValueError(
                     f"its {self.packed:,} bytes unpack to {count:,} {_NOUNS[at]} or more, and the "
                     f"limit is {PER_BYTE[form][at]:,} a byte: if you trust it, give it as plain CSV"
