@@ -84,15 +84,12 @@ def test_each_rebalance_is_optimize_with_that_dates_tables(without):
     for date in ENDS:
         plain = {name: by_date[date] for name, by_date in given.items()}
         held = found.previous_weights.loc[date]
-        if date == ENDS[0]:  # The purchase from cash pays its costs, but does not weigh them.
-            plain |= {"trading_cost": 0.0, "impact": 0.0}
         more = options(plain, holding_years=0.1, previous_weights=held)
         best = mvdask.optimize(RETURNS[:date][-40:], periods_per_year=252, **more)
         weights = best.weights.reindex(ASSETS, fill_value=0.0)
         np.testing.assert_allclose(wide(found.weights).loc[date], weights, atol=1e-6)
         assert not weights[~plain["universe"]].any()
-        if date > ENDS[0]:
-            assert found.rebalances.cost[date] == pytest.approx(best.cost, abs=1e-8)
+        assert found.rebalances.cost[date] == pytest.approx(best.cost, abs=1e-8)
 
 
 @pytest.mark.parametrize("name", entries(1))
