@@ -17,7 +17,7 @@ from mvdask.errors import InputError
 from mvdask.estimation.first_pass import WHOLE_ASSETS, SampleCovariance, gram_model_bytes
 from mvdask.options.compression import Compression
 from mvdask.risk import factors, screening
-from mvdask.risk.eigenpairs import leading_pairs
+from mvdask.risk.decompositions import leading_pairs
 from mvdask.risk.factors import Components
 from mvdask.runtime.side_by_side import Call, side_by_side
 from mvdask.stream.gram import GramSums

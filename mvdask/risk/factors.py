@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mvdask.backends.interface import Array, Backend
-from mvdask.risk.eigenpairs import leading_pairs
+from mvdask.risk.decompositions import leading_pairs
 from mvdask.risk.screening import LEAST_OWN_SHARE
 
 # Unless more are asked for.

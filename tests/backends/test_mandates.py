@@ -61,3 +61,14 @@ def test_the_forecast_is_the_cpus(cuda, size):
         asked = {"estimates": estimates, "compression": mvdask.Compression(size=size)}
         ours, right = on_both(mvdask.optimize, cross_validate=True, **asked)
         assert ours.forecast_volatility == pytest.approx(right.forecast_volatility, rel=1e-4)
+
+
+@pytest.mark.parametrize("whole_assets", [10, 1000], ids=["from the sketch", "from the Gram"])
+def test_windows_that_share_their_factors_passes_give_the_cpus_weights(
+    cuda, monkeypatch, whole_assets
+):
+    monkeypatch.setattr(statistical_factors, "WHOLE_ASSETS", whole_assets)
+    blend = Estimates(risk_model="blend", half_life=60)
+    ours, right = on_both(mvdask.backtest, window=160, every=8, estimates=blend, min_weight=-0.1)
+    assert ours.certified and ours.device != right.device
+    np.testing.assert_allclose(ours.weights, right.weights, atol=1e-5)

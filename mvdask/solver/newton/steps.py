@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from mvdask.risk.decompositions import cholesky
 from mvdask.solver.tracking import RiskFunction
 
 # Below this share of the largest, a curvature among the multipliers is rounding.
@@ -55,14 +56,14 @@ class FreeSystem:
 
 def _inverse(matrix: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
     """Multiplies by the inverse of a matrix that is positive definite but for rounding."""
-    from scipy.linalg.lapack import dpotrf, dpotrs
+    from scipy.linalg.lapack import dpotrs
 
     if len(matrix) == 0:
         return lambda columns: columns
-    root, failed = dpotrf(matrix.T, lower=True, clean=False)
+    root, failed = cholesky(matrix)
     lift = 1e-14
     while failed and lift < 1:
-        root, failed = dpotrf(matrix + np.diag(lift * matrix.diagonal()), lower=True, clean=False)
+        root, failed = cholesky(matrix + np.diag(lift * matrix.diagonal()))
         lift *= 100
     return lambda columns: dpotrs(root, columns, lower=True)[0]
 
