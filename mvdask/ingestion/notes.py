@@ -45,6 +45,8 @@ class Notes:
     # A file whose prices are not named as adjusted, and one that names its column of values.
     unadjusted: str | None = None
     of_fields: str | None = None
+    # A file with a header whose values are in the one column left over, and that column.
+    unnamed: tuple[str, str] | None = None
     # Headers that were taken for assets though they look like no tickers, and their first files.
     loose: dict[tuple[str, ...], list[str]] = field(default_factory=dict)
 
@@ -82,6 +84,7 @@ class Notes:
         self.lacking = other.lacking | self.lacking
         self.unadjusted = self.unadjusted or other.unadjusted
         self.of_fields = self.of_fields or other.of_fields
+        self.unnamed = self.unnamed or other.unnamed
         _extend(self.passed_over, other.passed_over)
         _extend(self.loose, other.loose)
 

@@ -16,6 +16,7 @@ from mvdask.ingestion.discovery.files import File, find_files
 from mvdask.ingestion.formats.parts import PART_BYTES
 from mvdask.ingestion.ingest import ingest, ingest_into
 from mvdask.ingestion.notes import Notes
+from mvdask.ingestion.parsing.side_tables import other_fields, path_kind
 from mvdask.ingestion.updates import Update
 from mvdask.jobs.sections import Key, Section, keys_of
 from mvdask.jobs.step import (
@@ -189,6 +190,10 @@ class IngestStep(JobStep):
             for f in self._files
             if not versions[f.label] or versions[f.label] != read.get(f.label)
         ]
+        labels = [file.label for file in new]
+        # A side file is known as one only beside the prices.
+        if (len(new) == 1 and path_kind(labels[0])) or other_fields(list(versions)) & set(labels):
+            return self._files
         # A single file's URL would lack a password or a chain that its source has.
         is_plain = all(url == shown(url) and "::" not in url for url in self.arguments["sources"])
         return new if is_plain or not new else self._files

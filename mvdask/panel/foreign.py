@@ -95,8 +95,13 @@ def labelled(data: Any, choose: Chooser) -> xr.DataArray:
     if isinstance(data, xr.Dataset):
         data = _with_labels(encoded.decoded(data))
         tables = {str(name): array for name, array in data.data_vars.items() if array.ndim == 2}
+        if not tables and len(data.data_vars) == 1:
+            tables = _by_field(*data.data_vars.values())
         if not tables:
-            raise InputError("no variable has 2 dimensions, time and asset: pass a panel")
+            raise InputError(
+                "no array in it has 2 dimensions, time and asset: select one with xarray, and pass "
+                "that"
+            )
         data = tables[choose(list(tables))]
     if data.ndim != 2:
         raise InputError(f"a panel has 2 dimensions, time and asset, and this has {data.ndim}")
@@ -126,6 +131,15 @@ def labelled(data: Any, choose: Chooser) -> xr.DataArray:
     stored = data.encoding.get("preferred_chunks", {})
     panel.encoding = {"chunks": (stored.get(time, 1), stored.get(asset, 1))}
     return panel
+
+
+def _by_field(array: xr.DataArray) -> dict[str, xr.DataArray]:
+    """A table for each field of a (field, time, asset) array, in any order of dimensions."""
+    dims = [dim for dim in array.dims if str(dim).lower() not in TIME_NAMES | ASSET_NAMES]
+    if array.ndim != 3 or len(dims) != 1 or dims[0] not in array.indexes:
+        return {}
+    fields = enumerate(map(str, array.get_index(dims[0])))
+    return {name: array.isel({dims[0]: at}, drop=True).rename(name) for at, name in fields}
 
 
 def _with_labels(dataset: xr.Dataset) -> xr.Dataset:

@@ -50,6 +50,7 @@ LISTS = {
     "symbology.csv": "raw_symbol,instrument_id,date\nAA,100,2024-03-12\nBB,101,2024-03-12\n",
     "tickers.txt": "AA\nBB\nCC\nDD\nEE\nFF\n",
     "caps.csv": "date,ticker,market_cap\n2024-03-15,AA,1.5e9\n2024-03-18,AA,1.6e9\n",
+    "securities.csv": "Symbol,Sector,Added,CIK\nAA,Mat,1999-01-04,1234\nBB,IT,2001-03-05,456\n",
     "manifest.json": '{"files": 3}',
 }
 
@@ -95,6 +96,19 @@ def test_files_of_another_form_are_not_spliced_into_an_asset(folder):
     assert_same(read(folder, skip_files="*_mood.csv"), RIGHT)
 
 
+def test_a_file_that_may_be_prices_is_not_passed_over_unasked(folder):
+    for name, text in {
+        "pe.csv": "Date,ticker,pe\n2024-03-15,ZZ,21.5\n2024-03-18,ZZ,21.7\n",
+        "ratios.csv": "Date,ticker,pe,pb\n2024-03-15,AA,21.5,2.1\n2024-03-18,AA,21.7,2.2\n",
+        "DD.csv": "".join(f"2024-03-{day}:{1000 + day}\n" for day in range(11, 20)),
+    }.items():
+        path = write(folder / name, text)
+        with pytest.raises(InputError, match=name):
+            read(folder)
+        assert_same(read(folder, skip_files=name), RIGHT)
+        path.unlink()
+
+
 def test_a_format_that_is_not_read_is_named(folder, tmp_path):
     PRICES.to_pickle(tmp_path / "all.pkl")
     PRICES.to_stata(folder / "DD.dta")
@@ -114,6 +128,9 @@ def test_dividends_and_volumes_among_prices_are_no_assets(tmp_path):
     for source in (table, write(tmp_path / "wide.csv", table.to_csv())):
         with warnings.catch_warnings(action="ignore"):
             assert_same(read(source), RIGHT)
+    factors = RIGHT.set_axis(["Momentum", "Dividend", "Earnings"], axis=1)
+    for source in (factors, write(tmp_path / "factors.csv", factors.to_csv())):
+        assert_same(read(source), factors)
 
 
 @pytest.mark.parametrize("form", ["joined", "own", "unknown", "alone"])

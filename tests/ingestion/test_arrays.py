@@ -51,6 +51,8 @@ WRITERS = {
     "fixed.h5": lambda path: PRICES.asfreq("5min").to_hdf(path, key="prices"),
     "table.h5": lambda path: as_long(PRICES).to_hdf(path, key="bars", format="table"),
     "text.h5": lambda path: as_long(PRICES).astype({"ticker": object}).to_hdf(path, key="bars"),
+    "blosc.h5": lambda path: as_long(PRICES).to_hdf(path, key="b", complib="blosc", complevel=3),
+    "cube.nc": lambda path: FIELDS.to_dataarray("field").to_netcdf(path, engine="scipy"),
     "tickers.h5": by_ticker,
     "plain.h5": plain_hdf5,
 }

@@ -12,7 +12,8 @@ import pandas as pd
 
 from mvdask.errors import InputError
 from mvdask.ingestion.assembly.rules import DataRules
-from mvdask.ingestion.discovery.files import find_files
+from mvdask.ingestion.discovery.files import NO_TABLES, find_files
+from mvdask.ingestion.discovery.unread import by_extension, unread_error
 from mvdask.ingestion.formats.arrays import FramePart, slabs
 from mvdask.ingestion.formats.datasets import is_array, panel_of, zarr_panel
 from mvdask.ingestion.formats.parts import FilePart, Part, divide
@@ -56,6 +57,9 @@ def find_parts(
 
 
 def no_data_error(parts: Sequence[Part], notes: Notes) -> InputError:
+    for label in notes.passed_over.get(NO_TABLES, ()):
+        if unread := by_extension(label):
+            return unread_error(label, *unread)
     others = " and the other files" if len(parts) > 1 else ""
     why = "; ".join(f"{with_arguments(what)}: {count:,}" for what, count in notes.dropped.items())
     return InputError(

@@ -58,7 +58,8 @@ class FramePart:
 
     def _assets_only(self, context: ReadContext) -> pd.DataFrame:
         names = [str(name) for name in self.frame.columns]
-        if not (side := side_columns(names)) or len(side) == len(names):
+        side = side_columns(names, lambda place: (self.frame.iloc[:, place] < 0).any())
+        if not side or len(side) == len(names):
             return self.frame
         shown = ", ".join(quoted(names[place]) for place in list(side)[:8])
         context.notes.guess(f"these columns are no assets: {shown} (`layout`)")

@@ -45,6 +45,7 @@ def _library(name: str, label: str) -> Any:
 def pandas_keys(handle: IO[bytes], label: str) -> list[str]:
     """The tables that pandas saved in an HDF5 file. Refuses one that is too large or not plain."""
     h5py, keys = _library("h5py", label), []
+    _library("hdf5plugin", label)  # It lets h5py read Blosc, which pandas compresses with.
     size = handle.seek(0, io.SEEK_END)
     with h5py.File(handle, "r") as file:
         links: dict[str, Any] = {}

@@ -22,7 +22,7 @@ from mvdask.ingestion.formats.typed import read_feather, read_parquet, sheets
 from mvdask.ingestion.notes import ReadContext
 from mvdask.ingestion.options import ReadOptions
 from mvdask.ingestion.parsing.bars import Bars
-from mvdask.ingestion.parsing.side_tables import NoPrices, path_kind
+from mvdask.ingestion.parsing.side_tables import NoPrices, UnclearColumns, path_kind
 from mvdask.ingestion.parsing.vocabulary import plain, role_of
 
 # About how much text one task reads.
@@ -120,6 +120,8 @@ def _read_or_pass(
     except NoPrices as side:
         if span is None or not span.start:
             side.pass_over(context.notes)
+    except UnclearColumns as error:
+        raise InputError(f"{error}; if it holds no prices, name it in `skip_files`") from None
 
 
 def _read(

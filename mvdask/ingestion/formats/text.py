@@ -26,10 +26,9 @@ from mvdask.ingestion.parsing.cells import MISSING, is_missing, is_number
 from mvdask.ingestion.parsing.columns import plan_columns
 from mvdask.ingestion.parsing.converter import BarConverter
 from mvdask.ingestion.parsing.plan import ColumnPlan, TableSample
-from mvdask.ingestion.parsing.side_tables import OTHER, NoPrices, path_kind
+from mvdask.ingestion.parsing.side_tables import NoPrices, kind_of_text, path_kind
 from mvdask.ingestion.parsing.sniff import TableOutline, csv_rows, outline, split
 from mvdask.ingestion.parsing.times import is_time
-from mvdask.ingestion.parsing.vocabulary import VALUES, role_of
 
 _SAMPLE_ROWS = 40
 # A line, with any short quoted cell that runs over into the next ones.
@@ -192,13 +191,9 @@ def _require_empty(lines: list[str], block: bytes, path: str, label: str) -> Non
             f"{label}: found no rows with a time and a number in the first "
             f"{limits.PREAMBLE_LINES:,} lines: pass `delimiter`, `time_format` or `skip_rows`"
         )
-        # A list of names or dates, or splits written as 2:1.
-        words = re.findall(r"[^\W\d]+", filled[0]) if filled else []
-        has_values = any(role_of(word) in VALUES for word in words)
-        has_values |= any(re.search(r"(?<![\d.])\d+\.\d+(?![\d.])|\d,\d+(;|$)", x) for x in filled)
-        if has_values and not path_kind(path):
-            raise InputError(problem)
-        raise NoPrices(label, path_kind(path) or OTHER, problem)
+        if what := path_kind(path) or kind_of_text(filled):
+            raise NoPrices(label, what, problem)
+        raise InputError(problem)
 
 
 class CannotSplit(Exception):

@@ -26,7 +26,13 @@ from mvdask.ingestion.parsing.fields import (
 )
 from mvdask.ingestion.parsing.joined_names import split_names
 from mvdask.ingestion.parsing.plan import ColumnPlan, TableSample, find_column, list_columns
-from mvdask.ingestion.parsing.side_tables import OTHER, is_indicator, require_prices, side_columns
+from mvdask.ingestion.parsing.side_tables import (
+    OTHER,
+    UnclearColumns,
+    is_indicator,
+    require_prices,
+    side_columns,
+)
 from mvdask.ingestion.parsing.time_columns import find_time
 from mvdask.ingestion.parsing.vocabulary import (
     VALUES,
@@ -46,6 +52,13 @@ def plan_columns(sample: TableSample, options: ReadOptions) -> ColumnPlan:
     if sample.names and {"o", "h", "l", "c"} <= set(sample.names) and sample.width <= 12:
         sample.names = [vocabulary.LETTERS.get(name, name) for name in sample.names]
     require_prices(sample, options)
+    try:
+        return _plan_columns(sample, options)
+    except InputError as error:
+        raise UnclearColumns(str(error)) from None
+
+
+def _plan_columns(sample: TableSample, options: ReadOptions) -> ColumnPlan:
     fields = sample.fields or [""] * sample.width
     headers = tuple(f"{sample.title(c)} {fields[c]}".strip() for c in range(sample.width))
     blocks = find_blocks(sample)
@@ -148,6 +161,14 @@ def _two_level(
         shown = ", ".join(quoted(sample.fields[column]) for column in loose[:8])
         plan.guesses.append(f"these columns are no assets: {shown} (`layout`)")
     _wide(sample, plan, [column for column in rest if sample.fields[column] == chosen])
+    unknown = [
+        c for c in loose if not (role_of(sample.fields[c]) or is_indicator(sample.fields[c]))
+    ]
+    if rivals := rivals_of(sample, plan.values[0], unknown):
+        plan.warnings.append(
+            f"{', '.join(quoted(sample.fields[c]) for c in rivals[:8])} are passed over as "
+            f"indicators: if they are assets, name them as the others are, with {quoted(chosen)}"
+        )
 
 
 def choose_field(
@@ -166,7 +187,11 @@ def choose_field(
 
 def _without_side_columns(sample: TableSample, plan: ColumnPlan, rest: list[int]) -> list[int]:
     """The columns of a wide table, less its dividends, splits, volumes and indicators."""
-    side = {rest[at]: what for at, what in side_columns([sample.name(c) for c in rest]).items()}
+    found = side_columns(
+        [sample.name(column) for column in rest],
+        lambda at: any(cell.startswith("-") for cell in sample.present(rest[at])),
+    )
+    side = {rest[at]: what for at, what in found.items()}
     if not side or len(side) == len(rest):
         return rest
     plan.guesses.append(
@@ -268,7 +293,7 @@ def _long(sample: TableSample, options: ReadOptions, plan: ColumnPlan, rest: lis
     if plan.asset is None and not forced:
         _require_no_rivals(sample, plan.values[0], numbers)
     if not options.value_column and (value is None or roles[value] not in VALUES):
-        plan.by_name = False
+        plan.by_name, plan.is_by_default = False, bool(sample.names) and len(numbers) < 4
         plan.guesses.append(values_guess(sample.title(plan.values[0])))
     if plan.asset is None and not options.asset_pattern:
         plan.guesses.append(_BY_PATH)

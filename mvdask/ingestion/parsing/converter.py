@@ -54,7 +54,9 @@ class BarConverter:
             notes.unadjusted = notes.unadjusted or self.label
         if plan.blocks or not plan.headers:
             return
-        if plan.assets is None:
+        if plan.is_by_default:
+            notes.unnamed = notes.unnamed or (self.label, plan.titles[plan.values[0]])
+        elif plan.assets is None:
             notes.of_fields = notes.of_fields or self.label
         elif len(plan.assets) < 30 and not self.context.options.layout:
             own = file_stem(self.path).lower()

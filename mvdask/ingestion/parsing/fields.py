@@ -86,14 +86,18 @@ def _is_derived(series: dict[int, np.ndarray], column: int, logs: dict[int, np.n
 
 
 def headerless_value(sample: TableSample, numbers: list[int]) -> int | None:
-    """The only column of numbers, a trade beside its quotes, or the close of a bar."""
-    if len(numbers) < 3:
-        return numbers[0] if len(numbers) == 1 else None
+    """The only column of numbers, a trade beside its size or quotes, or the close of a bar."""
+    if len(numbers) < 2:
+        return next(iter(numbers), None)
     try:
         columns = [[float(c.replace(",", ".")) for c in sample.cells(n)] for n in numbers[:4]]
     except ValueError:
         return None
     bars = [bar for bar in zip(*columns, strict=True) if min(bar) > 0]
+    if len(numbers) == 2:
+        # A trade and its size, which a few rows tell apart.
+        steps = np.abs(np.diff(np.log(bars), axis=0)) if len(bars) > 3 else np.zeros((1, 2))
+        return numbers[0] if steps[:, 0].max() < 0.02 and np.median(steps[:, 1]) > 0.4 else None
     # A trade, then the bid and the ask, one of which it nearly always meets.
     trades = [bar[0] in bar[1:3] and 0 < bar[2] - bar[1] < 0.01 * bar[1] for bar in bars]
     is_bar = len(numbers) > 3 and all(max(bar) < 2 * min(bar) for bar in bars)

@@ -56,7 +56,7 @@ def _has_indicators(sample: TableSample, rest: list[int], found: dict[int, re.Ma
     others = [sample.name(column) for column in rest if column not in found]
     fields = {plain(match["field"]) for match in found.values()}
     assets = {match["asset"] for match in found.values()}
-    if any(role_of(sample.name(c)) in ("asset", "price", "return") for c in rest):
+    if any(role_of(sample.name(c)) in ("asset", "price") for c in rest):
         return False
     if "price" not in map(role_of, fields) or any(map(_is_qualifier, assets)):
         return False

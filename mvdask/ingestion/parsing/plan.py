@@ -107,6 +107,8 @@ class ColumnPlan:
     # The values are named as log returns; or as prices, but not as adjusted ones.
     log: bool = False
     may_lack_events: bool = False
+    # The values are in the one column left over, whose header is no name for them.
+    is_by_default: bool = False
     # Every column's header, with its field if it has one.
     headers: tuple[str, ...] = ()
 

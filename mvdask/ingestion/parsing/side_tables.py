@@ -6,14 +6,16 @@ Such files and columns are passed over and named, and never become assets.
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from mvdask.errors import InputError
 from mvdask.ingestion.discovery.files import EXTENSIONS
 from mvdask.ingestion.notes import Notes, quoted
 from mvdask.ingestion.options import ReadOptions
+from mvdask.ingestion.parsing.cells import is_number
 from mvdask.ingestion.parsing.plan import TableSample
-from mvdask.ingestion.parsing.vocabulary import is_surely_field, plain, role_of
+from mvdask.ingestion.parsing.times import is_time
+from mvdask.ingestion.parsing.vocabulary import VALUES, is_surely_field, plain, role_of
 
 DIVIDENDS, SPLITS, OTHER = "dividends", "splits", "other data than prices"
 _COLUMNS = {
@@ -25,10 +27,10 @@ _COLUMNS = {
         r"(stock)?splits?(ratio|factor|coefficient|from|to)?|numerator|denominator|(to|for)factor"
     ),
     OTHER: re.compile(
-        r"(adj|total|trade|last|bid|ask|quote|dollar)?(volume|size|qty|quantity|sz)|amount|"
+        r"(adj|total|trade|last|bid|ask|quote|dollar)?(volumes?|size|qty|quantity|sz)|amount|"
         r"turnover|trades|transactions|openint(erest)?|m(ar)?ke?tcap|shares(outstanding)?|shrout|"
         r"(adj(ustment)?)?factor|ratio|frequency|(actual|reported|estimated?)?eps(estimate|actual)?|"
-        r"revenue|fundingrate|fundingintervalhours|lastfundingrate|ticksize|lotsize|成交量|成交额"
+        r"revenue|earnings|fundingrate|fundingintervalhours|lastfundingrate|ticksize|lotsize|成交量|成交额"
     ),
 }
 # Alone, these may be a factor's returns, or the price in a file of one asset.
@@ -46,6 +48,10 @@ _INDICATOR = re.compile(
     r"(sma|ema|wma|ma|rsi|atr|adx|cci|roc|mom|bb[ulm]?)(5|7|9|10|12|14|20|21|26|30|50|60|100|120|"
     r"200|250)d?|macd\w*|mavg|movingaverage\w*|(bb|bollinger)\w*(upper|lower|middle)\w*"
 )
+
+
+class UnclearColumns(InputError):
+    """A table's columns could not be planned. Among other files, it may be a side file."""
 
 
 class NoPrices(InputError):
@@ -87,10 +93,30 @@ def path_kind(path: str) -> str | None:
         return None
     stem = re.sub(r"([-_ ]+(\d[\d-]*|(?i:history|data|full|all)))+$", "", stem)
     for what, words in _FILES.items():
-        if re.fullmatch(rf"(.*[-_. ])?({words})|({words})[-_ ][A-Z\d.]+", stem):
+        if stem.endswith(what.title()) or re.fullmatch(
+            rf"(.*[-_. ])?({words})|({words})[-_ ][A-Z\d.]+", stem
+        ):
             return what
     folder = folders[-1] if folders else ""
     return next((what for what, words in _FILES.items() if re.fullmatch(words, folder)), None)
+
+
+def kind_of_text(lines: list[str]) -> str | None:
+    """What lines with no table of numbers hold: splits such as 2:1, or a list of names or dates.
+
+    None if they may be prices that could not be read.
+    """
+    header = re.split(r"[,;\t|]", lines[0]) if lines else []
+    if any(role_of(word) in VALUES for word in re.findall(r"[^\W\d]+", " ".join(header))):
+        return None
+    if SPLITS in map(column_kind, header):
+        return SPLITS
+    undated = (re.sub(r"\d{1,4}([-/.])\d\d?\1\d{1,4}", "", line) for line in lines)
+    has_figures = any(
+        re.search(r"\d[.,]\d" if rest == line else r"\W\d", rest)
+        for line, rest in zip(lines, undated, strict=True)
+    )
+    return None if has_figures else OTHER
 
 
 def require_prices(sample: TableSample, options: ReadOptions) -> None:
@@ -120,11 +146,30 @@ def require_prices(sample: TableSample, options: ReadOptions) -> None:
         and not sample.is_text(column)
     ]
     kinds = set(map(column_kind, figures))
+    if _is_listing(sample):
+        raise NoPrices(sample.label)
     if not figures and "asset" in roles and len(sample.cells(0)) > 0:
         if all(sample.present(c) for c in range(sample.width)) and not _has_damage(sample):
             raise NoPrices(sample.label)
     elif figures and None not in kinds and options.layout != "wide":
         raise NoPrices(sample.label, next(what for what in _COLUMNS if what in kinds))
+
+
+def _is_listing(sample: TableSample) -> bool:
+    """Whether the table describes assets, one in each row, and is of no one date."""
+    columns = range(sample.width)
+    if sample.day or any(sample.role(c) in ("time", "bar", "value") for c in columns):
+        return False
+    dates = [
+        c
+        for c in columns
+        if sample.mostly(c, lambda cell: is_time(cell, False) and not is_number(cell))
+    ]
+    texts = [c for c in columns if c not in dates and sample.is_text(c)]
+    if len(texts) < 2 or any(len(set(sample.cells(c))) == 1 for c in dates):
+        return False
+    named = (sample.cells(c) for c in texts if sample.role(c) == "asset")
+    return any(len(set(cells)) == len(cells) > 1 for cells in named)
 
 
 def _has_damage(sample: TableSample) -> bool:
@@ -133,13 +178,17 @@ def _has_damage(sample: TableSample) -> bool:
     return any(sample.mostly(c, re.compile(r"\D{0,4}\d+[.,]\d+\D*$").match) for c in texts)
 
 
-def side_columns(names: Sequence[str]) -> dict[int, str]:
-    """Among the headers of a wide table, those that are no asset, each with what it holds."""
+def side_columns(names: Sequence[str], is_signed: Callable[[int], bool]) -> dict[int, str]:
+    """Among the headers of a wide table, those that are no asset, each with what it holds.
+
+    A column with negative values may be the returns of a factor called Dividend or Volume.
+    """
     found, known = {}, set(names)
     for place, name in enumerate(names):
         if name.isalnum() and name.isupper() and len(name) <= 5:
             continue
-        if (what := column_kind(name)) and plain(name) not in _UNSURE:
+        what = column_kind(name) if len(name) > 3 and plain(name) not in _UNSURE else None
+        if what and not is_signed(place):
             found[place] = what
             continue
         # AAPL_dividend or Volume AAPL, beside AAPL.
@@ -180,6 +229,12 @@ def check_forms(notes: Notes) -> None:
                 "adjusted prices" + (", or name each as a `split`" if what == SPLITS else ""),
                 topic=what,
             )
+    if notes.of_fields and notes.unnamed:
+        raise InputError(
+            f"{notes.of_fields} names its prices or returns, and {notes.unnamed[0]} does not, so "
+            f"its {quoted(notes.unnamed[1])} would be taken for them: pass such files over with "
+            "`skip_files`, or if that is right, ingest them apart"
+        )
     if not (notes.of_fields and notes.loose):
         return
     for names, labels in notes.loose.items():
