@@ -16,7 +16,8 @@ from mvdask.panel.calendar import label_text
 from mvdask.panel.source import Source
 from mvdask.pipeline.optimism import Optimism
 from mvdask.pipeline.short_histories import warn_of_short_histories
-from mvdask.stream.large_moves import NO_MOVES, warn_of_suspect_prices
+from mvdask.stream.large_moves import NO_MOVES
+from mvdask.stream.move_warning import warn_of_suspect_prices
 from mvdask.stream.suspects import MovedPanel
 from mvdask.tables.labels import some
 

@@ -25,7 +25,7 @@ from mvdask.sketches.revised import is_outdated
 from mvdask.sketches.sketch import Sketch, head_of, raw_sums
 from mvdask.sketches.update import AlignedSketch, SketchUpdater, is_worth_updating
 from mvdask.stream.fold import fold_need
-from mvdask.stream.large_moves import warn_of_suspect_prices
+from mvdask.stream.move_warning import warn_of_suspect_prices
 from mvdask.stream.sketch import Sketching
 from mvdask.stream.suspects import MovedPanel
 

@@ -7,7 +7,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from mvdask.backends.interface import Backend
-from mvdask.stream.large_moves import FALL, RISE, LargeMoves, MoveTally
+from mvdask.stream.large_moves import FALL, RISE, LargeMoves
+from mvdask.stream.move_warning import MoveTally
 from mvdask.stream.reduction import Accumulator, Block, Reduction, RowRange, Sized, on_host
 from mvdask.stream.suspects import WILD_SPIKE
 

@@ -3,16 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from mvdask.panel.calendar import DAY, wall_clock
 from mvdask.panel.source import Source
-
-if TYPE_CHECKING:
-    from mvdask.stream.large_moves import LargeMoves
+from mvdask.stream.large_moves import LargeMoves
 
 # A suspect move is at least this many of the asset's ordinary standard deviations.
 LEAST_DEVIATIONS = 6

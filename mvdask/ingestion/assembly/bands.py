@@ -21,7 +21,7 @@ from mvdask.panel.layout import Layout
 from mvdask.panel.location import Location
 from mvdask.panel.writer import RowChecksums, write_rows
 from mvdask.runtime.progress import Meter
-from mvdask.stream.large_moves import MoveTally
+from mvdask.stream.move_warning import MoveTally
 
 
 def count_assets(times: np.ndarray, staged: StagedBars, meter: Meter) -> tuple[np.ndarray, Notes]:

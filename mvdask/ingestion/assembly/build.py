@@ -46,7 +46,7 @@ from mvdask.panel.location import Location
 from mvdask.panel.source import rows_per_block
 from mvdask.panel.store import Store
 from mvdask.panel.writer import commit, revising
-from mvdask.stream.large_moves import MoveTally
+from mvdask.stream.move_warning import MoveTally
 
 # Past both of these, the input is ticks on no common grid.
 _MOST_EMPTY_CELLS, _MOST_EMPTY_RATIO = 10**9, 200

@@ -27,7 +27,7 @@ from mvdask.ingestion.notes import quoted
 from mvdask.ingestion.options import DAY
 from mvdask.ingestion.parsing.bars import local_days, show_time, wall_clock
 from mvdask.runtime.progress import Meter
-from mvdask.stream.large_moves import note_named
+from mvdask.stream.move_warning import note_named
 
 _RECENT_DATES, _USUAL_OF, _LATEST_DATES = 20, 5, 5
 _MOST_CELLS = 4_000_000
