@@ -101,6 +101,8 @@ def _guessed(source: str, read: ReadOptions, storage: dict[str, Any]) -> dict[st
         with suppress(InputError):
             prices = _prices([source], read, storage)
             words += " ".join(f" {c['name']}" for c in prices["columns"] if c["role"] == "values")
+            # A forecast beside a column of returns makes them a signal's outcomes.
+            words += " ".join(f" {c['name']}" for c in prices["columns"] if _is_forecast(c))
     is_panel = prices and prices["count"] > 1 and (prices["dates"] or prices["assets"] > 4)
     if prices and is_panel and not _TABLE_WORDS.search(words):
         return prices
@@ -122,6 +124,11 @@ def _guessed(source: str, read: ReadOptions, storage: dict[str, Any]) -> dict[st
             found["notices"].append("its kind is a guess: --as says which it is")
             return found
     return prices or _prices([source], read, storage)
+
+
+def _is_forecast(column: dict[str, Any]) -> bool:
+    is_headed = re.search(r"(?i)pred|forecast|expected|signal|score", column["name"])
+    return column["role"] == "passed over" and is_headed is not None
 
 
 def _lines(found: dict[str, Any]) -> list[str]:

@@ -43,14 +43,16 @@ class Timeline:
     def __init__(self, assets: pd.Index, settings: Settings, times: pd.Index | None) -> None:
         self._assets, self._settings, self._times = assets, settings, times
         self._tables = TablesReadOnce(assets, settings.storage_options)
-        self._tables.is_annual = settings.periods_per_year != 1
+        is_undated = times is not None and not isinstance(times, pd.DatetimeIndex)
+        year = settings.periods_per_year
+        self._tables.is_annual = not is_undated if year is None else year != 1
         self._has_begun = False
         self._mandate = lru_cache(2 if settings.estimates.supplied else MANDATES_KEPT)(self._build)
         found = {name: self._read(name) for name in (*_BY_ASSET, *_BY_NAME)}
         if isinstance(model := settings.estimates.supplied, DatedModel):
             found["risk_model"] = model.models
         self.dated = {name: table for name, table in found.items() if table}
-        if self.dated and times is not None and not isinstance(times, pd.DatetimeIndex):
+        if self.dated and is_undated:
             raise InputError(
                 f"{next(iter(self.dated))} is dated, and the panel has no dates: give the panel "
                 "dates, or the table of one date"

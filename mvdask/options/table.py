@@ -229,8 +229,8 @@ def table_in(text: str) -> str | Table:
     first, *others = tables_in(text)
     if others:
         raise InputError(
-            f"{text!r} is not one path and then KEY=VALUE, between commas: put double quotes "
-            "around a part that has a comma of its own"
+            "a table is one path and then KEY=VALUE, between commas: put double quotes around a "
+            "part that has a comma of its own"
         )
     return first
 

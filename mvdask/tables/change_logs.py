@@ -56,7 +56,8 @@ def events_of(
     names: Names,
 ) -> pd.DataFrame | None:
     """A log's changes, a row each, or None if the rows are no log."""
-    if column := stated.column("change") or _change_column(rows.drop(columns=[*lists, *dates])):
+    others = rows.drop(columns=[*lists, *dates])
+    if column := stated.column("change") or _change_column(others, bool(dates)):
         changes = {cell: _stated_change(as_text(cell), stated) for cell in rows[column].unique()}
         if stated.table.joins is not None and "joins" not in changes.values():
             raise InputError(
@@ -95,21 +96,16 @@ def _stated_change(text: str, stated: Stated) -> str | None:
     return change_in(text, True) or _LISTED.get(text.lower())
 
 
-def _change_column(rows: pd.DataFrame) -> str | None:
-    for name in rows:
-        if meaning_of(name) == "remark" or not (texts := sample_of(rows[name])):
+def _change_column(rows: pd.DataFrame, is_dated: bool) -> str | None:
+    for name, cells in rows.items():
+        if meaning_of(name) == "remark" or not 0 < len(texts := sample_of(cells)) <= 8:
             continue
-        is_terse = _ACTION.search(words_of(name)) and meaning_of(name) in (
-            None,
-            "lot",
-            "figure",
-            "side",
-        )
-        is_terse = (
-            is_terse or set(texts) == {"+"} or {"+", "-"} == set(map(as_text, rows[name].unique()))
-        )
-        changes = [change_in(text, bool(is_terse)) for text in texts if len(text.split()) < 5]
-        if len(texts) <= 8 and 2 * sum(map(bool, changes)) >= len(texts):
+        is_headed = _ACTION.search(words_of(name)) and meaning_of(name) not in ("name", "group")
+        is_terse = bool(is_dated and is_headed) or {"+"} <= set(texts) <= {"+", "-"}
+        known = [text for text in texts if len(text.split()) < 5 and change_in(text, is_terse)]
+        # A list of all members may mark the few that are new.
+        is_known = cells.isin([c for c in cells.unique() if as_text(c) in (*known, *_LISTED)])
+        if known and 2 * is_known.sum() >= len(cells):
             return str(name)
     return None
 

@@ -40,7 +40,10 @@ def holds_dates(heading: str, cells: pd.Series, is_named: bool = False) -> bool:
     if not is_named and meaning_of(heading) not in (None, "event", "lot"):
         return False
     texts = [text for text in sample_of(cells) if not OPEN_END.fullmatch(text)]
-    return 2 * sum(is_time(text, is_named) for text in texts) > len(texts)
+    # Under a heading such as "removed", six digits are more likely a share's code.
+    is_code = meaning_of(heading) != "date"
+    found = [is_time(text, is_named and not (is_code and len(text) == 6)) for text in texts]
+    return 2 * sum(found) > len(texts)
 
 
 def date_parts(rows: pd.DataFrame) -> list[str]:
@@ -63,7 +66,8 @@ def joined_dates(rows: pd.DataFrame, parts: list[str]) -> pd.DataFrame:
     codes, found = pd.MultiIndex.from_frame(rows[parts].astype(object).fillna("")).factorize()
     is_quarter = re.fullmatch(_QUARTER, words_of(parts[1]))
 
-    def joined(first: str, second: str, *day: str) -> str:
+    def joined(*cells: object) -> str:
+        first, second, *day = (as_text(cell).removesuffix(".0") for cell in cells)
         if len(first) != 4:
             return " ".join((first, second, *day)).strip()
         if is_quarter:
@@ -72,7 +76,7 @@ def joined_dates(rows: pd.DataFrame, parts: list[str]) -> pd.DataFrame:
             return " ".join((*day, second, first))
         return "-".join([first, *(part.zfill(2) for part in (second, *day))])
 
-    dates = pd.Index([joined(*map(as_text, each)) for each in found], dtype=object)
+    dates = pd.Index([joined(*each) for each in found], dtype=object)
     for name in parts:
         note_column(name, "date")
     rest = rows.drop(columns=parts)

@@ -31,7 +31,9 @@ def numeric(frame: pd.DataFrame, what: str, whole: pd.DataFrame | None = None) -
         except (TypeError, ValueError, BadCell):
             cure = "correct it"
             if "," in str(cell):
-                cure = f"write it as 1234.5, or give {stating(decimal=',')}"
+                cure = (
+                    f"write it as 1234.5, or state its decimal mark, as in {stating(decimal='.')}"
+                )
             raise InputError(
                 f"{what}, row {frame.index[row]!r}: {cell!r} is not a number: {cure}"
             ) from None

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable
+from functools import cache, partial
 from itertools import zip_longest
 from typing import Any
 
@@ -68,16 +69,17 @@ def rows_of(lines: Sheet, names: Names) -> pd.DataFrame | None:
 
 def _frame(lines: Sheet, header: list[str], names: Names) -> pd.DataFrame:
     width = max([len(header), *(len(cells) for _, cells in lines)])
-    padded = [cells + [""] * (width - len(cells)) for _, cells in lines]
+    text = cache(partial(cell_text, names=names))
+    padded = [[*map(text, cells)] + [""] * (width - len(cells)) for _, cells in lines]
     rows = pd.DataFrame(padded, columns=range(width), dtype=object)
-    rows = rows.apply(lambda cells: cells.map({c: cell_text(c, names) for c in cells.unique()}))
     given = [*header, *[""] * (rows.shape[1] - len(header))]
     headings = [name or f"column {at + 1}" for at, name in enumerate(given)]
     rows = rows.set_axis(numbered(pd.Index(headings), 1), axis=1)
     # A footer has one cell, and a header may be repeated.
-    is_lone = (rows != "").sum(axis=1).eq(1) & ~rows.isin(names.exact).any(axis=1)
-    is_lone &= rows.iloc[:, 0] != ""
-    return rows[~is_lone & ~(rows == given).all(axis=1)]
+    cells = rows.to_numpy(object)
+    is_lone = ((cells != "").sum(axis=1) == 1) & (cells[:, 0] != "")
+    is_lone[is_lone] = [cell not in names.exact for cell in cells[is_lone, 0]]
+    return rows[~is_lone & ~(cells == np.array(given, object)).all(axis=1)]
 
 
 def history(
@@ -200,7 +202,7 @@ def _of_lists(
     """A row for each date, with its members in one cell or in one cell each."""
     first, is_one_date = rows[lists[0]], rows[dates[0]].nunique() == 1
     has_lists = any(len(names_in(text, names)) > 1 for text in sample_of(first))
-    rivals = [name for name in lists[1:] if _differ(first, rows[name], names)]
+    rivals = [name for name in lists[1:10] if _differ(first, rows[name], names)]
     is_ragged = rivals and sum(not re.fullmatch(r"\D*\d+", name) for name in lists) < 2
     if rivals and not is_ragged and not is_one_date:
         raise InputError(

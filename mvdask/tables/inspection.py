@@ -17,6 +17,7 @@ from mvdask.ingestion.parsing.cells import is_number
 from mvdask.notices import collecting
 from mvdask.options.mandate import Constraints
 from mvdask.options.table import Table, path_of, table_in
+from mvdask.tables.change_logs import change_in
 from mvdask.tables.dated import Dated, is_stamp
 from mvdask.tables.dated_tables import dated
 from mvdask.tables.figures import is_blank
@@ -187,6 +188,9 @@ def _is_heading(cell: str) -> bool:
 
 def _header(grid: list[list[str]]) -> int:
     """The row with the most known headings, or -1 if the first rows are all data."""
+    has_dates = [[is_stamp(cell) for cell in row[1:50]] for row in grid[:2]]
+    if len(grid) > 1 and has_dates[0] and all(has_dates[0]) and not any(has_dates[1]):
+        return 0  # A column for each date.
     counts = [
         sum(map(_is_heading, row[:50])) * (len(row) > 1 or at == 0)
         for at, row in enumerate(grid[:30])
@@ -234,7 +238,9 @@ def _guessed_names(table: Any, grid: list[list[str]]) -> list[str]:
 
     def names_rows(place: int) -> bool:
         sample = cells(place, 200)
-        if rank(place)[0] or meaning_of(header[place]) == "name":
+        is_change = change_in(header[place], False) and not any(map(is_stamp, sample))
+        is_list = any(re.search(r"\d{4},\d{4}", cell) for cell in sample)
+        if rank(place)[0] or meaning_of(header[place]) == "name" or is_change or is_list:
             return bool(sample)
         return 2 * sum(not (is_number(c) or is_stamp(c) or is_blank(c)) for c in sample) > len(
             sample

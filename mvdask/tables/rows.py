@@ -20,7 +20,7 @@ from mvdask.notices import inform, warn
 from mvdask.options.table import stating
 from mvdask.tables.dates import refuse_dated_sections
 from mvdask.tables.headings import folded, meaning_of, unit_of
-from mvdask.tables.labels import as_text, flat, some
+from mvdask.tables.labels import TOTAL_ROW, as_text, flat, some
 from mvdask.tables.names import Names
 from mvdask.tables.readings import note_column, note_form, note_headings, note_passed_over
 
@@ -135,15 +135,19 @@ def one_row(contents: Any, names: Names, what: str) -> pd.Series | None:
     else:
         return None
     top = next((at for at, row in enumerate(rows) if any(cell in names for cell in row)), len(rows))
-    if len(rows) < top + 2:
+    # Less any row of units, and a total.
+    body = [r for r in rows[top + 1 :] if any(map(is_number, r)) and not TOTAL_ROW.fullmatch(r[0])]
+    if not body:
         return None
-    header, *body = rows[top:]
+    header = rows[top]
     places = [at for at, cell in enumerate(header[: len(body[0])]) if cell in names]
     is_headed = len(places) > 1 or (places and "cash" in map(str.lower, header))
     if not is_headed or any(is_number(cell) and cell not in names for cell in header):
         return None
     is_figure = [is_number(body[0][at]) and body[0][at] not in names for at in places]
-    if not any(is_figure) or any(c in names and not c.isdigit() for row in body for c in row):
+    if not any(is_figure) or any(
+        c in names and not c.isdigit() for row in rows[top + 1 :] for c in row
+    ):
         return None
     if len(body) > 1:
         raise InputError(

@@ -106,6 +106,8 @@ FORMS = {
     "lists in records": pd.DataFrame({"date": [*LISTS], "tickers": [*LISTS.values()]}).to_json(
         orient="records"
     ),
+    "lists that mark the new": "date,ticker,change\n"
+    + lists(lambda d, names: "\n".join(f"{d},{n},{'added' * (n == 'EE')}" for n in names)),
     "a row for each": "date,ticker\n"
     + lists(lambda date, names: "\n".join(f"{date},{name}" for name in names)),
 }

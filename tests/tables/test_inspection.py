@@ -40,6 +40,12 @@ def test_it_accounts_for_every_column_and_line(tmp_path):
 @pytest.mark.parametrize(
     ("text", "kind", "rows"),
     [
+        (
+            'date,add,remove\n2020-01-02,"600010,600019,000001",\n2021-01-04,600028,600010\n',
+            "universe",
+            [["600019"], ["000001"], ["600028"]],
+        ),
+        ("2024-01-31,2024-02-29\nAA,BB\nEXIT,CC\n", "universe", [["BB"], ["CC"]]),
         ("AA\nBB\n", "universe", [["AA"], ["BB"]]),
         ("AA\t2020-01-15\t2099-01-01\nBB\t2020-01-15\t2021-01-15\n", "universe", [["AA"]]),
         ('date,add,remove\n2020-01-15,"A,B,C",\n2021-01-15,D,A\n', "universe", [*map(list, "BCD")]),

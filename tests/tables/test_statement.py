@@ -43,11 +43,10 @@ def test_one_file_of_unknown_headings_serves_every_option(tmp_path):
     stated["groups"] = Table(path, value="g", **common)
     stated["bounds"] = Table(path, max="top", unit=0.01, where={"line": "BB", "book": "a"}, asset=1)
     stated["group_limits"] = Table(
-        pd.DataFrame({"a": [52], "b": ["y"]}), name="b", max="a", unit="percent"
+        pd.DataFrame({"a": [54], "b": ["y"]}), name="b", max="a", unit="percent"
     )
     plain |= {"groups": dict(zip(ASSETS, "xxyy", strict=True)), "bounds": {"BB": [None, 0.21]}}
     plain["group_limits"] = {"y": {"max": 0.54}}
-    stated["group_limits"].path["a"] = 54
 
     def best(expected_returns, benchmark, max_weight, prices, **limits):
         return mvdask.optimize(
@@ -152,7 +151,7 @@ def test_a_flag_is_a_path_and_its_statements(tmp_path):
     given = {"value": 'Weight, "net"', "date": ["year", "month"], "where": {"at": "09:30"}}
     (text,) = shlex.split(as_flag(given))
     assert repr(table_in(text)) == repr(Table("FILE", **given))
-    first, second = tables_in(r"C:\data\x.csv,date=2024/f.csv,unit=0.5".replace("date=2024/", ""))
+    first, second = tables_in(r"C:\data\x.csv,f.csv,unit=0.5")
     assert (first, second.path, second.unit) == (r"C:\data\x.csv", "f.csv", 0.5)
     (path := tmp_path / "a,value=b.csv").touch()
     for text in (str(path), "day=2024/x.csv", "memory://b/x.csv?a=1,b=2"):
@@ -183,3 +182,84 @@ def test_flags_and_jobs_state_tables_and_their_errors_show_how(cli, tmp_path):
         assert run('{ path = "signal.csv", value = "two", unit = "percent" }').status == 0
         assert pd.read_csv(folder / "w.csv", index_col=0).weight.idxmax() == best
         rows.assign(two=[1, 30, 1, 1]).to_csv(signal, index_label="asset")
+
+
+def in_percent(values):
+    """These figures in percent, beside a column that could as well hold them."""
+    rows = pd.DataFrame({"p": 7.0, "q": 100 * pd.Series(values)})
+    return Table(rows, value="q", unit="percent")
+
+
+def test_views_linear_limits_and_budgets_may_be_stated():
+    market = dict(zip(ASSETS, [0.4, 0.3, 0.2, 0.1], strict=True))
+    views = pd.DataFrame({"up": ["AA"], "down": ["BB"], "by": [0.5], "sure": [0.8], "n": [3]})
+    linear = pd.DataFrame({"rule": ["tilt"], "top": [30], "AA": [1.0], "BB": [0.5]})
+    given = [
+        (
+            in_percent(market),
+            Table(
+                views,
+                asset="up",
+                versus="down",
+                value="by",
+                confidence="sure",
+                unit="percent",
+                per="month",
+            ),
+            Table(linear, name="rule", max="top", unit="percent"),
+        ),
+        (
+            market,
+            {"AA - BB": {"return": 0.06, "confidence": 0.8}},
+            {"tilt": {"max": 0.3, "AA": 1, "BB": 0.5}},
+        ),
+    ]
+    found = [
+        mvdask.optimize(
+            RETURNS,
+            objective=Objective(risk_aversion=1.25),
+            estimates=Estimates(market_weights=market, views=views),
+            constraints=Constraints(linear=linear),
+        )
+        for market, views, linear in given
+    ]
+    np.testing.assert_allclose(found[0].expected_returns, found[1].expected_returns)
+    pd.testing.assert_series_equal(found[0].weights, found[1].weights, atol=1e-7)
+    parity = Objective(risk_parity=True, risk_budgets=in_percent(market))
+    weights = mvdask.optimize(RETURNS, objective=parity).weights[ASSETS]
+    shares = weights * (RETURNS.cov() @ weights)
+    np.testing.assert_allclose(shares / shares.sum(), [*market.values()], atol=1e-5)
+
+
+def test_solve_the_estimator_and_lazy_arrays_take_statements():
+    import xarray as xr
+
+    clone = pytest.importorskip("sklearn.base").clone
+    caps = dict.fromkeys(ASSETS, 0.25)
+    limits = Constraints(previous_weights=in_percent({"AA": 0.5, "BB": 0.5}), max_turnover=0)
+    held = mvdask.solve(SIGNAL, covariance=np.eye(4), constraints=limits).weights
+    assert held[held > 1e-9].to_dict() == pytest.approx({"AA": 0.5, "BB": 0.5})
+    daily = xr.DataArray([[*SIGNAL.values()]], {"time": DAYS[:1], "asset": ASSETS}) / 252
+    estimates = Estimates(expected_returns=Table(xr.Dataset({"mu": daily}), value="mu", per="day"))
+    model = clone(mvdask.MeanVariance(max_weight=in_percent(caps), estimates=estimates)).fit(
+        RETURNS
+    )
+    assert model.portfolio_.annual_return == pytest.approx(0.065)
+
+
+def test_a_job_carries_on_from_stated_holdings_and_sees_a_folders_files(cli, tmp_path):
+    mvdask.ingest(RETURNS, tmp_path / "panel.zarr", options=mvdask.ReadOptions(kind="returns"))
+    (tmp_path / "held.csv").write_text("book,id,eur\na,AA,300\na,BB,100\nb,AA,1\n")
+    (folder := tmp_path / "index").mkdir()
+    (folder / "2024-01-31.csv").write_text("AA\nBB\n")
+    (tmp_path / "job.toml").write_text(
+        'store = "panel.zarr"\n[optimize]\nout = "w.csv"\ntrades = "t.csv"\nreport = "r.html"\n'
+        'carry_weights = true\nuniverse = "index"\n'
+        'previous_weights = { path = "held.csv", unit = "amount", where = { book = "a" } }\n'
+    )
+    for members in ({"AA", "BB"}, {"CC", "DD"}):
+        assert cli("run", tmp_path / "job.toml").status == 0
+        trades = pd.read_csv(tmp_path / "t.csv", index_col=0)
+        assert set(trades.index[trades.weight > 0]) == members
+        assert trades.previous[["AA", "BB"]].tolist() == [0.75, 0.25]
+        (folder / "2024-05-31.csv").write_text("CC\nDD\n")

@@ -105,3 +105,10 @@ def test_a_month_end_on_a_weekend_warns_or_rolls_back():
     with pytest.warns(MvdaskWarning, match=r"2 of its 6 entries.*2024-03-28, 2024-06-28"):
         assert held(turns) == "BBBAA"
     assert held(Table(turns, roll="preceding")) == "BABAB"
+
+
+def test_small_returns_are_in_order_where_a_bar_counts_as_a_year():
+    returns = pd.DataFrame(np.random.default_rng(0).normal(0, 0.01, (50, 2)), columns=[*WANTED])
+    estimates = Estimates(expected_returns={"AA": 4e-4, "BB": 2e-4})
+    best = mvdask.optimize(returns, kind="returns", max_weight=0.5, estimates=estimates)
+    assert best.annual_return == pytest.approx(3e-4)
