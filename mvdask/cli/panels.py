@@ -142,7 +142,7 @@ def info(store: str, verify: bool, as_json: bool, storage_options: dict[str, Any
         return
     opened = Store.open(store, storage_options)
     layout, attributes = opened.layout, opened.attributes
-    facts = _extent(opened.times, layout.assets) | {
+    facts = _extent(opened.times, layout.assets, opened.source().days_a_year) | {
         "bytes": opened.source().nbytes,
         "chunk_rows": layout.chunk_rows,
         "format_version": attributes["format_version"],
@@ -222,11 +222,11 @@ def _print_foreign(location: Location, verify: bool, as_json: bool) -> None:
         print_rows({"zarr": f"{location.name} (saved by another program)", **_extent_rows(facts)})
 
 
-def _extent(times: Any, assets: int) -> dict[str, Any]:
+def _extent(times: Any, assets: int, trading_days: float | None = None) -> dict[str, Any]:
     from mvdask.panel.calendar import periods_per_year
 
     size = {"assets": assets, "periods": len(times), "start": str(times[0]), "end": str(times[-1])}
-    return size | {"periods_per_year": periods_per_year(times)}
+    return size | {"periods_per_year": periods_per_year(times, trading_days)}
 
 
 def _extent_rows(facts: dict[str, Any], remark: str | None = None) -> dict[str, object]:

@@ -29,6 +29,7 @@ from mvdask.estimation.stored_sketch import StoredSketchInput
 from mvdask.estimation.universe import Account, select
 from mvdask.ingestion.inputs import open_source
 from mvdask.ingestion.options import ReadOptions
+from mvdask.ingestion.view import View, without_view
 from mvdask.notices import warn
 from mvdask.options.estimates import LEDOIT_WOLF
 from mvdask.options.settings import Settings
@@ -38,6 +39,7 @@ from mvdask.panel.durations import first_of_latest
 from mvdask.panel.revisions import sealed_at_its_end
 from mvdask.panel.source import Source
 from mvdask.runtime.runner import Runner
+from mvdask.sketches.match import require_view
 from mvdask.stream.gram import Gram
 from mvdask.stream.resident import keep_rows, send_rows
 
@@ -66,7 +68,7 @@ class PanelWindow:
     @cached_property
     def statistics(self) -> PanelStatistics:
         runner, settings, times = self.runner, self._settings, self._source.times
-        year = settings.periods_in_year(times)
+        year = settings.periods_in_year(times, self._source.trading_days())
         half_life = half_life_bars(settings.estimates, times, year)
         source = decayed(self._source, half_life)
         keep = partial(keep_rows, runner, source, is_wanted=settings.keep_rows)
@@ -108,7 +110,8 @@ class SketchWindow:
         variances = sample_variances(moments, divisor, universe)
         diagonal = shrinkage_diagonal(variances, shrinkage, universe)
         risk = SketchRisk(runner, sketch, universe.columns, divisor, variances, diagonal, shrinkage)
-        mean, year = moments.mean[universe.columns], settings.periods_in_year(times)
+        mean = moments.mean[universe.columns]
+        year = settings.periods_in_year(times, head.trading_days)
         deviations = ordinary_deviations(moments, head.first_row, np.ones(len(times)), universe)
         return WindowStatistics(times, year, universe, mean, risk, moments.moves, deviations)
 
@@ -152,7 +155,10 @@ def open_window(
                 f"the {settings.method} method needs the panel as well as its sketch: give both, "
                 'or choose `method="sketch"` or str'
             )
-        if replace(read, kind=None) != ReadOptions() or read.kind == "prices":
+        if view := View.of(read):
+            require_view(stored.head, view.name, stored.name)
+            read = replace(without_view(read), timezone=None)
+        if replace(read, kind=None, overnight=None) != ReadOptions() or read.kind == "prices":
             raise InputError(
                 f"{stored.name} is a sketch, so no file is read: leave those flags out"
             )

@@ -5,11 +5,17 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from mvdask.errors import InputError
+from mvdask.ingestion import view_store
 from mvdask.ingestion.assembly.build import build
+from mvdask.ingestion.assembly.rules import HoldsReturns
 from mvdask.ingestion.assembly.sources import find_parts
+from mvdask.ingestion.formats.parts import Part
+from mvdask.ingestion.inputs import open_source, store_among
 from mvdask.ingestion.notes import ReadContext
 from mvdask.ingestion.options import ReadOptions
 from mvdask.ingestion.updates import Update
@@ -40,7 +46,7 @@ def ingest(
     ----------
     sources : path, list of paths, DataFrame or DataArray
         Files, folders, globs or fsspec URLs of CSV, Parquet, Feather, xlsx, NetCDF or HDF5, or a
-        Zarr. Or a table in memory, such
+        Zarr. Or another store, to keep a view of it. Or a table in memory, such
         as one with a row for each time and a column for each asset. None, if the store is
         only to take `rename`, `split` or `drop_from`.
     out : path
@@ -119,21 +125,49 @@ def ingest_into(
         raise InputError("`append=True` and `overwrite=True` exclude each other: pass one")
     if not isinstance(options, ReadOptions | None):
         raise InputError(f"options must be a mvdask.ReadOptions, not {type(options).__name__}")
-    context = ReadContext(options or ReadOptions())
-    if sources is not None:
-        parts = find_parts(sources, context, target.storage_options)
-    elif append and update.needs_no_files:
-        parts = []
-    else:
+    options, storage_options = options or ReadOptions(), target.storage_options
+    if sources is None and not (append and update.needs_no_files):
         raise InputError(
             "there are no files to read: name some, or pass `append=True` with `rename`, `split` "
             "or `drop_from`"
         )
+    write = partial(_write, target, update, append, overwrite)
+    if sources is None:
+        return write([], ReadContext(options))
+    origin, store = store_among(sources, storage_options), None
+    if origin and origin.url == target.url:
+        raise InputError(f"{target.name} cannot be made of itself: give another `out`")
+    with suppress(InputError):  # The append will say what is wrong with it.
+        store = Store.open(target.url, storage_options) if append else None
+    if not (origin or options.overnight is False or "options" in view_store.stored_view(store)):
+        context = ReadContext(options)
+        with suppress(HoldsReturns):
+            return write(find_parts(sources, context, storage_options), context)
+    options = view_store.continued(options, store) if store else options
+    # A store's returns are open already, so only the writing can cut their large moves.
+    rules = replace(view_store.AS_THEY_ARE, max_move=options.max_move if origin else None)
+    read = replace(options, max_move=None) if origin else options
+    with open_source(sources, read, storage_options) as panel:
+        if store and not origin:
+            view_store.require_joined(panel, store)
+        record = view_store.record_of(options, panel, view_store.stored_view(store))
+        return write(view_store.parts_of(panel), ReadContext(rules), record)
+
+
+def _write(
+    target: Location,
+    update: Update,
+    append: bool,
+    overwrite: bool,
+    parts: list[Part],
+    context: ReadContext,
+    view: dict[str, Any] | None = None,
+) -> dict[str, Any]:
     if append:
         with appending(target) as store:
-            return build(parts, context, target, store, update=update)
+            return build(parts, context, target, store, update=update, view=view)
     with new_store(target, overwrite=overwrite) as location:
         replaced = None
         with suppress(InputError):  # There is none, or it is damaged and so has nothing to lose.
             replaced = Store.open(target.url, target.storage_options) if overwrite else None
-        return build(parts, context, location, None, update=update, replaced=replaced)
+        return build(parts, context, location, None, update=update, replaced=replaced, view=view)

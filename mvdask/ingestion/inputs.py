@@ -7,7 +7,7 @@ import os
 import tempfile
 from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -24,7 +24,7 @@ from mvdask.ingestion.assembly.returns import (
     to_returns,
     warn_if_unshared,
 )
-from mvdask.ingestion.assembly.rules import DataRules, detect_rules, holds_prices
+from mvdask.ingestion.assembly.rules import DataRules, HoldsReturns, detect_rules, holds_prices
 from mvdask.ingestion.formats.arrays import FramePart
 from mvdask.ingestion.formats.datasets import is_array, panel_of, zarr_panel
 from mvdask.ingestion.formats.parts import Part
@@ -41,10 +41,11 @@ from mvdask.ingestion.parsing.bars import (
 )
 from mvdask.ingestion.parsing.times import NAIVE, UNDATED
 from mvdask.ingestion.parsing.vocabulary import names_log_returns
+from mvdask.ingestion.view import VIEW_OPTIONS, View, without_view
 from mvdask.panel.arrays import array_source, filled_source
 from mvdask.panel.calendar import wall_clock
 from mvdask.panel.chunks import ChunkReader
-from mvdask.panel.lazy import FIRST_PRICES, store_behind
+from mvdask.panel.lazy import FIRST_PRICES, HIDDEN_BY_VIEW, store_behind
 from mvdask.panel.location import SCRATCH, Location
 from mvdask.panel.source import Source
 from mvdask.panel.store import Store, is_ours, is_saved_again, root_document
@@ -61,9 +62,12 @@ IN_MEMORY_BYTES = 256 * 2**20
 def open_source(
     data: Any, read: ReadOptions, storage_options: Mapping[str, Any] | None = None
 ) -> Iterator[Source]:
-    """Arrays of returns are read in place. Files, frames and prices go through ingestion."""
+    """Arrays of returns are read in place. Files, frames and prices go through ingestion.
+
+    A view is made of the returns, except that ingestion keeps a session and a grid of prices.
+    """
     context = ReadContext(read)
-    opened = _opened(data, context, storage_options)
+    opened, view = _opened(data, context, storage_options), View.of(read)
     if isinstance(opened, Source):
         # Only ingestion applies these, and to ignore one would be a silent wrong answer.
         asked = {name: value for name, value in vars(read).items() if value is not None}
@@ -71,6 +75,7 @@ def open_source(
             ("kind", "returns"),
             ("log_returns", False),
             ("bar_label", "end"),
+            *((name, asked.get(name)) for name in (*VIEW_OPTIONS, *["timezone"] * bool(view))),
         ]
         if not hasattr(data, "ndim") and not isinstance(opened.reader, ChunkReader):
             met.append(("value_column", read.value_column))
@@ -78,14 +83,20 @@ def open_source(
             names = ", ".join(map(argument, unused))
             raise InputError(
                 f"this panel already holds returns, and {names} applies when files or prices are "
-                "read: leave it out, or give it to `mvdask ingest`"
+                "read: leave it out, or give it to `mvdask ingest` with the files"
             )
     _log(context.notes)
     context.notes.give_warnings()
     if isinstance(opened, Source):
-        yield opened
+        yield view.applied_to(opened) if view else opened
         return
-    with load(opened, read, storage_options) as source:
+    with ExitStack() as stack:
+        if read.overnight is not False:
+            with suppress(HoldsReturns):
+                source, view = stack.enter_context(load(opened, read, storage_options)), None
+        if view:
+            source = stack.enter_context(load(opened, without_view(read), storage_options))
+            source = view.applied_to(source)
         yield source
 
 
@@ -123,18 +134,36 @@ def _opened(data: Any, context: ReadContext, storage_options: Mapping[str, Any] 
         return store.source()
     opened = _from_array(panel_of(data, context), read)
     if isinstance(opened, Source):
-        return opened.priced_from(getattr(data, "encoding", {}).get(FIRST_PRICES))
+        encoding = getattr(data, "encoding", {})
+        opened = replace(opened, **encoding.get(HIDDEN_BY_VIEW, {}))
+        return opened.priced_from(encoding.get(FIRST_PRICES))
     return opened
+
+
+def store_among(data: Any, storage_options: Mapping[str, Any] | None) -> Location | None:
+    """Where the store is, if the data is one: by its path, or as `open_panel` gave it."""
+    if isinstance(data, list | tuple) and len(data) == 1:
+        data = data[0]
+    if isinstance(data, str | os.PathLike):
+        location = Location(data, storage_options)
+        document = _root_of(location)
+        return location if document is not None and is_ours(document) else None
+    store = store_behind(data) if hasattr(data, "chunksizes") and hasattr(data, "ndim") else None
+    return store.location if store else None
+
+
+def _root_of(location: Location) -> dict[str, Any] | None:
+    is_file = location.url.lower().endswith(".zip") or (
+        location.is_local and not os.path.isdir(location.url)
+    )
+    return None if is_file or "*" in location.url else root_document(location)
 
 
 def _at_path(
     path: str | os.PathLike[str], context: ReadContext, storage_options: Mapping[str, Any] | None
 ) -> Any:
     location = Location(path, storage_options)
-    is_file = location.url.lower().endswith(".zip") or (
-        location.is_local and not os.path.isdir(location.url)
-    )
-    document = None if is_file or "*" in location.url else root_document(location)
+    document = _root_of(location)
     if document is not None and is_ours(document):
         return Store.open(path, storage_options).source()
     if (panel := zarr_panel(path, context, storage_options)) is None:
@@ -264,6 +293,7 @@ def in_memory(parts: list[Part], context: ReadContext, bounded: bool) -> tuple[S
         times, values = times[kept], values[kept]
     # The first prices have no return.
     first = int(rules.kind == "prices")
+    first_price = int(times[0]) if first else None
     times, listed = times[first:], np.isnan(values).argmin(axis=0) if first else None
     values, cuts = to_returns(values[first:], times, values[0].copy(), rules)
     notes.drop(LARGE_MOVES, len(cuts))
@@ -272,6 +302,7 @@ def in_memory(parts: list[Part], context: ReadContext, bounded: bool) -> tuple[S
     if isinstance(frame := parts[0], FramePart) and rules.zone == UNDATED:
         index = frame.frame.index[times]
     panel = array_source(np.ascontiguousarray(values), index, columns)
+    panel = replace(panel, first_price=first_price, days_a_year=rules.days_a_year)
     return replace(panel, listed=listed, is_total=not first and notes.files > 0), rules
 
 

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -13,11 +15,12 @@ import pandas as pd
 
 from mvdask.ingestion import inputs
 from mvdask.ingestion.assembly import sources
-from mvdask.ingestion.assembly.rules import DataRules
+from mvdask.ingestion.assembly.rules import DataRules, HoldsReturns
 from mvdask.ingestion.formats.parts import Part
 from mvdask.ingestion.notes import Notes, ReadContext, with_arguments
 from mvdask.ingestion.options import ReadOptions
 from mvdask.ingestion.parsing.bars import Bars
+from mvdask.ingestion.view import View, without_view
 from mvdask.notices import collecting
 from mvdask.panel.calendar import label_text, periods_per_year
 from mvdask.panel.location import Location
@@ -64,10 +67,13 @@ def inspect_prices(
     - rows: the first few returns of the first few assets. `count` is how many rows there are.
     - warnings, notices: what a run would say.
     """
+    options = options or ReadOptions()
+    view = View.of(options)
     paths = source if isinstance(source, list | tuple) else [source]
     is_path = len(paths) == 1 and isinstance(paths[0], str | os.PathLike)
     if is_path and _is_store(location := Location(paths[0], storage_options)):
         panel = Store.open(location.url, storage_options).source()
+        panel = view.applied_to(panel) if view else panel
         columns = [{"name": name, "role": "asset", "unit": "fraction"} for name in panel.assets]
         return _record("returns", columns, panel, [], [], ["it is a store, and is read as it is"])
     forms: dict[str, Columns] = {}
@@ -75,15 +81,20 @@ def inspect_prices(
     def watch(label: str, columns: Sequence[tuple[str, str]]) -> None:
         forms[label] = tuple(columns)
 
-    context = ReadContext(options or ReadOptions(), watch=watch)
+    context = ReadContext(options, watch=watch)
     parts, notices = sources.find_parts(source, context, storage_options), []
     if sum(part.text_bytes for part in parts) > WHOLE_BYTES:
         parts = [_Start(part) for part in parts[:: -(-len(parts) // SAMPLED_PARTS)]]
         notices.append(f"the input is large, so this is of {len(parts)} samples of it")
+    read = partial(sources.read_with_retries, partial(inputs.in_memory, bounded=False), parts)
     with collecting() as warnings:
-        panel, rules = sources.read_with_retries(
-            lambda parts, trial: inputs.in_memory(parts, trial, bounded=False), parts, context
-        )
+        if options.overnight is not False:
+            with suppress(HoldsReturns):
+                (panel, rules), view = read(context), None
+        if view:
+            context.options = without_view(options)
+            panel, rules = read(context)
+            panel = view.applied_to(panel)
     firsts = {columns: label for label, columns in sorted(forms.items(), reverse=True)}
     shown = sorted(firsts.items(), key=lambda form: form[1])[:FORMS_SHOWN]
     columns = [

@@ -20,8 +20,8 @@ CHOICES = {
     "bar_label": ("start", "end"),
 }
 _TYPES = {"percent": bool, "header": bool, "skip_rows": int, "max_move": (int, float)}
-_TYPES["log_returns"] = bool
-_LATER = ("log_returns", "bar_label", "bar_length", "skip_files")
+_TYPES["log_returns"] = _TYPES["overnight"] = bool
+_LATER = ("log_returns", "bar_label", "bar_length", "skip_files", "overnight")
 _UNITS = {"s": SECOND, "min": 60 * SECOND, "h": 3600 * SECOND, "d": DAY}
 _CLOCK = r"([01]?\d|2[0-4]):([0-5]\d)(?::([0-5]\d))?"
 
@@ -67,7 +67,11 @@ class ReadOptions:
     session : str
         The hours to keep, such as "09:30-16:00" or "09:30-11:30,13:00-15:00".
     every : str
-        Resample to the last price of each step, such as "5min", "1h", "1d", "1w" or "1mo".
+        Coarser bars, such as "5min", "1h", "1d", "1w" or "1mo": the last price of each step, or
+        its returns compounded.
+    overnight : bool
+        False leaves out the returns that span a night. Like `session` and `every`, it also
+        applies to a store, as that is read.
     duplicates : {"error", "first", "last"}
         Which of two conflicting rows wins. By default they are an error.
     max_move : float
@@ -121,6 +125,7 @@ class ReadOptions:
     bar_label: str | None = None
     bar_length: str | None = None
     skip_files: str | None = None
+    overnight: bool | None = None
 
     def __repr__(self) -> str:
         # Jobs keep a digest of this, so an option of a later release shows only if it is given.

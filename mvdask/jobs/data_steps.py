@@ -28,6 +28,7 @@ from mvdask.jobs.step import (
     sketch_checksum,
     source_version,
 )
+from mvdask.jobs.view_keys import view_keys, viewed, with_read
 from mvdask.panel import calendar
 from mvdask.panel.chunks import ChunkReader
 from mvdask.panel.layout import Layout
@@ -209,11 +210,13 @@ class SketchStep(JobStep):
     def __init__(self, name: str, section: Section, context: JobContext) -> None:
         super().__init__(name, section, context)
         out = Key(str | os.PathLike, is_required=True)
-        self.arguments = section.arguments(keys_of(sketch, without=_SUPPLIED) | {"out": out})
+        keys = keys_of(sketch, without=_SUPPLIED) | {"out": out} | view_keys()
+        self.arguments = with_read(section.arguments(keys), section)
         self.file = SketchFile(self.arguments["out"], context.storage_options)
         parameters = signature(sketch).parameters
         options = {key: each.default for key, each in parameters.items() if key not in _SUPPLIED}
         options |= self.arguments | {"out": self.file, "update": False}
+        options.pop("read", None)
         with section.locating_errors():
             self._build = SketchBuild(**options)
             calendar.check_bounds(self._build.start, self._build.end)
@@ -228,7 +231,8 @@ class SketchStep(JobStep):
 
     def run(self, before: FinishedStep | None) -> FinishedStep:
         context = self.context
-        panel = Store.open(context.store.url, context.storage_options).source()
+        store = Store.open(context.store.url, context.storage_options)
+        panel = viewed(store.source(), self.arguments)
 
         def make(update: bool) -> Any:
             arguments: dict[str, Any] = {
@@ -264,6 +268,7 @@ class SketchStep(JobStep):
     def plan(self, before: FinishedStep | None, panel: Source | None) -> StepPlan:
         if panel is None:
             return StepPlan(f"build {self.file.name}")
+        store, panel = panel, viewed(panel, self.arguments)
         first, stop = self.rows(panel)
         try:
             head = self._stored(panel) if self.context.store_checksum() else None
@@ -273,15 +278,15 @@ class SketchStep(JobStep):
             head = None
         verb = "update" if head and is_worth_updating(head, first, stop) else "build"
         need = fold_need("sketch", "", panel, self.sketching)
-        size = rows_to_read(head, first, stop) * panel.row_bytes
-        return StepPlan(f"{verb} {self.file.name}, of {stop - first:,} bars", size, [need], panel)
+        size = rows_to_read(head, first, stop) * store.nbytes // panel.periods
+        return StepPlan(f"{verb} {self.file.name}, of {stop - first:,} bars", size, [need], store)
 
     def _stored(self, panel: Source) -> Head | None:
         """The stored sketch, if there is one and it was made with the same options."""
         if not self.file.location.exists():
             return None
         head, build = self.file.read_head()[0], self._build
-        if head.sketching == self.sketching:
+        if (head.sketching, head.view) == (self.sketching, panel.view):
             head = place(head, panel, self.file.name)
             if build.window or build.start is not None or not (head.window or head.first_row):
                 return head

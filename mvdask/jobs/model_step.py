@@ -19,6 +19,7 @@ from mvdask.jobs.step import (
     file_checksum,
     sketch_checksum,
 )
+from mvdask.jobs.view_keys import view_keys, viewed, with_read
 from mvdask.mandate.model_file import require_replaceable
 from mvdask.methods import method_for
 from mvdask.options.risk_model import RiskModelSettings
@@ -40,7 +41,7 @@ class RiskModelStep(JobStep):
         keys = keys_of(risk_model, without=SUPPLIED)
         keys |= {"out": Key(str | os.PathLike, is_required=True)}
         keys |= {"sketch": Key(bool | str | os.PathLike)}
-        self.arguments = section.arguments(keys, ALIASES)
+        self.arguments = with_read(section.arguments(keys | view_keys(), ALIASES), section)
         self.out, call = context.location(self.arguments["out"]), dict(self.arguments)
         # The job's sketch would bring its own window, and weighs all bars alike.
         has_own_bars = call.keys() & {"window", "start", "end", "half_life"}
@@ -83,12 +84,13 @@ class RiskModelStep(JobStep):
         action, settings = f"build {self.out.name}", self._settings
         if panel is None:
             return StepPlan(action)
-        first, stop = calendar.window_rows(panel.times, settings.start, settings.end)
+        view = viewed(panel, self._call)
+        first, stop = calendar.window_rows(view.times, settings.start, settings.end)
         stored = Sketching() if "sketch" in self._call else None
         if self._sketch_step:
-            (first, stop), stored = self._sketch_step.rows(panel), self._sketch_step.sketching
+            (first, stop), stored = self._sketch_step.rows(view), self._sketch_step.sketching
         elif "window" in self._call:
-            first = max(first_of_latest(panel.times[:stop], self._call["window"]), 0)
-        window = panel.rows(first, stop)
+            first = max(first_of_latest(view.times[:stop], self._call["window"]), 0)
+        window = view.rows(first, stop)
         passes, needs = method_for(settings).plan(window, stored)
         return StepPlan(action, 0, needs, panel).reading(window, passes, settings.keep_rows)

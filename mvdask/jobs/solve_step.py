@@ -31,6 +31,7 @@ from mvdask.jobs.step import (
     file_checksum,
     sketch_checksum,
 )
+from mvdask.jobs.view_keys import view_in, view_keys, viewed, with_read
 from mvdask.mandate.dated_model import models_in, read_supplied_model
 from mvdask.notices import collecting, warn, warnings_so_far
 from mvdask.options.estimates import RISK_MODELS, model_files
@@ -81,7 +82,9 @@ class SolveStep(JobStep):
         if verb == "optimize":
             keys["carry_weights"] = Key(bool)
             keys["delist_after"] = Key(int | str)
-        self.arguments = section.arguments(keys, ALIASES)
+        every = "resample" if verb == "backtest" else "every"
+        given = section.arguments(keys | view_keys(every), ALIASES)
+        self.arguments = with_read(given, section, every)
         call = self._call = {key: value for key, value in self.arguments.items() if key != "name"}
         self.outputs = {key: call.pop(key) for key in OUTPUTS if key in call}
         self._decimals, self._carries = call.pop("decimals", None), call.pop("carry_weights", False)
@@ -130,7 +133,7 @@ class SolveStep(JobStep):
             )
         model = model_files(settings.estimates.risk_model)
         needs_bars = not model or self._verb == "backtest" or self._carries or "sketch" in call
-        if needs_bars and not self.context.has_store:
+        if (needs_bars or "read" in call) and not self.context.has_store:
             raise InputError("store is missing: add it, above the first table")
         for location in map(self.context.location, self.input_files):
             if location.url != self.context.model and not location.exists():
@@ -188,9 +191,12 @@ class SolveStep(JobStep):
         panel = store.source()
         panel = panel.rows(*calendar.window_rows(panel.times, None, call.get("end")))
         last = panel.times[-1]
+        if view_in(call):  # The outputs take the store's last date: a week's bar has its Friday.
+            panel = viewed(store.source(), call)
+            panel = panel.rows(*calendar.window_rows(panel.times, None, call.get("end")))
         # Fix the end, so that bars appended during the run are not published under this date.
         if call.get("end") is None and "sketch" not in call:
-            call["end"] = last
+            call["end"] = panel.times[-1]
         memo: dict[str, Any] = {"end": str(last)}
         if self._carries:
             memo["book"] = self._previous_weights_checksum()
@@ -328,7 +334,8 @@ class SolveStep(JobStep):
             action += f", and write {', '.join(written)}"
         if panel is None:
             return StepPlan(action)
-        window = panel.rows(*self._rows(panel))
+        view = viewed(panel, self._call)
+        window = view.rows(*self._rows(view))
         stored = self._sketch_step.sketching if self._sketch_step else Sketching()
         planner = allocator_for(self._settings).method
         passes, needs = planner.plan(window, stored if has_sketch else None)
@@ -359,6 +366,12 @@ def chosen_sketch(
         raise step.section.error("the job has no [sketch] to use: add one, or give a path")
     if not sketch_step or given is False:
         return None
+    if view_in(call) != view_in(sketch_step.arguments):
+        if given is None:
+            return None
+        raise step.section.error(
+            "its view is not the sketch's: make them alike, or set sketch = false"
+        )
     call["sketch"] = sketch_step.arguments["out"]
     for bound in {"start", "end"} & sketch_step.arguments.keys():
         call.setdefault(bound, sketch_step.arguments[bound])

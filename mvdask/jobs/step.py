@@ -24,7 +24,7 @@ from mvdask.panel.store import Store, is_store
 from mvdask.runtime.memory import Need
 from mvdask.sketches.file import SketchFile
 from mvdask.sketches.fingerprint import read_checksums
-from mvdask.stream.reading import is_remote
+from mvdask.stream.reading import is_remote, stored
 
 _VERSIONS = ("ETag", "etag", "generation", "mtime", "LastModified", "last_modified", "created")
 
@@ -115,7 +115,10 @@ class StepPlan:
             action, passes = f"{action}, fetched once if the workers have room", min(passes, 1)
         elif is_remote(window):
             action += ", streamed in each"
-        return replace(self, action=action, bytes_to_read=passes * window.nbytes)
+        read = stored(window).nbytes
+        if 2 * window.nbytes <= read and keeps_rows:  # Coarser bars are kept once they are made.
+            passes = min(passes, 1)
+        return replace(self, action=action, bytes_to_read=passes * read)
 
 
 class JobStep(ABC):

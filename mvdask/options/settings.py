@@ -179,7 +179,7 @@ class Settings(ProblemOptions):
         """Whether expected returns bear on the weights."""
         return self.has_target or self.objective.seeks_return
 
-    def periods_in_year(self, times: pd.Index) -> float:
+    def periods_in_year(self, times: pd.Index, trading_days: float | None = None) -> float:
         """`periods_per_year` if it is given, and otherwise what the timestamps imply."""
         import pandas as pd
 
@@ -187,7 +187,7 @@ class Settings(ProblemOptions):
 
         if self.periods_per_year is None and not isinstance(times, pd.DatetimeIndex):
             inform("the panel has no dates, so a year is 1 period: set `periods_per_year`")
-        return self.periods_per_year or calendar.periods_per_year(times)
+        return self.periods_per_year or calendar.periods_per_year(times, trading_days)
 
 
 @dataclass(kw_only=True)

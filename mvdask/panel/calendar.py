@@ -34,13 +34,24 @@ def label_text(label: Any) -> str:
     return label.date().isoformat() if is_date else label.isoformat()
 
 
-def periods_per_year(times: pd.Index) -> float:
+def periods_per_year(times: pd.Index, trading_days: float | None = None) -> float:
     """Bars a day times trading days a year, or a count by the spacing above a day; 1 if undated.
 
-    Long gaps do not count, nor does a lone date beyond one.
+    Long gaps do not count, nor does a lone date beyond one. A view gives its `trading_days`.
     """
+    return _year(times, trading_days)[0]
+
+
+def days_a_year(times: pd.Index) -> float | None:
+    """The trading days a year that `periods_per_year` counts. None if bars are over a day apart."""
+    periods, bars_a_day = _year(times, None)
+    return periods / bars_a_day if bars_a_day else None
+
+
+def _year(times: pd.Index, trading_days: float | None) -> tuple[float, float | None]:
+    """The bars of a year, and of a usual day."""
     if not isinstance(times, pd.DatetimeIndex) or len(times) < 2:
-        return 1.0
+        return 1.0, None
     stretches = _stretches(wall_clock(times))
     clock = np.concatenate(stretches)
     days, bars = np.unique(clock // DAY, return_counts=True)
@@ -49,8 +60,8 @@ def periods_per_year(times: pd.Index) -> float:
     if np.median(bars) == 1 and spacing > 3.5:
         for usual in (52, 26, 12, 4, 2, 1):
             if abs(DAYS_A_YEAR / spacing / usual - 1) < 0.12:
-                return float(usual)
-        return DAYS_A_YEAR / float(gaps.mean())
+                return float(usual), None
+        return DAYS_A_YEAR / float(gaps.mean()), None
     # The window may cut the first and last days short.
     whole = slice(1, -1) if len(days) > 2 else slice(None)
     on_weekend = (days + 3) % 7 >= 5
@@ -60,16 +71,18 @@ def periods_per_year(times: pd.Index) -> float:
     if bars[on_weekend].sum() > 0.02 * len(clock):
         # Weekend trading: around the clock, or a week that is not Monday to Friday.
         if len(days) == span and np.median(bars[on_weekend]) >= 0.9 * usual_bars:
-            return usual_bars * 365
-        return _by_whole_weeks(stretches, usual_bars)
+            return usual_bars * 365, usual_bars
+        return _by_whole_weeks(stretches, usual_bars), usual_bars
+    if trading_days:
+        return usual_bars * trading_days, usual_bars
     if not on_weekend.any() and _fills_the_day(clock, usual_bars):
-        return usual_bars * (260 if span > 6 and len(days) < span else 365)
+        return usual_bars * (260 if span > 6 and len(days) < span else 365), usual_bars
     if span > 2 * DAYS_A_YEAR:
         # Long enough to show a market with more holidays than the convention has.
         counted = len(days) / span * DAYS_A_YEAR
         if counted < 0.975 * _trading_days(clock, usual_bars):
-            return usual_bars * round(counted)
-    return usual_bars * _trading_days(clock, usual_bars)
+            return usual_bars * round(counted), usual_bars
+    return usual_bars * _trading_days(clock, usual_bars), usual_bars
 
 
 def _stretches(clock: np.ndarray) -> list[np.ndarray]:
@@ -101,7 +114,8 @@ def _trading_days(clock: np.ndarray, bars: float) -> int:
     step = float(np.median(steps))
     within_day = steps[np.diff(clock // DAY) == 0]
     has_lunch = (within_day > step + DAY / 24).sum() * bars > 0.5 * len(clock)
-    is_four_hours = 3.9 <= bars * step / (DAY / 24) <= 4.6
+    # Each day may lack its first bar, which users drop for the night that it spans.
+    is_four_hours = 3.9 - step / (DAY / 24) <= bars * step / (DAY / 24) <= 4.6
     return A_SHARE_TRADING_DAYS if has_lunch and is_four_hours else US_TRADING_DAYS
 
 

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 # The key of `Store.first_prices` in an array's encoding, which selecting keeps and masking drops.
 FIRST_PRICES = "first_prices"
+HIDDEN_BY_VIEW = "hidden_by_view"
 # By the name of the Dask array made from it, for as long as that array lives.
 _OPENED: WeakValueDictionary[str, _Returns] = WeakValueDictionary()
 
@@ -94,6 +95,8 @@ def open_panel(
     panel = xr.DataArray(values, coords, dims=("time", "asset"), name="returns")
     if opened.first_prices is not None:
         panel.encoding[FIRST_PRICES] = opened.first_prices
+    if any(opened.hidden_by_view.values()):
+        panel.encoding[HIDDEN_BY_VIEW] = opened.hidden_by_view
     return panel
 
 

@@ -9,6 +9,8 @@ from typing import Protocol
 import numpy as np
 import pandas as pd
 
+from mvdask.panel import calendar
+
 BLOCK_BYTES = 12_000_000
 
 
@@ -50,6 +52,15 @@ class Source:
     listed: np.ndarray | None = None
     # The returns came as such from a vendor's files, and so count splits already.
     is_total: bool = False
+    # The time of the earliest price, as `keys` has it, if the returns were made from prices.
+    first_price: int | None = None
+    # If this is a view: the whole panel that it is made of, and its options in words.
+    base: Source | None = None
+    view: str | None = None
+    # What the timestamps of a stored view no longer show: its market's trading days a year, and
+    # that its overnight returns are left out.
+    days_a_year: float | None = None
+    lacks_nights: bool = False
 
     @property
     def periods(self) -> int:
@@ -78,7 +89,16 @@ class Source:
             return self
         labels = self.keys() if isinstance(self.times, pd.DatetimeIndex) else self.times
         rows = np.searchsorted(labels, first_prices.reindex(self.assets).to_numpy(), "right")
-        return replace(self, listed=self.offset + rows)
+        return replace(self, listed=self.offset + rows, first_price=int(first_prices.min()))
+
+    def trading_days(self) -> float | None:
+        """The trading days a year of a view: those of its base, over the same dates."""
+        if self.days_a_year or self.base is None:
+            return self.days_a_year
+        ends = self.times[[0, -1]]
+        midnights = ends.asi8 - calendar.wall_clock(ends) % calendar.DAY
+        rows = np.searchsorted(self.base.keys(), midnights + np.array([0, calendar.DAY]))
+        return calendar.days_a_year(self.base.times[slice(*rows)])
 
     def rows(self, start: int, stop: int) -> Source:
         weights = None if self.weights is None else self.weights[start:stop]

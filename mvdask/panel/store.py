@@ -10,7 +10,7 @@ import zlib
 from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 from zipfile import BadZipFile
@@ -102,12 +102,21 @@ class Store:
         is_total = state.get("kind") == "returns" and bool(summary.get("files"))
         rows = self.layout.chunk_rows
         panel = Source(reader, self.times, self.assets, rows, itemsize=4, is_total=is_total)
-        return panel.priced_from(self.first_prices)
+        return replace(panel, **self.hidden_by_view).priced_from(self.first_prices)
+
+    @property
+    def hidden_by_view(self) -> dict[str, Any]:
+        """The fields of `Source` that a stored view's timestamps no longer show."""
+        view = (self.attributes.get("ingest") or {}).get("view") or {}
+        return {"days_a_year": view.get("trading_days"), "lacks_nights": "lacks_nights" in view}
 
     @cached_property
     def first_prices(self) -> pd.Series | None:
         """Each asset's first price's time, as `time` has it. None unless made from prices."""
         state = self.attributes.get("ingest") or {}
+        if times := (state.get("view") or {}).get("first_prices"):
+            renames = state.get("renames", {})
+            return pd.Series({renames.get(name, name): at for name, at in times.items()})
         if state.get("kind") != "prices":
             return None
         try:

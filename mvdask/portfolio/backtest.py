@@ -82,7 +82,7 @@ def backtest(settings: BacktestSettings) -> Backtest:
         panel = sealed_at_its_end(panel)
         warn_if_unfilled(whole.times, settings.start, settings.end)
         planned = schedule(panel.times, window, every, settings.expanding)
-        periods_per_year = settings.periods_in_year(panel.times)
+        periods_per_year = settings.periods_in_year(panel.times, panel.trading_days())
         pipeline = Pipeline(settings, panel.assets, whole.times, whole.offset, whole)
         first = pipeline.align(panel.times[planned[0].stop - 1])
         keep_rows(runner, panel, is_wanted=settings.keep_rows)

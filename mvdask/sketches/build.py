@@ -129,7 +129,7 @@ class SketchBuild:
         except Mismatch:
             if not (self.out and stored and is_outdated(stored, panel)):
                 raise
-        logger.info("the store was revised since %s was made: building it afresh", self.out.name)
+        logger.info("the store has changed since %s was made: building it afresh", self.out.name)
         kept = asdict(stored.sketching)
         kept["sketch_kind"] = kept.pop("kind")
         if self.start is None and self.window is None:

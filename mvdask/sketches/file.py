@@ -172,6 +172,8 @@ def _document(head: Head) -> dict[str, Any]:
         "window": head.window,
         "large_moves": [each.tolist() for each in vars(head.moments.moves).values()],
         "fingerprint": head.fingerprint and vars(head.fingerprint),
+        "view": head.view,
+        "trading_days": head.trading_days,
     }
 
 
@@ -214,4 +216,6 @@ def _head(document: dict[str, Any], vectors: bytes) -> Head:
         real[4],
         fingerprint,
         document["window"],
+        document.get("view"),
+        document.get("trading_days"),
     )

@@ -30,6 +30,9 @@ class Head:
     fingerprint: Fingerprint | None
     # What an update keeps, as bars or a span such as "2y"; None keeps the start where it is.
     window: int | str | None = None
+    # `Source.view` of the panel, and its trading days a year if the times do not show them.
+    view: str | None = None
+    trading_days: float | None = None
 
     @property
     def stop_row(self) -> int:

@@ -34,12 +34,23 @@ def mismatch(name: str, reason: str) -> Mismatch:
     )
 
 
+def require_view(head: Head, view: str | None, name: str) -> None:
+    """Refuse a sketch of another view, even if it has the same times."""
+    if head.view != view:
+        made, asked = (f"with {each}" if each else "with no view" for each in (head.view, view))
+        raise Mismatch(
+            f"{name} was made {made}, and the panel is read {asked}: read it as the sketch was, or "
+            "make a sketch of this view too"
+        )
+
+
 def place(head: Head, panel: Source, name: str) -> Head:
     """Renumber the header for this panel. Raise if the labels or the full chunks differ.
 
     The caller completes the check: by `check_checksums` if the result has a fingerprint, and
     otherwise by `compare_returns`.
     """
+    require_view(head, panel.view, name)
     columns = head.columns_for(panel.assets)
     if columns is not None and len(lost := np.setdiff1d(np.arange(len(head.assets)), columns)):
         count = f"{len(lost):,} of its {len(head.assets):,} assets"

@@ -13,7 +13,15 @@ from mvdask.sketches.head import Head
 
 
 def is_outdated(head: Head, panel: Source) -> bool:
-    """Whether the panel is a revised store, and agrees with the sketch up to its first revision."""
+    """Whether the panel is a revised store, and agrees with the sketch up to its first revision.
+
+    A view needs no revision for that: an append may add to its last bar.
+    """
+    if head.view != panel.view:
+        return False
+    if panel.view:
+        has_assets = set(head.assets.map(str)) <= set(panel.assets.map(str))
+        return has_assets and bool(np.isin(head.keys, panel.keys()).all())
     reader = panel.reader
     if not isinstance(reader, ChunkReader) or not head.is_dated:
         return False

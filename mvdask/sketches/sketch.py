@@ -167,7 +167,7 @@ def summary(head: Head) -> dict[str, Any]:
         "window": head.window,
         **asdict(head.sketching),
         "format_version": FORMAT_VERSION,
-    }
+    } | ({"view": head.view} if head.view else {})
 
 
 def _require_adjoining(early: Head, late: Head) -> None:
@@ -176,6 +176,8 @@ def _require_adjoining(early: Head, late: Head) -> None:
             raise InputError(
                 f"cannot add sketches whose {name} differs ({value} and {other}): build them alike"
             )
+    if early.view != late.view:
+        raise InputError("cannot add sketches of different views: build them with the same `read`")
     clocks = {(head.is_dated, not getattr(head.times, "tz", None)) for head in (early, late)}
     if len(clocks) > 1:
         raise InputError(

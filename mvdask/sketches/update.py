@@ -190,6 +190,8 @@ class SketchUpdater:
             sums.moments,
             wear,
             fingerprint,
+            view=panel.view,
+            trading_days=panel.rows(first, stop).trading_days(),
         )
         return AlignedSketch(head, sums)
 

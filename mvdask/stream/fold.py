@@ -25,7 +25,7 @@ from mvdask.runtime.memory import Need
 from mvdask.runtime.progress import Meter
 from mvdask.runtime.runner import Runner
 from mvdask.stream.horizon import OverlappingSums
-from mvdask.stream.reading import Reading
+from mvdask.stream.reading import Reading, stored
 from mvdask.stream.reduction import Block, Reduction, RowRange, blocks_for
 from mvdask.stream.shares import Span, pieces_between, shares_of
 
@@ -125,10 +125,11 @@ def _fold_runs(work: Callable[..., Any], runs: list[tuple[RowRange, Any]], *inpu
 
 def trial_speed(runner: Runner, source: Source) -> float:
     """The bytes a second of a pass, if every thread reads as fast as one reads the first chunks."""
+    size, source = source.nbytes, stored(source)
     reading = Reading.of(source, runner.id)
     stop = min(source.offset + source.chunk_rows * max(reading.ahead, 1), source.stop)
     seconds = runner.fetch(runner.task("trial", partial(_timed, reading, source.offset, stop)))
-    return runner.threads * (stop - source.offset) * source.row_bytes / seconds
+    return runner.threads * (stop - source.offset) / source.periods * size / seconds
 
 
 def _timed(reader: Reader, start: int, stop: int) -> float:
@@ -139,6 +140,7 @@ def _timed(reader: Reader, start: int, stop: int) -> float:
 
 
 def declare_store(runner: Runner, source: Source) -> None:
+    source = stored(source)
     reader = source.reader
     if isinstance(reader, ChunkReader):
         bars = (source.offset, source.stop - 1)
@@ -153,10 +155,10 @@ def fold_need(step: str, cure: str, source: Source, reduction: Reduction) -> Nee
     """A fold's memory: each thread holds a total so far, a result, their sum, and blocks."""
     assets = len(source.assets)
     result, scratch = reduction.partial_bytes(assets), reduction.scratch_bytes(assets)
-    block = min(max(BLOCK_BYTES, source.chunk_rows * source.row_bytes), 8 * BLOCK_BYTES)
-    ahead = Reading.of(source, "").ahead
-    in_flight = min(ahead * (block + source.read_overhead), source.nbytes)
-    reading = 2 * block + source.read_overhead + in_flight
+    read = stored(source)
+    block = min(max(BLOCK_BYTES, read.chunk_rows * read.row_bytes), 8 * BLOCK_BYTES)
+    in_flight = min(Reading.of(read, "").ahead * (block + read.read_overhead), read.nbytes)
+    reading = (2 if read is source else 3) * block + source.read_overhead + in_flight
     summing = source.read_overhead if source.horizon > 1 else 0
     return Need(
         step,

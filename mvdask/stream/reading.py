@@ -6,7 +6,7 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from itertools import islice, pairwise
 
@@ -16,6 +16,7 @@ from mvdask.panel import mapped, mounts
 from mvdask.panel.chunks import ChunkReader
 from mvdask.panel.location import Location
 from mvdask.panel.source import Reader, Source, rows_per_block
+from mvdask.panel.view import ViewReader
 
 # A task's requests in flight hold about this much, and number from the least to the most.
 BYTES_IN_FLIGHT = 70_000_000
@@ -32,6 +33,14 @@ def is_remote(source: Source) -> bool:
     return bool(location and (not location.is_local or mounts.is_on_network(location.url)))
 
 
+def stored(source: Source) -> Source:
+    """What reading these rows takes from storage: the rows themselves, or those behind a view."""
+    if not (isinstance(source.reader, ViewReader) and source.base):
+        return source
+    first, stop = source.reader.base_rows(source.offset, source.stop)
+    return stored(source.base.rows(first - source.base.offset, stop - source.base.offset))
+
+
 @dataclass(frozen=True)
 class Reading:
     """A panel's reader, as one run's tasks use it."""
@@ -44,6 +53,8 @@ class Reading:
 
     @classmethod
     def of(cls, source: Source, run: str) -> Reading:
+        if isinstance(source.reader, ViewReader) and source.base:
+            return cls(replace(source.reader, base=cls.of(source.base, run)), run)
         if not is_remote(source):
             return cls(source.reader, run)
         step = source.chunk_rows

@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from dask.delayed import Delayed
@@ -17,6 +18,7 @@ from mvdask.notices import inform
 from mvdask.panel.arrays import ArrayReader
 from mvdask.panel.chunks import ChunkReader
 from mvdask.panel.source import Reader, Source
+from mvdask.panel.view import ViewReader, held
 from mvdask.runtime.kept_panel import Kept
 from mvdask.runtime.memory import USABLE_SHARE, Need, size_text
 from mvdask.runtime.runner import Runner
@@ -26,7 +28,7 @@ from mvdask.stream import shares
 from mvdask.stream.fold import declare_store, fold_need
 from mvdask.stream.held_rows import load_if_room, load_on_host, load_on_scratch
 from mvdask.stream.moments import Moments
-from mvdask.stream.reading import is_remote
+from mvdask.stream.reading import is_remote, stored
 from mvdask.stream.shares import Span, cut_rows, spans_of
 
 # A panel is kept on a GPU if it takes at most this share of its memory. The rest is for the steps.
@@ -53,7 +55,10 @@ def keep_rows(
     if is_wanted and _keep_on_gpus(runner, source, steps):
         return
     # A local store is in the page cache already, where another program's array must be decoded.
-    is_at_hand = isinstance(source.reader, ArrayReader | ChunkReader) or is_read_once
+    # A view of coarser bars is far smaller than what is read to make it.
+    read = stored(source)
+    is_plain = isinstance(read.reader, ArrayReader | ChunkReader)
+    is_at_hand = (is_plain and 2 * source.nbytes > read.nbytes) or is_read_once
     if kept or (is_at_hand and not is_remote(source)):
         return
     size, cause = size_text(source.nbytes), "`keep_rows=False`"
@@ -70,9 +75,7 @@ def send_rows(runner: Runner, source: Source) -> None:
     """On a cluster, make pieces of an array that is in this process, or on the workers already."""
     if not runner.client or runner.kept.holds(source):
         return
-    from distributed import futures_of
-
-    reader, variable = source.reader, getattr(source.reader, "variable", None)
+    reader, array = source.reader, _on_workers(stored(source))
     if isinstance(reader, ArrayReader):
         parts = max(runner.threads, source.nbytes // PIECE_BYTES)
         ranges, skipped = cut_rows(source.offset, source.stop, parts, 1), reader.first_row
@@ -81,8 +84,17 @@ def send_rows(runner: Runner, source: Source) -> None:
             runner.share("panel", ArrayReader(reader.values[a - skipped : b - skipped], a))
             for a, b in ranges
         ]
-    elif variable is not None and variable.chunks and futures_of(variable.data):
-        array = variable.data.rechunk((source.chunk_rows, -1))
+    elif array is not None and isinstance(reader, ViewReader):
+        ranges = cut_rows(source.offset, source.stop, source.periods, source.chunk_rows)
+        edges, tasks = [source.offset, *(stop for _, stop in ranges)], []
+        for start, stop in ranges:
+            first, last = reader.base_rows(start, stop)
+            [rows] = array[first:last].rechunk(-1).to_delayed().ravel()
+            make = partial(_viewed, replace(reader, base=ArrayReader(np.empty(0))), start, stop)
+            tasks.append(runner.task("panel", make, rows))
+        pieces = runner.keep_all(tasks)
+    elif array is not None:
+        array = array.rechunk((source.chunk_rows, -1))
         edges = [0, *np.cumsum(array.chunks[0]).tolist()]
         pieces = runner.keep_all(
             [
@@ -93,6 +105,21 @@ def send_rows(runner: Runner, source: Source) -> None:
     else:
         return
     runner.kept.keep(Kept(source, edges, pieces))
+
+
+def _on_workers(source: Source) -> Any:
+    """The reader's rows as a Dask array, if they are persisted on the cluster. Otherwise None."""
+    from distributed import futures_of
+
+    variable, rows = (getattr(source.reader, name, None) for name in ("variable", "rows"))
+    if variable is None or not variable.chunks or not futures_of(variable.data):
+        return None
+    return variable.data if rows is None else variable.data[rows]
+
+
+def _viewed(view: ViewReader, start: int, stop: int, rows: np.ndarray) -> ArrayReader:
+    """A view's bars [start, stop), from the `rows` of its base that they depend on."""
+    return held(replace(view, base=ArrayReader(rows, view.base_rows(start, stop)[0])), start, stop)
 
 
 def _keep_on_gpus(runner: Runner, source: Source, needs: list[Need]) -> bool:

@@ -17,7 +17,7 @@ from mvdask.panel.source import Reader, Source
 from mvdask.runtime.kept_panel import Kept
 from mvdask.runtime.runner import Runner
 from mvdask.runtime.workers import Worker
-from mvdask.stream.reading import Reading, is_remote
+from mvdask.stream.reading import Reading, is_remote, stored
 
 # A task reads about this much from memory, which is a fraction of a second's work.
 TASK_BYTES = 400_000_000
@@ -99,9 +99,11 @@ def task_count(runner: Runner, source: Source, partial_bytes: int) -> int:
 
 def _slowness(runner: Runner, source: Source) -> float:
     """How many times slower than usual a pass is. On threads, smaller tasks would gain nothing."""
+    is_kept = runner.kept.holds(source)
+    guess = 1.0 if is_kept else max(stored(source).nbytes / source.nbytes, 1.0)
     if not runner.client:
-        return 1.0
-    guess = REMOTE_SLOWNESS if is_remote(source) and not runner.kept.holds(source) else 1.0
+        return guess
+    guess *= REMOTE_SLOWNESS if is_remote(source) and not is_kept else 1.0
     # In steps of two, so that the cuts, and with them the last digits, seldom depend on the clock.
     measured = USUAL_SPEED * runner.threads / runner.last_speed
     return max(guess, 2 ** np.floor(np.log2(max(measured, 1.0))))

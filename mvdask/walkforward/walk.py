@@ -83,8 +83,9 @@ class Walk:
 
     def through(self, rebalances: list[Rebalance]) -> Ledger:
         """Make all these rebalances, and return their books."""
-        settings, times = self._settings, self._panel.times[slice(*rebalances[0][:2])]
-        half_life = half_life_bars(settings.estimates, times, settings.periods_in_year(times))
+        settings, first = self._settings, self._panel.rows(*rebalances[0][:2])
+        year = settings.periods_in_year(first.times, first.trading_days())
+        half_life = half_life_bars(settings.estimates, first.times, year)
         most = MOST_WINDOWS if self._pipeline.allocator.shares_passes else 1
         if saved := checkpoint.get():
             most = min(most, MOST_WINDOWS_UNSAVED)
@@ -147,7 +148,7 @@ class Walk:
             found = [first_pass(runner, sources[0], plan)]
         for source, sums in zip(sources, found, strict=False):
             # From the window's own timestamps, so that later ones cannot change its weights.
-            year = self._settings.periods_in_year(source.times)
+            year = self._settings.periods_in_year(source.times, source.trading_days())
             yield PanelStatistics(runner, source, sums, year, allocator.method.first_pass)
 
     def _estimate(self, sources: list[Source]) -> tuple[list[Question], list[TradingStatus]]:

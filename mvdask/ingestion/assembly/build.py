@@ -41,6 +41,7 @@ from mvdask.ingestion.parsing.bars import (
 from mvdask.ingestion.parsing.times import NAIVE
 from mvdask.ingestion.updates import Update
 from mvdask.notices import warn
+from mvdask.panel.calendar import periods_per_year
 from mvdask.panel.layout import Layout
 from mvdask.panel.location import Location
 from mvdask.panel.source import rows_per_block
@@ -71,10 +72,11 @@ def build(
     spare: bool = True,
     update: Update | None = None,
     replaced: Store | None = None,
+    view: dict[str, Any] | None = None,
 ) -> dict[str, Any]:
     """Write a new store at `location`, or add to `store`, and return the summary.
 
-    `replaced` is the store that a new one will take the place of.
+    `replaced` is the store that a new one will take the place of. `view` is for `State.view`.
     """
     update, state = update or Update(), State.of(store) if store else None
     reading = state
@@ -91,6 +93,8 @@ def build(
         if store and state:
             rules = replace(rules, kind=state.kind, zone=store.attributes["timezone"] or NAIVE)
         state = state or State.empty(rules.kind)
+        if view or rules.days_a_year:
+            state = replace(state, view=view or {"trading_days": rules.days_a_year})
         job = _Build(tasks, parts, context, rules, staged, staged, store, state, update, replaced)
         try:
             return job.run(spare)
@@ -374,7 +378,10 @@ class _Build:
             for value, time, column in moves
         ]
         present = self.state.returns_present
-        return summarize(times, len(assets), present, named, self.context.notes, before)
+        summary = summarize(times, len(assets), present, named, self.context.notes, before)
+        if days := self.state.view.get("trading_days"):
+            summary["periods_per_year"] = periods_per_year(times, days)
+        return summary
 
 
 def _new_layout(before: Layout | None, periods: int, new: int, assets: int, spare: bool) -> Layout:

@@ -14,10 +14,11 @@ from mvdask.errors import InputError
 from mvdask.ingestion.assembly import alignment, labels
 from mvdask.ingestion.notes import LATE_TICKS, Notes, quoted
 from mvdask.ingestion.options import DAY, ReadOptions, argument, grid_step, session_spans
-from mvdask.ingestion.parsing.bars import Bars, combine, show_time, tidy, wall_clock
+from mvdask.ingestion.parsing.bars import Bars, combine, show_time, tidy, time_index, wall_clock
 from mvdask.ingestion.parsing.times import NAIVE, UNDATED
 from mvdask.ingestion.parsing.vocabulary import CRSP_CODES
 from mvdask.notices import warn
+from mvdask.panel.calendar import A_SHARE_TRADING_DAYS, days_a_year
 
 # What data libraries write for a missing return.
 SENTINELS = (-99.99, -999.0, -999.99, -9999.0)
@@ -25,6 +26,10 @@ _STATE_THE_KIND = 'pass `kind="prices"` or `kind="returns"` (returns are such as
 # Stores keep this sentence, which is how an append knows to do the same.
 _BY_DATE = "daily bars are aligned on each exchange's own date"
 _MOST_ROWS, _MOST_COLUMNS = 512, 64
+
+
+class HoldsReturns(InputError):
+    """`every` has no prices to take the last of, so a view must compound the returns."""
 
 
 @dataclass(frozen=True)
@@ -43,6 +48,8 @@ class DataRules:
     by_date: bool = False
     # The length of bars that come labelled by their start.
     bar_length: int | None = None
+    # The market's trading days a year, if the session or the grid hides them.
+    days_a_year: float | None = None
 
     @property
     def settled_options(self) -> ReadOptions:
@@ -76,15 +83,7 @@ class DataRules:
         options = self.options
         if options.session:
             of_day = wall_clock(bars.times, self.zone) % DAY
-            inside = np.zeros(len(of_day), bool)
-            for start, end in session_spans(options.session):
-                after, before = of_day >= start, of_day <= end
-                inside |= after & before if start <= end else after | before
-                if bars.lengths is not None:
-                    # The last hourly bar of a session that closes at half past is cut short.
-                    begun = (of_day - bars.lengths) % DAY
-                    after, before = begun >= start, begun < end
-                    inside |= after & before if start <= end else after | before
+            inside = in_session(of_day, options.session, bars.lengths)
             notes.drop("rows outside the session", len(inside) - inside.sum())
             bars = bars if inside.all() else bars.take(inside)
         bars = replace(bars, values=self._valid(bars, notes), lengths=None)
@@ -174,6 +173,20 @@ class DataRules:
         return alignment.midnights(days, self.zone)
 
 
+def in_session(of_day: np.ndarray, session: str, lengths: np.ndarray | None = None) -> np.ndarray:
+    """Which of these times of day are in the session. Bars with `lengths` may just begin in it."""
+    inside = np.zeros(len(of_day), bool)
+    for start, end in session_spans(session):
+        after, before = of_day >= start, of_day <= end
+        inside |= after & before if start <= end else after | before
+        if lengths is not None:
+            # The last hourly bar of a session that closes at half past is cut short.
+            begun = (of_day - lengths) % DAY
+            after, before = begun >= start, begun < end
+            inside |= after & before if start <= end else after | before
+    return inside
+
+
 def _zone_kind(zone: str) -> str:
     return {UNDATED: "undated rows", NAIVE: "times without a zone"}.get(zone, "zoned times")
 
@@ -231,10 +244,15 @@ def detect_rules(samples: list[Bars], options: ReadOptions, notes: Notes) -> Dat
             "they are: pass `percent=True` or `percent=False`"
         )
     if kind == "returns" and options.every:
-        raise InputError(
+        raise HoldsReturns(
             f"`ReadOptions.every` takes the last price of each step, but {label} holds returns"
         )
     rules = DataRules(options, kind, bool(percent), _panel_zone(samples, options))
+    if options.every or options.session:
+        # Only this convention shows in the hours. The other calendars show in the dates that stay.
+        times = np.unique(max(samples, key=lambda bars: len(bars.times)).times)
+        if days_a_year(time_index(times, NAIVE)) == A_SHARE_TRADING_DAYS:
+            rules = replace(rules, days_a_year=A_SHARE_TRADING_DAYS)
     if length := labels.usual_length(samples, options, notes):
         return replace(rules, bar_length=length)
     if not _may_be_dates(options) or not alignment.are_daily(samples):

@@ -54,6 +54,8 @@ class State:
     splits: tuple[Split, ...] = ()
     # `damage.undoing` of the last chunks' returns. Releases before 0.3.0 leave it out.
     last_chunk: np.ndarray = field(default_factory=lambda: np.empty(0))
+    # See `view_store.record_of`.
+    view: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
     def empty(cls, kind: str, present: int | None = 0) -> State:
@@ -80,7 +82,7 @@ class State:
         np.savez_compressed(packed := io.BytesIO(), **arrays)  # type: ignore[arg-type]
         plain = {name: value for name, value in values.items() if name not in arrays}
         version = 2 if self.renames or self.splits else 1
-        version = 3 if self.options.keys() & _OF_VERSION_3 else version
+        version = 3 if self.options.keys() & _OF_VERSION_3 or "options" in self.view else version
         return {"version": version, **plain, "arrays": base64.b64encode(packed.getvalue()).decode()}
 
     def widened(self, assets: int) -> State:

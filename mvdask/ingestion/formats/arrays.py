@@ -70,7 +70,7 @@ class FramePart:
         if isinstance(index, pd.PeriodIndex):
             index = index.to_timestamp()
         if isinstance(index, pd.DatetimeIndex):
-            return _nanoseconds(index, self.label)
+            return nanoseconds(index, self.label)
         first = str(index[0]) if len(index) and not isinstance(index, pd.RangeIndex) else ""
         named = role_of(str(index.name)) == "time"
         # A bare number is a row's label unless the index says otherwise.
@@ -186,14 +186,14 @@ def slabs(array: Any, label: str = "the array", path: str = "") -> list[SlabPart
     check_labels(index, assets)
     times, zone = np.arange(len(index)), UNDATED
     if isinstance(index, pd.DatetimeIndex):
-        times, zone = _nanoseconds(index, "the array")
+        times, zone = nanoseconds(index, "the array")
     rows, names = max(_SLAB_BYTES // (8 * len(assets)), 1), list(assets)
     about = names, zone, label, path, str(array.name or "")
     spans = (slice(start, start + rows) for start in range(0, len(index), rows))
     return [SlabPart(array.variable[span], times[span], *about) for span in spans]
 
 
-def _nanoseconds(index: pd.DatetimeIndex, label: str) -> tuple[np.ndarray, str]:
+def nanoseconds(index: pd.DatetimeIndex, label: str) -> tuple[np.ndarray, str]:
     if index.hasnans:
         raise InputError(f"a row of {label} has no timestamp: drop it")
     try:
