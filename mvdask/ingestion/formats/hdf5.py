@@ -38,7 +38,8 @@ def _library(name: str, label: str) -> Any:
         return import_module(name)
     except ImportError:
         raise InputError(
-            f"{label} is an HDF5 or NetCDF 4 file: pip install 'mvdask[hdf5]' to read it"
+            f"{label} is an HDF5 or NetCDF 4 file: to read it, install the extra with "
+            "pip install '.[hdf5]' in mvdask's clone"
         ) from None
 
 
