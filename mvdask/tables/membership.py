@@ -96,7 +96,7 @@ def _rows(stated: Stated, tables: Tables) -> pd.DataFrame | None:
         data = data.rename_axis("date").to_frame("members")
     if not isinstance(data, pd.DataFrame) or (stated.table.date is False and not stated.columns):
         return None
-    is_wide = sum(str(name) in tables.names.exact for name in data.columns[:50]) > 1
+    is_wide = sum(str(name) in tables.names.exact for name in data.columns) > 1
     return None if is_wide else flat(data)
 
 

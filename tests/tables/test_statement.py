@@ -231,6 +231,7 @@ def test_views_linear_limits_and_budgets_may_be_stated():
     np.testing.assert_allclose(shares / shares.sum(), [*market.values()], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_solve_the_estimator_and_lazy_arrays_take_statements():
     import xarray as xr
 
@@ -247,6 +248,7 @@ def test_solve_the_estimator_and_lazy_arrays_take_statements():
     assert model.portfolio_.annual_return == pytest.approx(0.065)
 
 
+@pytest.mark.slow
 def test_a_job_carries_on_from_stated_holdings_and_sees_a_folders_files(cli, tmp_path):
     mvdask.ingest(RETURNS, tmp_path / "panel.zarr", options=mvdask.ReadOptions(kind="returns"))
     (tmp_path / "held.csv").write_text("book,id,eur\na,AA,300\na,BB,100\nb,AA,1\n")
