@@ -25,10 +25,13 @@ if TYPE_CHECKING:
     from mvdask.portfolio.allocate import allocate
     from mvdask.portfolio.allocation import Allocation
     from mvdask.portfolio.backtest import backtest
+    from mvdask.portfolio.batch import Batch
     from mvdask.portfolio.estimator import MeanVariance as MeanVariance
     from mvdask.portfolio.frontier import frontier
+    from mvdask.portfolio.many import backtest_many, optimize_many
     from mvdask.portfolio.optimize import optimize
     from mvdask.portfolio.performance import Backtest
+    from mvdask.portfolio.prepare import prepare
     from mvdask.portfolio.result import Frontier, Portfolio
     from mvdask.portfolio.risk_model import risk_model
     from mvdask.portfolio.sketch import sketch
@@ -44,6 +47,7 @@ if TYPE_CHECKING:
 __all__ = [
     "Allocation",
     "Backtest",
+    "Batch",
     "Compression",
     "Constraints",
     "Estimates",
@@ -61,10 +65,13 @@ __all__ = [
     "Table",
     "allocate",
     "backtest",
+    "backtest_many",
     "frontier",
     "ingest",
     "open_panel",
     "optimize",
+    "optimize_many",
+    "prepare",
     "risk_model",
     "sketch",
     "solve",

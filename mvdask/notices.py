@@ -31,6 +31,8 @@ class Notices:
     # Turns the Python arguments that a message names into flags or job keys.
     reword: Callable[[str], str] = str
     is_muted: bool = False
+    # For one of many runs at once, which only records its warnings: the notices of them all.
+    team: Notices | None = None
     warnings: list[str] = field(default_factory=list)
     topics: set[Hashable] = field(default_factory=set)
     # The arguments of each `warn` that it admitted.
@@ -58,9 +60,18 @@ def collecting(
 ) -> Iterator[list[str]]:
     """Treat what is inside as one run, and yield its list of warnings. It is a decorator too."""
     outer = _current.get() or Notices()
-    notices = Notices(outer, reword or outer.reword, is_muted or outer.is_muted)
+    notices = Notices(outer, reword or outer.reword, is_muted or outer.is_muted, outer.team)
     with setting(_current, notices):
         yield notices.warnings
+
+
+@contextmanager
+def recording() -> Iterator[list[str]]:
+    """Treat what is inside as one of many runs at once. Its warnings are yielded, and not given."""
+    outer = _current.get() or Notices()
+    own = Notices(Notices(), outer.reword, outer.is_muted, outer)
+    with setting(_current, own):
+        yield own.warnings
 
 
 def warnings_so_far() -> list[str]:
@@ -78,16 +89,18 @@ def warn(message: str, topic: Hashable = None) -> None:
     notices: Notices | None = _current.get() or Notices()
     if notices and notices.admits(topic or message):
         notices.given.append((message, topic))
-        message = notices.reword(message)
+        message, is_given = notices.reword(message), notices.team is None
         while notices:
             notices.warnings.append(message)
             notices = notices.outer
-        warnings.warn(message, MvdaskWarning, stacklevel=_callers_level())
+        if is_given:
+            warnings.warn(message, MvdaskWarning, stacklevel=_callers_level())
 
 
 def inform(message: str, topic: Hashable = None) -> None:
     """Log a notice, unless this run has logged one on the topic."""
-    if (_current.get() or Notices()).admits(("notice", topic or message)):
+    notices = _current.get() or Notices()
+    if not notices.is_muted and (notices.team or notices).admits(("notice", topic or message)):
         logger.info("%s", message)
 
 

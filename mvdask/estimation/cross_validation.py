@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from itertools import pairwise
 from operator import attrgetter
 from typing import NamedTuple
@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from mvdask.cached import cached_property
 from mvdask.errors import InputError
 from mvdask.estimation.coverage import coverage_of
 from mvdask.estimation.factor_risk import FactorRisk

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from dask.delayed import Delayed
 
 from mvdask.backends import backend_for
 from mvdask.backends.interface import Backend
+from mvdask.cached import cached_property
 from mvdask.errors import InputError
 from mvdask.estimation.first_pass import SampleCovariance
 from mvdask.estimation.risk_model import CovarianceTask, PanelRisk, RiskModel

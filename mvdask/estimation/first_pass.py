@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import logging
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from operator import attrgetter
 
 import numpy as np
+from dask.base import tokenize
 from dask.delayed import Delayed
 
+from mvdask.cached import cached_property
 from mvdask.estimation.universe import Universe
 from mvdask.options.compression import Compression
 from mvdask.panel.source import Source
@@ -107,6 +109,15 @@ class FirstSums:
 
 
 def first_pass(runner: Runner, source: Source, plan: PassPlan) -> FirstSums:
+    """Take a window's first pass, unless a prepared panel remembers it."""
+    return runner.remembered(
+        lambda: ("first pass", source.rows_key(), tokenize(plan.reduction)),
+        partial(_first_pass, runner, source, plan),
+        plan.reduction.partial_bytes(len(source.assets)),
+    )
+
+
+def _first_pass(runner: Runner, source: Source, plan: PassPlan) -> FirstSums:
     plan.reading.require(runner.workers)
     plan.solving.require([runner.solver])
     reduction = plan.reduction
@@ -153,6 +164,11 @@ class SampleCovariance:
     @cached_property
     def variances(self) -> np.ndarray:
         return sample_variances(self.sums.moments, self.source.divisor, self.universe)
+
+    def key(self) -> tuple[object, ...]:
+        """Equal for two samples of the same rows and assets, with the same sketch or Gram."""
+        sums = [each.key for each in (self.sums.sketch, self.sums.gram) if each is not None]
+        return self.source.rows_key(), tokenize(self.universe.columns), *sums
 
     def product_pass(self, portfolios: np.ndarray) -> Product:
         """The reduction that multiplies these portfolios, a row each."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -13,6 +13,7 @@ from dask.delayed import Delayed
 
 from mvdask.backends import backend_for
 from mvdask.backends.interface import Backend
+from mvdask.cached import cached_property
 from mvdask.estimation.first_pass import SampleCovariance, screening_pass
 from mvdask.options.compression import Compression
 from mvdask.risk import screening
@@ -170,7 +171,12 @@ def approximate_together(risks: Sequence[PanelRisk]) -> None:
             calls.append(Call(partial(_loadings, columns, runner.device), [sketch]))
     if calls:
         memory = Sketching().model_bytes(len(risks[0].sample.source.assets))
-        for risk, rows in zip(wanting, side_by_side(runner, "screen", calls, memory), strict=True):
+        found = runner.remembered(
+            lambda: ("approximations", *(risk.sample.key() for risk in wanting)),
+            partial(side_by_side, runner, "screen", calls, memory),
+            sum(8 * screening.FACTORS * len(risk.diagonal) for risk in wanting),
+        )
+        for risk, rows in zip(wanting, found, strict=True):
             risk._approximations.append(risk._with_factors(rows * np.sqrt(risk.sample.variances)))
 
 

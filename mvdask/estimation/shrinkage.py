@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from dask.delayed import Delayed
 
 from mvdask.estimation.first_pass import SampleCovariance, part
 from mvdask.estimation.risk_model import PanelRisk
@@ -21,9 +22,12 @@ PROBES = 48
 logger = logging.getLogger("mvdask")
 
 
-def shrunk(sample: SampleCovariance, shrinkage: float | str, estimated: bool = False) -> PanelRisk:
+def shrunk(sample: SampleCovariance, shrinkage: float | str) -> PanelRisk:
+    estimated = False
     if shrinkage == LEDOIT_WOLF:
-        return _ledoit_wolf(sample)
+        find, size = partial(_ledoit_wolf, sample), 8 * len(sample.source.assets) ** 2
+        shrinkage, gram = sample.runner.remembered(lambda: (LEDOIT_WOLF, sample.key()), find, size)
+        sample, estimated = replace(sample, sums=replace(sample.sums, gram=gram)), gram is None
     intensity = float(shrinkage)
     diagonal = shrinkage_diagonal(sample.variances, intensity, sample.universe)
     return PanelRisk(sample, 1 - intensity, diagonal, intensity, estimated)
@@ -34,9 +38,10 @@ def shrinkage_diagonal(variances: np.ndarray, intensity: float, universe: Univer
     return np.full(len(variances), intensity * float(variances[~universe.is_frozen].mean()))
 
 
-def _ledoit_wolf(sample: SampleCovariance) -> PanelRisk:
-    """Ledoit and Wolf (2004): δ is the sample's error over its distance from the target.
+def _ledoit_wolf(sample: SampleCovariance) -> tuple[float, Delayed | None]:
+    """The intensity of Ledoit and Wolf (2004), with the Gram matrix if that fitted in memory.
 
+    δ is the sample's error over its distance from the target.
     Under bar weights, the count of bars is the effective one.
     """
     runner, source, columns = sample.runner, sample.source, sample.universe.columns
@@ -65,7 +70,7 @@ def _ledoit_wolf(sample: SampleCovariance) -> PanelRisk:
             "not fit in memory",
             *(intensity, f"{len(source.assets):,}"),
         )
-    return shrunk(replace(sample, sums=replace(sample.sums, gram=gram)), intensity, gram is None)
+    return intensity, gram
 
 
 def _squares(columns: np.ndarray, gram: GramSums) -> float:

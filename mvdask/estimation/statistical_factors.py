@@ -11,6 +11,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from dask.base import tokenize
 
 from mvdask.backends import backend_for
 from mvdask.errors import InputError
@@ -113,10 +114,18 @@ def with_components(
             Call(partial(_from_gram, basis, asked), [each.sums.gram])  # type: ignore[list-item]
             for basis, each in zip(bases, samples, strict=True)
         ]
-        found = side_by_side(runner, "factors", calls, gram_model_bytes(assets))
+        find = partial(side_by_side, runner, "factors", calls, gram_model_bytes(assets))
     else:
         samples = [each.with_sketch(compression) for each in samples]
-        found = _from_sketches(samples, bases, asked, compression.size or DEFAULT_SIZE)
+        find = partial(_from_sketches, samples, bases, asked, compression.size or DEFAULT_SIZE)
+
+    def key() -> tuple[object, ...]:
+        # They have loadings for all the panel's assets, so they serve any holdings.
+        rows = [(each.key()[0], *each.key()[2:]) for each in samples]
+        return "factors", asked, *rows, tokenize([basis.columns for basis in bases])
+
+    size = 8 * (asked or factors.MOST_FACTORS) * assets * len(samples)
+    found = runner.remembered(key, find, size)
     pairs = zip(samples, found, strict=True)
     return [replace(each, sums=replace(each.sums, components=one)) for each, one in pairs]
 

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from dask.base import tokenize
 from dask.delayed import Delayed
 
 from mvdask.errors import InputError
@@ -87,6 +88,10 @@ class StoredSketchInput:
                 "or sketch that window"
             )
         return first - offset, stop - offset
+
+    def key(self) -> tuple[object, ...]:
+        """Equal for two inputs that hold the same sums."""
+        return "stored sketch", self.head.sketching, tokenize(self.head.moments.sums)
 
     def placed_in(self, panel: Source) -> StoredSketchInput:
         """The same sketch, with its head in this panel's rows and columns."""

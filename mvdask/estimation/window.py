@@ -5,15 +5,17 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from mvdask.cached import cached_property
 from mvdask.errors import InputError
 from mvdask.estimation.first_pass import first_pass, sample_variances, sketch_pass
 from mvdask.estimation.given_window import GivenWindow, ModelWindow
+from mvdask.estimation.prepared import open_panel_of
 from mvdask.estimation.risk_model import SketchRisk
 from mvdask.estimation.shrinkage import shrinkage_diagonal
 from mvdask.estimation.statistics import (
@@ -27,7 +29,6 @@ from mvdask.estimation.statistics import (
 )
 from mvdask.estimation.stored_sketch import StoredSketchInput
 from mvdask.estimation.universe import Account, select
-from mvdask.ingestion.inputs import open_source
 from mvdask.ingestion.options import ReadOptions
 from mvdask.ingestion.view import View, without_view
 from mvdask.notices import warn
@@ -41,7 +42,7 @@ from mvdask.panel.source import Source
 from mvdask.runtime.runner import Runner
 from mvdask.sketches.match import require_view
 from mvdask.stream.gram import Gram
-from mvdask.stream.resident import keep_rows, send_rows
+from mvdask.stream.resident import keep_rows
 
 
 class PanelWindow:
@@ -73,9 +74,13 @@ class PanelWindow:
         source = decayed(self._source, half_life)
         keep = partial(keep_rows, runner, source, is_wanted=settings.keep_rows)
         if stored := self._stored:
-            send_rows(runner, source)  # An array's rows are needed to check the sketch.
-            sums = stored.load(runner, settings, source)
-            keep(sketch_pass(source, stored.head.sketching).solving)
+            sketching = stored.head.sketching
+            keep(sketch_pass(source, sketching).solving)
+            sums = runner.remembered(
+                lambda: (stored.key(), source.rows_key(), settings.compression),
+                partial(stored.load, runner, settings, source),
+                sketching.partial_bytes(len(source.assets)),
+            )
         else:
             first = plan_of_bars(runner, source, settings, self._plan)
             keep(first.reading, first.solving, is_read_once=isinstance(first.reduction, Gram))
@@ -169,7 +174,7 @@ def open_window(
         with Runner(settings.device, len(head.times) * len(head.assets)) as runner:
             yield SketchWindow(runner, stored)
         return
-    with open_source(source, read, settings.storage_options) as panel:
+    with open_panel_of(source, settings) as (panel, runner_for):
         if latest is not None:
             start = _start_of_latest(panel.times, end, latest)
         window = panel.rows(*calendar.window_rows(panel.times, start, end))
@@ -179,7 +184,7 @@ def open_window(
         if stored:
             stored, end = stored.placed_in(panel), end if later is None else window.times[-1]
             window = panel.rows(*stored.rows(panel.times, panel.offset, start, end))
-        with Runner(settings.device, window.size) as runner:
+        with runner_for(window.size) as runner:
             yield PanelWindow(runner, settings, plan, panel, (window, later), stored)
 
 

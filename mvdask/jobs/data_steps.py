@@ -5,12 +5,12 @@ from __future__ import annotations
 import logging
 import os
 from dataclasses import replace
-from functools import cached_property
 from inspect import signature
 from typing import Any
 
 import pandas as pd
 
+from mvdask.cached import cached_property
 from mvdask.ingestion.assembly.staging import BAND_BYTES
 from mvdask.ingestion.discovery.files import File, find_files
 from mvdask.ingestion.formats.parts import PART_BYTES

@@ -123,7 +123,8 @@ def solve_whole(risk: RiskModel, request: Request) -> Answer | None:
             one_blas_thread() if request.cardinality else nullcontext(),
         ):
             request = replace(request, uses_npga=risk.suits_npga)
-            return Answer(solve_request(RiskFunction(covariance), request))
+            solve = partial(solve_request, RiskFunction(covariance), request)
+            return Answer(risk.runner.compute("solve", solve))
     if not risk.whole():
         return None
     with risk.runner.stage("solve"):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from hashlib import sha1
 from typing import Protocol
 
 import numpy as np
@@ -127,6 +128,11 @@ class Source:
         weights = self.bar_weights()
         # Not a dot product: a long one wakes BLAS threads, which then spin against the pass.
         return float(weights.sum() - np.square(weights).sum() / weights.sum())
+
+    def rows_key(self) -> tuple[int, int, int, int, bytes | None]:
+        """Equal for two sources that have the same rows of one open panel, weighted alike."""
+        weights = None if self.weights is None else sha1(self.weights.tobytes()).digest()
+        return id(self.reader), self.offset, self.periods, self.horizon, weights
 
     def keys(self) -> np.ndarray:
         """Each bar's identity: its timestamp in nanoseconds, or its row number if undated."""

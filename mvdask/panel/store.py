@@ -11,13 +11,13 @@ from collections.abc import Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 from zipfile import BadZipFile
 
 import numpy as np
 import pandas as pd
 
+from mvdask.cached import cached_property
 from mvdask.documents import parse_json
 from mvdask.errors import InputError
 from mvdask.panel.chunks import ChunkReader, read_buffer, read_checked

@@ -7,12 +7,12 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from mvdask.cached import cached_property
 from mvdask.estimation.statistics import WindowStatistics
 from mvdask.mandate.aligned import AlignedMandate
 from mvdask.mandate.exposures import TOTAL

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mvdask.errors import InputError
-from mvdask.ingestion.inputs import open_source
+from mvdask.estimation.prepared import open_panel_of
 from mvdask.mandate.dated_model import read_supplied_model
 from mvdask.notices import warnings_so_far
 from mvdask.options.settings import BacktestSettings
@@ -20,7 +20,6 @@ from mvdask.pipeline.last_check import require_finite_returns
 from mvdask.pipeline.steps import Pipeline
 from mvdask.portfolio.performance import Backtest, predictions
 from mvdask.portfolio.verb import certified, verb
-from mvdask.runtime.runner import Runner
 from mvdask.stream.resident import keep_rows
 from mvdask.walkforward.ledger import STRATEGIES
 from mvdask.walkforward.schedule import schedule
@@ -75,8 +74,8 @@ def backtest(settings: BacktestSettings) -> Backtest:
         raise InputError("a backtest needs the returns that followed: give a panel too")
     window, every = (Duration.parse(getattr(settings, n), f"`{n}`") for n in ("window", "every"))
     with (
-        open_source(settings.source, settings.read, settings.storage_options) as whole,
-        Runner(settings.device, whole.size) as runner,
+        open_panel_of(settings.source, settings) as (whole, runner_for),
+        runner_for(whole.size) as runner,
     ):
         panel = whole.rows(*calendar.window_rows(whole.times, settings.start, settings.end))
         panel = sealed_at_its_end(panel)

@@ -8,11 +8,12 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from typing import Any
 
-from mvdask.ingestion.inputs import open_source
+from mvdask.estimation.prepared import open_panel_of
 from mvdask.ingestion.options import ReadOptions
+from mvdask.options.prepare import PrepareSettings
 from mvdask.panel.location import Location
 from mvdask.runtime.gpu_use import fitted_to_gpu
-from mvdask.runtime.runner import Runner, client_of_task, current_client
+from mvdask.runtime.runner import client_of_task, current_client
 from mvdask.sketches.build import SketchBuild
 from mvdask.sketches.file import SketchFile
 from mvdask.sketches.sketch import Sketch
@@ -101,13 +102,15 @@ def sketch(
         checkpoint_every=checkpoint_every,
     )
 
+    how = PrepareSettings(None, device=device, read=read, storage_options=storage_options)
+
     def attempt() -> Sketch:
         build.stored_head()  # Refuse a bad `out` before reading the source.
         with (
             client_of_task(),
-            open_source(source, read or ReadOptions(), storage_options) as panel,
+            open_panel_of(source, how) as (panel, runner_for),
             build.out.locked() if build.out else nullcontext(),
-            Runner(device, panel.size) as runner,
+            runner_for(panel.size) as runner,
         ):
             send_rows(runner, panel)
             return build.run(runner, panel)

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
 from mvdask.backends.interface import Array, Backend
+from mvdask.cached import cached_property
 
 
 class Covariance(Protocol):

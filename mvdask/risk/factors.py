@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from mvdask.backends.interface import Array, Backend
+from mvdask.cached import cached_property
 from mvdask.risk.decompositions import leading_pairs
 from mvdask.risk.screening import LEAST_OWN_SHARE
 

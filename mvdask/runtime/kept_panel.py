@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 from dask.delayed import Delayed
 from dask.task_spec import DataNode
@@ -45,7 +46,7 @@ class KeptPanel:
         # A later one may be made from an earlier one, as a GPU's rows are from an array's.
         self._kept: list[Kept] = []
         # For a panel that did not fit: how many workers there were, and how to try again.
-        self.postponed: tuple[int, Callable[[], None]] | None = None
+        self.postponed: tuple[int, Callable[[Any], None]] | None = None
 
     def keep(self, kept: Kept) -> None:
         self._kept.append(kept)
@@ -59,11 +60,11 @@ class KeptPanel:
     def holds(self, source: Source) -> bool:
         return self.find(source) is not None
 
-    def reconsider(self, workers: int) -> None:
+    def reconsider(self, runner: Any) -> None:
         """Try again to keep a panel that did not fit, if the cluster has grown since."""
-        if self.postponed and workers > self.postponed[0]:
+        if self.postponed and len(runner.workers) > self.postponed[0]:
             (_, keep), self.postponed = self.postponed, None
-            keep()
+            keep(runner)
 
     def recount(self, present: list[Share]) -> None:
         """Count a lost GPU's rows against each that is `present`, as any may read them again."""

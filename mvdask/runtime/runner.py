@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import operator
 import pickle
@@ -9,10 +10,10 @@ import sys
 import threading
 import time
 import uuid
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import dask
 from dask.delayed import Delayed
@@ -22,9 +23,11 @@ from mvdask.errors import InputError
 from mvdask.panel.location import Location
 from mvdask.runtime import blas, dashboard, faults, gpu_use, progress
 from mvdask.runtime.kept_panel import KeptPanel
+from mvdask.runtime.memo import Memo
 from mvdask.runtime.results import for_cluster
 from mvdask.runtime.store_checks import StoreChecks
 from mvdask.runtime.submission import Submitter
+from mvdask.runtime.team import Kind, Seat, seat
 from mvdask.runtime.workers import Worker, survey, this_process
 
 if TYPE_CHECKING:
@@ -34,6 +37,7 @@ DEVICES = ("auto", "cpu", "cuda")
 # Within a stage of many short passes, look for new workers this often.
 SECONDS_BETWEEN_SURVEYS = 1.0
 LEAST_TIMED_SECONDS = 1.0
+T = TypeVar("T")
 _connecting = threading.Lock()
 
 
@@ -87,26 +91,55 @@ class Runner:
         if self.device != "cpu":
             gpu_use.start_deferred_cluster()
         self.client = None if is_local else current_client()
-        self.seconds: dict[str, float] = {}
-        # Sweeps over the panel so far.
-        self.passes = 0
-        self.bytes_read = 0
         # The bytes a second of each pass so far.
         self.pass_speeds: list[float] = []
         # That of the last pass that was long enough to time, other than one that only loads.
         self.last_speed = math.inf
         self.kept = KeptPanel()
         self.id = uuid.uuid4().hex[:8]
-        self._step = 0
-        self._tasks = 0
-        self._in_stage = False
-        self._listener = progress.listener.get()
+        # Set for a prepared panel, whose questions each have a runner made from this one.
+        self.memo: Memo | None = None
+        self.may_keep = True
+        self._begin(self.id, None)
         self._known: dict[str | None, Worker] = {}
         self._stores = StoreChecks()
         self._surveyed = 0.0
         self._submitter = Submitter(self.client, self.id) if self.client else None
         self._scheduler_lacks_mvdask = bool(self.client and not dashboard.serve_page(self.client))
         self.workers = self._survey()
+
+    def _begin(self, run: str, place: Seat | None) -> None:
+        """Start the counts of one run. The `id` stays that of the panel's first runner."""
+        self.seconds: dict[str, float] = {}
+        # Sweeps over the panel so far.
+        self.passes = 0
+        self.bytes_read = 0
+        self._run, self._seat, self._step, self._tasks = run, place, 0, 0
+        self._in_stage = False
+        # The members of a team are quiet, as its lead tells of the passes.
+        self._listener = None if place else progress.listener.get()
+
+    def for_question(self) -> Runner:
+        """A runner with counts of its own, which shares this one's kept rows and memo."""
+        runner = copy.copy(self)
+        runner._begin(uuid.uuid4().hex[:8], seat.get())
+        return runner
+
+    @property
+    def is_in_team(self) -> bool:
+        return self._seat is not None
+
+    def together(self, kind: Kind, request: Any) -> Any:
+        """Have `kind` serve this request, with those of the rest of any team."""
+        if self._seat is None:
+            return kind(self, [request])[0]
+        return self._seat.team.meet(self._seat.place, kind, request)
+
+    def remembered(self, key: Callable[[], Hashable], compute: Callable[[], T], size: int) -> T:
+        """`compute()`, unless a prepared panel remembers it under `key()`. It has `size` bytes."""
+        if self.memo is None:
+            return compute()
+        return self.memo.once(key(), compute, size, self._seat and self._seat.team)
 
     def __enter__(self) -> Runner:
         if self.client and self._listener:
@@ -122,7 +155,8 @@ class Runner:
                 self._stores.require_unchanged()
                 status = "done"
         finally:
-            self.kept.close()
+            if self._run == self.id:
+                self.kept.close()
             if self.client and not isinstance(error, faults.SchedulerLost):
                 with suppress(faults.SchedulerLost):
                     self._log(kind="close", status=status)
@@ -136,7 +170,10 @@ class Runner:
     @property
     def solver(self) -> Worker:
         """Where a compact model is solved: the largest GPU, or else the most memory."""
-        return max(self.workers, key=lambda worker: (worker.device_memory, worker.memory))
+        best = max((worker.device_memory, worker.memory) for worker in self.workers)
+        alike = [worker for worker in self.workers if (worker.device_memory, worker.memory) == best]
+        # A team's members take them in turn.
+        return alike[self._seat.place % len(alike) if self._seat else 0]
 
     @contextmanager
     def stage(self, name: str, total: int | None = None) -> Iterator[None]:
@@ -163,6 +200,7 @@ class Runner:
                 self._in_stage = False
         seconds = time.perf_counter() - started
         self.seconds[name] = self.seconds.get(name, 0.0) + seconds
+        total = None if self._seat else total  # A member's time is mostly that of the others.
         self.pass_speeds += [total / seconds] if total else []
         if total and name != "load":
             self.last_speed = total / seconds if seconds > LEAST_TIMED_SECONDS else math.inf
@@ -170,7 +208,7 @@ class Runner:
 
     def announce(self, **fields: Any) -> None:
         if self._listener:
-            self._listener({"run": self.id, "step": self._step, **fields})
+            self._listener({"run": self._run, "step": self._step, **fields})
         self._log(**fields)
 
     def reads(self, location: Location, chunks: Sequence[str] = (), whole: int = 0) -> None:
@@ -194,8 +232,8 @@ class Runner:
 
     def meter(self) -> progress.Meter:
         """A new meter, for one task of this stage."""
-        send = progress.send_from_worker if self.client else self._listener
-        return progress.Meter(send, self.id, self._step)
+        send = progress.send_from_worker if self.client and not self._seat else self._listener
+        return progress.Meter(send, self._run, self._step)
 
     def task(
         self, name: str, function: Callable[..., Any], *inputs: Delayed, on: Worker | None = None
@@ -219,12 +257,16 @@ class Runner:
     def solve(self, name: str, function: Callable[..., Any], *inputs: Delayed) -> Any:
         """Run one task on the solver's worker, with the cores that the idle workers leave it."""
         solver = self.solver
-        if solver.address:
+        if solver.address and not self._seat:
             # A GPU's worker has few threads, however many cores its host has.
             beside = [worker for worker in self.workers if worker.host == solver.host]
             most = None if solver.device == "cuda" else sum(worker.threads for worker in beside)
             function = partial(blas.with_cores, most, function)
         return self.fetch(self.task(name, function, *inputs), on=solver)
+
+    def compute(self, name: str, function: Callable[[], T]) -> T:
+        """Call a function here, or on a worker if the rest of a team is busy here too."""
+        return self.solve(name, function) if self._seat and self.client else function()
 
     def fetch_all(self, tasks: list[Delayed], *, on: Worker | None = None) -> list[Any]:
         if self._submitter:
@@ -277,15 +319,15 @@ class Runner:
             raise
 
     def _log(self, **fields: Any) -> None:
-        if client := self.client:
-            event = {"run": self.id, "step": self._step, **fields}
+        if (client := self.client) and not self._seat:
+            event = {"run": self._run, "step": self._step, **fields}
             faults.call_scheduler(
                 client, lambda: client.scheduler.log_event(topic=progress.TOPIC, msg=event)
             )
 
     def _key(self, name: str) -> tuple[str, int]:
         self._tasks += 1
-        return (f"{name}-{self.id}{self.id}{self.id}{self.id}", self._tasks)
+        return (f"{name}-{self.id}{self._run * 3}", self._tasks)
 
     def _survey(self) -> list[Worker]:
         if self.client:
@@ -297,7 +339,7 @@ class Runner:
 
     def _relay(self, stamped: tuple[float, progress.Event]) -> None:
         event = stamped[1]
-        if self._listener and event.get("from_worker") and event["run"] == self.id:
+        if self._listener and event.get("from_worker") and event["run"] == self._run:
             self._listener(event)
 
 

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
+from mvdask.cached import cached_property
 from mvdask.errors import InputError
 
 # Sums that differ by less than this share of their terms are equal.

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from mvdask.cached import cached_property
 from mvdask.solver.costs import Costs
 from mvdask.solver.feasible import FULLY_INVESTED
 

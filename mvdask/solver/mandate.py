@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Literal
 
 import numpy as np
 
+from mvdask.cached import cached_property
 from mvdask.solver import linear
 from mvdask.solver.feasible import FULLY_INVESTED, Feasible, feasible_set
 from mvdask.solver.limits import ROW_TOLERANCE, MandateArrays, Rows

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from mvdask.cached import cached_property
 from mvdask.risk.covariance import FactorCovariance, times
 from mvdask.solver.npga.certificate import VARIANCE_ROUNDING, ZERO_VARIANCE
 from mvdask.solver.npga.minimise import LARGEST_POLISH

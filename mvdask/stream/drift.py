@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
 
@@ -45,11 +45,9 @@ def drift(
     """
     if not periods:
         return []
-    with runner.stage("hold", sum(period.nbytes for period in periods)):
-        count = max(task_count(runner, cover(periods), 0), runner.threads)
-        cuts = np.linspace(0, len(periods), min(count, len(periods)) + 1).astype(int)
-        tasks = [_chain(runner, periods[a:b], portfolios[a:b]) for a, b in pairwise(cuts)]
-        drifts = [each for run in runner.fetch_all(tasks) for each in run]
+    if runner.is_in_team:
+        runner.bytes_read += sum(period.nbytes for period in periods)
+    drifts: list[Drift] = runner.together(_drift_together, (periods, portfolios))
     for period, found in zip(periods, drifts, strict=True):
         if not np.isfinite(found.growth).all():
             moments = runner.fetch(fold(runner, "moments", period, Moments()))
@@ -60,6 +58,30 @@ def drift(
                 "returns are fractions"
             )
     return drifts
+
+
+def _drift_together(
+    runner: Runner, asked: list[tuple[Sequence[Source], Sequence[np.ndarray]]]
+) -> list[list[Drift]]:
+    """Compound in one pass all the portfolios that are held through the same periods."""
+    keys = [tuple(period.rows_key() for period in periods) for periods, _ in asked]
+    found = {}
+    for key in dict.fromkeys(keys):
+        places = [at for at, own in enumerate(keys) if own == key]
+        periods, books = asked[places[0]][0], [asked[at][1] for at in places]
+        stacked = [np.concatenate(each) for each in zip(*books, strict=True)]
+        with runner.stage("hold", sum(period.nbytes for period in periods)):
+            count = max(task_count(runner, cover(periods), 0), runner.threads)
+            cuts = np.linspace(0, len(periods), min(count, len(periods)) + 1).astype(int)
+            tasks = [_chain(runner, periods[a:b], stacked[a:b]) for a, b in pairwise(cuts)]
+            drifts = [each for run in runner.fetch_all(tasks) for each in run]
+        ends = np.cumsum([[len(rows) for rows in own] for own in books], axis=0)
+        for at, own, stops in zip(places, books, ends, strict=True):
+            found[at] = [
+                replace(each, gains=each.gains[:, stop - len(rows) : stop])
+                for each, rows, stop in zip(drifts, own, stops, strict=True)
+            ]
+    return [found[at] for at in range(len(asked))]
 
 
 def _chain(runner: Runner, periods: Sequence[Source], portfolios: Sequence[np.ndarray]) -> Delayed:

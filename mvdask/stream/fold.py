@@ -25,6 +25,7 @@ from mvdask.runtime.memory import Need
 from mvdask.runtime.progress import Meter
 from mvdask.runtime.runner import Runner
 from mvdask.stream.horizon import OverlappingSums
+from mvdask.stream.joint import JointPass
 from mvdask.stream.reading import Reading, stored
 from mvdask.stream.reduction import Block, Reduction, RowRange, blocks_for
 from mvdask.stream.shares import Span, pieces_between, shares_of
@@ -34,10 +35,16 @@ MERGED_BYTES, MOST_MERGED = 16_000_000, 32
 
 
 def fold(runner: Runner, name: str, source: Source, reduction: Reduction) -> Delayed:
-    """The task that yields the reduction of the whole source. Nothing runs yet."""
+    """The task that yields the reduction of the whole source.
+
+    Nothing runs yet, unless the runner is in a team: then the pass is taken now, for them all.
+    """
+    if runner.is_in_team:
+        runner.passes += 1
+        return runner.together(_fold_together, (name, source, reduction))
     keys, weights, assets = source.keys(), source.bar_weights(), len(source.assets)
     declare_store(runner, source)
-    runner.kept.reconsider(len(runner.workers))
+    runner.kept.reconsider(runner)
     if runner.kept.holds(source):
         fold_need(name, "", source, reduction).make_room(runner.workers)
     kept, size, totals = runner.kept.find(source), reduction.partial_bytes(assets), []
@@ -60,6 +67,27 @@ def fold(runner: Runner, name: str, source: Source, reduction: Reduction) -> Del
         totals = [runner.task(f"{name}-merge", total, *g) if g[1:] else g[0] for g in groups]
     runner.passes += 1
     return totals[0]
+
+
+def _fold_together(runner: Runner, asked: list[tuple[str, Source, Reduction]]) -> list[Delayed]:
+    """Take one pass for each source that these requests name, or more if memory is short."""
+    found: dict[int, Delayed] = {}
+    for key in dict.fromkeys(source.rows_key() for _, source, _ in asked):
+        waiting = [at for at, (_, source, _) in enumerate(asked) if source.rows_key() == key]
+        while waiting:
+            (name, source, _), served = asked[waiting[0]], waiting
+            joint = JointPass([asked[at][2] for at in served])
+            while served[1:] and not fold_need("", "", source, joint.reduction).fits(
+                runner.workers
+            ):
+                served = served[: len(served) // 2]
+                joint = JointPass([asked[at][2] for at in served])
+            with runner.stage(name, source.nbytes):
+                sums = runner.keep(fold(runner, name, source, joint.reduction))
+                parts = [runner.task(f"{name}-part", pick, sums) for pick in joint.pickers]
+                found |= zip(served, runner.keep_all(parts), strict=True)
+            waiting = waiting[len(served) :]
+    return [found[at] for at in range(len(asked))]
 
 
 def total(*parts: Any) -> Any:

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from dask.delayed import Delayed
 
+from mvdask.cached import cached_property
 from mvdask.panel.source import Source
 from mvdask.runtime.runner import Runner
 from mvdask.stream.fold import total

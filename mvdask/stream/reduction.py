@@ -87,16 +87,16 @@ class Combined:
     """Several reductions in one pass. The result's `parts` are theirs, in order."""
 
     def __init__(self, *reductions: Reduction) -> None:
-        self._reductions = reductions
+        self.reductions = reductions
 
     def start(self, row_range: RowRange, backend: Backend) -> Accumulator:
-        return _Accumulators([each.start(row_range, backend) for each in self._reductions])
+        return _Accumulators([each.start(row_range, backend) for each in self.reductions])
 
     def partial_bytes(self, assets: int) -> int:
-        return sum(each.partial_bytes(assets) for each in self._reductions)
+        return sum(each.partial_bytes(assets) for each in self.reductions)
 
     def scratch_bytes(self, assets: int) -> int:
-        return sum(each.scratch_bytes(assets) for each in self._reductions)
+        return sum(each.scratch_bytes(assets) for each in self.reductions)
 
 
 @dataclass

@@ -47,6 +47,13 @@ def keep_rows(
     They must leave room for the steps' `needs`. A later step that needs the memory releases them.
     An array of this process is sent to a cluster even if keeping is not wanted.
     """
+    keep = partial(_keep, runner, source, needs, is_wanted and runner.may_keep, is_read_once)
+    runner.remembered(lambda: ("keep", source.rows_key()[:3]), lambda: keep() or True, 0)
+
+
+def _keep(
+    runner: Runner, source: Source, needs: Sequence[Need], is_wanted: bool, is_read_once: bool
+) -> None:
     send_rows(runner, source)
     kept = runner.kept.find(source)
     if kept and (kept.is_on_gpus or kept.shares):
@@ -58,7 +65,8 @@ def keep_rows(
     # A view of coarser bars is far smaller than what is read to make it.
     read = stored(source)
     is_plain = isinstance(read.reader, ArrayReader | ChunkReader)
-    is_at_hand = (is_plain and 2 * source.nbytes > read.nbytes) or is_read_once
+    is_at_hand = is_plain and 2 * source.nbytes > read.nbytes
+    is_at_hand |= is_read_once and runner.memo is None
     if kept or (is_at_hand and not is_remote(source)):
         return
     size, cause = size_text(source.nbytes), "`keep_rows=False`"
@@ -67,7 +75,8 @@ def keep_rows(
             inform(f"keeping the panel's {size} {place}")
             return
         cause = "they do not fit in the workers' memory and scratch disks"
-        runner.kept.postponed = len(runner.workers), partial(keep_rows, runner, source, *needs)
+        again = partial(_keep, source=source, needs=needs, is_wanted=True, is_read_once=False)
+        runner.kept.postponed = len(runner.workers), again
     inform(f"streaming the panel's {size} in every pass ({cause})")
 
 
@@ -141,7 +150,7 @@ def _keep_on_gpus(runner: Runner, source: Source, needs: list[Need]) -> bool:
 
     kept = _loaded(runner, source, spans, list(map(loader, spans, places)), places)
     for worker, size in sizes.items():
-        worker.kept.size = size
+        worker.kept.size += size
     runner.kept.keep(replace(kept, is_on_gpus=True, shares=[worker.kept for worker in sizes]))
     return True
 
@@ -163,7 +172,7 @@ def _keep_on_hosts(runner: Runner, source: Source, needs: list[Need]) -> str | N
     if runner.client:
         runner.kept.keep(replace(kept, most_at_once=2 * most) if spills else kept)
         return "on the workers, partly on their disks" if spills else "in the workers' memory"
-    runner.solver.kept.on_host = 0 if spills else size
+    runner.solver.kept.on_host += 0 if spills else size
     runner.kept.keep(replace(kept, shares=[runner.solver.kept]))
     return f"on the scratch disk, in {scratch_folder()}" if spills else "in memory"
 

@@ -6,11 +6,12 @@ import re
 import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Iterable
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import Any
 
 import pandas as pd
 
+from mvdask.cached import cached_property
 from mvdask.ingestion.parsing.cells import is_missing
 from mvdask.ingestion.parsing.vocabulary import role_of
 from mvdask.tables.labels import as_text

@@ -5,11 +5,13 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from itertools import groupby
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from dask.base import tokenize
 
 from mvdask.allocators.interface import Question, Solution
 from mvdask.errors import InputError
@@ -140,10 +142,17 @@ class Walk:
         """Take the first pass, for the first window and as many more as can share it."""
         runner, allocator = self._runner, self._pipeline.allocator
         plan = plan_of_bars(runner, sources[0], self._settings, allocator.method.first_pass)
-        if allocator.shares_passes and self._settings.estimates.has_factors:
-            found = shared_factor_pass(runner, sources, self._settings.compression)
-        elif allocator.shares_passes:
-            found = shared_first_pass(runner, sources, plan)
+        compression, has_factors = self._settings.compression, self._settings.estimates.has_factors
+        if allocator.shares_passes:
+            shared = partial(shared_first_pass, runner, sources, plan)
+            if has_factors:
+                shared = partial(shared_factor_pass, runner, sources, compression)
+            how = has_factors, compression, tokenize(plan.reduction)
+            found = runner.remembered(
+                lambda: ("windows", *how, *(each.rows_key() for each in sources)),
+                shared,
+                2 * len(sources) * plan.reduction.partial_bytes(len(sources[0].assets)),
+            )
         else:
             found = [first_pass(runner, sources[0], plan)]
         for source, sums in zip(sources, found, strict=False):

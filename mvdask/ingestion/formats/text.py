@@ -8,13 +8,13 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import chain, islice
 from typing import Any
 
 import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
+from mvdask.cached import cached_property
 from mvdask.errors import InputError
 from mvdask.ingestion import limits
 from mvdask.ingestion.discovery.paths import day_in

@@ -16,6 +16,7 @@ from mvdask.estimation.first_pass import gram_model_bytes
 from mvdask.estimation.risk_model import PanelRisk, RiskModel, approximate_together
 from mvdask.methods.exact import screen
 from mvdask.methods.exact.parity import ParitySearch
+from mvdask.methods.exact.recall import recalled_search, remember
 from mvdask.methods.exact.search import (
     OptimumSearch,
     Search,
@@ -81,6 +82,8 @@ def solve_windows(
             earlier = searches[-1].request.mandate.best.x
     solve = partial(_solve_in_order, build_request, is_chained)
     drive(searches, _WindowPasses(searches, is_chained), solve)
+    if not is_shared:
+        remember(searches[0])
     return [each.answer for each in searches]
 
 
@@ -90,7 +93,8 @@ def search_for(
     """Start the search that suits the request. `is_shared`: other windows take the same passes."""
     if request.is_parity and risk.sample.sums.sketch is not None:
         return ParitySearch(risk, request)
-    return OptimumSearch(risk, request, is_shared, screened=screened)
+    recalled = None if is_shared else recalled_search(risk, request)
+    return recalled or OptimumSearch(risk, request, is_shared, screened=screened)
 
 
 def _screens(risks: list[PanelRisk], build_request: BuildRequest) -> dict[int, list[Solved] | None]:

@@ -6,6 +6,7 @@ import logging
 import math
 from abc import ABC, abstractmethod
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -94,7 +95,9 @@ class OptimumSearch(Search):
             if guide:
                 self._guesses = route.start_near(request, guide.points)
             else:
-                self._guesses = screened or screen.screen(self._model, request)
+                self._guesses = screened or risk.runner.compute(
+                    "screen", partial(screen.screen, self._model, request)
+                )
         self._choose_from_products(self._guesses)
 
     @property
@@ -208,7 +211,11 @@ class OptimumSearch(Search):
 
     def _tell(self, message: str, *figures: str) -> None:
         # A backtest would say it for every window.
-        logger.log(logging.DEBUG if self._is_shared else logging.INFO, message, *figures)
+        logger.log(
+            logging.DEBUG if self._is_shared or self.risk.runner.is_in_team else logging.INFO,
+            message,
+            *figures,
+        )
 
     def active_weights(self) -> np.ndarray:
         weights = np.stack([self.points[place].x for place in self.open])

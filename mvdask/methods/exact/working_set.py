@@ -48,6 +48,25 @@ class WorkingSet:
     def has_all(self) -> bool:
         return len(self.assets) == len(self.anchor)
 
+    @property
+    def formed(self) -> tuple[np.ndarray, list[Delayed]]:
+        """The assets whose covariance is on the workers, and the strips that hold it."""
+        return self.assets, list(self._strips)
+
+    def adopt(self, formed: tuple[np.ndarray, list[Delayed]], request: Request) -> None:
+        """Start from a covariance that an earlier question formed, and want only what it lacks."""
+        is_needed = screen.is_free(request.mandate, self.anchor)
+        self.assets, self._strips = formed[0], list(formed[1])
+        self.anchor[self.assets], is_needed[self.assets] = 0.0, False
+        self.wanted = np.setdiff1d(self.wanted, self.assets)
+        outside = np.setdiff1d(
+            np.flatnonzero(self.anchor != request.mandate.benchmark), self.assets
+        )
+        if not (len(outside) or is_needed.any()):
+            self.wanted = self.wanted[:0]
+        elif not len(self.wanted):
+            self.wanted = outside[:1]  # The pull of the others outside comes with a strip.
+
     def leave_outside(self, benchmark: np.ndarray) -> None:
         self.outside = self.anchor - benchmark
         self.outside[self.assets] = self.outside[self.wanted] = 0.0

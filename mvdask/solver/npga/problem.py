@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from mvdask.cached import cached_property
 from mvdask.risk.covariance import Covariance, times
 from mvdask.solver.feasible import Feasible
 from mvdask.solver.npga.certificate import Certificate, certify, relative_gap

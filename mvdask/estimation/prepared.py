@@ -1,0 +1,83 @@
+"""`PreparedPanel`: an open panel that serves many questions, and how the verbs open any source."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, Protocol
+
+import pandas as pd
+
+from mvdask.errors import InputError
+from mvdask.formatting import counted
+from mvdask.ingestion.inputs import open_source
+from mvdask.ingestion.options import ReadOptions
+from mvdask.notices import warn
+from mvdask.panel.source import Source
+from mvdask.runtime.runner import Runner
+
+
+class Opening(Protocol):
+    """The arguments that say how a source is opened."""
+
+    @property
+    def read(self) -> ReadOptions: ...
+    @property
+    def storage_options(self) -> Mapping[str, Any] | None: ...
+    @property
+    def device(self) -> str: ...
+
+
+class PreparedPanel:
+    """What `prepare` yields. Give it to any function as its source.
+
+    Attributes
+    ----------
+    times, assets : Index
+        The bars and assets that the panel had when it was opened.
+    remembered_bytes : int
+        The size of the sums, factors and covariances that it remembers now.
+    """
+
+    def __init__(self, panel: Source, runner: Runner, how: Opening, warnings: list[str]) -> None:
+        self._panel, self._how, self._warnings = panel, how, warnings
+        self._runner: Runner | None = runner
+        self.times: pd.Index = panel.times
+        self.assets: pd.Index = panel.assets
+
+    @property
+    def remembered_bytes(self) -> int:
+        return self._runner.memo.nbytes if self._runner and self._runner.memo else 0
+
+    def __repr__(self) -> str:
+        size = f"{counted(len(self.assets), 'asset')} × {counted(len(self.times), 'bar')}"
+        return f"<PreparedPanel: {size}{'' if self._runner else ', closed'}>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        raise InputError("a prepared panel lives in one process: pass its source, and prepare that")
+
+    def _open(self, how: Opening) -> tuple[Source, Runner]:
+        """The panel and its runner, if a question that asks `how` can use them as they are."""
+        if self._runner is None:
+            raise InputError("this prepared panel is closed: use it inside its `with` block")
+        given = vars(self._how.read)
+        for name, value in vars(how.read).items():
+            if value is not None and value != given[name]:
+                raise InputError(f"the panel is prepared already: give `{name}` to `prepare`")
+        if how.device not in ("auto", self._how.device, self._runner.solver.device):
+            raise InputError("the panel is prepared already: give `device` to `prepare`")
+        return self._panel, self._runner
+
+
+@contextmanager
+def open_panel_of(source: Any, how: Opening) -> Iterator[tuple[Source, Callable[[int], Runner]]]:
+    """Open a source. Yield its panel, and what starts a runner for a window of so many returns."""
+    if isinstance(source, PreparedPanel):
+        panel, runner = source._open(how)
+        for message in source._warnings:  # What was wrong with its files bears on every answer.
+            warn(message)
+        yield panel, lambda _: runner.for_question()
+        return
+    with open_source(source, how.read, how.storage_options) as panel:
+        yield panel, partial(Runner, how.device)
