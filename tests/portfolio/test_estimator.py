@@ -1,3 +1,4 @@
+import pickle
 import subprocess
 import sys
 
@@ -7,6 +8,7 @@ import pytest
 from skfolio.model_selection import WalkForward, cross_val_predict
 from skfolio.optimization import EqualWeighted
 from sklearn.model_selection import GridSearchCV
+from sklearn.utils.estimator_checks import check_estimator
 
 import mvdask
 from tests.oracles import centred_factor, least_variance, random_returns
@@ -83,6 +85,43 @@ def test_an_impossible_fold_raises_or_falls_back(returns):
     np.testing.assert_allclose(model.weights_, 1 / 8)
 
 
+def test_a_search_reaches_nested_options(returns):
+    given = mvdask.Objective(risk_free_rate=0.01)
+    model = mvdask.MeanVariance(objective=given, periods_per_year=252)
+    grid = {"objective__risk_aversion": [5, 500], "estimates__shrinkage": [0.0, 0.5]}
+    search = GridSearchCV(model, grid, cv=[(np.arange(150), np.arange(150, 220))], refit=False)
+    results = search.fit(returns).cv_results_
+    assert len(set(results["mean_test_score"])) == 4
+    for params, score in zip(results["params"], results["mean_test_score"], strict=True):
+        aversion = params["objective__risk_aversion"]
+        weights = mvdask.optimize(
+            returns[:150],
+            objective=mvdask.Objective(risk_aversion=aversion, risk_free_rate=0.01),
+            estimates=mvdask.Estimates(shrinkage=params["estimates__shrinkage"]),
+            periods_per_year=252,
+        ).weights
+        earned = returns[150:] @ weights
+        assert score == pytest.approx(earned.mean() / earned.std())
+    assert model.objective is given and given.risk_aversion is None
+
+
+def test_nested_options_are_set_together_and_checked():
+    model = mvdask.MeanVariance(objective=mvdask.Objective(max_sharpe=True))
+    model.set_params(objective__risk_aversion=3, objective__max_sharpe=False)
+    assert model.get_params()["objective__risk_aversion"] == 3
+    assert model.set_params(**model.get_params()).constraints is None
+    model.set_params(objective=None, objective__risk_free_rate=0.02)
+    assert model.objective == mvdask.Objective(risk_free_rate=0.02)
+    with pytest.raises(mvdask.InputError, match="no option 'aversion'"):
+        model.set_params(objective__aversion=3)
+
+
+def test_it_passes_scikit_learns_checks(returns):
+    check_estimator(mvdask.MeanVariance(), on_skip=None)
+    predicted = mvdask.MeanVariance().fit_predict(returns)
+    assert pickle.loads(pickle.dumps(predicted))[-1] == predicted.returns[-1]
+
+
 def test_it_works_without_skfolio_and_names_the_extra_without_scikit_learn():
     script = """
 import sys, numpy as np, pytest, mvdask
@@ -94,5 +133,7 @@ returns = np.random.default_rng(0).normal(0, 0.01, (50, 4))
 earned = returns.mean(axis=1)
 score = mvdask.MeanVariance(max_weight=0.25).fit(returns).score(returns)
 assert score == pytest.approx(earned.mean() / earned.std(ddof=1))
+from sklearn.utils.estimator_checks import check_estimator
+check_estimator(mvdask.MeanVariance(), on_skip=None)
 """
     subprocess.run([sys.executable, "-c", script], check=True)
