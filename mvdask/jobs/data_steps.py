@@ -15,6 +15,7 @@ from mvdask.ingestion.assembly.staging import BAND_BYTES
 from mvdask.ingestion.discovery.files import File, find_files
 from mvdask.ingestion.formats.parts import PART_BYTES
 from mvdask.ingestion.ingest import ingest, ingest_into
+from mvdask.ingestion.inputs import store_among
 from mvdask.ingestion.notes import Notes
 from mvdask.ingestion.parsing.side_tables import other_fields, path_kind
 from mvdask.ingestion.updates import Update
@@ -27,6 +28,7 @@ from mvdask.jobs.step import (
     digest,
     sketch_checksum,
     source_version,
+    store_checksum,
 )
 from mvdask.jobs.view_keys import view_keys, viewed, with_read
 from mvdask.panel import calendar
@@ -105,9 +107,14 @@ class IngestStep(JobStep):
         with section.locating_errors():
             Update.of(**self._update_arguments)
             skip = getattr(self.arguments.get("options"), "skip_files", None)
-            self._files = find_files(
-                self.arguments["sources"], context.storage_options, Notes(), skip
-            )
+            sources = self.arguments["sources"]
+            # Another store counts as one file, which is read again whenever it changes.
+            self._origin = store_among(sources, context.storage_options)
+            if origin := self._origin:
+                size = Store.open(origin.url, context.storage_options).source().nbytes
+                self._files = [File(origin.url, origin.name, size)]
+            else:
+                self._files = find_files(sources, context.storage_options, Notes(), skip)
 
     @property
     def _update_arguments(self) -> dict[str, Any]:
@@ -116,6 +123,8 @@ class IngestStep(JobStep):
 
     @cached_property
     def _versions(self) -> dict[str, str | None]:
+        if self._origin:
+            return {self._origin.name: store_checksum(self._origin)}
         return {file.label: source_version(file) for file in self._files}
 
     def inputs(self) -> dict[str, Any]:

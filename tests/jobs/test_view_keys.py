@@ -2,7 +2,16 @@
 
 import pandas as pd
 
-from tests.panel.test_view import A_SHARE, by_pandas, market, returns_of, within_days
+import mvdask
+from tests.panel.test_view import (
+    A_SHARE,
+    assert_same,
+    by_pandas,
+    market,
+    read,
+    returns_of,
+    within_days,
+)
 from tests.runtime.processes import assert_least_variance
 
 JOB = """
@@ -59,3 +68,13 @@ def test_steps_read_their_own_views_as_the_store_grows(tmp_path, cli):
     assert "its view is not the sketch's" in cli("run", job).err
     job.write_text(JOB.replace('resample = "1d"', 'resample = "7min"'))
     assert "resample cannot be '7min'" in cli("run", job).err
+
+
+def test_a_job_keeps_a_stored_view_of_another_store(tmp_path, cli):
+    prices, job = market(0, 30, A_SHARE), tmp_path / "job.toml"
+    job.write_text('store = "daily.zarr"\ningest = { sources = "all.zarr", every = "1d" }')
+    mvdask.ingest(prices[:320], tmp_path / "all.zarr")
+    statuses = [cli("run", job, "--json").json["steps"][0]["status"] for _ in range(2)]
+    mvdask.ingest(prices[320:], tmp_path / "all.zarr", append=True)
+    assert cli("run", job).status == 0 and statuses == ["done", "skipped"]
+    assert_same(read(tmp_path / "daily.zarr"), by_pandas(returns_of(prices), "1d"))
