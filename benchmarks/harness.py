@@ -95,6 +95,7 @@ def medians(works: dict[str, Callable[[], object]], repeats: int) -> dict[str, f
 def reads_of_returns() -> Iterator[list[int]]:
     """The length of every read of a chunk file, taken below all of mvdask's readers."""
     from mvdask.panel.location import Location
+    from mvdask.panel.mapped import MappedChunks
 
     lengths: list[int] = []
 
@@ -109,7 +110,13 @@ def reads_of_returns() -> Iterator[list[int]]:
 
         return mock.patch.object(Location, name, counting)
 
-    with counted("read"), counted("read_into"):
+    def mapped(self: MappedChunks, *place: int) -> memoryview | None:
+        if (data := real(self, *place)) is not None:
+            lengths.append(len(data))
+        return data
+
+    real = MappedChunks._mapped
+    with counted("read"), counted("read_into"), mock.patch.object(MappedChunks, "_mapped", mapped):
         yield lengths
 
 

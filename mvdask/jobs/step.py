@@ -17,8 +17,7 @@ from mvdask.ingestion.discovery.files import File, explained, secrets_of
 from mvdask.jobs.sections import Section
 from mvdask.panel.chunks import ChunkReader
 from mvdask.panel.folders import writing
-from mvdask.panel.lease import Lease
-from mvdask.panel.location import Location, file_in
+from mvdask.panel.location import Location, WriteGuard, file_in
 from mvdask.panel.source import Source
 from mvdask.panel.store import Store, is_store
 from mvdask.runtime.memory import Need
@@ -48,7 +47,7 @@ class JobContext:
     # The model that an earlier step saves, which need not be there yet.
     model: str | None = None
     # While the job runs with its records on remote storage, the lease on them.
-    lease: Lease | None = None
+    lease: WriteGuard | None = None
     # The folder of the job's records, and the job's name, which its files there take.
     records: tuple[Location, str] | None = None
     _checksums: list[str | None] = field(default_factory=list)

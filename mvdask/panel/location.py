@@ -10,13 +10,11 @@ import uuid
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from functools import partial
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 from mvdask.errors import InputError, MvdaskError
 from mvdask.panel import object_stores
-
-if TYPE_CHECKING:
-    from mvdask.panel.lease import Lease
+from mvdask.panel.conditional import Conditions
 
 RETRY_DELAYS = (0.1, 0.4, 1.6)
 # A folder for a writer's own use. Nothing in it outlives the run, so nothing in it is synced.
@@ -37,6 +35,19 @@ def shown(url: str | os.PathLike[str]) -> str:
     return f"{scheme}://{re.split('[?#]', rest)[0]}"
 
 
+class WriteGuard(Protocol):
+    """What writers need of the `Lease` that a location is written under."""
+
+    @property
+    def id(self) -> str: ...
+    def is_held(self) -> bool: ...
+    def require(self) -> None: ...
+    def write(self, location: Location, key: str, content: bytes | str) -> None: ...
+    def remove(self, location: Location, key: str) -> None: ...
+    def conditions(self, location: Location) -> Conditions | None: ...
+    def is_private(self, location: Location, key: str) -> bool: ...
+
+
 class Location:
     def __init__(
         self, url: str | os.PathLike[str], storage_options: Mapping[str, Any] | None = None
@@ -48,7 +59,7 @@ class Location:
         self.url = os.path.abspath(os.path.expanduser(text)) if self.is_local else text
         self.storage_options = dict(storage_options or {})
         # The remote lease that this folder is being written under, if any.
-        self.lease: Lease | None = None
+        self.lease: WriteGuard | None = None
 
     def __repr__(self) -> str:
         return f"Location({self.name!r})"
