@@ -150,6 +150,7 @@ class Splits:
                 moments[place],
                 sketch=more if is_sketch else None,
                 gram=more if isinstance(reduction, Gram) else None,
+                gram_columns=self.bars.sums.gram_columns if isinstance(reduction, Gram) else None,
             )
             found.append(replace(self.bars, source=rows.source(place), sums=first))
         return found

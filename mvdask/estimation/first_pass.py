@@ -33,6 +33,14 @@ WHOLE_ASSETS = 1024
 logger = logging.getLogger("mvdask")
 
 
+class SketchAndGram(Combined):
+    """A sketch of all the assets, and the Gram matrix of some."""
+
+    def __init__(self, sketching: Sketching, gram: Gram) -> None:
+        super().__init__(sketching, gram)
+        self.columns = gram.columns
+
+
 @dataclass(frozen=True)
 class PassPlan:
     """What a pass sums, and the memory that reading and then solving will need."""
@@ -99,13 +107,22 @@ class FirstSums:
     """What the first pass found, for all the panel's assets."""
 
     moments: MomentSums
-    # On the workers: `SketchSums`, or `GramSums` if the assets are few, or neither.
+    # On the workers: `SketchSums`, or `GramSums` if the assets are few, or neither or both.
     sketch: Delayed | None = None
     gram: Delayed | None = None
     # What later passes found, where windows took them together: the statistical factors, and the
     # weight of the bars in which each asset has a return.
     components: Components | None = None
     present: np.ndarray | None = None
+    # The columns that the Gram matrix is of, in order, if they are not all of the panel's.
+    gram_columns: np.ndarray | None = None
+
+    def in_gram(self, columns: np.ndarray) -> np.ndarray:
+        """The places in the Gram matrix of these columns of the panel."""
+        if self.gram_columns is None:
+            return columns
+        assert np.isin(columns, self.gram_columns).all()
+        return np.searchsorted(self.gram_columns, columns)
 
 
 def first_pass(runner: Runner, source: Source, plan: PassPlan) -> FirstSums:
@@ -131,7 +148,14 @@ def _first_pass(runner: Runner, source: Source, plan: PassPlan) -> FirstSums:
             both = fold(runner, "gram", source, Combined(Moments(), reduction))
             both = runner.keep(both, on=runner.solver)
             moments = runner.fetch(part(runner, "moments", both, 0))
-        sums = FirstSums(moments, gram=part(runner, "gram", both, 1))
+        some = reduction.columns if len(reduction.columns) < len(source.assets) else None
+        sums = FirstSums(moments, gram=part(runner, "gram", both, 1), gram_columns=some)
+    elif isinstance(reduction, SketchAndGram):
+        with runner.stage("gram", source.nbytes):
+            both = runner.keep(fold(runner, "gram", source, reduction), on=runner.solver)
+            sketch, gram = part(runner, "sketch", both, 0), part(runner, "gram", both, 1)
+            moments = runner.fetch(runner.task("moments", attrgetter("moments"), sketch))
+        sums = FirstSums(moments, sketch, gram, gram_columns=reduction.columns)
     else:
         with runner.stage("moments", source.nbytes):
             sums = FirstSums(runner.fetch(fold(runner, "moments", source, reduction)))
@@ -193,11 +217,11 @@ class SampleCovariance:
 
     def with_gram(self) -> SampleCovariance:
         """The same, after a pass for the whole covariance if the first pass did not form it."""
-        if self.sums.gram is not None:
+        if self.sums.gram is not None and self.sums.gram_columns is None:
             return self
         plan = gram_pass(self.source, len(self.source.assets))
         gram = first_pass(self.runner, self.source, plan).gram
-        return replace(self, sums=replace(self.sums, gram=gram))
+        return replace(self, sums=replace(self.sums, gram=gram, gram_columns=None))
 
     def gram_fits(self, size: int) -> bool:
         return gram_pass(self.source, size).fits(self.runner.workers)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any, Protocol
 
@@ -13,6 +14,7 @@ from mvdask.errors import InputError
 from mvdask.formatting import counted
 from mvdask.ingestion.inputs import open_source
 from mvdask.ingestion.options import ReadOptions
+from mvdask.ingestion.view import View, without_view
 from mvdask.notices import warn
 from mvdask.panel.source import Source
 from mvdask.runtime.runner import Runner
@@ -40,9 +42,12 @@ class PreparedPanel:
         The size of the sums, factors and covariances that it remembers now.
     """
 
-    def __init__(self, panel: Source, runner: Runner, how: Opening, warnings: list[str]) -> None:
+    def __init__(
+        self, panel: Source, runner: Runner, how: Opening, warnings: list[str], is_store: bool
+    ) -> None:
         self._panel, self._how, self._warnings = panel, how, warnings
         self._runner: Runner | None = runner
+        self._is_store, self._views = is_store, dict[View, Source]()
         self.times: pd.Index = panel.times
         self.assets: pd.Index = panel.assets
 
@@ -61,13 +66,21 @@ class PreparedPanel:
         """The panel and its runner, if a question that asks `how` can use them as they are."""
         if self._runner is None:
             raise InputError("this prepared panel is closed: use it inside its `with` block")
-        given = vars(self._how.read)
-        for name, value in vars(how.read).items():
+        given, read, view = vars(self._how.read), how.read, View.of(how.read)
+        # A session and a grid choose among the prices of files, which are gone by now.
+        has_returns = self._is_store or self._panel.listed is None or read.overnight is False
+        if view and has_returns and not View.of(self._how.read):
+            read = replace(without_view(read), timezone=None if self._is_store else read.timezone)
+        else:
+            view = None
+        for name, value in vars(read).items():
             if value is not None and value != given[name]:
                 raise InputError(f"the panel is prepared already: give `{name}` to `prepare`")
         if how.device not in ("auto", self._how.device, self._runner.solver.device):
             raise InputError("the panel is prepared already: give `device` to `prepare`")
-        return self._panel, self._runner
+        if view and view not in self._views:  # What is remembered goes by a view's reader.
+            self._views[view] = view.applied_to(self._panel)
+        return self._views[view] if view else self._panel, self._runner
 
 
 @contextmanager

@@ -119,7 +119,7 @@ class PanelRisk(RiskModel):
     def whole(self) -> CovarianceTask[DenseCovariance] | None:
         if (gram := self.sample.sums.gram) is None:
             return None
-        columns = self.sample.universe.columns
+        columns = self.sample.sums.in_gram(self.sample.universe.columns)
         return CovarianceTask(partial(_from_gram, columns, self.divisor, self.diagonal), [gram])
 
     def approximation(self) -> FactorCovariance | None:
@@ -154,11 +154,13 @@ class PanelRisk(RiskModel):
 
     def spectrum(self, compression: Compression) -> np.ndarray:
         runner, source, found = self.runner, self.sample.source, self.sample.sums
-        sums = found.gram if found.sketch is None else found.sketch
+        sums, columns = found.sketch, self.sample.universe.columns
+        if sums is None and found.gram is not None:
+            sums, columns = found.gram, found.in_gram(columns)
         if sums is None:
             sketching = screening_pass(source, compression, runner.workers).reduction
             sums = fold(runner, "sketch", source, sketching)
-        return _spectrum(runner, self.sample.universe.columns, source.divisor, sums)
+        return _spectrum(runner, columns, source.divisor, sums)
 
 
 def approximate_together(risks: Sequence[PanelRisk]) -> None:

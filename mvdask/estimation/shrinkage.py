@@ -56,7 +56,8 @@ def _ledoit_wolf(sample: SampleCovariance) -> tuple[float, Delayed | None]:
     if gram is None:
         squares = _estimated_squares(sample)
     else:
-        squares = runner.fetch(runner.task("shrink", partial(_squares, columns), gram))
+        places = sample.sums.in_gram(columns)
+        squares = runner.fetch(runner.task("shrink", partial(_squares, places), gram))
     weights = source.bar_weights()
     total = float(weights.sum())
     trace, fourth, squares = norms[0] / total, norms[1] / total, squares / total**2

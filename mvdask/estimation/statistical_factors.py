@@ -22,6 +22,7 @@ from mvdask.risk.decompositions import leading_pairs
 from mvdask.risk.factors import Components
 from mvdask.runtime.side_by_side import Call, side_by_side
 from mvdask.stream.gram import GramSums
+from mvdask.stream.product import Product
 from mvdask.stream.sketch import DEFAULT_SIZE, Sketching, SketchSums
 from mvdask.stream.window_products import window_products
 
@@ -153,15 +154,34 @@ def _from_sketches(
         portfolios[:, _shaping(sample)] = rows * basis.scale
         is_rough = sample.source.size > MOST_IN_FLOAT64
         passes.append(replace(sample.product_pass(portfolios), is_rough=is_rough))
-    sums, found = window_products(runner, "refine", [each.source for each in samples], passes), []
-    for sample, basis, product, each in zip(samples, bases, passes, sums, strict=True):
-        products = each.covariance_times(sample.sums.moments.mean, basis.divisor)
+    found = []
+    for basis, product, products in zip(bases, passes, _products(samples, passes), strict=True):
         rows = screening.nystrom_loadings(product.portfolios, products)
         scaled = rows[:, basis.columns] * basis.scale
         found.append(
             Components(basis.columns, basis.factors_of(scaled @ scaled.T, asked)[1] @ rows)
         )
     return found
+
+
+def _products(samples: list[SampleCovariance], passes: list[Product]) -> list[np.ndarray]:
+    """Each covariance times its pass's portfolios. A small universe's Gram saves the pass."""
+    runner, first = samples[0].runner, samples[0]
+    if len(samples) == 1 and (columns := first.sums.gram_columns) is not None:
+        assert first.sums.gram is not None
+        times = partial(_gram_times, passes[0].portfolios[:, columns])
+        products = np.zeros_like(passes[0].portfolios)
+        products[:, columns] = runner.fetch(runner.task("refine", times, first.sums.gram))
+        return [products / first.source.divisor]
+    sums = window_products(runner, "refine", [each.source for each in samples], passes)
+    return [
+        each.covariance_times(sample.sums.moments.mean, sample.source.divisor)
+        for sample, each in zip(samples, sums, strict=True)
+    ]
+
+
+def _gram_times(portfolios: np.ndarray, gram: GramSums) -> np.ndarray:
+    return portfolios @ gram.cross
 
 
 def _directions(basis: _Basis, asked: int | None, device: str, sketch: SketchSums) -> np.ndarray:

@@ -21,6 +21,7 @@ from mvdask.notices import warn
 from mvdask.options.compression import Compression
 from mvdask.options.settings import Settings
 from mvdask.panel import calendar
+from mvdask.panel.durations import Duration
 from mvdask.panel.source import Source
 from mvdask.runtime.memory import Need
 from mvdask.runtime.runner import Runner
@@ -84,14 +85,19 @@ class StoredSketchInput:
         if (first, stop) != (head.first_row, head.stop_row):
             raise InputError(
                 f"{self.name} covers {head.span}, and the window asked for is "
-                f"{times[first - offset]} to {times[stop - offset - 1]}: change `start` and `end`, "
-                "or sketch that window"
+                f"{times[first - offset]} to {times[stop - offset - 1]}: change `start` and `end` "
+                "or `window`, or sketch that window"
             )
         return first - offset, stop - offset
 
     def key(self) -> tuple[object, ...]:
         """Equal for two inputs that hold the same sums."""
         return "stored sketch", self.head.sketching, tokenize(self.head.moments.sums)
+
+    def has_window(self, length: int | str) -> bool:
+        """Whether the sketch was made to keep a window of this length."""
+        held = self.head.window
+        return held is not None and Duration.parse(held, "") == Duration.parse(length, "")
 
     def placed_in(self, panel: Source) -> StoredSketchInput:
         """The same sketch, with its head in this panel's rows and columns."""

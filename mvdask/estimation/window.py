@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mvdask.cached import cached_property
 from mvdask.errors import InputError
-from mvdask.estimation.first_pass import first_pass, sample_variances, sketch_pass
+from mvdask.estimation.first_pass import SketchAndGram, first_pass, sample_variances, sketch_pass
 from mvdask.estimation.given_window import GivenWindow, ModelWindow
 from mvdask.estimation.prepared import open_panel_of
 from mvdask.estimation.risk_model import SketchRisk
 from mvdask.estimation.shrinkage import shrinkage_diagonal
+from mvdask.estimation.small_universe import narrowed
 from mvdask.estimation.statistics import (
     PanelStatistics,
     Planner,
@@ -46,7 +46,7 @@ from mvdask.stream.resident import keep_rows
 
 
 class PanelWindow:
-    """Some rows of a panel, and any stored sketch of them. Its first pass is taken once."""
+    """Some rows of a panel, and any stored sketch of them. Its first pass suits the account."""
 
     def __init__(
         self,
@@ -64,10 +64,9 @@ class PanelWindow:
         self.last_bar = self._source.times[-1]
 
     def estimate(self, account: Account) -> WindowStatistics:
-        return self.statistics.estimate(account)
+        return self._statistics(narrowed(self._plan, account)).estimate(account)
 
-    @cached_property
-    def statistics(self) -> PanelStatistics:
+    def _statistics(self, plan: Planner) -> PanelStatistics:
         runner, settings, times = self.runner, self._settings, self._source.times
         year = settings.periods_in_year(times, self._source.trading_days())
         half_life = half_life_bars(settings.estimates, times, year)
@@ -82,10 +81,11 @@ class PanelWindow:
                 sketching.partial_bytes(len(source.assets)),
             )
         else:
-            first = plan_of_bars(runner, source, settings, self._plan)
-            keep(first.reading, first.solving, is_read_once=isinstance(first.reduction, Gram))
+            first = plan_of_bars(runner, source, settings, plan)
+            is_read_once = isinstance(first.reduction, Gram | SketchAndGram)
+            keep(first.reading, first.solving, is_read_once=is_read_once)
             sums = first_pass(runner, source, first)
-        return PanelStatistics(runner, source, sums, year, self._plan)
+        return PanelStatistics(runner, source, sums, year, plan)
 
 
 class SketchWindow:
@@ -138,12 +138,12 @@ def open_window(
 ) -> Iterator[Window]:
     """Open whatever was given to estimate on, and start a runner for it.
 
-    `latest` is the window's length, in place of a start.
+    `latest` is the window's length, in place of a start. It ends before any `test_start`.
     """
     start, end, read = settings.start, settings.end, settings.read
     has_source = source is not None and not (isinstance(source, list | tuple) and not source)
     if (model := settings.estimates.supplied) and not has_source and sketch is None:
-        of_bars = {"start": start, "end": end, "test_start": test_start}
+        of_bars = {"start": start, "end": end, "test_start": test_start, "window": latest}
         for name, value in (of_bars | {"half_life": settings.estimates.half_life}).items():
             if value is not None:
                 raise InputError(f"`{name}` needs a panel: give one, or leave it out")
@@ -170,17 +170,20 @@ def open_window(
         if test_start is not None:
             raise InputError("`test_start` needs the panel as well as its sketch: give both")
         head = stored.head
+        if latest is not None and not stored.has_window(latest):
+            start = head.times[_first_of_latest(head.times, latest)]
         stored.rows(head.times, head.first_row, start, end)
         with Runner(settings.device, len(head.times) * len(head.assets)) as runner:
             yield SketchWindow(runner, stored)
         return
     with open_panel_of(source, settings) as (panel, runner_for):
-        if latest is not None:
-            start = _start_of_latest(panel.times, end, latest)
         window = panel.rows(*calendar.window_rows(panel.times, start, end))
         # A stored sketch knows its chunks by their whole checksums.
         window, later = _split(window if stored else sealed_at_its_end(window), test_start)
         warn_if_unfilled(panel.times, start, end)
+        if latest is not None:
+            first = _first_of_latest(window.times, latest)
+            start, window = window.times[first], window.rows(first, window.periods)
         if stored:
             stored, end = stored.placed_in(panel), end if later is None else window.times[-1]
             window = panel.rows(*stored.rows(panel.times, panel.offset, start, end))
@@ -188,14 +191,15 @@ def open_window(
             yield PanelWindow(runner, settings, plan, panel, (window, later), stored)
 
 
-def _start_of_latest(times: pd.Index, end: Any, length: int | str) -> Any:
-    stop = calendar.window_rows(times, None, end)[1]
-    if (first := first_of_latest(times[:stop], length)) < 0:
+def _first_of_latest(times: pd.Index, length: int | str) -> int:
+    if (first := first_of_latest(times, length)) < 0:
         warn(
-            f"the panel does not fill the `window` of {length}, as it has only {stop:,} bars, so "
-            "all are used: shorten it"
+            f"the panel does not fill the `window` of {length}, as it has only {len(times):,} "
+            "bars, so all are used: shorten it"
         )
-    return times[max(first, 0)]
+    if len(times) - first < 2:
+        raise InputError(f"a `window` of {length} has under two bars: lengthen it")
+    return max(first, 0)
 
 
 def _split(window: Source, test_start: Any) -> tuple[Source, Source | None]:

@@ -40,7 +40,7 @@ from mvdask.options.names import RENAMED
 from mvdask.options.settings import BacktestSettings, FrontierSettings, OptimizeSettings
 from mvdask.options.table import Table, path_of
 from mvdask.panel import calendar
-from mvdask.panel.durations import Duration
+from mvdask.panel.durations import Duration, first_of_latest
 from mvdask.panel.revisions import REVISED_FROM
 from mvdask.panel.source import Source
 from mvdask.panel.store import Store
@@ -344,6 +344,8 @@ class SolveStep(JobStep):
     def _rows(self, panel: Source) -> tuple[int, int]:
         start, end = self._call.get("start"), self._call.get("end")
         first, stop = calendar.window_rows(panel.times, start, end)
+        if self._verb != "backtest" and "window" in self._call:
+            start = first = max(first_of_latest(panel.times[:stop], self._call["window"]), 0)
         sketched = self._sketch_step.rows(panel) if self._sketch_step else (first, stop)
         if stop != sketched[1] or (start is not None and first != sketched[0]):
             raise InputError(
@@ -366,6 +368,8 @@ def chosen_sketch(
         raise step.section.error("the job has no [sketch] to use: add one, or give a path")
     if not sketch_step or given is False:
         return None
+    if given is None and call.get("window") not in (None, sketch_step.arguments.get("window")):
+        return None
     if view_in(call) != view_in(sketch_step.arguments):
         if given is None:
             return None
@@ -373,7 +377,7 @@ def chosen_sketch(
             "its view is not the sketch's: make them alike, or set sketch = false"
         )
     call["sketch"] = sketch_step.arguments["out"]
-    for bound in {"start", "end"} & sketch_step.arguments.keys():
+    for bound in ({"end"} if "window" in call else {"start", "end"}) & sketch_step.arguments.keys():
         call.setdefault(bound, sketch_step.arguments[bound])
     return sketch_step
 

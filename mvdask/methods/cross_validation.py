@@ -106,7 +106,8 @@ class CrossValidation:
         if self._settings.estimates.supplied:
             return None
         source, risk = self._splits.summed.whole, self._splits.window.risk
-        everything = Gram(np.arange(len(source.assets)))
+        some = self._splits.bars.sums.gram_columns
+        everything = Gram(np.arange(len(source.assets)) if some is None else some)
         planned = self._method.first_pass(source, self._runner.workers, None).reduction
         if not self._method.is_exact or isinstance(planned, Gram):
             return planned

@@ -7,12 +7,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from mvdask.errors import InputError
 from mvdask.ingestion.options import ReadOptions
 from mvdask.options.compression import Compression
-from mvdask.options.declaration import OptionGroup, described, option
+from mvdask.options.declaration import OptionGroup, described
 from mvdask.options.estimates import Estimates
-from mvdask.options.settings import OptimizeSettings, Settings
+from mvdask.options.settings import OptimizeSettings, Settings, check_window
 
 _ESTIMATES = ("factors", "half_life", "horizon")
 _OWN = ("source", "out", "window", "sketch")
@@ -32,9 +31,7 @@ class RiskModelSettings:
     factors: int | None = _as_in(Estimates, "factors")
     half_life: float | str | None = _as_in(Estimates, "half_life")
     horizon: int | str | None = _as_in(Estimates, "horizon")
-    window: int | str | None = option(
-        None, "Use only the latest 500 (bars), 60d, 6mo, 2y.", metavar="SPAN"
-    )
+    window: int | str | None = _as_in(OptimizeSettings, "window")
     start: Any = _as_in(Settings, "start")
     end: Any = _as_in(Settings, "end")
     min_coverage: float = _as_in(Settings, "min_coverage")
@@ -50,12 +47,7 @@ class RiskModelSettings:
 
     def for_window(self) -> Settings:
         """The settings under which `optimize` would estimate this model."""
-        from mvdask.panel.durations import Duration
-
-        if self.window is not None:
-            Duration.parse(self.window, "`window`")
-            if self.start is not None:
-                raise InputError("give `window` or `start`, not both")
+        check_window(self.window, self.start)
         given = {name: value for name, value in vars(self).items() if name not in _OWN}
         estimates = Estimates(risk_model="factor", **{name: given.pop(name) for name in _ESTIMATES})
         return Settings(estimates=estimates, **given)

@@ -85,11 +85,14 @@ class TargetOptions:
 
 
 @dataclass(kw_only=True)
-class StoredSketchOptions:
+class OneWindowOptions:
     """The options of the two functions that solve a single window."""
 
     sketch: Any = option(None, "Skip the first pass, with a stored sketch.", metavar="SKETCH")
     spectrum: bool = False
+    window: int | str | None = option(
+        None, "Use only the latest 500 (bars), 60d, 6mo, 2y.", metavar="SPAN"
+    )
 
 
 @dataclass(kw_only=True)
@@ -191,7 +194,7 @@ class Settings(ProblemOptions):
 
 
 @dataclass(kw_only=True)
-class OptimizeSettings(TargetOptions, Settings, StoredSketchOptions, OrderOptions):
+class OptimizeSettings(TargetOptions, Settings, OneWindowOptions, OrderOptions):
     """The arguments of `optimize`."""
 
     source: Any = field(default=None, kw_only=False, repr=False)
@@ -199,6 +202,7 @@ class OptimizeSettings(TargetOptions, Settings, StoredSketchOptions, OrderOption
 
     def _check(self) -> None:
         super()._check()
+        check_window(self.window, self.start)
         self._check_orders()
 
 
@@ -210,7 +214,7 @@ class SolveSettings(TargetOptions, Settings):
 
 
 @dataclass(kw_only=True)
-class FrontierSettings(Settings, StoredSketchOptions):
+class FrontierSettings(Settings, OneWindowOptions):
     """The arguments of `frontier`."""
 
     source: Any = field(default=None, kw_only=False, repr=False)
@@ -226,6 +230,7 @@ class FrontierSettings(Settings, StoredSketchOptions):
 
     def _check(self) -> None:
         super()._check()
+        check_window(self.window, self.start)
         if self.objective.risk_parity:
             raise InputError("`risk_parity` gives one portfolio, not a frontier: use optimize")
         if self.objective.seeks_return:
@@ -267,6 +272,13 @@ class EstimatorParameters(TargetOptions, ProblemOptions):
     portfolio_params: dict[str, Any] | None = None
     fallback: Any = None
     raise_on_failure: bool = True
+
+
+def check_window(window: int | str | None, start: Any) -> None:
+    if window is not None:
+        _check_duration(window, "`window`")
+        if start is not None:
+            raise InputError("give `window` or `start`, not both")
 
 
 def _check_duration(value: Any, name: str, whole: bool = True) -> None:

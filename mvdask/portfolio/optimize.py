@@ -29,10 +29,13 @@ def optimize(settings: OptimizeSettings) -> Portfolio:
         In place of `target_return`, this quantile of the assets' mean returns.
     start, end : date, optional
         The window's first and last bar. A bare date means its whole day.
+    window : int or str, optional
+        In place of `start`, the latest bars up to `end`, or before `test_start`: a number of bars,
+        or a duration such as "60d", "6mo" or "2y".
     kind : {"prices", "returns"}, optional
         What the values are, where detection is unsure or wrong.
     read : ReadOptions, optional
-        How to read files.
+        How to read files, or which view of a panel to take.
     storage_options : dict, optional
         fsspec's options for URLs.
     keep_rows : bool

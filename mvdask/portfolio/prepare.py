@@ -7,7 +7,7 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import replace
 
 from mvdask.estimation.prepared import PreparedPanel
-from mvdask.ingestion.inputs import open_source
+from mvdask.ingestion.inputs import open_source, store_among
 from mvdask.notices import collecting
 from mvdask.options.declaration import takes
 from mvdask.options.prepare import PrepareSettings
@@ -79,7 +79,8 @@ def prepared(settings: PrepareSettings, keeps_all: bool) -> Iterator[PreparedPan
         if keeps_all:
             keep_rows(runner, panel, is_wanted=settings.keep_rows)
         runner.may_keep = settings.keep_rows
-        found = PreparedPanel(panel, runner, settings, warnings)
+        is_store = store_among(settings.source, settings.storage_options) is not None
+        found = PreparedPanel(panel, runner, settings, warnings, is_store)
         try:
             yield found
         finally:

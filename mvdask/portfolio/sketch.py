@@ -71,7 +71,7 @@ def sketch(
     device : {"auto", "cpu", "cuda"}
         Where to compute. "auto" uses a GPU if there is a working one.
     read : ReadOptions, optional
-        How to read a source that is not a store.
+        How to read files, or which view of a panel to take.
     storage_options : mapping, optional
         Passed to fsspec for URLs.
 

@@ -42,7 +42,7 @@ def solve_source(settings: OptimizeSettings | FrontierSettings) -> SolvedWindow:
     started, method = time.perf_counter(), allocator_for(settings).method
     read_supplied_model(settings)
     how = method.first_pass, method.is_exact, getattr(settings, "test_start", None)
-    with open_window(settings.source, settings.sketch, settings, *how) as window:
+    with open_window(settings.source, settings.sketch, settings, *how, settings.window) as window:
         if isinstance(window, ModelWindow) and window.model.excluded:
             _label_arrays(settings, window.model.exposures.index)
         return solve_window(window, settings, started)

@@ -17,8 +17,10 @@ from mvdask.allocators.interface import Question, Solution
 from mvdask.errors import InputError
 from mvdask.estimation.first_pass import first_pass
 from mvdask.estimation.shared_pass import shared_factor_pass, shared_first_pass
+from mvdask.estimation.small_universe import few_columns, narrowed
 from mvdask.estimation.statistics import (
     PanelStatistics,
+    Planner,
     decayed,
     fitted_together,
     half_life_bars,
@@ -141,8 +143,12 @@ class Walk:
     def _statistics(self, sources: list[Source]) -> Iterator[PanelStatistics]:
         """Take the first pass, for the first window and as many more as can share it."""
         runner, allocator = self._runner, self._pipeline.allocator
-        plan = plan_of_bars(runner, sources[0], self._settings, allocator.method.first_pass)
         compression, has_factors = self._settings.compression, self._settings.estimates.has_factors
+        planner: Planner = allocator.method.first_pass
+        if allocator.shares_passes and not has_factors:
+            # A small universe needs no sketch to screen it. Its shared pass sums only the moments.
+            planner = narrowed(planner, _account_of(self._pipeline.align(sources[0].times[-1])))
+        plan = plan_of_bars(runner, sources[0], self._settings, planner)
         if allocator.shares_passes:
             shared = partial(shared_first_pass, runner, sources, plan)
             if has_factors:
@@ -199,7 +205,12 @@ class Walk:
                     benchmark = aligned.benchmark
                     if benchmark is not None and benchmark[may_hold & status.is_halted].any():
                         return
-                account = Account(aligned.settings, may_hold, aligned.benchmark, aligned.is_member)
+                is_small = few_columns(_account_of(aligned), len(source.assets)) is not None
+                if before is None:
+                    began_small = is_small
+                elif began_small and not is_small:
+                    return
+                account = _account_of(aligned, may_hold)
                 before = statistics.sample(account).universe.columns
             except InputError:
                 if before is None:
@@ -310,3 +321,7 @@ def _dated(times: pd.Index) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"at the rebalance of {label_text(times[-1])}: {error}") from None
+
+
+def _account_of(aligned: AlignedMandate, may_hold: np.ndarray | None = None) -> Account:
+    return Account(aligned.settings, may_hold, aligned.benchmark, aligned.is_member)

@@ -204,6 +204,17 @@ def test_every_verb_reads_a_view(shares, cli):
         np.testing.assert_allclose(figures(found), figures(expected), atol=1e-5)
 
 
+def test_a_prepared_store_gives_each_question_its_view(shares):
+    prices, store = shares
+    with mvdask.prepare(store) as panel:
+        for every in ("1d", None, "1h", "1d"):
+            best = mvdask.optimize(panel, read=ReadOptions(every=every))
+            assert_least_variance(best.weights, by_pandas(returns_of(prices), every))
+    assert best.passes == 0
+    with mvdask.prepare(prices) as panel, pytest.raises(InputError, match="prepared already"):
+        mvdask.optimize(panel, read=DAILY)
+
+
 def test_a_sketch_serves_only_its_own_view(shares, stored, tmp_path):
     prices, path = shares[0], tmp_path / "daily.sketch"
     store = stored(prices[:-24])
