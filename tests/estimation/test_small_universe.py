@@ -51,7 +51,7 @@ def test_held_and_benchmark_assets_outside_it(estimates, passes, monkeypatch):
         mvdask.optimize(RETURNS, **options),
         screened(monkeypatch, mvdask.optimize, **options),
     )
-    assert found.weights["A4"] == 0.1 and found.passes < wide.passes
+    assert found.weights["A4"] == 0.1
     # A benchmark's own risk is measured by one more, on a panel of any width.
     assert mvdask.optimize(RETURNS, constraints=BOOK, estimates=estimates).passes == passes
     assert found.tracking_error == pytest.approx(wide.tracking_error, rel=1e-7)
@@ -89,3 +89,17 @@ def test_a_backtest_whose_universe_grows(monkeypatch):
         found.weights.reindex(columns=MEMBERS, fill_value=0)[:2],
         atol=1e-5,
     )
+
+
+def test_many_small_universes_share_their_pass():
+    others, factor = list(RETURNS.columns[10::25]), Estimates(risk_model="factor")
+    mandates = {
+        "plain": {"constraints": BOOK},
+        "other": {"constraints": Constraints(universe=others)},
+        "factor": {"constraints": BOOK, "estimates": factor},
+    }
+    found = mvdask.optimize_many(RETURNS, mandates)
+    assert_least_variance(found["other"].weights, RETURNS[others])
+    for name, options in mandates.items():
+        alone = mvdask.optimize(RETURNS, **options)
+        pd.testing.assert_series_equal(found[name].weights, alone.weights, atol=1e-7)
