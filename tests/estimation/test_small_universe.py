@@ -58,6 +58,7 @@ def test_held_and_benchmark_assets_outside_it(estimates, passes, monkeypatch):
     pd.testing.assert_series_equal(found.weights, wide.weights, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["sample", "blend"])
 def test_its_forecast(model, monkeypatch):
     options = {
@@ -72,6 +73,7 @@ def test_its_forecast(model, monkeypatch):
     assert found.forecast_volatility == pytest.approx(wide.forecast_volatility, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_backtest_whose_universe_grows(monkeypatch):
     options = {"window": 200, "every": 70, "max_weight": 0.2}
     found = mvdask.backtest(RETURNS, constraints=Constraints(universe=MEMBERS), **options)

@@ -1,6 +1,7 @@
 """Each step of a job may read its own view of the store."""
 
 import pandas as pd
+import pytest
 
 import mvdask
 from tests.panel.test_view import (
@@ -41,6 +42,7 @@ out = "weekly-{date}.csv"
 """
 
 
+@pytest.mark.slow
 def test_steps_read_their_own_views_as_the_store_grows(tmp_path, cli):
     prices, job = market(0, 58, A_SHARE), tmp_path / "job.toml"
     job.write_text(JOB)

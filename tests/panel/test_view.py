@@ -101,7 +101,9 @@ def stored(tmp_path, monkeypatch):
     return store
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize(
+    "seed", [*range(4), *(pytest.param(n, marks=pytest.mark.slow) for n in range(4, 12))]
+)
 def test_a_view_equals_pandas_on_any_chunking(seed, stored, monkeypatch):
     rng = np.random.default_rng(seed)
     zone = [None, NEW_YORK, "Australia/Sydney", "Europe/London"][seed % 4]
@@ -236,6 +238,7 @@ def test_a_sketch_serves_only_its_own_view(shares, stored, tmp_path):
     assert_least_variance(best.weights, by_pandas(returns_of(prices), "1d"))
 
 
+@pytest.mark.slow
 def test_a_stored_view_takes_appends_of_the_same_view(shares, stored, tmp_path, monkeypatch):
     monkeypatch.setattr(view_store, "PART_BYTES", 5000)
     prices, out = with_gaps(shares[0], np.random.default_rng(0)), tmp_path / "daily.zarr"
