@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import re
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -11,12 +12,14 @@ from typing import Any
 
 from mvdask.documents import MOST_TOML_BYTES, parse_toml
 from mvdask.errors import InputError
+from mvdask.jobs.comparison import ComparisonStep
 from mvdask.jobs.data_steps import IngestStep, SketchStep, SynthStep
 from mvdask.jobs.model_step import RiskModelStep
 from mvdask.jobs.secrets import Secrets
 from mvdask.jobs.sections import Key, Section, keys_of
 from mvdask.jobs.solve_step import VERBS, SolveStep
 from mvdask.jobs.step import JobContext, JobStep, digest
+from mvdask.jobs.variants import variants_of
 from mvdask.jobs.wording import naming_keys
 from mvdask.panel.location import Location
 from mvdask.panel.store import Store
@@ -111,6 +114,8 @@ def _job(
     store = Location(settings.get("store", path), storage)
     context = JobContext(store, placement.device, has_store=has_store)
     context.strict = settings.get("strict", False)
+    records = Location(settings.get("records", top.path("records")), storage)
+    context.records = records, name
     steps: list[JobStep] = [SynthStep(*named, context) for named in sections("synth")]
     steps += [IngestStep(*named, context) for named in sections("ingest")]
     if has_store and not steps:
@@ -118,20 +123,22 @@ def _job(
     sketch_step = next((SketchStep(*named, context) for named in sections("sketch")), None)
     models = [RiskModelStep(*named, context, sketch_step) for named in sections("risk_model")]
     solving = [
-        SolveStep(*named, context, verb, sketch_step) for verb in VERBS for named in sections(verb)
+        step
+        for verb in VERBS
+        for named in sections(verb)
+        for step in _solving(*named, context, verb, sketch_step)
     ]
     steps += [*filter(None, [sketch_step]), *models, *solving]
     if not steps:
         raise top.error("the job has no steps: add [ingest], [sketch] or [optimize]")
+    uses = Counter(step.name for step in steps)
     for step in steps:
-        if sum(other.name == step.name for other in steps) > 1:
+        if uses[step.name] > 1:
             raise step.section.error("another step has this name: change one")
     made = [step.arguments["out"] for step in (sketch_step, *models) if step]
     if len(set(made)) < len(made):
         raise models[0].section.error("out is the sketch's path: choose another")
     _refuse_clashes(solving, [path, store.url, *made])
-    records = Location(settings.get("records", top.path("records")), storage)
-    context.records = records, name
     written = [path for step in solving for path in step.outputs.values()]
     written += [records.url, *made]
     for location in map(context.location, written):
@@ -141,6 +148,22 @@ def _job(
             )
     path = os.path.abspath(path)
     return Job(name, path, sha256, records, placement, context, steps, secrets, cluster.values)
+
+
+def _solving(
+    name: str, section: Section, context: JobContext, verb: str, sketch_step: SketchStep | None
+) -> list[SolveStep | ComparisonStep]:
+    """A section's step, or one for each of its settings and accounts and one to compare them."""
+    if verb == "frontier" or not section.values.keys() & {"sweep", "accounts"}:
+        if verb != "frontier" and "comparison" in section.values:
+            raise section.error("comparison has nothing to compare: add sweep or accounts")
+        return [SolveStep(name, section, context, verb, sketch_step)]
+    variants = variants_of(section, context.storage_options)
+    steps = {
+        each: SolveStep(f"{name}/{each.label}", each.section, context, verb, sketch_step, each)
+        for each in variants
+    }
+    return [*steps.values(), ComparisonStep(name, section, context, steps)]
 
 
 def _placement(section: Section, scheduler: str | None) -> Placement:
@@ -160,7 +183,7 @@ def _placement(section: Section, scheduler: str | None) -> Placement:
     return placement
 
 
-def _refuse_clashes(steps: list[SolveStep], others: list[Any]) -> None:
+def _refuse_clashes(steps: list[SolveStep | ComparisonStep], others: list[Any]) -> None:
     taken = {Location(path).url for path in others if path}
     inputs = {Location(path).url for step in steps for path in step.input_files}
     for step in steps:

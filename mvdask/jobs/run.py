@@ -5,8 +5,10 @@ from __future__ import annotations
 import logging
 import platform
 import time
-from contextlib import ExitStack, suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from datetime import UTC, datetime
+from functools import partial
 from importlib import metadata
 from typing import Any
 
@@ -16,7 +18,8 @@ from mvdask import __version__
 from mvdask.errors import MvdaskError, NotCertifiedError
 from mvdask.jobs.job import Job
 from mvdask.jobs.secrets import WITHHELD
-from mvdask.jobs.solve_step import figures
+from mvdask.jobs.solve_step import SolveStep, figures
+from mvdask.jobs.stages import one_error, solved_together, stages
 from mvdask.jobs.state import FORMAT_VERSION, JobState
 from mvdask.jobs.step import JobStep, StepPlan
 from mvdask.jobs.wording import naming_keys, with_keys
@@ -25,6 +28,7 @@ from mvdask.panel.folders import writing
 from mvdask.panel.store import Store
 from mvdask.runtime import progress
 from mvdask.runtime.cluster import connect
+from mvdask.runtime.faults import SchedulerLost
 from mvdask.runtime.memory import USABLE_SHARE
 from mvdask.runtime.placement import Placement
 from mvdask.runtime.runner import current_client
@@ -41,7 +45,7 @@ def run_job(job: Job, force: bool = False) -> dict[str, Any]:
         with writing(job.records):
             stack.enter_context(state.lock())
         state.load()
-        job.context.finished = state.done
+        job.context.finished, job.context.failed = state.done, {}
         run = _Run(job, state, force, warned)
         try:
             run.all_steps()
@@ -60,37 +64,70 @@ class _Run:
         self._cluster = ExitStack()
         self._workers: list[int] | None = None
         self._warnings = warned
-        self._entries: list[dict[str, Any]] = [
-            {"name": step.name, "status": "not run", "options": step.section.values}
+        self._entries: dict[str, dict[str, Any]] = {
+            step.name: {"name": step.name, "status": "not run", "options": step.section.values}
             for step in job.steps
-        ]
+        }
+        self._failures: dict[str, MvdaskError] = {}
 
     def all_steps(self) -> None:
         with self._cluster, progress.titled(self._job.name):
-            for step, entry in zip(self._job.steps, self._entries, strict=True):
-                began = time.perf_counter()
-                entry["status"] = "failed"
-                try:
-                    self._step(step, entry)
-                except NotCertifiedError as error:
-                    entry["result"] = figures(error.result.to_dict()) if error.result else {}
-                    raise
-                finally:
-                    entry["seconds"] = time.perf_counter() - began
+            try:
+                for steps in stages(self._job.steps):
+                    self._stage([step for step in steps if self._is_due(step)])
+            finally:
+                self._job.context.close_store()
+        if self._failures:
+            raise one_error(self._failures)
 
-    def _step(self, step: JobStep, entry: dict[str, Any]) -> None:
-        state = self._state
-        inputs = entry["inputs"] = step.inputs()
-        is_skipped = state.is_finished(step, inputs) and not (self._force and step.can_be_forced)
-        logger.info("step %s%s", step.name, ": finished already" if is_skipped else "")
-        if not is_skipped:
+    def _is_due(self, step: JobStep) -> bool:
+        entry = self._entries[step.name]
+        entry.update(status="failed", seconds=0.0)
+        with self._attempting(step):
+            inputs = entry["inputs"] = step.inputs()
+            if (self._force and step.can_be_forced) or not self._state.is_finished(step, inputs):
+                logger.info("step %s", step.name)
+                return True
+            logger.info("step %s: finished already", step.name)
+            done = self._state.done[step.name]
+            entry.update(status="skipped", outputs=done.outputs, result=done.result)
+        return False
+
+    def _stage(self, steps: list[JobStep]) -> None:
+        """Run steps that do not depend on each other."""
+        if any(not step.follows for step in steps):
             self._connect()
-            with step.section.locating_errors(), collecting():
-                state.finish(step, inputs, step.run(state.done.get(step.name)))
+        works = {step: partial(step.run, self._state.done.get(step.name)) for step in steps}
+        if len(solving := [step for step in steps if isinstance(step, SolveStep)]) > 1:
+            began = time.perf_counter()
+            works.update(solved_together(solving, self._state.done))
+            for each in solving:
+                self._entries[each.name]["seconds"] += time.perf_counter() - began
+        for step, work in works.items():
+            entry = self._entries[step.name]
+            with self._attempting(step), step.section.locating_errors(), collecting():
+                self._state.finish(step, entry["inputs"], done := work())
+                entry.update(status="done", outputs=done.outputs, result=done.result)
+        if self._workers is not None:
             self._count_workers()
-        done = state.done[step.name]
-        status = "skipped" if is_skipped else "done"
-        entry.update(status=status, outputs=done.outputs, result=done.result)
+
+    @contextmanager
+    def _attempting(self, step: JobStep) -> Iterator[None]:
+        """Time a step's work. If it fails, the run goes on, unless later steps depend on it."""
+        job, entry, began = self._job, self._entries[step.name], time.perf_counter()
+        try:
+            yield
+        except MvdaskError as error:
+            if isinstance(error, NotCertifiedError):
+                entry["result"] = figures(error.result.to_dict()) if error.result else {}
+            if isinstance(error, SchedulerLost) or not step.can_be_forced:
+                raise
+            cause = str(error).removeprefix(f"{step.section.place}: ")
+            entry["error"] = job.context.failed[step.name] = with_keys(job.secrets.cleaned(cause))
+            error.args = (f"{step.section.place}: {cause}",)
+            self._failures[step.name] = error
+        finally:
+            entry["seconds"] += time.perf_counter() - began
 
     def _connect(self) -> None:
         """Connect at the first step with work to do: a finished job should not queue."""
@@ -106,7 +143,7 @@ class _Run:
 
     def close(self, error: BaseException | None) -> dict[str, Any]:
         job, finished = self._job, datetime.now(UTC)
-        gaps = [entry.get("result", {}).get("gap") for entry in self._entries]
+        gaps = [entry.get("result", {}).get("gap") for entry in self._entries.values()]
         failure = "interrupted" if isinstance(error, KeyboardInterrupt) else "failed"
         cluster = dict(job.cluster)
         if "options" in cluster:
@@ -129,7 +166,7 @@ class _Run:
             "cluster": cluster,
             "worker_threads": self._workers,
             "warnings": self._warnings,
-            "steps": self._entries,
+            "steps": list(self._entries.values()),
         }
         record = with_keys(job.secrets.cleaned(record))
         return record | {"record": self._state.record(self._started, record)}
@@ -156,12 +193,14 @@ def plan_job(job: Job, force: bool = False) -> dict[str, Any]:
         if context.store_checksum():
             panel = Store.open(context.store.url, context.storage_options).source()
         # Once a step writes the store or the sketch, all that follow have new inputs.
-        is_stale = False
+        is_stale, due = False, set[JobStep]()
         for step in job.steps:
             is_forced = force and step.can_be_forced
-            is_due = is_stale or is_forced or not state.is_finished(step, step.inputs())
+            is_due = is_stale or is_forced or not due.isdisjoint(step.follows)
+            is_due = is_due or not state.is_finished(step, step.inputs())
             plan = StepPlan("skip: finished already", 0, panel=panel)
             if is_due:
+                due.add(step)
                 with step.section.locating_errors():
                     plan = step.plan(state.done.get(step.name), panel)
             is_stale |= is_due and not step.can_be_forced

@@ -7,8 +7,9 @@ import re
 import tempfile
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from urllib.parse import quote
 
 import pandas as pd
@@ -18,9 +19,9 @@ from mvdask.allocators import allocator_for
 from mvdask.context import setting
 from mvdask.errors import InputError
 from mvdask.estimation.stored_sketch import require_alike
-from mvdask.formatting import by_name
+from mvdask.jobs.carry import Carry, to_carry
+from mvdask.jobs.comparison import row_of
 from mvdask.jobs.data_steps import SketchStep
-from mvdask.jobs.delisting import carrying
 from mvdask.jobs.sections import Key, Section, keys_of
 from mvdask.jobs.step import (
     FinishedStep,
@@ -31,33 +32,36 @@ from mvdask.jobs.step import (
     file_checksum,
     sketch_checksum,
 )
+from mvdask.jobs.variants import OUTPUTS, Variant
 from mvdask.jobs.view_keys import view_in, view_keys, viewed, with_read
 from mvdask.mandate.dated_model import models_in, read_supplied_model
-from mvdask.notices import collecting, warn, warnings_so_far
+from mvdask.notices import warn, warnings_so_far
 from mvdask.options.estimates import RISK_MODELS, model_files
 from mvdask.options.mandate import Constraints
 from mvdask.options.names import RENAMED
 from mvdask.options.settings import BacktestSettings, FrontierSettings, OptimizeSettings
-from mvdask.options.table import Table, path_of
 from mvdask.panel import calendar
 from mvdask.panel.durations import Duration, first_of_latest
-from mvdask.panel.revisions import REVISED_FROM
 from mvdask.panel.source import Source
-from mvdask.panel.store import Store
 from mvdask.report.destinations import suffix
 from mvdask.report.outputs import Outputs
 from mvdask.sketches.file import SketchFile
 from mvdask.stream.sketch import Sketching
-from mvdask.tables.reader import Tables
 from mvdask.walkforward.checkpoint import Checkpoint, checkpoint
 from mvdask.walkforward.first_purchase import NO_BOOK_WITHIN_MAX_TRADE
 
 VERBS = {"optimize": OptimizeSettings, "frontier": FrontierSettings, "backtest": BacktestSettings}
-# The weights are published last, so that whoever waits for them finds the other files too.
-OUTPUTS = ("report", "trades", "out")
 SUPPLIED = ("source", "device", "read", "kind", "storage_options")
 ALIASES = {key: name.lower() for name, key in RENAMED.items() if name.startswith("Compression.")}
 _PATH = str | os.PathLike
+
+
+class Solved(NamedTuple):
+    """A step's answer, of which nothing is published yet."""
+
+    result: Any
+    memo: dict[str, Any]
+    checkpoint: Checkpoint | None = None
 
 
 class SolveStep(JobStep):
@@ -72,9 +76,11 @@ class SolveStep(JobStep):
         context: JobContext,
         verb: str,
         sketch_step: SketchStep | None,
+        variant: Variant | None = None,
     ) -> None:
         super().__init__(name, section, context)
-        self._verb, self._function = verb, getattr(mvdask, verb)
+        self.verb, self._function = verb, getattr(mvdask, verb)
+        self.variant, self._account = variant, variant.account if variant else None
         keys = keys_of(self._function, without=SUPPLIED)
         keys |= keys_of(Outputs) | {"name": Key(str)}
         if "sketch" in keys:
@@ -86,6 +92,14 @@ class SolveStep(JobStep):
         given = section.arguments(keys | view_keys(every), ALIASES)
         self.arguments = with_read(given, section, every)
         call = self._call = {key: value for key, value in self.arguments.items() if key != "name"}
+        if self._account:
+            limits = call.get("constraints", Constraints())
+            if limits.previous_weights is not None or "previous_shares" in call:
+                raise section.error(
+                    "accounts gives the holdings: leave out previous_weights and previous_shares"
+                )
+            with section.locating_errors():
+                call["constraints"] = replace(limits, previous_weights=self._account.holdings)
         self.outputs = {key: call.pop(key) for key in OUTPUTS if key in call}
         self._decimals, self._carries = call.pop("decimals", None), call.pop("carry_weights", False)
         self._delist_after = call.pop("delist_after", None) if verb == "optimize" else None
@@ -99,31 +113,19 @@ class SolveStep(JobStep):
             self._sketch_step = chosen_sketch(self, call, call.pop("sketch", None), sketch_step)
         with section.locating_errors():
             self._check()
+        carry = Carry(name, context, self._settings, self._delist_after, self._account)
+        self._carry = carry if self._carries else None
         if verb != "backtest":
-            context.holdings.append(self._held_names)
+            context.holdings.append(partial(carry.held_names, self._carries))
 
-    def _held_names(self, assets: pd.Index) -> list[str]:
-        """What the next run will start from, so that an ingest can miss their prices."""
-        memo = self.context.finished.get(self.name, FinishedStep()).memo if self._carries else {}
-        book = self._settings.constraints.previous_weights
-        if "weights" in memo and self._previous_weights_checksum() in (None, memo.get("book")):
-            return list(memo["weights"])
-        if book is None:
-            return []
-        tables = Tables(assets, self.context.storage_options)
-        # The step itself will say what is wrong with the table.
-        with collecting(is_muted=True):
-            try:
-                weights = tables.weights(
-                    book, "previous_weights", self._settings.constraints.previous_columns
-                )
-            except InputError:
-                return []
-        return list(weights.index[weights != 0])
+    def reads_output_of(self, other: SolveStep) -> bool:
+        """Whether an input file may be one that the other step writes, under some date."""
+        patterns = [re.escape(path).replace(r"\{date\}", ".+") for path in other.outputs.values()]
+        return any(re.fullmatch(each, file) for each in patterns for file in self.input_files)
 
     def _check(self) -> None:
         call = self._call
-        settings = self._settings = VERBS[self._verb](self.context.store.url, **call)
+        settings = self._settings = VERBS[self.verb](self.context.store.url, **call)
         calendar.check_bounds(settings.start, settings.end)
         if "sketch" in call and settings.estimates.half_life is not None:
             raise InputError("a stored sketch weighs all bars alike: set sketch = false")
@@ -132,7 +134,7 @@ class SolveStep(JobStep):
                 self._sketch_step.file.name, self._sketch_step.sketching, settings.compression
             )
         model = model_files(settings.estimates.risk_model)
-        needs_bars = not model or self._verb == "backtest" or self._carries or "sketch" in call
+        needs_bars = not model or self.verb == "backtest" or self._carries or "sketch" in call
         if (needs_bars or "read" in call) and not self.context.has_store:
             raise InputError("store is missing: add it, above the first table")
         for location in map(self.context.location, self.input_files):
@@ -145,7 +147,7 @@ class SolveStep(JobStep):
             if not self._carries:
                 raise InputError("delist_after applies to carried weights: set carry_weights")
         constraints = settings.constraints
-        if constraints.previous_weights is None and not self._carries and self._verb != "backtest":
+        if constraints.previous_weights is None and not self._carries and self.verb != "backtest":
             for key, is_given in {
                 "trades": "trades" in self.outputs and "capital" not in call,
                 "max_turnover": constraints.max_turnover is not None,
@@ -172,6 +174,8 @@ class SolveStep(JobStep):
         if "sketch" in self._call:
             file = SketchFile(self._call["sketch"], context.storage_options)
             checksums[file.name] = sketch_checksum(file)
+        if self._account:
+            checksums["holdings"] = self._account.checksum
         paths = list(self.input_files)
         if len(model := model_files(self._settings.estimates.risk_model)) == 1:
             paths.remove(model[0])
@@ -184,10 +188,14 @@ class SolveStep(JobStep):
         return done.outputs == {location.name: file_checksum(location) for location in locations}
 
     def run(self, before: FinishedStep | None) -> FinishedStep:
+        return self.publish(self.solve(before))
+
+    def solve(self, before: FinishedStep | None) -> Solved:
+        """Find the answer. Several steps may do so at once, in shared passes."""
         context, call = self.context, dict(self._call)
         if not context.has_store:
-            return self._run_on_model()
-        store = Store.open(context.store.url, context.storage_options)
+            return self._solve_on_model()
+        store = context.open_store()
         panel = store.source()
         panel = panel.rows(*calendar.window_rows(panel.times, None, call.get("end")))
         last = panel.times[-1]
@@ -198,40 +206,39 @@ class SolveStep(JobStep):
         if call.get("end") is None and "sketch" not in call:
             call["end"] = panel.times[-1]
         memo: dict[str, Any] = {"end": str(last)}
-        if self._carries:
-            memo["book"] = self._previous_weights_checksum()
-            carried = self._carried_weights(before, last, memo["book"])
-            memo["held"] = _renamed(carried, store)
-            call["constraints"] = self._starting_from(memo["held"], panel)
-            if before and carried is not None and "capital" in call:
-                memo["held_shares"] = _shares_of(carried, before.memo, call["constraints"], store)
-                call.setdefault("previous_shares", memo["held_shares"])
-        is_from_cash = self._carries and memo["held"] is None
+        if self._carry:
+            self._carry.start(call, memo, before, (store, panel), last)
+        is_from_cash = self._carry is not None and memo["held"] is None
         is_from_cash &= self._settings.constraints.previous_weights is None
         with setting(checkpoint, saved := self._checkpoint(last)):
             result = self._bought_from_cash(call) if is_from_cash else self._solved(call)
-        if self._carries:
-            memo["weights"] = self._as_published(result.weights, result.frozen)
-            if orders := result.allocation:
-                memo["weights"] = by_name(orders.weights)
-                memo["shares"] = by_name(orders.shares.dropna())
+        return Solved(replace(result, warnings=warnings_so_far()), memo, saved)
+
+    def publish(self, solved: Solved) -> FinishedStep:
+        """Write the outputs, and return what the job's state keeps."""
+        result, memo, saved = solved
+        if self._carry:
+            memo |= to_carry(result, self._decimals)
+        if self.variant:
+            memo["row"] = row_of(result)
         outputs = self._publish(result, self._dated(memo["end"]))
-        summary = figures(result.to_dict()) | {"end": str(last)}
+        summary = figures(result.to_dict()) | {"end": memo["end"]}
         if saved:
             saved.drop()
         return FinishedStep(outputs=outputs, result=summary, memo=memo)
 
     def _checkpoint(self, last: Any) -> Checkpoint | None:
         """Where a backtest up to the bar `last` keeps its progress."""
-        if self._verb != "backtest" or self.context.records is None:
+        if self.verb != "backtest" or self.context.records is None:
             return None
         folder, job = self.context.records
         options = self.section.expanded(dict(self.section.values))
-        key = f".{job}.{quote(self.name, safe='')}.checkpoint"
+        name = digest(self.name)[:16] if self.variant else quote(self.name, safe="")
+        key = f".{job}.{name}.checkpoint"
         return Checkpoint(folder, key, digest([options, self.inputs(), last]))
 
     def _solved(self, call: dict[str, Any]) -> Any:
-        return self._function(self.context.store.url, **call, **self.context.arguments)
+        return self._function(self.context.panel(call), **call, **self.context.arguments)
 
     def _bought_from_cash(self, call: dict[str, Any]) -> Any:
         """Solve within `max_trade`, or if no first portfolio can keep to it, without."""
@@ -243,69 +250,14 @@ class SolveStep(JobStep):
         warn(NO_BOOK_WITHIN_MAX_TRADE)
         return result
 
-    def _run_on_model(self) -> FinishedStep:
+    def _solve_on_model(self) -> Solved:
         """With no store, the outputs take the model's last date, or else today's."""
-        settings = VERBS[self._verb](None, **self._call, **self.context.arguments)
+        settings = VERBS[self.verb](None, **self._call, **self.context.arguments)
         read_supplied_model(settings)
         call = self._call | {"estimates": settings.estimates}
         result = self._function(None, **call, **self.context.arguments)
         end = {"end": str(settings.estimates.supplied.end or pd.Timestamp.now().date())}
-        outputs = self._publish(result, self._dated(end["end"]))
-        return FinishedStep(outputs=outputs, result=figures(result.to_dict()) | end, memo=end)
-
-    def _starting_from(self, held: dict[str, float] | None, panel: Source) -> Constraints:
-        settings = self._settings
-        if held is None:
-            return _for_first_run(settings.constraints)
-        return carrying(settings.constraints, held, panel, settings.max_stale, self._delist_after)
-
-    def _previous_weights_checksum(self) -> str | None:
-        book = self._settings.constraints.previous_weights
-        if path := path_of(book):
-            checksum = file_checksum(self.context.location(path))
-            # Another account's rows of the same file are another book.
-            where = book.where if isinstance(book, Table) else None
-            return digest([checksum, where]) if where else checksum
-        return None if book is None else digest(book)
-
-    def _as_published(self, weights: pd.Series, frozen: tuple[Any, ...]) -> dict[str, float]:
-        """The weights as written: the next trades must start from the rounded ones."""
-        from mvdask.report.weights import rounded
-
-        if self._decimals is not None:
-            weights = rounded(weights[weights != 0], self._decimals, frozen)
-        return by_name(weights[weights != 0])
-
-    def _carried_weights(
-        self, before: FinishedStep | None, last: Any, book: str | None
-    ) -> dict[str, float] | None:
-        """The weights from the last run on earlier bars, so that a rerun trades no further."""
-        if before is None or "weights" not in before.memo:
-            return None
-        moment = pd.Timestamp if isinstance(last, pd.Timestamp) else int
-        if last < moment(before.memo["end"]):
-            if self._was_dropped(before.memo["end"]):
-                warn(
-                    f"the bar of the last run, {before.memo['end']}, was dropped, so this one "
-                    "starts from the weights that it started from: if its trades were made, give "
-                    "previous_weights"
-                )
-                return before.memo["held"] if book == before.memo.get("book") else None
-            raise InputError(
-                f"the carried weights are of {before.memo['end']}, after this window's end: leave "
-                "out carry_weights, or give the job another name"
-            )
-        if book and book != before.memo.get("book"):
-            warn(
-                "previous_weights is new or changed, so this run starts from it, and not from the "
-                "carried weights"
-            )
-            return None
-        return before.memo["held" if str(last) == before.memo["end"] else "weights"]
-
-    def _was_dropped(self, end: str) -> bool:
-        store = Store.open(self.context.store.url, self.context.storage_options)
-        return REVISED_FROM in store.attributes and store.times[-1] < pd.Timestamp(end)
+        return Solved(replace(result, warnings=warnings_so_far()), end)
 
     def _dated(self, last: str) -> dict[str, str]:
         return {key: path.replace("{date}", last[:10]) for key, path in self.outputs.items()}
@@ -316,7 +268,6 @@ class SolveStep(JobStep):
 
     def _publish(self, result: Any, paths: dict[str, str]) -> dict[str, str | None]:
         """Write every output to a temporary folder first, so that a failure publishes none."""
-        result = replace(result, warnings=warnings_so_far())  # With the step's own.
         with tempfile.TemporaryDirectory(prefix="mvdask-") as folder:
             drafts = self._drafts(folder)
             Outputs(**drafts, decimals=self._decimals).write(result)
@@ -344,7 +295,7 @@ class SolveStep(JobStep):
     def _rows(self, panel: Source) -> tuple[int, int]:
         start, end = self._call.get("start"), self._call.get("end")
         first, stop = calendar.window_rows(panel.times, start, end)
-        if self._verb != "backtest" and "window" in self._call:
+        if self.verb != "backtest" and "window" in self._call:
             start = first = max(first_of_latest(panel.times[:stop], self._call["window"]), 0)
         sketched = self._sketch_step.rows(panel) if self._sketch_step else (first, stop)
         if stop != sketched[1] or (start is not None and first != sketched[0]):
@@ -380,36 +331,6 @@ def chosen_sketch(
     for bound in ({"end"} if "window" in call else {"start", "end"}) & sketch_step.arguments.keys():
         call.setdefault(bound, sketch_step.arguments[bound])
     return sketch_step
-
-
-def _shares_of(
-    carried: dict[str, float], memo: dict[str, Any], constraints: Constraints, store: Store
-) -> dict[str, float] | None:
-    """The shares behind the carried weights, less any that were delisted."""
-    shares = _renamed(memo.get("shares" if carried is memo["weights"] else "held_shares"), store)
-    held: Any = constraints.previous_weights
-    return shares and {name: count for name, count in shares.items() if name in held}
-
-
-def _renamed(held: dict[str, float] | None, store: Store) -> dict[str, float] | None:
-    if held is None:
-        return None
-    renames, weights = store.attributes.get("ingest", {}).get("renames", {}), dict[str, float]()
-    for name, weight in held.items():
-        name = renames.get(name, name)
-        weights[name] = weights.get(name, 0.0) + weight
-    return weights
-
-
-def _for_first_run(constraints: Constraints) -> Constraints:
-    """The first run starts from `previous_weights`, or else from cash, with any turnover."""
-    if constraints.previous_weights is not None:
-        return constraints
-    warn(
-        "there are no weights to carry yet, so this run buys from cash: to start from a "
-        "portfolio, give previous_weights"
-    )
-    return replace(constraints, previous_weights={}, max_turnover=None)
 
 
 def figures(record: dict[str, Any]) -> dict[str, Any]:

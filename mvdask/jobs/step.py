@@ -6,20 +6,25 @@ import hashlib
 import json
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pandas as pd
 
 from mvdask.errors import InputError
+from mvdask.estimation.prepared import PreparedPanel
 from mvdask.ingestion.discovery.files import File, explained, secrets_of
+from mvdask.ingestion.options import ReadOptions
 from mvdask.jobs.sections import Section
+from mvdask.options.prepare import PrepareSettings
 from mvdask.panel.chunks import ChunkReader
 from mvdask.panel.folders import writing
 from mvdask.panel.location import Location, WriteGuard, file_in
 from mvdask.panel.source import Source
 from mvdask.panel.store import Store, is_store
+from mvdask.portfolio.prepare import prepared
 from mvdask.runtime.memory import Need
 from mvdask.sketches.file import SketchFile
 from mvdask.sketches.fingerprint import read_checksums
@@ -50,7 +55,12 @@ class JobContext:
     lease: WriteGuard | None = None
     # The folder of the job's records, and the job's name, which its files there take.
     records: tuple[Location, str] | None = None
+    # The error of each step that has failed in this run, by its name.
+    failed: dict[str, str] = field(default_factory=dict)
     _checksums: list[str | None] = field(default_factory=list)
+    _store: Store | None = None
+    _panels: dict[str, PreparedPanel] = field(default_factory=dict)
+    _closing: ExitStack = field(default_factory=ExitStack)
 
     @property
     def storage_options(self) -> dict[str, Any]:
@@ -79,8 +89,27 @@ class JobContext:
         self._checksums = self._checksums or [store_checksum(self.store)]
         return self._checksums[0]
 
+    def open_store(self) -> Store:
+        """The store as this run first found it, after any ingest."""
+        self._store = self._store or Store.open(self.store.url, self.storage_options)
+        return self._store
+
+    def panel(self, call: Mapping[str, Any]) -> PreparedPanel:
+        """The source for a call with these arguments. Each view is prepared when first needed."""
+        read = call.get("read", ReadOptions())
+        if (view := repr(read)) not in self._panels:
+            self.open_store()  # First, so that the panel has every bar that dates an output.
+            how = PrepareSettings(self.store.url, read=read, **self.arguments)
+            self._panels[view] = self._closing.enter_context(prepared(how, keeps_all=False))
+        return self._panels[view]
+
+    def close_store(self) -> None:
+        self._store, self._panels = None, {}
+        self._closing.close()
+
     def store_changed(self) -> None:
         self._checksums = []
+        self.close_store()
 
 
 @dataclass
@@ -127,6 +156,8 @@ class JobStep(ABC):
     arguments: dict[str, Any]
     # Whether a forced run repeats it. Only steps that no later step depends on are repeated.
     can_be_forced = False
+    # The steps whose results it sums up.
+    follows: Sequence[JobStep] = ()
 
     def __init__(self, name: str, section: Section, context: JobContext) -> None:
         self.name, self.section, self.context = name, section, context

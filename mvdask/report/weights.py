@@ -57,7 +57,7 @@ def write_weights(result: Result, path: PathLike, decimals: int | None = None) -
     if isinstance(result, Portfolio) and suffix(path) == ".json":
         write_whole(file, _json(dict(zip(table.asset, table.weight, strict=True))))
     else:
-        write_whole(file, _encoded(table, suffix(path), decimals))
+        write_whole(file, encoded(table, suffix(path), decimals))
 
 
 def write_trades(result: Result | Allocation, path: PathLike, decimals: int | None = None) -> None:
@@ -96,7 +96,7 @@ def write_trades(result: Result | Allocation, path: PathLike, decimals: int | No
     )
     if books and all(previous is None for _, previous in books.values()):
         logger.info("there are no previous weights, so the trades buy everything from cash")
-    write_whole(file, _encoded(table, suffix(path), decimals))
+    write_whole(file, encoded(table, suffix(path), decimals))
 
 
 def trades_table(result: Result | Allocation, decimals: int | None = None) -> pd.DataFrame:
@@ -178,7 +178,7 @@ def _by_text(weights: pd.Series) -> pd.Series:
     return held.set_axis(names)
 
 
-def _encoded(table: pd.DataFrame, form: str, decimals: int | None) -> bytes:
+def encoded(table: pd.DataFrame, form: str, decimals: int | None) -> bytes:
     if form == ".parquet":
         return table.to_parquet(index=False)
     if form == ".json":

@@ -1,0 +1,87 @@
+"""Which steps of a job run together, and how they share their passes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import pandas as pd
+
+from mvdask.errors import InputError, MvdaskError
+from mvdask.jobs.solve_step import Solved, SolveStep
+from mvdask.jobs.step import FinishedStep, JobStep
+from mvdask.notices import collecting
+from mvdask.portfolio.many import BYTES_PER_ASSET, in_shared_passes, warn_by_name
+from mvdask.tables.labels import some
+
+# How many errors a failed run spells out. Its record has them all.
+MOST_ERRORS = 3
+
+
+def stages(steps: Sequence[JobStep]) -> list[list[JobStep]]:
+    """The steps in groups, to be run in order. Those of one group can share their passes."""
+    found: list[list[JobStep]] = []
+    together: list[SolveStep] = []
+    for step in steps:
+        if not isinstance(step, SolveStep):
+            found.append([step])
+        elif together and _can_join(step, together):
+            next(stage for stage in found if stage[0] is together[0]).append(step)
+            together.append(step)
+        else:
+            together = [step]
+            found.append([step])
+    return found
+
+
+def _can_join(step: SolveStep, others: list[SolveStep]) -> bool:
+    return step.verb == others[0].verb and not any(map(step.reads_output_of, others))
+
+
+def solved_together(
+    steps: Sequence[SolveStep], finished: Mapping[str, FinishedStep]
+) -> dict[JobStep, Any]:
+    """Solve the steps. For each, returns a function that publishes it, or raises its error.
+
+    So only the caller's thread writes outputs, while it holds the job's lock.
+    """
+    context, outcomes = steps[0].context, {}
+    size = BYTES_PER_ASSET["backtest" if steps[0].verb == "backtest" else "optimize"]
+    views: dict[str, list[SolveStep]] = {}
+    for step in steps:
+        views.setdefault(repr(step.arguments.get("read")), []).append(step)
+    works: dict[JobStep, Callable[[], FinishedStep]] = {}
+    for alike in views.values():
+        try:
+            panel = context.panel(alike[0].arguments) if context.has_store else None
+        except InputError as error:
+            works |= {step: partial(_published, step, error) for step in alike}
+            continue
+        calls = [partial(step.solve, finished.get(step.name)) for step in alike]
+        for step, outcome in zip(alike, in_shared_passes(panel, calls, size)[0], strict=True):
+            outcomes[step.name], works[step] = outcome, partial(_published, step, outcome.value)
+    with collecting():
+        warn_by_name(dict(outcomes.items()))
+    return works
+
+
+def _published(step: SolveStep, solved: Solved | MvdaskError) -> FinishedStep:
+    if isinstance(solved, MvdaskError):
+        # Several steps may have met the one error, and each puts its own name to it.
+        own = type(solved)(*solved.args)
+        vars(own).update(vars(solved))
+        raise own
+    return step.publish(solved)
+
+
+def one_error(failures: Mapping[str, MvdaskError]) -> MvdaskError:
+    """The error that ends a run in which these steps failed."""
+    names, errors = list(failures), list(failures.values())
+    if len(errors) == 1:
+        return errors[0]
+    causes = [str(error) for error in errors[:MOST_ERRORS]]
+    if others := names[MOST_ERRORS:]:
+        causes.append(f"the run's record has the errors of {some(pd.Index(others))}")
+    kind = InputError if all(isinstance(error, InputError) for error in errors) else MvdaskError
+    return kind(f"{len(errors):,} steps failed: {'; '.join(causes)}")
