@@ -130,8 +130,8 @@ def test_a_swept_backtest_with_a_dated_signal_equals_single_calls(desk):
 def test_steps_read_the_store_as_often_as_one_does_and_a_finished_job_not_at_all(desk, monkeypatch):
     desk.write(HEAD + "[[optimize]]\nmax_weight = 0.2\n")
     desk.statuses()
-    reads, read = [], ChunkReader.read
-    monkeypatch.setattr(ChunkReader, "read", lambda *a, **k: reads.append(1) or read(*a, **k))
+    reads, read = [], ChunkReader._chunk
+    monkeypatch.setattr(ChunkReader, "_chunk", lambda *a, **k: reads.append(1) or read(*a, **k))
     desk.statuses("--force")
     alone = len(reads)
     desk.add("[[optimize]]\nsweep.max_weight = [0.1, 0.3, 0.4]")
