@@ -249,7 +249,7 @@ class SketchStep(JobStep):
                 "update": update,
                 "overwrite": not update,
             }
-            return sketch(context.panel(arguments), **arguments, **context.arguments)
+            return sketch(context.panel(), **arguments, **context.arguments)
 
         try:
             made = make(update=self._stored(panel) is not None)

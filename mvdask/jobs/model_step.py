@@ -69,13 +69,13 @@ class RiskModelStep(JobStep):
     def run(self, before: FinishedStep | None) -> FinishedStep:
         context = self.context
         if context.lease is None:
-            model = risk_model(context.panel(self._call), **self._call, **context.arguments)
+            model = risk_model(context.panel(), **self._call, **context.arguments)
         else:
             require_replaceable(self.out)
             with tempfile.TemporaryDirectory(prefix="mvdask-") as folder:
                 draft = Path(folder, "model")
                 call: dict[str, Any] = self._call | {"out": draft}
-                model = risk_model(context.panel(call), **call, **context.arguments)
+                model = risk_model(context.panel(), **call, **context.arguments)
                 context.publish(self.out.url, draft.read_bytes())
         outputs = {self.out.name: file_checksum(self.out)}
         return FinishedStep(outputs=outputs, result=model.to_dict())

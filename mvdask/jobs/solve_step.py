@@ -53,6 +53,8 @@ from mvdask.walkforward.first_purchase import NO_BOOK_WITHIN_MAX_TRADE
 VERBS = {"optimize": OptimizeSettings, "frontier": FrontierSettings, "backtest": BacktestSettings}
 SUPPLIED = ("source", "device", "read", "kind", "storage_options")
 ALIASES = {key: name.lower() for name, key in RENAMED.items() if name.startswith("Compression.")}
+# A record keeps its times for these, as 0, where an earlier step has done the work.
+_SHARED_STAGES = ("load", "moments", "sketch", "gram", "screen")
 _PATH = str | os.PathLike
 
 
@@ -223,6 +225,7 @@ class SolveStep(JobStep):
             memo["row"] = row_of(result)
         outputs = self._publish(result, self._dated(memo["end"]))
         summary = figures(result.to_dict()) | {"end": memo["end"]}
+        summary["seconds"] = dict.fromkeys(_SHARED_STAGES, 0.0) | summary["seconds"]
         if saved:
             saved.drop()
         return FinishedStep(outputs=outputs, result=summary, memo=memo)
@@ -238,7 +241,7 @@ class SolveStep(JobStep):
         return Checkpoint(folder, key, digest([options, self.inputs(), last]))
 
     def _solved(self, call: dict[str, Any]) -> Any:
-        return self._function(self.context.panel(call), **call, **self.context.arguments)
+        return self._function(self.context.panel(), **call, **self.context.arguments)
 
     def _bought_from_cash(self, call: dict[str, Any]) -> Any:
         """Solve within `max_trade`, or if no first portfolio can keep to it, without."""

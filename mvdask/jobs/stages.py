@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -46,24 +46,14 @@ def solved_together(
 
     So only the caller's thread writes outputs, while it holds the job's lock.
     """
-    context, outcomes = steps[0].context, {}
+    context = steps[0].context
+    panel = context.panel() if context.has_store else None
     size = BYTES_PER_ASSET["backtest" if steps[0].verb == "backtest" else "optimize"]
-    views: dict[str, list[SolveStep]] = {}
-    for step in steps:
-        views.setdefault(repr(step.arguments.get("read")), []).append(step)
-    works: dict[JobStep, Callable[[], FinishedStep]] = {}
-    for alike in views.values():
-        try:
-            panel = context.panel(alike[0].arguments) if context.has_store else None
-        except InputError as error:
-            works |= {step: partial(_published, step, error) for step in alike}
-            continue
-        calls = [partial(step.solve, finished.get(step.name)) for step in alike]
-        for step, outcome in zip(alike, in_shared_passes(panel, calls, size)[0], strict=True):
-            outcomes[step.name], works[step] = outcome, partial(_published, step, outcome.value)
+    calls = [partial(step.solve, finished.get(step.name)) for step in steps]
+    outcomes = dict(zip(steps, in_shared_passes(panel, calls, size)[0], strict=True))
     with collecting():
-        warn_by_name(dict(outcomes.items()))
-    return works
+        warn_by_name({step.name: outcome for step, outcome in outcomes.items()})
+    return {step: partial(_published, step, each.value) for step, each in outcomes.items()}
 
 
 def _published(step: SolveStep, solved: Solved | MvdaskError) -> FinishedStep:

@@ -16,7 +16,6 @@ import pandas as pd
 from mvdask.errors import InputError
 from mvdask.estimation.prepared import PreparedPanel
 from mvdask.ingestion.discovery.files import File, explained, secrets_of
-from mvdask.ingestion.options import ReadOptions
 from mvdask.jobs.sections import Section
 from mvdask.options.prepare import PrepareSettings
 from mvdask.panel.chunks import ChunkReader
@@ -59,7 +58,7 @@ class JobContext:
     failed: dict[str, str] = field(default_factory=dict)
     _checksums: list[str | None] = field(default_factory=list)
     _store: Store | None = None
-    _panels: dict[str, PreparedPanel] = field(default_factory=dict)
+    _panel: PreparedPanel | None = None
     _closing: ExitStack = field(default_factory=ExitStack)
 
     @property
@@ -94,17 +93,16 @@ class JobContext:
         self._store = self._store or Store.open(self.store.url, self.storage_options)
         return self._store
 
-    def panel(self, call: Mapping[str, Any]) -> PreparedPanel:
-        """The source for a call with these arguments. Each view is prepared when first needed."""
-        read = call.get("read", ReadOptions())
-        if (view := repr(read)) not in self._panels:
+    def panel(self) -> PreparedPanel:
+        """The source for every step after the ingest. It is prepared when first needed."""
+        if self._panel is None:
             self.open_store()  # First, so that the panel has every bar that dates an output.
-            how = PrepareSettings(self.store.url, read=read, **self.arguments)
-            self._panels[view] = self._closing.enter_context(prepared(how, keeps_all=False))
-        return self._panels[view]
+            how = PrepareSettings(self.store.url, **self.arguments)
+            self._panel = self._closing.enter_context(prepared(how, keeps_all=False))
+        return self._panel
 
     def close_store(self) -> None:
-        self._store, self._panels = None, {}
+        self._store = self._panel = None
         self._closing.close()
 
     def store_changed(self) -> None:

@@ -27,7 +27,7 @@ def with_read(arguments: dict[str, Any], section: Section, every: str = "every")
     if read.timezone and not View.of(read):
         raise section.error(f"timezone is the clock of a view: give {every} or session with it")
     others = {key: value for key, value in arguments.items() if key not in keys}
-    return others | ({"read": read} if given else {})
+    return others | ({"read": read} if View.of(read) else {})
 
 
 def view_in(call: dict[str, Any]) -> View | None:
