@@ -185,10 +185,10 @@ def test_file_names_stay_in_their_folder_and_apart():
 
 @pytest.mark.slow
 def test_a_sweep_of_views_equals_single_calls(desk):
-    desk.write(HEAD + '[optimize]\nsweep.every = ["1d", "2d"]\nout = "{setting}.csv"\n')
+    desk.write(HEAD + '[optimize]\nsweep.every = ["1d", "1w"]\nout = "{setting}.csv"\n')
     desk.add("[frontier]\npoints = 2\novernight = true")
     assert desk.statuses() == ["done"] * 5
-    for every in ("1d", "2d"):
+    for every in ("1d", "1w"):
         read = mvdask.ReadOptions(every=every)
         single = mvdask.optimize(desk.folder / "data/panel.zarr", read=read)
         assert_same(desk, f"every={every}.csv", single)
