@@ -100,7 +100,7 @@ class _Run:
         works = {step: partial(step.run, self._state.done.get(step.name)) for step in steps}
         if len(solving := [step for step in steps if isinstance(step, SolveStep)]) > 1:
             began = time.perf_counter()
-            works.update(solved_together(solving, self._state.done))
+            works = solved_together(solving, self._state.done)
             for each in solving:
                 self._entries[each.name]["seconds"] += time.perf_counter() - began
         for step, work in works.items():

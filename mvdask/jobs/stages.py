@@ -49,19 +49,32 @@ def solved_together(
     context = steps[0].context
     panel = context.panel() if context.has_store else None
     size = BYTES_PER_ASSET["backtest" if steps[0].verb == "backtest" else "optimize"]
-    calls = [partial(step.solve, finished.get(step.name)) for step in steps]
+    calls = [partial(_solved, step, finished.get(step.name)) for step in steps]
     outcomes = dict(zip(steps, in_shared_passes(panel, calls, size)[0], strict=True))
     with collecting():
         warn_by_name({step.name: outcome for step, outcome in outcomes.items()})
-    return {step: partial(_published, step, each.value) for step, each in outcomes.items()}
+    # An error that is not ours ends the run, so the answers come first.
+    order = sorted(steps, key=lambda s: not isinstance(outcomes[s].value, Solved | MvdaskError))
+    return {step: partial(_published, step, outcomes[step].value) for step in order}
 
 
-def _published(step: SolveStep, solved: Solved | MvdaskError) -> FinishedStep:
+def _solved(step: SolveStep, before: FinishedStep | None) -> Solved | Exception:
+    try:
+        return step.solve(before)
+    except MvdaskError:
+        raise
+    except Exception as error:
+        return error
+
+
+def _published(step: SolveStep, solved: Solved | Exception) -> FinishedStep:
     if isinstance(solved, MvdaskError):
         # Several steps may have met the one error, and each puts its own name to it.
         own = type(solved)(*solved.args)
         vars(own).update(vars(solved))
         raise own
+    if isinstance(solved, Exception):
+        raise solved
     return step.publish(solved)
 
 

@@ -9,6 +9,7 @@ import pytest
 import mvdask
 from mvdask.jobs.variants import file_names
 from mvdask.panel.chunks import ChunkReader
+from mvdask.walkforward.walk import Walk
 
 HEAD = 'store = "data/panel.zarr"\n[ingest]\nsources = "vendor"\n'
 BOOKS = {
@@ -184,6 +185,7 @@ def test_file_names_stay_in_their_folder_and_apart():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::mvdask.MvdaskWarning")
 def test_a_sweep_of_views_equals_single_calls(desk):
     desk.write(HEAD + '[optimize]\nsweep.every = ["1d", "1w"]\nout = "{setting}.csv"\n')
     desk.add("[frontier]\npoints = 2\novernight = true")
@@ -192,3 +194,31 @@ def test_a_sweep_of_views_equals_single_calls(desk):
         read = mvdask.ReadOptions(every=every)
         single = mvdask.optimize(desk.folder / "data/panel.zarr", read=read)
         assert_same(desk, f"every={every}.csv", single)
+
+
+@pytest.mark.slow
+def test_a_crashed_account_goes_on_from_its_checkpoint_and_the_other_is_kept(desk, monkeypatch):
+    write_books(desk, {"a": {"A0": 1.0}, "b": {"A1": 1.0}})
+    desk.write(
+        HEAD + '[backtest]\naccounts = "books.csv"\nwindow = 40\nevery = 3\nmax_turnover = 0.1\n'
+        'out = "{account}.csv"\ncomparison = "all.json"\n'
+    )
+    starts, crashes, plain = [], [MemoryError()], Walk._batch
+
+    def batch(walk, rebalances, half_life):
+        if rebalances[0].stop >= 64 and crashes:
+            raise crashes.pop()
+        starts.append(rebalances[0].stop)
+        return plain(walk, rebalances, half_life)
+
+    monkeypatch.setattr(Walk, "_batch", batch)
+    monkeypatch.setattr("mvdask.walkforward.checkpoint.MOST_TIME_SHARE", 1)
+    assert desk.run().status == 1
+    starts.clear()
+    assert sorted(desk.statuses()[1:3]) == ["done", "skipped"]
+    assert starts[0] == 64
+    resumed = [pd.read_csv(desk.folder / f"{name}.csv") for name in "ab"]
+    desk.statuses("--force")
+    for name, table in zip("ab", resumed, strict=True):
+        pd.testing.assert_frame_equal(table, pd.read_csv(desk.folder / f"{name}.csv"), atol=1e-6)
+    assert [row["account"] for row in json.loads((desk.folder / "all.json").read_text())] == [*"ab"]
