@@ -154,6 +154,29 @@ def test_trade_sizes_are_no_asset(tmp_path, sizes):
         assert_same(read(write(tmp_path / "CC.csv", table.to_csv(header=header))), RIGHT[["CC"]])
 
 
+@pytest.mark.parametrize("extra", ["volumes", "calendar"])
+def test_each_assets_volume_and_the_parts_of_a_date_are_no_assets(tmp_path, extra):
+    days = PRICES.index
+    volumes = np.random.default_rng(2).integers(10_000, 900_000, PRICES.shape)
+    beside = {
+        "volumes": {f"Volume {name}": each for name, each in zip(PRICES, volumes.T, strict=True)},
+        "calendar": {"Year": days.year, "Month": days.month, "day_of_week": days.day_of_week},
+    }
+    table = PRICES.assign(**beside[extra])
+    for source in (table, write(tmp_path / "wide.csv", table.to_csv())):
+        assert_same(read(source), RIGHT)
+
+
+def test_log_prices_are_not_read_as_prices_in_silence(tmp_path):
+    long = np.log(PRICES).stack().rename_axis(["date", "ticker"]).rename("ln_close")
+    for name, table in {"log_prices.csv": np.log(PRICES), "long.csv": long}.items():
+        with pytest.warns(MvdaskWarning, match="named as log prices"):
+            read(write(tmp_path / name, table.to_csv()))
+    for name in ("catalog_prices.csv", "price_log.csv", "LOG_prices.csv"):
+        with warnings.catch_warnings(action="error"):
+            assert_same(read(write(tmp_path / name, PRICES.to_csv())), RIGHT)
+
+
 def test_two_readings_stop_the_run(tmp_path):
     factors = RIGHT.set_axis(["Size", "Value", "Momentum"], axis=1)
     closes = PRICES.rename(columns={"CC": "Close"})

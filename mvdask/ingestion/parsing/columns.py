@@ -29,6 +29,7 @@ from mvdask.ingestion.parsing.plan import ColumnPlan, TableSample, find_column, 
 from mvdask.ingestion.parsing.side_tables import (
     OTHER,
     UnclearColumns,
+    is_calendar,
     is_indicator,
     require_prices,
     side_columns,
@@ -127,7 +128,19 @@ def _plan_values(
     elif options.layout == "wide" or not _long(sample, options, plan, rest):
         _wide(sample, plan, rest if options.layout else _without_side_columns(sample, plan, rest))
     plan.titles = {column: sample.title(column) for column in plan.used}
+    _warn_of_log_prices(sample, plan)
     find_decimal(sample, options, plan, rest)
+
+
+def _warn_of_log_prices(sample: TableSample, plan: ColumnPlan) -> None:
+    first = plan.values[0]
+    names = [sample.fields[first] if sample.fields else sample.name(first)]
+    names += [re.split(r"[/\\]", sample.path or "")[-1]] * (plan.kind is None)
+    if name := next(filter(vocabulary.names_log_prices, names), None):
+        plan.warnings.append(
+            f"{quoted(name)} is named as log prices, but is read as it stands, which gives wrong "
+            "returns if they are: give the prices, or the differences with `log_returns=True`"
+        )
 
 
 def _is_filler(sample: TableSample, column: int, plan: ColumnPlan) -> bool:
@@ -185,13 +198,17 @@ def choose_field(
     return names[chosen], plan
 
 
-def _without_side_columns(sample: TableSample, plan: ColumnPlan, rest: list[int]) -> list[int]:
-    """The columns of a wide table, less its dividends, splits, volumes and indicators."""
+def _side_columns(sample: TableSample, rest: list[int]) -> dict[int, str]:
     found = side_columns(
         [sample.name(column) for column in rest],
         lambda at: any(cell.startswith("-") for cell in sample.present(rest[at])),
     )
-    side = {rest[at]: what for at, what in found.items()}
+    return {rest[at]: what for at, what in found.items()}
+
+
+def _without_side_columns(sample: TableSample, plan: ColumnPlan, rest: list[int]) -> list[int]:
+    """The columns of a wide table, less its dividends, splits, volumes and indicators."""
+    side = _side_columns(sample, rest)
     if not side or len(side) == len(rest):
         return rest
     plan.guesses.append(
@@ -261,7 +278,7 @@ def _long(sample: TableSample, options: ReadOptions, plan: ColumnPlan, rest: lis
     forced = bool(options.layout or options.value_column or options.asset_column)
     many = len(rest) > _MOST_FIELDS and not forced
     if many and not any(sample.role(c) == "asset" and sample.is_text(c) for c in rest):
-        if found := find_fields(sample, rest, plan.time):
+        if found := _fields_among(sample, rest, plan.time):
             raise _fields_error(sample, found)
         return False
     roles = {column: sample.role(column) for column in rest}
@@ -308,7 +325,7 @@ def _value_by_behaviour(
     sample: TableSample, plan: ColumnPlan, numbers: list[int], known: bool
 ) -> int | None:
     """The price among columns of unknown names. `known` says that they are surely fields."""
-    found = find_fields(sample, numbers, plan.time)
+    found = _fields_among(sample, numbers, plan.time)
     if found and found.close is not None and sample.role(found.close) is None:
         return found.close
     if found and not known:
@@ -316,6 +333,19 @@ def _value_by_behaviour(
     unknown = [column for column in numbers if not sample.role(column)]
     alone = known and len(unknown) == 1 and could_be_price(sample, unknown[0])
     return unknown[0] if alone else None
+
+
+def _fields_among(sample: TableSample, columns: list[int], time: int | None) -> Fields | None:
+    """What behaves as one asset's fields, unless the headers show assets beside their volumes."""
+    found = find_fields(sample, columns, time)
+    if found and found.others and len(found.prices) > 1:
+        side = _side_columns(sample, columns)
+        if set(found.others) <= side.keys() and all(map(sample.name, columns)):
+            named = (sample.name(column) for column in found.others)
+            assets = [sample.name(column) for column in columns if column not in side]
+            if all(is_calendar(name) or any(a in name for a in assets) for name in named):
+                return find_fields(sample, [c for c in columns if c not in side], time)
+    return found
 
 
 def _fields_error(sample: TableSample, found: Fields) -> InputError:

@@ -44,6 +44,9 @@ _FILES = {
 _OF_PRICES = re.compile(
     r"(?i)price|clos|return|adj|ohlc|train|test|(?<![a-z])(with|without|ex|incl?|no|high)[-_ ]"
 )
+_CALENDAR = re.compile(
+    r"year|quarter|month|week|day|hour|minute|weekday|dayof(week|month|year)|weekofyear"
+)
 _INDICATOR = re.compile(
     r"(sma|ema|wma|ma|rsi|atr|adx|cci|roc|mom|bb[ulm]?)(5|7|9|10|12|14|20|21|26|30|50|60|100|120|"
     r"200|250)d?|macd\w*|mavg|movingaverage\w*|(bb|bollinger)\w*(upper|lower|middle)\w*"
@@ -178,6 +181,11 @@ def _has_damage(sample: TableSample) -> bool:
     return any(sample.mostly(c, re.compile(r"\D{0,4}\d+[.,]\d+\D*$").match) for c in texts)
 
 
+def is_calendar(name: str) -> bool:
+    """Whether a header names a part of the date, such as Year or day_of_week."""
+    return _CALENDAR.fullmatch(plain(name)) is not None
+
+
 def side_columns(names: Sequence[str], is_signed: Callable[[int], bool]) -> dict[int, str]:
     """Among the headers of a wide table, those that are no asset, each with what it holds.
 
@@ -188,6 +196,7 @@ def side_columns(names: Sequence[str], is_signed: Callable[[int], bool]) -> dict
         if name.isalnum() and name.isupper() and len(name) <= 5:
             continue
         what = column_kind(name) if len(name) > 3 and plain(name) not in _UNSURE else None
+        what = OTHER if is_calendar(name) else what
         if what and not is_signed(place):
             found[place] = what
             continue

@@ -125,6 +125,7 @@ _LOG_RETURNS = re.compile(
     r"(?<![a-z])((log(arithmic)?|ln)[-_. ]?(daily[-_. ]?)?(ret(urn)?s?|rendite)|lret|"
     r"ret(urn)?s?[-_. (]*log)(?![a-z])|对数收益"
 )
+_LOG_PRICES = re.compile(r"(?<![a-z])(log|ln)[-_. (]?(adj[-_. ]?)?(prices?|closes?|px)(?![a-z])")
 _SURE_FIELDS = re.compile(r".*(clos|price|schluss|volume).*|(log)?returns?|logret|pxlast")
 
 
@@ -189,6 +190,11 @@ def names_log_returns(name: str) -> bool:
     """Whether the name of a column or file says log returns, as AAPL_log_ret does."""
     words = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
     return _LOG_RETURNS.search(words.lower()) is not None
+
+
+def names_log_prices(name: str) -> bool:
+    """Whether the name of a column or file says log prices. LOG_Close is a ticker's close."""
+    return not re.match(r"(LOG|LN)[-_. ]", name) and _LOG_PRICES.search(name.lower()) is not None
 
 
 def is_adjusted(name: str) -> bool:
