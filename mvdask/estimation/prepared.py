@@ -16,6 +16,7 @@ from mvdask.ingestion.inputs import open_source
 from mvdask.ingestion.options import ReadOptions
 from mvdask.ingestion.view import View, without_view
 from mvdask.notices import warn
+from mvdask.panel.calendar import label_text, window_rows
 from mvdask.panel.source import Source
 from mvdask.runtime.runner import Runner
 
@@ -29,6 +30,10 @@ class Opening(Protocol):
     def storage_options(self) -> Mapping[str, Any] | None: ...
     @property
     def device(self) -> str: ...
+    @property
+    def start(self) -> Any: ...
+    @property
+    def end(self) -> Any: ...
 
 
 class PreparedPanel:
@@ -43,9 +48,16 @@ class PreparedPanel:
     """
 
     def __init__(
-        self, panel: Source, runner: Runner, how: Opening, warnings: list[str], is_store: bool
+        self,
+        panel: Source,
+        whole: Source,
+        runner: Runner,
+        how: Opening,
+        warnings: list[str],
+        is_store: bool,
     ) -> None:
         self._panel, self._how, self._warnings = panel, how, warnings
+        self._all_times, self._first_row = whole.times, panel.offset - whole.offset
         self._runner: Runner | None = runner
         self._is_store, self._views = is_store, dict[View, Source]()
         self.times: pd.Index = panel.times
@@ -78,9 +90,26 @@ class PreparedPanel:
                 raise InputError(f"the panel is prepared already: give `{name}` to `prepare`")
         if how.device not in ("auto", self._how.device, self._runner.solver.device):
             raise InputError("the panel is prepared already: give `device` to `prepare`")
+        self._require_within(how.start, how.end)
         if view and view not in self._views:  # What is remembered goes by a view's reader.
             self._views[view] = view.applied_to(self._panel)
         return self._views[view] if view else self._panel, self._runner
+
+    def _require_within(self, start: Any, end: Any) -> None:
+        """Refuse a window with bars that `prepare` left out, as a fresh call would use them."""
+        if len(self.times) == len(self._all_times):
+            return
+        first, stop = window_rows(self._all_times, start, end)
+        for side, bound, is_outside in (
+            ("start", start, first < self._first_row),
+            ("end", end, stop > self._first_row + len(self.times)),
+        ):
+            if bound is not None and is_outside:
+                raise InputError(
+                    f"`{side}` is {bound}, but the panel is prepared from "
+                    f"{label_text(self.times[0])} to {label_text(self.times[-1])}: give that "
+                    f"`{side}` to `prepare` too"
+                )
 
 
 @contextmanager

@@ -126,6 +126,11 @@ def _opened(data: Any, context: ReadContext, storage_options: Mapping[str, Any] 
             np.asarray(data), pd.RangeIndex(len(data)), pd.RangeIndex(data.shape[1])
         )
     if not is_array(data):
+        if type(data).__module__ == "contextlib":
+            raise InputError(
+                "the source is a context manager that was not entered: write "
+                "`with mvdask.prepare(source) as panel:`, and give `panel`"
+            )
         raise InputError(
             f"a {type(data).__name__} is not a panel: give a path, a pandas DataFrame, or a NumPy, "
             "Dask, Zarr or xarray array"

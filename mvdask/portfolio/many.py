@@ -6,7 +6,7 @@ import inspect
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import fields, replace
+from dataclasses import fields, is_dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -142,7 +142,7 @@ def _call(verb: Any, source: Any, shared: Options, own: Options) -> Any:
 
 def _stated(options: Any) -> set[str]:
     """The fields of an option object that were given a value."""
-    declared = fields(options) if options else ()
+    declared = fields(options) if is_dataclass(options) else ()
     return {each.name for each in declared if getattr(options, each.name) is not each.default}
 
 
@@ -151,7 +151,10 @@ def _with(arguments: Options, changes: Options) -> dict[str, Any]:
     found = {**arguments, **{key: value for key, value in changes.items() if key not in _GROUP_OF}}
     for group, kind in _GROUPS.items():
         if own := {key: value for key, value in changes.items() if _GROUP_OF.get(key) == group}:
-            found[group] = replace(found[group], **own) if found.get(group) else kind(**own)
+            given: Any = found.get(group)
+            if given is not None and not issubclass(type(given), kind):
+                raise InputError(f"`{group}` must be an mvdask.{kind.__name__}")
+            found[group] = replace(given, **own) if given else kind(**own)
     return found
 
 

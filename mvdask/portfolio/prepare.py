@@ -80,7 +80,7 @@ def prepared(settings: PrepareSettings, keeps_all: bool) -> Iterator[PreparedPan
             keep_rows(runner, panel, is_wanted=settings.keep_rows)
         runner.may_keep = settings.keep_rows
         is_store = store_among(settings.source, settings.storage_options) is not None
-        found = PreparedPanel(panel, runner, settings, warnings, is_store)
+        found = PreparedPanel(panel, whole, runner, settings, warnings, is_store)
         try:
             yield found
         finally:

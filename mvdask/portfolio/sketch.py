@@ -102,7 +102,9 @@ def sketch(
         checkpoint_every=checkpoint_every,
     )
 
-    how = PrepareSettings(None, device=device, read=read, storage_options=storage_options)
+    how = PrepareSettings(
+        None, start=start, end=end, device=device, read=read, storage_options=storage_options
+    )
 
     def attempt() -> Sketch:
         build.stored_head()  # Refuse a bad `out` before reading the source.

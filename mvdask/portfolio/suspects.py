@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mvdask.ingestion.inputs import open_source
+from mvdask.estimation.prepared import open_panel_of
 from mvdask.ingestion.options import ReadOptions
 from mvdask.notices import collecting
+from mvdask.options.prepare import PrepareSettings
 from mvdask.panel.calendar import window_rows
 from mvdask.runtime.runner import Runner
 from mvdask.stream.all_moves import AllMoves
@@ -58,7 +59,8 @@ def suspect_prices(
       asset       time   kind
     0     B 2024-02-15  split
     """
-    with collecting(), open_source(source, read or ReadOptions(), storage_options) as whole:
+    how = PrepareSettings(None, start=start, end=end, read=read, storage_options=storage_options)
+    with collecting(), open_panel_of(source, how) as (whole, _):
         window = whole.rows(*window_rows(whole.times, start, end))
         with Runner("cpu", window.size) as runner, runner.stage("suspects", window.nbytes):
             send_rows(runner, window)

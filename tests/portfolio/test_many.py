@@ -157,3 +157,32 @@ def test_a_prepared_store_stays_as_it_was_opened_or_says_that_it_was_replaced(tm
         shutil.rmtree(store)
         small_store(store, 2 * values, 64)
         mvdask.optimize(panel, max_weight=0.1)
+
+
+def test_a_question_may_not_reach_past_what_was_prepared():
+    times, clean = RETURNS.index, RETURNS.iloc[:, 3:9]
+    verbs = mvdask.optimize, mvdask.sketch, partial(mvdask.backtest, window=50, every=50)
+    with mvdask.prepare(clean, start=times[20], end=times[-20]) as panel:
+        for verb in verbs:
+            for side, bound in (("start", times[19]), ("end", times[-19])):
+                with pytest.raises(mvdask.InputError, match=f"give that `{side}` to `prepare`"):
+                    verb(panel, **{side: bound})
+        within = {"start": times[20], "end": times[-20]}
+        assert_same(mvdask.optimize(panel, **within), mvdask.optimize(clean, **within))
+
+
+def test_a_prepared_panel_lists_its_suspect_prices():
+    prices = 50 * (1 + RETURNS.iloc[:, 3:9].astype(float)).cumprod()
+    prices.iloc[150:, 0] /= 10
+    with mvdask.prepare(prices, start=prices.index[20]) as panel:
+        found = mvdask.suspect_prices(panel)
+    assert found[["asset", "time"]].to_numpy().tolist() == [["a3", prices.index[150]]]
+
+
+def test_slips_in_preparing_and_in_one_mandate_are_named():
+    with pytest.raises(mvdask.InputError, match="was not entered"):
+        mvdask.optimize(mvdask.prepare(RETURNS))
+    slip = {"constraints": {"max_gross": 2}}
+    found = mvdask.optimize_many(RETURNS, {"a": {}, "b": slip, "c": slip | {"budget": 1}})
+    assert list(found) == ["a"]
+    assert all("must be an mvdask.Constraints" in str(e) for e in found.errors.values())
