@@ -92,6 +92,10 @@ def _start_locally(placement: Placement, stack: ExitStack) -> None:
 def _client_of(cluster: Any, stack: ExitStack) -> Client:
     from distributed import Client
 
+    if any(base.__name__ == "LocalCluster" for base in type(cluster).__mro__):
+        # Dask closes for good a nanny that has no worker 15 s after it lost one, which a slow
+        # restart or a second death brings about.
+        stack.enter_context(dask.config.set({"distributed.deploy.lost-worker-timeout": "24h"}))
     return stack.enter_context(Client(cluster))
 
 
