@@ -121,5 +121,7 @@ def open_panel_of(source: Any, how: Opening) -> Iterator[tuple[Source, Callable[
             warn(message)
         yield panel, lambda _: runner.for_question()
         return
-    with open_source(source, how.read, how.storage_options) as panel:
+    with open_source(
+        source, how.read, how.storage_options, getattr(how, "keep_rows", False)
+    ) as panel:
         yield panel, partial(Runner, how.device)

@@ -49,6 +49,7 @@ from mvdask.panel.lazy import FIRST_PRICES, HIDDEN_BY_VIEW, store_behind
 from mvdask.panel.location import SCRATCH, Location
 from mvdask.panel.source import Source
 from mvdask.panel.store import Store, is_ours, is_saved_again, root_document
+from mvdask.runtime.workers import free_memory
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -60,14 +61,17 @@ IN_MEMORY_BYTES = 256 * 2**20
 
 @contextmanager
 def open_source(
-    data: Any, read: ReadOptions, storage_options: Mapping[str, Any] | None = None
+    data: Any,
+    read: ReadOptions,
+    storage_options: Mapping[str, Any] | None = None,
+    may_keep: bool = False,
 ) -> Iterator[Source]:
     """Arrays of returns are read in place. Files, frames and prices go through ingestion.
 
     A view is made of the returns, except that ingestion keeps a session and a grid of prices.
     """
     context = ReadContext(read)
-    opened, view = _opened(data, context, storage_options), View.of(read)
+    opened, view = _opened(data, context, storage_options, may_keep), View.of(read)
     if isinstance(opened, Source):
         # Only ingestion applies these, and to ignore one would be a silent wrong answer.
         asked = {name: value for name, value in vars(read).items() if value is not None}
@@ -100,7 +104,9 @@ def open_source(
         yield source
 
 
-def _opened(data: Any, context: ReadContext, storage_options: Mapping[str, Any] | None) -> Any:
+def _opened(
+    data: Any, context: ReadContext, storage_options: Mapping[str, Any] | None, may_keep: bool
+) -> Any:
     """A `Source` if the data can be read in place, or else what `load` should read."""
     read = context.options
     if isinstance(data, pd.Series):
@@ -137,7 +143,7 @@ def _opened(data: Any, context: ReadContext, storage_options: Mapping[str, Any] 
         )
     if hasattr(data, "chunksizes") and hasattr(data, "ndim") and (store := store_behind(data)):
         return store.source()
-    opened = _from_array(panel_of(data, context), read)
+    opened = _from_array(panel_of(data, context), read, may_keep)
     if isinstance(opened, Source):
         encoding = getattr(data, "encoding", {})
         opened = replace(opened, **encoding.get(HIDDEN_BY_VIEW, {}))
@@ -181,14 +187,19 @@ def _at_path(
     return _from_array(panel, context.options)
 
 
-def _from_array(panel: xr.DataArray, read: ReadOptions) -> Source | xr.DataArray:
+def _from_array(
+    panel: xr.DataArray, read: ReadOptions, may_keep: bool = False
+) -> Source | xr.DataArray:
     """Returns that need no change are read in place. Other arrays go the way of a DataFrame."""
-    from mvdask.panel.foreign import foreign_source
+    from mvdask.panel.foreign import SEARCHED_BYTES, foreign_source
 
     is_log = names_log_returns(str(panel.name)) if read.log_returns is None else read.log_returns
-    if is_log or holds_prices(_last_values(panel), read.kind) or _has_two_calendars(panel):
+    if is_log or holds_prices(_last_values(panel), read.kind):
         return panel
-    return foreign_source(panel)
+    # The search for empty rows computes all of a Dask array, which need not be done twice.
+    fits = panel.nbytes <= min(SEARCHED_BYTES, free_memory() // 8)
+    held = panel.persist() if may_keep and panel.chunks and fits else panel
+    return panel if _has_two_calendars(held) else foreign_source(held)
 
 
 def _last_values(panel: xr.DataArray) -> np.ndarray:

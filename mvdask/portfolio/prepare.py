@@ -65,7 +65,9 @@ def prepared(settings: PrepareSettings, keeps_all: bool) -> Iterator[PreparedPan
     with ExitStack() as stack:
         with collecting() as warnings:
             whole = stack.enter_context(
-                open_source(settings.source, settings.read, settings.storage_options)
+                open_source(
+                    settings.source, settings.read, settings.storage_options, settings.keep_rows
+                )
             )
             panel = whole.rows(*calendar.window_rows(whole.times, settings.start, settings.end))
             warn_if_unfilled(whole.times, settings.start, settings.end)

@@ -63,10 +63,11 @@ def value_column(frame: pd.DataFrame, what: str) -> str:
         raise InputError(
             f"{what} has no numbers in {some(frame.columns, 12)}: give it a column of them"
         )
-    raise InputError(
-        f"{what} could be in any of the columns {some(pd.Index(choices), 12)}: choose one, as in "
-        f"{stating(value=choices[0])}"
-    )
+    cure = f"choose one, as in {stating(value=choices[0])}"
+    if not found and what in _MEANINGS:
+        # Nothing speaks for any of them, so an example would be a guess.
+        cure = f"head just one {_MEANINGS[what]!r}, or name it, as in {stating(value='COLUMN')}"
+    raise InputError(f"{what} could be in any of the columns {some(pd.Index(choices), 12)}: {cure}")
 
 
 def _counts_rows(cells: pd.Series) -> bool:

@@ -89,8 +89,8 @@ def test_a_changed_open_panel_is_read_as_changed(market_store):
 
 
 def test_reading_options_are_not_ignored_on_a_store(market_store):
-    with pytest.raises(mvdask.InputError, match=r"`ReadOptions\.every`"):
-        mvdask.optimize(market_store, read=mvdask.ReadOptions(every="15min"))
+    with pytest.raises(mvdask.InputError, match=r"`max_move` applies when files"):
+        mvdask.optimize(market_store, read=mvdask.ReadOptions(max_move=0.5))
 
 
 def test_unnamed_dimensions_are_not_guessed():
