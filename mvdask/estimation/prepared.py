@@ -20,6 +20,8 @@ from mvdask.panel.calendar import label_text, window_rows
 from mvdask.panel.source import Source
 from mvdask.runtime.runner import Runner
 
+_OR_ALL = ", or to the whole batch"
+
 
 class Opening(Protocol):
     """The arguments that say how a source is opened."""
@@ -37,7 +39,7 @@ class Opening(Protocol):
 
 
 class PreparedPanel:
-    """What `prepare` yields. Give it to any function as its source.
+    """What `prepare` yields. Give it to `optimize` or another verb as its source.
 
     Attributes
     ----------
@@ -87,9 +89,11 @@ class PreparedPanel:
             view = None
         for name, value in vars(read).items():
             if value is not None and value != given[name]:
-                raise InputError(f"the panel is prepared already: give `{name}` to `prepare`")
+                raise InputError(
+                    f"the panel is prepared already: give `{name}` to `prepare`{_OR_ALL}"
+                )
         if how.device not in ("auto", self._how.device, self._runner.solver.device):
-            raise InputError("the panel is prepared already: give `device` to `prepare`")
+            raise InputError("the panel is prepared already: give `device` to `prepare`" + _OR_ALL)
         self._require_within(how.start, how.end)
         if view and view not in self._views:  # What is remembered goes by a view's reader.
             self._views[view] = view.applied_to(self._panel)

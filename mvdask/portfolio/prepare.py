@@ -27,7 +27,7 @@ MEMORY_SHARE, MOST_BYTES = 0.2, 8_000_000_000
 def prepare(settings: PrepareSettings) -> AbstractContextManager[PreparedPanel]:
     """Open a panel once, so that later questions of it start from what earlier ones found.
 
-    Use it in a `with` block, and give its value to any function as the source. It keeps the rows
+    Use it in a `with` block, and give its value to the verbs as the source. It keeps the rows
     on the workers where they fit, and remembers first passes, factor models and covariances. Each
     answer is that of a fresh call, within the tolerance. Bars that are appended meanwhile are not
     seen, and a store that is replaced is an error.

@@ -154,6 +154,9 @@ class Runner:
             if error is None:
                 self._stores.require_unchanged()
                 status = "done"
+            elif self.memo and isinstance(error, InputError):
+                # A prepared store may be replaced at any time, and its chunks then look damaged.
+                self._stores.require_unchanged()
         finally:
             if self._run == self.id:
                 self.kept.close()

@@ -22,10 +22,12 @@ RETURNS = named_returns(2, 330, 60).astype("f4")
 RETURNS.iloc[-6:, 1] = RETURNS.iloc[200:240, 2] = np.nan
 SCREENED = {"compression": mvdask.Compression(size=40)}
 BOOK = dict.fromkeys(RETURNS.columns[:10], 0.1)
+DATED = pd.DataFrame({"date": RETURNS.index[-1], "asset": list(BOOK), "weight": 0.1})
 MANDATES = {
     "plain": {},
     "capped": {"max_weight": 0.05},
     "halted": {"constraints": Constraints(previous_weights=BOOK, max_turnover=0.4)},
+    "dated": {"constraints": Constraints(previous_weights=DATED, max_turnover=0.4)},
     "short": {"min_weight": -0.05, "objective": Objective(risk_aversion=20)},
     "tracking": {
         "objective": Objective(benchmark=dict.fromkeys(RETURNS.columns[5:], 1 / 55)),
@@ -156,7 +158,8 @@ def test_a_prepared_store_stays_as_it_was_opened_or_says_that_it_was_replaced(tm
         assert mvdask.optimize(panel).periods == 300
         shutil.rmtree(store)
         small_store(store, 2 * values, 64)
-        mvdask.optimize(panel, max_weight=0.1)
+        with pytest.raises(mvdask.MvdaskError, match="was replaced while"):
+            mvdask.optimize(panel, estimates=Estimates(half_life=50))
 
 
 def test_a_question_may_not_reach_past_what_was_prepared():

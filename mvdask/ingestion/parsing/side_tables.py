@@ -38,7 +38,8 @@ _UNSURE = ("size", "factor", "ratio", "amount", "shares", "turnover", "revenue",
 _FILES = {
     DIVIDENDS: r"(?i:dividend[eo]?s?|distributions|(corporate[-_ ]?)?actions)|divs?",
     SPLITS: r"(?i:splits?)",
-    OTHER: r"(?i:symbology|earnings|fundamentals|financials|factor_files|map_files|constituents)",
+    OTHER: r"(?i:symbology|earnings|fundamentals|financials|factor_files|map_files|constituents|"
+    r"risk[-_ ]?free([-_ ]?rates?)?|(treasury|t[-_]?bill|interest)[-_ ]?(rates|yields))",
 }
 # As in prices_with_dividends.csv, or train_split.csv.
 _OF_PRICES = re.compile(
