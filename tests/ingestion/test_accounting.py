@@ -214,3 +214,12 @@ def test_a_charts_interval_is_no_part_of_a_name_unless_the_store_has_it(tmp_path
     mvdask.ingest(PRICES[:30].add_prefix("X_").add_suffix(", 30"), tmp_path / "p.zarr")
     mvdask.ingest(tmp_path / "px", tmp_path / "p.zarr", append=True)
     assert_same(stored(tmp_path / "p.zarr"), RIGHT.add_prefix("X_").add_suffix(", 30"))
+
+
+@pytest.mark.parametrize("name", ["riskfree", "us_risk_free_rate", "treasury_yields"])
+def test_a_file_of_rates_beside_wide_prices_is_no_asset(name, tmp_path):
+    (folder := tmp_path / "files").mkdir()
+    PRICES.to_csv(folder / "prices.csv")
+    PRICES.AA.rename("DGS3MO").to_csv(folder / f"{name}.csv")
+    mvdask.ingest(folder, tmp_path / "panel.zarr")
+    assert list(mvdask.open_panel(tmp_path / "panel.zarr").indexes["asset"]) == list(PRICES)
