@@ -23,6 +23,7 @@ FIGURES = {
     "annual_volatility": ("Volatility a year", PERCENT),
     "daily_volatility": ("From daily returns", PERCENT),
     "realised_risk": ("Realised", PERCENT),
+    "risk_scale": ("Risk scale", ",.2f"),
     "exposure": ("Exposure", "z,.3f"),
     "active_exposure": ("Active exposure", "z,.3f"),
     "active_risk": ("Share of active risk", PERCENT),

@@ -9,7 +9,7 @@ import numpy as np
 from mvdask.allocators.interface import Allocator, Question, Solution
 from mvdask.allocators.shadow_prices import explained
 from mvdask.mandate import infeasibility
-from mvdask.mandate.aligned import Posed
+from mvdask.mandate.aligned import AlignedMandate, Posed
 from mvdask.mandate.cardinality import cardinality_limits
 from mvdask.options.settings import FrontierSettings, Settings
 from mvdask.solver.certificate import Solved
@@ -42,7 +42,7 @@ class MeanVarianceAllocator(Allocator):
             steps = int(settings.points) - 1
             goals = [Goal(), *(Goal(share=place / steps) for place in range(1, steps + 1))]
         else:
-            goal = self._goal(posed.mean[universe.can_trade], year)
+            goal = self._goal(aligned, posed.mean[universe.can_trade], year)
             goals = [infeasibility.reachable(mandate, goal, year, settings.per_year)]
             infeasibility.refuse_empty_book(mandate, goals[0])
         # A frozen holding counts as one, but stays at whatever size it has.
@@ -50,26 +50,26 @@ class MeanVarianceAllocator(Allocator):
         limits = cardinality_limits(aligned.settings.constraints, least, mandate, universe.assets)
         return Request(mandate, goals, settings.tolerance, settings.solver, cardinality=limits)
 
-    def _goal(self, mean: np.ndarray, periods_per_year: float) -> Goal:
-        settings, objective = self.settings, self.settings.objective
+    def _goal(self, aligned: AlignedMandate, mean: np.ndarray, periods_per_year: float) -> Goal:
+        settings, objective, scale = self.settings, aligned.settings.objective, aligned.risk_scale
         if objective.max_sharpe:
             return Goal("sharpe", objective.risk_free_rate / periods_per_year)
         if objective.risk_aversion is not None:
-            return Goal("utility", objective.risk_aversion)
+            return Goal("utility", objective.risk_aversion * scale**2)
         if objective.target_volatility is not None:
-            return Goal("return", objective.target_volatility**2 / periods_per_year)
+            return Goal("return", (objective.target_volatility / scale) ** 2 / periods_per_year)
         if settings.target_quantile is not None:
             return Goal(target=float(np.quantile(mean, settings.target_quantile)))
         target = settings.target_return
         return Goal(target=None if target is None else target / periods_per_year)
 
     def require_reached(self, solution: Solution) -> None:
-        _, window, request, answer = solution
+        aligned, window, request, answer = solution
         point = (answer.modelled or answer.points)[0]
         # A least risk that is not certified may be too high, so it refuses nothing.
         if point.gap <= request.tolerance or not self.method.must_certify:
             year = window.periods_per_year, self.settings.per_year
-            infeasibility.refuse_risk_limit(request.mandate, point, *year)
+            infeasibility.refuse_risk_limit(request.mandate, point, *year, aligned.risk_scale)
 
     def figures(self, solution: Solution, point: Solved) -> dict[str, Any]:
         aligned, window, request, _ = solution

@@ -27,14 +27,15 @@ def explained(
 ) -> dict[str, Any]:
     """`Portfolio`'s fields that explain a proven optimum."""
     year, goal = window.periods_per_year, point.goal
-    risk = (year * point.at.variance) ** 0.5
+    scale = aligned.risk_scale
+    risk = scale * (year * point.at.variance) ** 0.5
     if point.at.is_riskless or point.misses_risk_limit:
         return {}
     rates = Sensitivity(mandate, point)
     weight = rates.return_weight
     # How much of the user's figure one unit of the solver's objective is.
     if goal.kind == "risk":
-        unit = year / (2 * risk)
+        unit = year * scale**2 / (2 * risk)
         figure = "volatility" if aligned.benchmark is None else "tracking error"
     else:
         assert weight
@@ -51,7 +52,8 @@ def explained(
         rows.append((TARGET, "return", "min", year * goal.target, gain))
     if goal.kind == "return" and not rates.is_below_risk_limit:
         name = "volatility" if aligned.benchmark is None else "tracking error"
-        rows.append((TARGET, name, "max", (year * goal.level) ** 0.5, 2 * risk / year))
+        limit = scale * (year * goal.level) ** 0.5
+        rows.append((TARGET, name, "max", limit, 2 * risk / (year * scale**2)))
     rows.sort(key=lambda row: -row[-1])
     cells = [np.fromiter((row[at] for row in rows), object) for at in range(len(COLUMNS))]
     columns = [pd.Series(texts, dtype=object) for texts in cells[:3]]

@@ -132,6 +132,9 @@ def _description(kind: Any, declared: Field[Any]) -> Description:
 
 def _option(spelt: str, name: str, declared: Field[Any], hint: Any, about: Description) -> Any:
     kinds, default = members(hint), declared.default
+    if bool in kinds and str in kinds and default is False:
+        bare: dict[str, Any] = {"is_flag": False, "flag_value": "true", "callback": _switch_or_text}
+        return click.option(spelt, name, metavar=about.metavar, help=about.help, **bare)
     if bool in kinds and default is False:
         return click.option(spelt, name, is_flag=True, help=about.help)
     if bool in kinds:
@@ -174,6 +177,12 @@ def _number_or_text(ctx: click.Context, param: click.Parameter, text: str | None
         return None if text is None else float(text)
     except ValueError:
         return text
+
+
+def _switch_or_text(ctx: click.Context, param: click.Parameter, text: str | None) -> Any:
+    if text and os.path.exists(text) and not text[0].isdigit() and text not in ("true", "false"):
+        raise click.BadParameter(f"{text} was taken as its value: put the flag after the files")
+    return False if text is None else {"true": True, "false": False}.get(text.lower(), text)
 
 
 def _table(ctx: click.Context, param: click.Parameter, text: str | None) -> Any:

@@ -164,7 +164,9 @@ def _proof_and_run(result: Portfolio | Frontier | Backtest) -> dict[str, object]
     verdict = result._summary().verdict
     if verdict == "best found":
         verdict += f", proven within {max(result.gap, 1e-4):.2%} of the optimum"
-    return {
+    scale = getattr(getattr(result, "portfolios", [None])[0] or result, "risk_scale", 1)
+    is_shown = scale != 1 and not hasattr(result, "rebalances")  # Those show it among their risks.
+    return ({"risk scale": f"{scale:.3g} times the model's volatility"} if is_shown else {}) | {
         name: f"{result.gap:.1e} ({verdict})",
         "run": f"{result.method} on {result.device}, {passes}, {result.seconds['total']:.2f} s",
     }

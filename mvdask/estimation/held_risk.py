@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -40,6 +40,14 @@ class HeldRisk:
         if isinstance(risk, PanelRisk) and (model := risk.approximation()):
             return cls(names, model.ridge[held], None, model.rows[:, held], False)
         return cls(names, risk.variances[held], is_exact=False)
+
+    def scaled(self, scale: float) -> HeldRisk:
+        """With every volatility multiplied by `scale`."""
+        if scale == 1:
+            return self
+        matrix = None if self.matrix is None else scale**2 * self.matrix
+        rows = None if self.rows is None else scale * self.rows
+        return replace(self, diagonal=scale**2 * self.diagonal, matrix=matrix, rows=rows)
 
     def over(self, assets: pd.Index) -> Covariance:
         places, cpu = self.assets.get_indexer(assets), backend_for("cpu")

@@ -26,6 +26,8 @@ from mvdask.mandate.trading import (
 )
 from mvdask.mandate.views import BlackLitterman, read_market
 from mvdask.notices import inform, warn
+from mvdask.options.estimates import Estimates
+from mvdask.options.mandate import Objective
 from mvdask.options.settings import Settings
 from mvdask.options.table import stating
 from mvdask.solver.costs import Costs
@@ -95,6 +97,11 @@ class AlignedMandate:
         return self.held.weights if self.held else np.zeros(len(self.assets))
 
     @property
+    def risk_scale(self) -> float:
+        """What the model's volatilities are multiplied by. The solver sees only the model's."""
+        return float(self.settings.estimates.risk_scale)
+
+    @property
     def has_trading_costs(self) -> bool:
         return bool(self.rates.trading.any() or self.rates.impact.any())
 
@@ -118,6 +125,13 @@ class AlignedMandate:
         held, less.settings = self.held.weights if self.held else None, settings
         less.limits = Limits(self.assets, *bounds, constraints, self._tables, held)
         return less
+
+    def under(self, objective: Objective, estimates: Estimates) -> AlignedMandate:
+        """The same mandate with another target or `risk_scale`. No table is read again."""
+        other = copy.copy(self)
+        other.settings = settings = copy.copy(self.settings)
+        settings.objective, settings.estimates = objective, estimates
+        return other
 
     def exposures(self, window: WindowStatistics, mandate: Mandate) -> list[Exposure]:
         """Every figure that is reported. The limited ones are the mandate's rows, in order."""

@@ -130,18 +130,27 @@ def refuse_empty_book(mandate: Mandate, goal: Goal) -> None:
         )
 
 
+class RiskOutOfReach(InputError):
+    """The target volatility is below `least`, the lowest that the limits allow."""
+
+    least: float
+
+
 def refuse_risk_limit(
-    mandate: Mandate, solved: Solved, periods_per_year: float, per_year: str
+    mandate: Mandate, solved: Solved, periods_per_year: float, per_year: str, scale: float = 1.0
 ) -> None:
     """Raise if the target volatility is below the minimum, which only a solve can tell."""
     if solved.misses_risk_limit:
         risk = "tracking error" if mandate.benchmark.any() else "volatility"
         variances = (solved.goal.level, solved.at.variance)
-        asked, least = _percentages(*(math.sqrt(periods_per_year * each) for each in variances))
-        raise InputError(
+        risks = [scale * math.sqrt(periods_per_year * each) for each in variances]
+        asked, least = _percentages(*risks)
+        error = RiskOutOfReach(
             f"target {risk} {asked}{per_year} is out of reach: these limits allow no less "
-            f"than {least}"
+            f"than {least}" + f" at a `risk_scale` of {scale:.3g}" * (scale != 1)
         )
+        error.least = risks[1]
+        raise error
 
 
 def _percentages(asked: float, limit: float) -> tuple[str, str]:

@@ -110,6 +110,9 @@ class Estimates:
         δ in the implied returns, risk-free rate + δ·Σ·market. By default 2.5.
     tau : float, optional
         The implied returns' uncertainty, as a multiple of Σ. By default 0.05.
+    risk_scale : float
+        Multiplies every volatility and tracking error, and so Σ by its square: at 2, a target of
+        5% gives the weights of 2.5%. Results show the scaled risk. No expected return changes.
 
     Examples
     --------
@@ -157,6 +160,11 @@ class Estimates:
         None, "Scales the implied returns.  [default: 2.5]", above(0)
     )
     tau: float | None = option(None, "Their uncertainty.  [default: 0.05]", above(0))
+    risk_scale: float = option(
+        1.0,
+        "Multiply the model's volatility by this.",
+        Rule(lambda scale: 1e-7 <= scale <= 1e9, "above 0, such as 2 for twice the volatility"),
+    )
 
     def __post_init__(self) -> None:
         check_options(self)

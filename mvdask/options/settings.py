@@ -255,6 +255,11 @@ class BacktestSettings(TargetOptions, Settings):
     delist_after: int | str | None = option(
         None, "A holding halted for this long becomes cash. By default, 3mo.", metavar="SPAN"
     )
+    calibrate: bool | float | str = option(
+        False,
+        "Scale risk by what was realised over what was predicted, with this half-life or 60d.",
+        metavar="[SPAN]",
+    )
 
     def _check(self) -> None:
         super()._check()
@@ -262,6 +267,8 @@ class BacktestSettings(TargetOptions, Settings):
         _check_duration(self.every, "`every`")
         if self.delist_after is not None:
             _check_duration(self.delist_after, "`delist_after`")
+        if str(self.calibrate) not in ("True", "False"):
+            _check_duration(self.calibrate, "`calibrate`", whole=False)
 
 
 @dataclass(kw_only=True)

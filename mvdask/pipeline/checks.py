@@ -99,7 +99,8 @@ class Checks:
         true, solved = answer.points[0], (answer.modelled or answer.points)[0]
         if (target := aligned.settings.objective.target_volatility) is None:
             return
-        risk, needed = ((window.periods_per_year * p.at.variance) ** 0.5 for p in (true, solved))
+        year = window.periods_per_year * aligned.risk_scale**2
+        risk, needed = ((year * p.at.variance) ** 0.5 for p in (true, solved))
         if needed**2 < 0.999 * target**2:
             below = "the risk stays below its target"
             inform(f"{below}: the highest return needs only {needed:.2%}", below)

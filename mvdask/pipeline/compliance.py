@@ -101,7 +101,8 @@ class Compliance:
                 active = x - self._benchmark
                 variance = max(float(active @ self.window.risk.times(active[None])[0]), 0.0)
             name = "volatility" if self.aligned.benchmark is None else "tracking error"
-            risk, tolerance = (year * variance) ** 0.5, TARGET_TOLERANCE * most + TOLERANCE
+            risk = self.aligned.risk_scale * (year * variance) ** 0.5
+            tolerance = TARGET_TOLERANCE * most + TOLERANCE
             found.append(Readings(TARGET, [name], risk, high=most, tolerance=tolerance))
         return found
 

@@ -34,7 +34,8 @@ class Measurer:
         universe, risk, year = window.universe, window.risk, window.periods_per_year
         active, wide = x - mandate.benchmark, universe.widened(x[None])[0]
         product = risk.times(active[None])[0] if product is None else product
-        parts = x * (product + self._benchmark_product)
+        squared = aligned.risk_scale**2
+        parts, product = squared * x * (product + self._benchmark_product), squared * product
         variance, tracking = max(float(parts.sum()), 0.0), max(float(active @ product), 0.0)
         turnover, cost = aligned.held.trade(wide, aligned.rates) if aligned.held else (None, None)
         against = None if aligned.benchmark is None else (active, tracking)
@@ -57,9 +58,10 @@ class Measurer:
             "excluded": universe.excluded,
             "frozen": tuple(universe.frozen),
             "risk_free_rate": aligned.settings.objective.risk_free_rate,
+            "risk_scale": aligned.risk_scale,
             "shrinkage": risk.shrinkage,
             "shrinkage_estimated": risk.shrinkage_estimated,
-            **split_risk(risk.factors, x, variance, year, against),
+            **split_risk(risk.factors, x, variance, year, against, squared),
         }
 
     @cached_property

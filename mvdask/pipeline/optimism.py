@@ -43,6 +43,7 @@ class Optimism:
 
     def __init__(self, settings: Settings) -> None:
         self._settings, self._fits, self._gains = settings, list[_Fit](), list[_Gain]()
+        self._is_corrected = settings.cross_validate or bool(getattr(settings, "calibrate", False))
 
     def note(self, window: WindowStatistics, mandate: Mandate, answer: Answer) -> None:
         risk, fits, gains = window.risk, [], []
@@ -53,9 +54,10 @@ class Optimism:
         for point in answer.points:
             is_active = np.abs(point.x - mandate.benchmark) > 1e-9
             free = is_free(mandate, point.x) & is_active
-            if is_sample and not self._settings.cross_validate:
+            if is_sample and not self._is_corrected:
                 assert isinstance(risk, PanelRisk)
-                fits.append(_fit(risk, mandate, point, free))
+                fit = _fit(risk, mandate, point, free)
+                fits.append(fit._replace(ratio=fit.ratio / self._settings.estimates.risk_scale))
             if has_sample_means and point.goal.needs_return and is_active.any():
                 gains.append(_gain(window, mandate, point, int(free.sum())))
         # A frontier's worst point for risk, and its middle one for return.

@@ -16,6 +16,7 @@ def split_risk(
     variance: float,
     periods_per_year: float,
     active: tuple[np.ndarray, float] | None = None,
+    variance_scale: float = 1.0,
 ) -> dict[str, pd.DataFrame]:
     """A `Portfolio`'s `risk_split` and `factor_exposures`, or nothing if there are no factors.
 
@@ -32,7 +33,7 @@ def split_risk(
     for prefix, annual, x, total in books:
         exposure = factors.exposures @ x
         # Two correlated factors each take half of their covariance.
-        by_factor = exposure * (factors.covariance @ exposure)
+        by_factor = variance_scale * exposure * (factors.covariance @ exposure)
         total = max(total, 0.0)
         common = float(np.clip(by_factor.sum(), 0.0, total))
         variances = np.array([common, total - common])

@@ -111,7 +111,9 @@ class Book:
 
 
 @collecting()
-def whole_lots(book: Book, terms: OrderTerms, window: WindowStatistics | None = None) -> Allocation:
+def whole_lots(
+    book: Book, terms: OrderTerms, window: WindowStatistics | None = None, scale: float = 1.0
+) -> Allocation:
     """Round a book to whole lots. Its `window`, if still open, measures what the rounding adds."""
     table, capital = _before_trading(book, terms), terms.capital
     is_frozen = table.index.isin(list(book.frozen))
@@ -147,7 +149,7 @@ def whole_lots(book: Book, terms: OrderTerms, window: WindowStatistics | None = 
     is_estimated = bool(risk and not risk.is_exact)
     if is_estimated and window and window.risk.is_exact:
         x, is_estimated = off.reindex(window.universe.assets, fill_value=0.0).to_numpy(), False
-        variance = float(x @ window.risk.times(x[None], "rounding")[0])
+        variance = scale**2 * float(x @ window.risk.times(x[None], "rounding")[0])
     elif risk and covariance is not None:
         x = off.to_numpy(copy=True)
         variance = float(x @ whole_times(covariance, x))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -22,6 +23,7 @@ from mvdask.portfolio.performance import Backtest, predictions
 from mvdask.portfolio.verb import certified, verb
 from mvdask.stream.resident import keep_rows
 from mvdask.walkforward.ledger import STRATEGIES
+from mvdask.walkforward.missed_target import warn_of_missed_target
 from mvdask.walkforward.schedule import schedule
 from mvdask.walkforward.walk import Walk
 
@@ -47,6 +49,9 @@ def backtest(settings: BacktestSettings) -> Backtest:
         A halted holding is carried until it trades again, or until its price has not moved for
         this long, when it becomes cash. By default it is the longer of "3mo" and five dates, or
         60 rows if there are no dates.
+    calibrate : bool, float or str
+        Multiply each rebalance's volatility, or tracking error, by what the strategy has so far
+        realised over what was predicted. A span is that record's half-life, and True is "60d".
     start, end : date, optional
         The part of the panel to use, including the first window.
 
@@ -85,7 +90,8 @@ def backtest(settings: BacktestSettings) -> Backtest:
         pipeline = Pipeline(settings, panel.assets, whole.times, whole.offset, whole)
         first = pipeline.align(panel.times[planned[0].stop - 1])
         keep_rows(runner, panel, is_wanted=settings.keep_rows)
-        ledger = Walk(runner, panel, pipeline, first, every).through(planned)
+        walk = Walk(runner, panel, pipeline, first, every)
+        ledger, risk_scale = walk.through(planned), walk.last_risk_scale()
     dates = panel.times[[each.stop - 1 for each in planned]]
     rebalances = pd.DataFrame(ledger.rebalances, dates)
     gap = float(rebalances["gap"].max())
@@ -118,7 +124,10 @@ def backtest(settings: BacktestSettings) -> Backtest:
         method=settings.method,
         device=runner.solver.device,
         seconds=runner.seconds | {"total": time.perf_counter() - started},
-        warnings=warnings_so_far(),
+        risk_scale=risk_scale,
     )
     require_finite_returns(result.returns, result.benchmark_returns)
-    return certified(result, settings)
+    if (target := settings.objective.target_volatility) and not settings.calibrate:
+        daily = result._daily_risks().to_numpy()
+        warn_of_missed_target(daily, target, risks["predicted_risk"], result._risk_name)
+    return certified(replace(result, warnings=warnings_so_far()), settings)

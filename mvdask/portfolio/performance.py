@@ -192,6 +192,9 @@ class Backtest(Performance, KeepsWarnings):
         `annual_return` and `annual_volatility`, the `gap`, and as shares of wealth `turnover`,
         `cost`, `equal_weight_turnover` and `equal_weight_cost`. `frozen` counts the holdings that
         could not be traded, and `bars` the bars until the next rebalance.
+    risk_scale : float
+        What the model's volatility is multiplied by after the last bar, for today's `optimize`.
+        With `calibrate` or a `risk_scale`, `rebalances` has each one's, which its risk includes.
     from_cash : bool
         Whether the first rebalance bought from cash. If so, `annual_turnover` leaves it out.
     excluded : dict
@@ -234,6 +237,7 @@ class Backtest(Performance, KeepsWarnings):
     device: str
     seconds: dict[str, float]
     warnings: list[str] = field(default_factory=list)
+    risk_scale: float = 1.0
 
     @property
     def risks(self) -> pd.DataFrame:
@@ -275,12 +279,18 @@ class Backtest(Performance, KeepsWarnings):
                 "weights": by_name(weights[weights != 0]),
             }
         plain = ["objective", "gap", "certified", "limits_holdings", "passes", "method", "device"]
-        plain += ["seconds", "warnings"]
+        plain += ["seconds", "warnings", "risk_scale"]
         return (
             super().to_dict()
             | {name: getattr(self, name) for name in plain}
             | {"excluded": by_name(self.excluded), "rebalances": rebalances}
         )
+
+    def _risk_figures(self) -> dict[str, str]:
+        figures = super()._risk_figures()
+        if "risk_scale" in self.rebalances:
+            figures["Risk scale at the end"] = formatting.shown(self.risk_scale, ",.2f")
+        return figures
 
     def _rebalances_shown(self) -> pd.DataFrame:
         table = self.rebalances.copy()

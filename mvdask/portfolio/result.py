@@ -64,6 +64,8 @@ class Portfolio(KeepsWarnings):
         Annualised, against the benchmark.
     shrinkage : float
         The intensity used, from 0 to 1.
+    risk_scale : float
+        What the model's volatility was multiplied by. The risks shown include it.
     shrinkage_estimated : bool
         Whether Ledoit-Wolf's intensity came from random probes, for lack of memory.
     spectrum : ndarray or None
@@ -152,6 +154,7 @@ class Portfolio(KeepsWarnings):
     forecast_volatility: float | None = None
     forecast_tracking_error: float | None = None
     warnings: list[str] = field(default_factory=list)
+    risk_scale: float = 1.0
 
     @property
     def annual_return(self) -> float | None:
@@ -220,6 +223,7 @@ class Portfolio(KeepsWarnings):
         names += ["forecast_volatility", "sharpe_ratio", "tracking_error"]
         names += ["forecast_tracking_error", "turnover", "cash"]
         figures = {name: getattr(self, name) for name in names} | {"holdings": len(self.holdings)}
+        figures |= {} if self.risk_scale == 1 else {"risk_scale": self.risk_scale}
         return Summary(
             f"{self.objective}, {_panel_size(self)}",
             _verdict(self.certified, self),
@@ -331,7 +335,7 @@ class Frontier(KeepsWarnings):
         points = [point.to_dict() for point in self.portfolios]
         shared = ["assets", "periods", "periods_per_year", "excluded", "passes", "method"]
         shared += ["device", "seconds", "previous_weights", "shrinkage", "shrinkage_estimated"]
-        shared += ["expected_returns", "warnings"]
+        shared += ["expected_returns", "warnings", "risk_scale"]
         return {name: points[0][name] for name in shared} | {
             "gap": self.gap,
             "certified": self.certified,
@@ -351,6 +355,8 @@ class Frontier(KeepsWarnings):
             ends = (formatting.shown(end, "z,.1%") for end in table[name].agg(["min", "max"]))
             figures[formatting.FIGURES[name][0]] = " to ".join(ends)
         figures["Best Sharpe ratio"] = formatting.shown(table.sharpe_ratio.max(), "z.2f")
+        if first.risk_scale != 1:
+            figures |= formatting.text_figures({"risk_scale": first.risk_scale})
         verdict = _verdict(self.certified, first)
         return Summary(_panel_size(first), verdict, f"largest gap {self.gap:.1e}", figures)
 

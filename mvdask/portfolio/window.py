@@ -88,10 +88,10 @@ def solve_window(opened: Window, settings: Settings, started: float) -> SolvedWi
     ]
     run: dict[str, Any] = {}
     if terms:
-        run["allocation"] = whole_lots(portfolios[0]._book(), terms, window)
+        run["allocation"] = whole_lots(portfolios[0]._book(), terms, window, aligned.risk_scale)
     run["seconds"] = runner.seconds | {"total": time.perf_counter() - started}
     run |= {"passes": runner.passes, "warnings": warnings_so_far()}
-    volatility = np.sqrt(window.periods_per_year * window.risk.variances)
+    volatility = aligned.risk_scale * np.sqrt(window.periods_per_year * window.risk.variances)
     own = {"annual_return": measurer.annual_returns, "annual_volatility": volatility}
     return SolvedWindow([replace(each, **run) for each in portfolios], pd.DataFrame(own))
 
@@ -140,7 +140,7 @@ def _test(
         returns=returns.drop(columns="benchmark"),
         benchmark_returns=None if solution.aligned.benchmark is None else returns.benchmark,
         forecast_risk=forecast.get("forecast_tracking_error", forecast.get("forecast_volatility")),
-        predicted_risk=(year * point.at.variance) ** 0.5,
+        predicted_risk=solution.aligned.risk_scale * (year * point.at.variance) ** 0.5,
         periods_per_year=year,
         risk_free_rate=pipeline.settings.objective.risk_free_rate,
     )
@@ -152,10 +152,11 @@ def _shared_figures(solution: Solution, measurer: Measurer) -> dict[str, Any]:
     spectrum = answer.model.get("eigenvalues")
     if spectrum is None and getattr(settings, "spectrum", False):
         spectrum = risk.spectrum(settings.compression)
+    scale = solution.aligned.risk_scale
     held = np.flatnonzero(np.any([point.x for point in answer.points], axis=0))
     return {
         "spectrum": spectrum,
-        "_held_risk": HeldRisk.of(risk, solution.window.universe.assets, held),
+        "_held_risk": HeldRisk.of(risk, solution.window.universe.assets, held).scaled(scale),
         "expected_returns": measurer.annual_returns if settings.estimates.has_views else None,
         "limits_holdings": settings.constraints.limits_holdings,
         "method": settings.method,
@@ -168,6 +169,8 @@ def _portfolio(
     pipeline: Pipeline, solution: Solution, place: int, measurer: Measurer, shared: dict[str, Any]
 ) -> Portfolio:
     point, model = solution.answer.points[place], solution.answer.figures(place)
+    if "variance" in model:
+        model["variance"] *= solution.aligned.risk_scale**2
     fields = measurer.figures(point.x, point.at.product)
     fields |= {
         "objective": pipeline.allocator.description,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -40,6 +40,7 @@ from mvdask.pipeline.steps import Pipeline
 from mvdask.runtime.runner import Runner
 from mvdask.solver.objectives import Request
 from mvdask.stream.drift import Drift, drift
+from mvdask.walkforward.calibration import Calibration, half_life_of
 from mvdask.walkforward.checkpoint import checkpoint
 from mvdask.walkforward.first_purchase import bought_from_cash
 from mvdask.walkforward.halts import TradingStatus
@@ -62,6 +63,7 @@ class _Progress:
     ledger: Ledger
     checks: Checks
     warnings: list[tuple[str, Hashable]]
+    calibration: Calibration | None = None
 
 
 class Walk:
@@ -84,6 +86,8 @@ class Walk:
         # Whether a window's problem depends on all the weights before it, not only frozen ones.
         self._is_chained = first.limits_trades or weighs_costs
         self._status = TradingStatus.unknown(len(panel.assets))
+        half_life = half_life_of(settings.calibrate)
+        self._calibration = Calibration(half_life, first.risk_scale) if half_life else None
 
     def through(self, rebalances: list[Rebalance]) -> Ledger:
         """Make all these rebalances, and return their books."""
@@ -94,6 +98,7 @@ class Walk:
         if saved := checkpoint.get():
             most = min(most, MOST_WINDOWS_UNSAVED)
         progress = _Progress(0, most, self._status, self._ledger, self._pipeline.checks, [])
+        progress.calibration = self._calibration
         if saved:
             saved.restore(progress)
         if progress.done:
@@ -112,16 +117,41 @@ class Walk:
         self._ledger.halts.warn()
         return self._ledger
 
+    def last_risk_scale(self) -> float:
+        """The scale that a rebalance after the panel's last bar would have."""
+        if self._calibration is None:
+            return float(self._settings.estimates.risk_scale)
+        return self._calibration.scale(self._runner, self._panel, self._panel.periods)
+
     def _batch(self, rebalances: list[Rebalance], half_life: float | None) -> int:
         """Make the first of these rebalances and as many more as suits, and return how many."""
         sources = [decayed(self._panel.rows(at.first, at.stop), half_life) for at in rebalances]
         with _dated(sources[0].times):
             questions, statuses = self._estimate(sources)
+        if self._calibration is None:
+            return self._rebalance(rebalances, questions, statuses)
+        # A scale rests on the answer before it, so only the estimates share their passes.
+        for at, question, status in zip(rebalances, questions, statuses, strict=False):
+            self._rebalance([at], [question], [status])
+        return len(questions)
+
+    def _rebalance(
+        self, rebalances: list[Rebalance], questions: list[Question], statuses: list[TradingStatus]
+    ) -> int:
+        """Solve and book the first of these windows and as many more as suits. Returns how many."""
+        with _dated(questions[0].window.times):
             periods = [self._panel.rows(at.stop, at.until) for at in rebalances[: len(questions)]]
             growth = self._growth_in_advance(questions, statuses, periods)
             for aligned, served in groupby(questions, lambda each: each.aligned):
                 aligned.prepare([each.window for each in served])
-            solutions = self._solve(questions, statuses, growth)
+            solve = partial(self._solve, statuses=statuses, growth=growth)
+            if calibration := self._calibration:
+                reached = partial(self._reached, solve)
+                solutions = calibration.solved(
+                    self._panel, rebalances[0].stop, questions[0], reached
+                )
+            else:
+                solutions = solve(questions)
         facts = []
         for solution in solutions:
             with _dated(solution.window.times):
@@ -241,11 +271,17 @@ class Walk:
 
         def buy(first: AlignedMandate) -> list[Solution]:
             asked = [questions[0]._replace(aligned=first), *questions[1:]]
-            solutions = self._allocate(asked, statuses, growth)
-            self._pipeline.allocator.require_reached(solutions[0])
-            return solutions
+            return self._reached(partial(self._allocate, statuses=statuses, growth=growth), asked)
 
         return bought_from_cash(questions[0].aligned, buy)
+
+    def _reached(
+        self, solve: Callable[[list[Question]], list[Solution]], questions: list[Question]
+    ) -> list[Solution]:
+        """Solve, and raise `InputError` if the first window's goal is out of reach."""
+        solutions = solve(questions)
+        self._pipeline.allocator.require_reached(solutions[0])
+        return solutions
 
     def _allocate(
         self, questions: list[Question], statuses: list[TradingStatus], growth: list[Drift]
@@ -302,9 +338,11 @@ class Walk:
         risk = "annual_volatility" if solution.aligned.benchmark is None else "tracking_error"
         name = f"forecast_{risk.removeprefix('annual_')}"
         [forecast] = self._pipeline.forecast(solution)
+        scale = solution.aligned.risk_scale
         return {
             "annual_return": year * solution.request.mandate.gross_return(point.x),
-            risk: (year * point.at.variance) ** 0.5,
+            risk: scale * (year * point.at.variance) ** 0.5,
+            **({"risk_scale": scale} if self._calibration or scale != 1 else {}),
             **({name: forecast[name]} if forecast else {}),
             "gap": point.gap,
         }
