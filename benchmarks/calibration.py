@@ -71,6 +71,8 @@ def ratios(file: Path, case: Case, model: str) -> tuple[int, dict[str, float]]:
             mandates,
             window=case.window,
             every=case.every,
+            # Frozen holdings of dead coins would in time exceed the target by themselves.
+            delist_after="10d",
             min_weight=-BOUND,
             max_weight=BOUND,
             objective=mvdask.Objective(target_volatility=TARGET),

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import pandas as pd
@@ -11,15 +12,22 @@ from mvdask.errors import InputError
 from mvdask.formatting import by_name
 from mvdask.jobs.accounts import Account
 from mvdask.jobs.delisting import carrying
+from mvdask.jobs.position import Position
 from mvdask.jobs.step import FinishedStep, JobContext, digest, file_checksum
+from mvdask.jobs.view_keys import viewed
+from mvdask.mandate.timeline import Timeline
 from mvdask.notices import collecting, warn
 from mvdask.options.mandate import Constraints
+from mvdask.options.settings import OptimizeSettings
 from mvdask.options.table import Table, path_of
+from mvdask.panel.calendar import periods_per_year
+from mvdask.panel.durations import Duration
 from mvdask.panel.revisions import REVISED_FROM
 from mvdask.panel.source import Source
 from mvdask.panel.store import Store
 from mvdask.portfolio.result import Portfolio
 from mvdask.tables.reader import Tables
+from mvdask.walkforward.calibration import RiskRecord, within_reach
 
 
 @dataclass
@@ -31,6 +39,9 @@ class Carry:
     settings: Any
     delist_after: int | str | None
     account: Account | None
+    # Whether the carried weights move with the prices, and the half-life of any calibration.
+    drifts: bool = False
+    half_life: Duration | None = None
 
     def start(
         self,
@@ -45,10 +56,83 @@ class Carry:
         memo["book"] = self._previous_weights_checksum()
         carried = self._carried_weights(before, last, memo["book"])
         memo["held"] = _renamed(carried, store)
+        if self.drifts or self.half_life:
+            self._follow(call, memo, before.memo if before else {}, opened, last)
         call["constraints"] = self._starting_from(memo["held"], panel)
         if before and carried is not None and "capital" in call:
             memo["held_shares"] = _shares_of(carried, before.memo, call["constraints"], store)
             call.setdefault("previous_shares", memo["held_shares"])
+
+    def solved(self, solve: Callable[[dict[str, Any]], Portfolio], call: dict[str, Any]) -> Any:
+        """Solve the started call, for the least risk if its scale puts the target out of reach."""
+
+        def aiming_at(target: float | None) -> Portfolio:
+            if target is None:
+                return solve(call)
+            return solve(call | {"objective": replace(call["objective"], target_volatility=target)})
+
+        first = self.settings.estimates
+        return within_reach(aiming_at, call.get("estimates", first).risk_scale, first.risk_scale)
+
+    def finish(
+        self,
+        call: dict[str, Any],
+        memo: dict[str, Any],
+        result: Portfolio,
+        decimals: int | None,
+        opened: tuple[Store, Source],
+    ) -> None:
+        """Put what the next run starts from in the memo."""
+        memo |= _to_carry(result, decimals)
+        if not (self.drifts or self.half_life):
+            return
+        store, panel = opened
+        # The solve has already said all there is to say of these tables.
+        with collecting(is_muted=True):
+            settings = OptimizeSettings(None, **call, **self.context.arguments)
+            times = viewed(store.source(), call).times
+            aligned = Timeline(panel.assets, settings, times).at(panel.times[-1])
+        position = Position.of(memo["end"], memo["weights"], result, aligned, memo.pop("record"))
+        if _has_coarser_bars(call):
+            position = replace(position, year=periods_per_year(store.times))
+        memo["position"] = asdict(position)
+
+    def _follow(
+        self,
+        call: dict[str, Any],
+        memo: dict[str, Any],
+        before: dict[str, Any],
+        opened: tuple[Store, Source],
+        last: Any,
+    ) -> None:
+        """Take the last position on earlier bars up to `last`, for its drift and its risk."""
+        (store, panel), record, stored = opened, RiskRecord(), None
+        moment = pd.Timestamp if isinstance(last, pd.Timestamp) else int
+        if "weights" in before and last > moment(before["end"]):
+            # A run with neither option left only its weights.
+            plain = Position(before["end"], before["weights"], before["weights"])
+            stored = before.get("position") or asdict(plain)
+        elif "weights" in before:
+            stored = before.get("earlier_position")
+            if self.drifts and stored is None and memo["held"] is not None:
+                warn(
+                    "these bars were first run without drift, so this run starts from the same "
+                    "weights again: they drift from the next bars on"
+                )
+        if stored:
+            if _has_coarser_bars(call):  # A run may fall within such a bar.
+                panel = store.source().rows(0, int(store.times.searchsorted(last, "right")))
+            books = {
+                key: _renamed(stored[key], store) for key in ("weights", "bought", "benchmark")
+            }
+            position = Position(**stored | books)
+            weights, record = position.followed(panel, self.half_life)
+            if memo["held"] is not None:
+                memo["held"] = weights if self.drifts else position.weights
+        memo |= {"earlier_position": stored, "record": record}
+        if self.half_life:
+            given = self.settings.estimates
+            call["estimates"] = replace(given, risk_scale=record.scale(given.risk_scale))
 
     def held_names(self, is_carried: bool, assets: pd.Index) -> list[str]:
         """What the next run will start from, so that an ingest can miss their prices."""
@@ -118,7 +202,11 @@ class Carry:
         return REVISED_FROM in store.attributes and store.times[-1] < pd.Timestamp(end)
 
 
-def to_carry(result: Portfolio, decimals: int | None) -> dict[str, Any]:
+def _has_coarser_bars(call: dict[str, Any]) -> bool:
+    return "read" in call and call["read"].every is not None
+
+
+def _to_carry(result: Portfolio, decimals: int | None) -> dict[str, Any]:
     """The holdings as written, for the memo: the next trades must start from the rounded ones."""
     from mvdask.report.weights import rounded
 

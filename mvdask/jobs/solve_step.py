@@ -19,7 +19,7 @@ from mvdask.allocators import allocator_for
 from mvdask.context import setting
 from mvdask.errors import InputError
 from mvdask.estimation.stored_sketch import require_alike
-from mvdask.jobs.carry import Carry, to_carry
+from mvdask.jobs.carry import Carry
 from mvdask.jobs.comparison import row_of
 from mvdask.jobs.data_steps import SketchStep
 from mvdask.jobs.sections import Key, Section, keys_of
@@ -47,6 +47,7 @@ from mvdask.report.destinations import suffix
 from mvdask.report.outputs import Outputs
 from mvdask.sketches.file import SketchFile
 from mvdask.stream.sketch import Sketching
+from mvdask.walkforward.calibration import half_life_of
 from mvdask.walkforward.checkpoint import Checkpoint, checkpoint
 from mvdask.walkforward.first_purchase import NO_BOOK_WITHIN_MAX_TRADE
 
@@ -90,6 +91,7 @@ class SolveStep(JobStep):
         if verb == "optimize":
             keys["carry_weights"] = Key(bool)
             keys["delist_after"] = Key(int | str)
+            keys |= {"drift": Key(bool), "calibrate": Key(bool | float | str)}
         every = "resample" if verb == "backtest" else "every"
         given = section.arguments(keys | view_keys(every), ALIASES)
         self.arguments = with_read(given, section, every)
@@ -105,6 +107,8 @@ class SolveStep(JobStep):
         self.outputs = {key: call.pop(key) for key in OUTPUTS if key in call}
         self._decimals, self._carries = call.pop("decimals", None), call.pop("carry_weights", False)
         self._delist_after = call.pop("delist_after", None) if verb == "optimize" else None
+        self._drifts = call.pop("drift", False)
+        self._calibrate = call.pop("calibrate", False) if verb == "optimize" else False
         self.input_files = [
             p for key, p in section.paths.items() if key not in (*OUTPUTS, "sketch")
         ]
@@ -115,7 +119,8 @@ class SolveStep(JobStep):
             self._sketch_step = chosen_sketch(self, call, call.pop("sketch", None), sketch_step)
         with section.locating_errors():
             self._check()
-        carry = Carry(name, context, self._settings, self._delist_after, self._account)
+            how = self._drifts, half_life_of(self._calibrate)
+        carry = Carry(name, context, self._settings, self._delist_after, self._account, *how)
         self._carry = carry if self._carries else None
         if verb != "backtest":
             context.holdings.append(partial(carry.held_names, self._carries))
@@ -148,6 +153,9 @@ class SolveStep(JobStep):
             Duration.parse(self._delist_after, "delist_after")
             if not self._carries:
                 raise InputError("delist_after applies to carried weights: set carry_weights")
+        for key, is_set in {"drift": self._drifts, "calibrate": self._calibrate}.items():
+            if is_set and not self._carries:
+                raise InputError(f"{key} applies to carried weights: set carry_weights")
         constraints = settings.constraints
         if constraints.previous_weights is None and not self._carries and self.verb != "backtest":
             for key, is_given in {
@@ -213,14 +221,15 @@ class SolveStep(JobStep):
         is_from_cash = self._carry is not None and memo["held"] is None
         is_from_cash &= self._settings.constraints.previous_weights is None
         with setting(checkpoint, saved := self._checkpoint(last)):
-            result = self._bought_from_cash(call) if is_from_cash else self._solved(call)
+            solve = self._bought_from_cash if is_from_cash else self._solved
+            result = self._carry.solved(solve, call) if self._carry else solve(call)
+        if self._carry:
+            self._carry.finish(call, memo, result, self._decimals, (store, panel))
         return Solved(replace(result, warnings=warnings_so_far()), memo, saved)
 
     def publish(self, solved: Solved) -> FinishedStep:
         """Write the outputs, and return what the job's state keeps."""
         result, memo, saved = solved
-        if self._carry:
-            memo |= to_carry(result, self._decimals)
         if self.variant:
             memo["row"] = row_of(result)
         outputs = self._publish(result, self._dated(memo["end"]))

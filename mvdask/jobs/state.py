@@ -18,7 +18,10 @@ from mvdask.panel.folders import writing
 from mvdask.panel.location import Location
 from mvdask.panel.lock import sole_writer
 
+# Of a run's record.
 FORMAT_VERSION = 1
+# A state is of version 2 if a step's memo has a `position`, and otherwise of version 1.
+STATE_VERSION = 2
 
 
 class JobState:
@@ -45,7 +48,7 @@ class JobState:
         place = f"{self._folder.name}/{self._file_name}"
         try:
             state = parse_json(self._folder.read(self._file_name))
-            if state["format_version"] > FORMAT_VERSION:
+            if state["format_version"] > STATE_VERSION:
                 raise InputError(f"{place} was written by a later version: upgrade mvdask")
             self.done = {name: FinishedStep(**entry) for name, entry in state["steps"].items()}
         except FileNotFoundError:
@@ -67,7 +70,8 @@ class JobState:
         steps = {name: asdict(entry) for name, entry in self.done.items()}
         folder = copy(self._folder)
         folder.lease = self._job.context.lease
-        _write(folder, self._file_name, {"format_version": FORMAT_VERSION, "steps": steps})
+        version = STATE_VERSION if any("position" in e.memo for e in self.done.values()) else 1
+        _write(folder, self._file_name, {"format_version": version, "steps": steps})
 
     def record(self, started: datetime, record: dict[str, Any]) -> str:
         """Write a run's record, and return its path."""
