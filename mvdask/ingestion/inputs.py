@@ -202,12 +202,19 @@ def _from_array(
     return panel if _has_two_calendars(held) else foreign_source(held)
 
 
+def _rows(panel: xr.DataArray, first: int, count: int, width: int | None = None) -> np.ndarray:
+    """Some rows of the first assets. A read of storage that fails is tried again."""
+    read = panel[first : first + count, :width].to_numpy
+    location = panel.encoding.get("location")
+    return location.retried(f"[{first}:{first + count}]", read) if location else read()
+
+
 def _last_values(panel: xr.DataArray) -> np.ndarray:
     """The last rows of some assets, or if those are all missing, rows from all over the panel."""
-    sample = np.asarray(panel[-SAMPLE_ROWS:, :SAMPLE_ROWS])
+    sample = _rows(panel, max(len(panel) - SAMPLE_ROWS, 0), SAMPLE_ROWS, SAMPLE_ROWS)
     if len(panel) > SAMPLE_ROWS and np.isnan(sample).all():
         starts = np.linspace(0, len(panel) - SAMPLE_ROWS, 4).astype(int)
-        return np.concatenate([panel[row : row + SAMPLE_ROWS // 4, :SAMPLE_ROWS] for row in starts])
+        return np.concatenate([_rows(panel, row, SAMPLE_ROWS // 4, SAMPLE_ROWS) for row in starts])
     return sample
 
 
@@ -219,7 +226,7 @@ def _has_two_calendars(panel: xr.DataArray) -> bool:
     rows = max(IN_MEMORY_BYTES // (64 * panel.shape[1]), 1)
 
     def bands(times: np.ndarray) -> Iterator[np.ndarray]:
-        return (panel[row : row + rows].to_numpy() for row in range(0, len(times), rows))
+        return (_rows(panel, row, rows) for row in range(0, len(times), rows))
 
     return find_merges(wall_clock(index), bands, "returns", NAIVE, Notes()) is not None
 
