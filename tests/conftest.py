@@ -9,7 +9,9 @@ from mvdask.cli import main
 
 # Deployments, killed processes and whole real panels.
 SLOW = ("cluster/", "runtime/", "ingestion/test_safety", "portfolio/test_real_panels")
-SLOW += ("jobs/test_pipelines", "pipelines/test_reproduce_paper")
+SLOW += ("jobs/test_pipelines", "pipelines/test_reproduce_paper", "pipelines/test_tutorial")
+# Long searches, and whole processes.
+SLOW += ("methods/test_cardinality", "cli/test_commands.py::test_the_demo")
 
 
 @pytest.hookimpl(tryfirst=True)
