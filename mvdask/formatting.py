@@ -35,6 +35,10 @@ FIGURES = {
     "active_return": ("Active return", PERCENT),
     "information_ratio": ("Information ratio", "z.2f"),
     "sharpe_ratio": ("Sharpe ratio", "z.2f"),
+    "daily_sharpe_ratio": ("Daily Sharpe ratio", "z.2f"),
+    "contribution": ("Contribution", PERCENT),
+    "active_contribution": ("Active contribution", PERCENT),
+    "unfilled": ("Unfilled", PERCENT),
     "max_drawdown": ("Worst drawdown", PERCENT),
     "tracking_error": ("Tracking error", PERCENT),
     "annual_turnover": ("Turnover a year", "z,.0%"),
@@ -48,7 +52,11 @@ FIGURES = {
     "holdings": ("Holdings", COUNT),
     "gap": ("Gap", ".1e"),
 }
-STRATEGY_NAMES = {"portfolio": "Portfolio", "equal_weight": "Equal weights"}
+STRATEGY_NAMES = {
+    "portfolio": "Portfolio",
+    "equal_weight": "Equal weights",
+    "benchmark": "Benchmark",
+}
 
 
 class Summary(NamedTuple):

@@ -152,10 +152,10 @@ def _option(spelt: str, name: str, declared: Field[Any], hint: Any, about: Descr
         more |= {"multiple": True, "default": [default], "callback": _model}
     elif float in kinds and str in kinds:
         more |= {"type": str, "callback": _number_or_text}
-    elif list in kinds and default is not None:
+    elif list in kinds and default not in (None, MISSING):
         # Given once, it is the text itself.
         more |= {"multiple": True, "default": [default], "callback": _one_or_several}
-    elif list in kinds:
+    elif list in kinds and default is None:
         more |= {"multiple": True, "callback": lambda ctx, param, texts: list(texts) or None}
     elif str not in kinds:
         more["type"] = _Fraction() if float in kinds else int if int in kinds else str

@@ -18,10 +18,10 @@ if TYPE_CHECKING:
 HOLDINGS_SHOWN, FACTORS_SHOWN, LIMITS_SHOWN = 10, 5, 5
 # Figures not named here are percentages.
 _FORMATS = {"sharpe_ratio": ".2f", "information_ratio": "z.2f", "holdings": ",", "gap": ".1e"}
-_FORMATS |= {"exposure": "z,.3f", "active_exposure": "z,.3f"}
+_FORMATS |= {"exposure": "z,.3f", "active_exposure": "z,.3f", "daily_sharpe_ratio": ".2f"}
 # Those not named here are called by their fields.
 _HEADINGS = {"risk": "share of risk", "active_risk": "share of active risk"}
-_HEADINGS |= {"daily_volatility": "  from daily returns"}
+_HEADINGS |= dict.fromkeys(["daily_volatility", "daily_sharpe_ratio"], "  from daily returns")
 
 
 def print_json(record: dict[str, Any]) -> None:
@@ -83,6 +83,9 @@ def print_frontier(frontier: Frontier) -> None:
 
 def print_backtest(backtest: Backtest) -> None:
     _print_performance(backtest)
+    if backtest.attribution:
+        click.echo("\nReturn from")
+        _print_table(_formatted(backtest.attribution._shown()))
     click.echo()
     rows: dict[str, object] = {"objective": backtest.objective, "rebalances": len(backtest.weights)}
     print_rows(rows | _proof_and_run(backtest))

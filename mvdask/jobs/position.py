@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -14,9 +14,8 @@ from mvdask.mandate.trading import Holdings
 from mvdask.panel.durations import Duration
 from mvdask.panel.source import Source
 from mvdask.portfolio.result import Portfolio
+from mvdask.walkforward.book import after_costs, drifted
 from mvdask.walkforward.calibration import RiskRecord
-from mvdask.walkforward.halts import TradingStatus
-from mvdask.walkforward.ledger import after_costs, drifted
 
 Weights = dict[str, float]
 
@@ -51,9 +50,9 @@ class Position:
         """The position after trading to `weights`, which are the result's as they were written."""
         names = aligned.assets.astype(str)
         is_frozen = aligned.assets.isin(list(result.frozen))
-        status = replace(TradingStatus.unknown(len(names)), is_halted=is_frozen)
         before = aligned.held or Holdings(aligned.held_weights)
-        bought = after_costs(_over(names, weights), before, status, aligned.rates)
+        after = _over(names, weights)
+        bought = after_costs(after, before.trade(after, aligned.rates)[1], is_frozen)
         risk = result.annual_volatility if aligned.benchmark is None else result.tracking_error
         return cls(
             end=end,
@@ -80,8 +79,7 @@ class Position:
         bought = _over(names, self.bought)
         interest = (1 + self.cash_rate / self.year) ** bars.periods - 1
         carry = (1 - bought.sum()) * interest - self.borrow_fee * bars.periods / self.year
-        held = drifted(bought, growth, carry, TradingStatus.unknown(len(names)))
-        return _named(names, held.weights), record
+        return _named(names, drifted(bought, growth, carry)[0]), record
 
 
 def _compounded(bars: Source, names: pd.Index, books: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

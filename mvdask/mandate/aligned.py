@@ -199,7 +199,7 @@ class AlignedMandate:
             per_period = 1 / (
                 periods_per_year * (settings.constraints.holding_years or holding_years)
             )
-            extra = extra_turnover(settings.constraints.max_turnover, sum(held.delisted.values()))
+            extra = extra_turnover(settings.constraints.max_turnover, held.proceeds)
             staying[kept] *= is_free | is_frozen
             self._warn_of_large_sales(np.abs(held.weights - staying))
         benchmark = self._benchmark_within(kept, is_used)

@@ -70,6 +70,8 @@ class Limits:
                 with tables.about(option):
                     self._on_factors[option] = tables.limits(table, option)
         self.is_ungrouped = np.zeros(len(assets), bool)
+        # The columns in each group, by its grouping and name.
+        self.members: dict[tuple[str, str], np.ndarray] = {}
         self.exposures = self._groups(constraints, tables) + _linear(constraints, tables)
         if 10 < budget[1] <= 100:
             warn_of_percent("budget", budget[1])
@@ -174,7 +176,7 @@ class Limits:
             return []
         with tables.about("groups"):
             frame = tables.groups(constraints)
-        members: dict[tuple[str, str], np.ndarray] = {}
+        members = self.members
         for column in frame:
             kind = kind_of(column, frame.shape[1])
             names = frame[column][frame[column] != ""]

@@ -32,6 +32,13 @@ class Holdings:
     other_cost: float = 0.0
     # The weights that have just become cash, by column.
     delisted: dict[int, float] = field(default_factory=dict)
+    # The cash that was left over because a halt kept orders from filling.
+    unspent: float = 0.0
+
+    @property
+    def proceeds(self) -> float:
+        """The cash that halts have left in the book, against the mandate's will."""
+        return sum(self.delisted.values()) + self.unspent
 
     def cashed(self, is_delisted: np.ndarray) -> Holdings:
         """These holdings, with the delisted ones as cash at their last value."""
@@ -57,8 +64,12 @@ class Carry:
 
     def after(self, weights: np.ndarray, bars: Any, periods_per_year: float) -> Any:
         """The gain after so many bars. The fee is on the shorts' value when they were set."""
-        interest = (1 + self.cash_rate / periods_per_year) ** bars - 1
+        interest = self.interest(bars, periods_per_year)
         return (1 - weights.sum()) * interest - self.fee(weights) * bars / periods_per_year
+
+    def interest(self, bars: Any, periods_per_year: float) -> Any:
+        """What 1 in cash earns in so many bars."""
+        return (1 + self.cash_rate / periods_per_year) ** bars - 1
 
 
 def read_rates(constraints: Constraints, tables: Tables) -> Costs:

@@ -248,8 +248,13 @@ class BacktestSettings(TargetOptions, Settings):
     window: int | str = field(
         metadata=described("History to use: 500 (bars), 60d, 6mo, 2y.", metavar="SPAN")
     )
-    every: int | str = field(
-        metadata=described("Time between rebalances, likewise.", metavar="SPAN")
+    every: int | str | list[Any] = field(
+        metadata=described(
+            "When to rebalance: a span, likewise, or 30min, 14:30, or DATE,DATE,...", metavar="WHEN"
+        )
+    )
+    lag: int | str | None = option(
+        None, "Fill trades later: by 2 (bars) or 30min, at 10:00, or next day (1d).", metavar="WHEN"
     )
     expanding: bool = option(False, "Let the window grow, from its given length on.")
     delist_after: int | str | None = option(
@@ -262,9 +267,12 @@ class BacktestSettings(TargetOptions, Settings):
     )
 
     def _check(self) -> None:
+        from mvdask.panel.timetable import parse_every, parse_lag
+
         super()._check()
         _check_duration(self.window, "`window`")
-        _check_duration(self.every, "`every`")
+        parse_every(self.every)
+        parse_lag(self.lag)
         if self.delist_after is not None:
             _check_duration(self.delist_after, "`delist_after`")
         if str(self.calibrate) not in ("True", "False"):

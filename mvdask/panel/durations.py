@@ -96,8 +96,8 @@ class Horizon:
 
     @classmethod
     def parse(cls, value: Any) -> Horizon:
-        if match := _WITHIN_DAY.fullmatch(str(value).strip().lower()):
-            return cls(float(match[1]) * _SECONDS[match[2]])
+        if (seconds := seconds_in(value)) is not None:
+            return cls(seconds)
         try:
             return cls(Duration.parse(value, "`horizon`"))
         except InputError:
@@ -121,6 +121,12 @@ class Horizon:
                 f"{len(times):,}: shorten it, or lengthen the window"
             )
         return round(bars)
+
+
+def seconds_in(value: Any) -> float | None:
+    """The seconds in a text such as "30min" or "1h". None if it is anything else."""
+    match = _WITHIN_DAY.fullmatch(str(value).strip().lower())
+    return float(match[1]) * _SECONDS[match[2]] if match else None
 
 
 def first_of_latest(times: pd.Index, window: int | str) -> int:

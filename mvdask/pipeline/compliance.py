@@ -143,7 +143,7 @@ class Compliance:
         if (most := constraints.max_gross) is not None:
             yield Readings(TOTAL, ["gross exposure"], gross, high=most, tolerance=tolerance)
         if (most := constraints.max_turnover) is not None and self.held:
-            most += extra_turnover(most, sum(self.held.delisted.values()))
+            most += extra_turnover(most, self.held.proceeds)
             turnover = np.abs(weights - self._previous).sum() + self.held.other_turnover
             yield Readings(TOTAL, ["turnover"], turnover, high=most, tolerance=tolerance)
         if (count := constraints.max_holdings) is not None:

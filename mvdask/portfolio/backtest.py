@@ -17,8 +17,10 @@ from mvdask.panel import calendar
 from mvdask.panel.coverage import warn_if_unfilled
 from mvdask.panel.durations import Duration
 from mvdask.panel.revisions import sealed_at_its_end
+from mvdask.panel.timetable import parse_every, parse_lag
 from mvdask.pipeline.last_check import require_finite_returns
 from mvdask.pipeline.steps import Pipeline
+from mvdask.portfolio.attribution import attribution
 from mvdask.portfolio.performance import Backtest, predictions
 from mvdask.portfolio.verb import certified, verb
 from mvdask.stream.resident import keep_rows
@@ -41,8 +43,13 @@ def backtest(settings: BacktestSettings) -> Backtest:
         Prices or simple returns.
     window : int or str
         The history that each rebalance uses: a number of bars, or "60d", "6mo" or "2y".
-    every : int or str
+    every : int, str or list
         The time between rebalances, in the same units. Weeks, months and years are the calendar's.
+        It may also be a step such as "30min", a time of day such as "14:30", or a list of dates.
+    lag : int or str, optional
+        Fill each rebalance's trades later: by a number of bars or a step such as "30min", at the
+        next "10:00", or with "1d" at the next date's first bar. The old holdings drift until then,
+        and an asset that is halted then is not traded.
     expanding : bool
         Start every window where the panel starts. `window` is then the shortest.
     delist_after : int or str, optional
@@ -59,7 +66,7 @@ def backtest(settings: BacktestSettings) -> Backtest:
     -------
     Backtest
         The weights, of shape (rebalances, assets), and the returns per bar that followed, beside
-        those of equal weights.
+        those of equal weights. Its `attribution` says where they came from.
 
     Raises
     ------
@@ -77,7 +84,7 @@ def backtest(settings: BacktestSettings) -> Backtest:
     read_supplied_model(settings)
     if settings.source is None and settings.estimates.supplied:
         raise InputError("a backtest needs the returns that followed: give a panel too")
-    window, every = (Duration.parse(getattr(settings, n), f"`{n}`") for n in ("window", "every"))
+    window, every = Duration.parse(settings.window, "`window`"), parse_every(settings.every)
     with (
         open_panel_of(settings.source, settings) as (whole, runner_for),
         runner_for(whole.size) as runner,
@@ -85,7 +92,7 @@ def backtest(settings: BacktestSettings) -> Backtest:
         panel = whole.rows(*calendar.window_rows(whole.times, settings.start, settings.end))
         panel = sealed_at_its_end(panel)
         warn_if_unfilled(whole.times, settings.start, settings.end)
-        planned = schedule(panel.times, window, every, settings.expanding)
+        planned = schedule(panel.times, window, every, settings.expanding, parse_lag(settings.lag))
         periods_per_year = settings.periods_in_year(panel.times, panel.trading_days())
         pipeline = Pipeline(settings, panel.assets, whole.times, whole.offset, whole)
         first = pipeline.align(panel.times[planned[0].stop - 1])
@@ -113,6 +120,8 @@ def backtest(settings: BacktestSettings) -> Backtest:
         risk_free_rate=settings.objective.risk_free_rate,
         weights=weights,
         previous_weights=previous_weights,
+        target_weights=ledger.target_weights(dates),
+        attribution=attribution(ledger.contributions, panel.assets, dates, benchmark is not None),
         rebalances=rebalances,
         from_cash=not first.held_weights.any(),
         excluded=ledger.excluded,

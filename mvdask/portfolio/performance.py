@@ -12,9 +12,12 @@ from mvdask import formatting
 from mvdask.formatting import PERCENT, Summary, by_name, records
 from mvdask.notices import KeepsWarnings
 from mvdask.panel.calendar import DAY, label_text, wall_clock
+from mvdask.portfolio.attribution import Attribution
 
 # A tracking error below this is that of the benchmark itself, which has no information ratio.
 ROUNDING_ERROR = 1e-7
+# Each statistic of daily returns, and the same of bars.
+DAILY = {"daily_volatility": "annual_volatility", "daily_sharpe_ratio": "sharpe_ratio"}
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -48,16 +51,24 @@ class Performance:
 
     @property
     def statistics(self) -> pd.DataFrame:
-        """A row for each strategy. `annual_return` is the mean return times `periods_per_year`.
+        """A row for each strategy and any benchmark. `annual_return` is the mean return a year.
 
-        With a benchmark, `active_return` and `tracking_error` are the annual mean and deviation of
-        each bar's return less the benchmark's, and `information_ratio` is the one over the other.
+        The `daily_` columns are from the returns compounded within each date. With a benchmark,
+        `active_return` and `tracking_error` are the annual mean and deviation of each bar's return
+        less the benchmark's, and `information_ratio` is the one over the other.
         """
-        daily = self._by_date(self.returns).std() * np.sqrt(self._dates_a_year)
-        table = self._statistics_of_bars().assign(daily_volatility=daily)
+        returns = self.returns
+        if self.benchmark_returns is not None:
+            returns = returns.assign(benchmark=self.benchmark_returns.to_numpy())
+        daily = self._by_date(returns)
+        excess = daily.mean() * self._dates_a_year - self.risk_free_rate
+        risk = daily.std() * np.sqrt(self._dates_a_year)
+        table = self._statistics_of_bars(returns).assign(
+            daily_volatility=risk, daily_sharpe_ratio=excess / risk.where(risk > 0)
+        )
         if self.benchmark_returns is None:
             return table
-        active = self.returns.sub(self.benchmark_returns.to_numpy(), axis=0)
+        active = returns.sub(self.benchmark_returns.to_numpy(), axis=0)
         gain = active.mean() * self.periods_per_year
         error = active.std() * np.sqrt(self.periods_per_year)
         return table.assign(
@@ -81,9 +92,9 @@ class Performance:
         """Above 1, the cross-validated risk was too low."""
         return self.realised_risk / self.forecast_risk if self.forecast_risk else None
 
-    def _statistics_of_bars(self) -> pd.DataFrame:
-        wealth, gain = self.wealth, self.returns.mean() * self.periods_per_year
-        volatility = self.returns.std() * np.sqrt(self.periods_per_year)
+    def _statistics_of_bars(self, returns: pd.DataFrame) -> pd.DataFrame:
+        wealth, gain = (1 + returns).cumprod(), returns.mean() * self.periods_per_year
+        volatility = returns.std() * np.sqrt(self.periods_per_year)
         return pd.DataFrame(
             {
                 "total_return": wealth.iloc[-1] - 1,
@@ -155,11 +166,12 @@ class Performance:
         return figures
 
     def _statistics_shown(self) -> pd.DataFrame:
-        """The two volatilities side by side, or one if the bars are not within days."""
+        """Each daily figure beside that of the bars, or left out if bars are not within days."""
         table = self.statistics
-        daily = table.pop("daily_volatility")
-        if self._is_intraday:
-            table.insert(list(table).index("annual_volatility") + 1, "daily_volatility", daily)
+        for name, beside in DAILY.items():
+            daily = table.pop(name)
+            if self._is_intraday:
+                table.insert(list(table).index(beside) + 1, name, daily)
         return table
 
     def _html_tables(self) -> list[str]:
@@ -176,17 +188,23 @@ class Performance:
 class Backtest(Performance, KeepsWarnings):
     """The result of a walk-forward backtest, beside that of equal weights.
 
-    Each rebalance is dated by its window's last bar, and trades at that bar's close. Rates are
-    fractions: 0.12 is 12%. `wealth` compounds the returns, and `statistics` sums them up.
+    Each rebalance is dated by its window's last bar, and trades at that bar's close, or after a
+    `lag`. Rates are fractions: 0.12 is 12%. `wealth` compounds the returns, and `statistics` sums
+    them up.
 
     Attributes
     ----------
     returns : DataFrame of shape (bars, 2)
         Each bar's return after costs, in the columns `portfolio` and `equal_weight`.
     weights : DataFrame of shape (rebalances, assets ever held)
-        Shares of wealth just after each rebalance.
+        Shares of wealth just after each rebalance's trades.
     previous_weights : DataFrame of the same shape
-        Shares of wealth just before it, as the holdings had drifted.
+        Shares of wealth just before them, as the holdings had drifted.
+    target_weights : DataFrame or None
+        Under a `lag`, the weights that each rebalance chose. A halt may keep `weights` from them.
+        `rebalances` then has `filled_at`, and the orders that lapsed as `unfilled`.
+    attribution : Attribution or None
+        The return by asset, side, group, factor and period. A result from before 0.3.0 has None.
     rebalances : DataFrame
         A row each: `window_start`, the counts `assets`, `excluded` and `holdings`, the in-sample
         `annual_return` and `annual_volatility`, the `gap`, and as shares of wealth `turnover`,
@@ -226,6 +244,8 @@ class Backtest(Performance, KeepsWarnings):
     weights: pd.DataFrame
     previous_weights: pd.DataFrame
     rebalances: pd.DataFrame
+    target_weights: pd.DataFrame | None = None
+    attribution: Attribution | None = None
     from_cash: bool
     excluded: dict[Any, str]
     objective: str
@@ -258,15 +278,18 @@ class Backtest(Performance, KeepsWarnings):
         starts = self.returns.index.get_indexer_for(self.rebalances.index[1:]) + 1
         return np.diff([0, *starts, len(self.returns)])
 
-    def _statistics_of_bars(self) -> pd.DataFrame:
+    def _statistics_of_bars(self, returns: pd.DataFrame) -> pd.DataFrame:
         table, years = self.rebalances, len(self.returns) / self.periods_per_year
         traded = table[["turnover", "equal_weight_turnover"]].iloc[int(self.from_cash) :]
-        statistics = super()._statistics_of_bars()
-        statistics["annual_turnover"] = traded.sum().to_numpy() / years
-        statistics["annual_cost"] = table[["cost", "equal_weight_cost"]].sum().to_numpy() / years
+        sums = {
+            "annual_turnover": traded.sum().to_numpy(),
+            "annual_cost": table[["cost", "equal_weight_cost"]].sum().to_numpy(),
+        }
         if "borrow_cost" in table and table.borrow_cost.any():
-            statistics["annual_borrow_cost"] = [table.borrow_cost.sum() / years, 0.0]
-        return statistics
+            sums["annual_borrow_cost"] = np.array([table.borrow_cost.sum(), 0.0])
+        # The benchmark's trades are not counted, so it has none of these figures.
+        trading = pd.DataFrame(sums, self.returns.columns) / years
+        return super()._statistics_of_bars(returns).join(trading)
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints. Zero weights are left out, and wealth is at the rebalances."""
@@ -278,12 +301,16 @@ class Backtest(Performance, KeepsWarnings):
                 "wealth": by_name(wealth.iloc[row]),
                 "weights": by_name(weights[weights != 0]),
             }
+            if self.target_weights is not None:
+                chosen = self.target_weights.iloc[row]
+                record["target_weights"] = by_name(chosen[chosen != 0])
         plain = ["objective", "gap", "certified", "limits_holdings", "passes", "method", "device"]
         plain += ["seconds", "warnings", "risk_scale"]
         return (
             super().to_dict()
             | {name: getattr(self, name) for name in plain}
             | {"excluded": by_name(self.excluded), "rebalances": rebalances}
+            | {"attribution": self.attribution and self.attribution.to_dict()}
         )
 
     def _risk_figures(self) -> dict[str, str]:
@@ -305,7 +332,7 @@ class Backtest(Performance, KeepsWarnings):
     def _summary(self) -> Summary:
         first, last = (label_text(self.returns.index[end]) for end in (0, -1))
         rebalances = formatting.counted(len(self.weights), "rebalance")
-        figures = self.statistics.loc["portfolio"].drop(["annual_cost", "daily_volatility"])
+        figures = self.statistics.loc["portfolio"].drop(["annual_cost", *DAILY])
         return Summary(
             f"{self.objective}, {rebalances}, {first} to {last}",
             formatting.verdict(self.certified, self.limits_holdings),
@@ -314,8 +341,9 @@ class Backtest(Performance, KeepsWarnings):
         )
 
     def _repr_html_(self) -> str:
+        parts = [self.attribution._repr_html_()] if self.attribution else []
         return formatting.notebook_html(
-            "Backtest", self._summary(), self.warnings, *self._html_tables()
+            "Backtest", self._summary(), self.warnings, *self._html_tables(), *parts
         )
 
 

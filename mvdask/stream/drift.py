@@ -19,7 +19,7 @@ from mvdask.runtime.runner import Runner
 from mvdask.stream.fold import fold
 from mvdask.stream.infinite import refuse_infinite
 from mvdask.stream.large_moves import FALL, NO_MOVES, RISE, LargeMoves
-from mvdask.stream.moments import Moments
+from mvdask.stream.moments import LastValues, Moments
 from mvdask.stream.shares import spans_of, task_count
 from mvdask.stream.windows import cover
 
@@ -34,10 +34,15 @@ class Drift:
     # Each portfolio's gain so far, with shape (bars, portfolios).
     gains: np.ndarray
     moves: LargeMoves
+    # Each asset's last returns in the period, if they were asked for.
+    last: LastValues | None = None
 
 
 def drift(
-    runner: Runner, periods: Sequence[Source], portfolios: Sequence[np.ndarray]
+    runner: Runner,
+    periods: Sequence[Source],
+    portfolios: Sequence[np.ndarray],
+    finds_last: bool = False,
 ) -> list[Drift]:
     """Buy each period's portfolios, a row each, at its start, and hold them to its end.
 
@@ -47,7 +52,7 @@ def drift(
         return []
     if runner.is_in_team:
         runner.bytes_read += sum(period.nbytes for period in periods)
-    drifts: list[Drift] = runner.together(_drift_together, (periods, portfolios))
+    drifts: list[Drift] = runner.together(_drift_together, (periods, portfolios, finds_last))
     for period, found in zip(periods, drifts, strict=True):
         if not np.isfinite(found.growth).all():
             moments = runner.fetch(fold(runner, "moments", period, Moments()))
@@ -61,19 +66,22 @@ def drift(
 
 
 def _drift_together(
-    runner: Runner, asked: list[tuple[Sequence[Source], Sequence[np.ndarray]]]
+    runner: Runner, asked: list[tuple[Sequence[Source], Sequence[np.ndarray], bool]]
 ) -> list[list[Drift]]:
     """Compound in one pass all the portfolios that are held through the same periods."""
-    keys = [tuple(period.rows_key() for period in periods) for periods, _ in asked]
+    keys = [tuple(period.rows_key() for period in periods) for periods, *_ in asked]
     found = {}
     for key in dict.fromkeys(keys):
         places = [at for at, own in enumerate(keys) if own == key]
         periods, books = asked[places[0]][0], [asked[at][1] for at in places]
         stacked = [np.concatenate(each) for each in zip(*books, strict=True)]
+        finds_last = any(asked[at][2] for at in places)
         with runner.stage("hold", sum(period.nbytes for period in periods)):
             count = max(task_count(runner, cover(periods), 0), runner.threads)
             cuts = np.linspace(0, len(periods), min(count, len(periods)) + 1).astype(int)
-            tasks = [_chain(runner, periods[a:b], stacked[a:b]) for a, b in pairwise(cuts)]
+            tasks = [
+                _chain(runner, periods[a:b], stacked[a:b], finds_last) for a, b in pairwise(cuts)
+            ]
             drifts = [each for run in runner.fetch_all(tasks) for each in run]
         ends = np.cumsum([[len(rows) for rows in own] for own in books], axis=0)
         for at, own, stops in zip(places, books, ends, strict=True):
@@ -84,11 +92,13 @@ def _drift_together(
     return [found[at] for at in range(len(asked))]
 
 
-def _chain(runner: Runner, periods: Sequence[Source], portfolios: Sequence[np.ndarray]) -> Delayed:
+def _chain(
+    runner: Runner, periods: Sequence[Source], portfolios: Sequence[np.ndarray], finds_last: bool
+) -> Delayed:
     firsts = [period.offset for period in periods]
     so_far: list[Delayed] = []
     for start, stop, reader in spans_of(runner, cover(periods)):
-        work = partial(_compound, firsts, portfolios, start, stop, runner.meter())
+        work = partial(_compound, firsts, portfolios, finds_last, start, stop, runner.meter())
         if isinstance(reader, Delayed):
             so_far = [runner.task("hold", work, reader, *so_far)]
         else:
@@ -99,6 +109,7 @@ def _chain(runner: Runner, periods: Sequence[Source], portfolios: Sequence[np.nd
 def _compound(
     firsts: list[int],
     portfolios: Sequence[np.ndarray],
+    finds_last: bool,
     start: int,
     stop: int,
     meter: Meter,
@@ -108,7 +119,7 @@ def _compound(
     """Carry the drifts through rows [start, stop). A new one begins at each of `firsts`."""
     assets = portfolios[0].shape[1]
     growths, gains = [each.growth for each in so_far], [[each.gains] for each in so_far]
-    moves = [each.moves for each in so_far]
+    moves, lasts = [each.moves for each in so_far], [each.last for each in so_far]
     top = start
     with np.errstate(invalid="ignore", over="ignore"):
         for block in reader.blocks(start, stop):
@@ -120,16 +131,19 @@ def _compound(
                     growths.append(np.ones(assets))
                     gains.append([])
                     moves.append(NO_MOVES)
+                    lasts.append(LastValues.none(assets) if finds_last else None)
                 rows, held = block[first - top : last - top], portfolios[len(gains) - 1]
                 strip = (_on_host if is_on_host else _on_gpu)(rows, first, growths[-1], held)
                 growths[-1] = strip.growth
                 gains[-1].append(strip.gains)
                 if len(strip.moves.rows):
                     moves[-1] += strip.moves
+                if lasts[-1]:
+                    lasts[-1] += strip.last or LastValues.of(rows, first, assets)
             top = bottom
             meter.read(len(block) * assets * block.itemsize)
     meter.flush()
-    return list(map(Drift, growths, map(np.concatenate, gains), moves))
+    return list(map(Drift, growths, map(np.concatenate, gains), moves, lasts))
 
 
 def _on_host(rows: np.ndarray, first_row: int, growth: np.ndarray, held: np.ndarray) -> Drift:
@@ -157,4 +171,5 @@ def _on_gpu(rows: Array, first_row: int, growth: np.ndarray, held: np.ndarray) -
     growth = backend.to_host(strip[-1])
     strip -= 1.0
     gains = backend.to_host(strip @ backend.to_device(held).T)
-    return Drift(growth, gains, LargeMoves.noted(backend.to_host(noted)))
+    noted = backend.to_host(noted)
+    return Drift(growth, gains, LargeMoves.noted(noted), LastValues.noted(noted))

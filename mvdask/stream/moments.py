@@ -38,6 +38,12 @@ class LastValues:
         find_last_values(block, first_row, assets, found.row, found.value, found.changed_row)
         return found
 
+    @classmethod
+    def noted(cls, noted: np.ndarray) -> LastValues:
+        """The last values that a back end's `note_values` found."""
+        row, changed_row = noted[[notes.LAST_BAR, notes.CHANGED_BAR]].astype(int) - 1
+        return cls(row, noted[notes.LAST_VALUE].copy(), changed_row)
+
     @property
     def moved_row(self) -> np.ndarray:
         """The row of the last return other than zero."""
@@ -120,8 +126,7 @@ class _Notes:
 
     def finish(self) -> tuple[LastValues, LargeMoves]:
         noted = self._backend.to_host(self._noted)
-        row, changed_row = noted[[notes.LAST_BAR, notes.CHANGED_BAR]].astype(int) - 1
-        return LastValues(row, noted[notes.LAST_VALUE].copy(), changed_row), LargeMoves.noted(noted)
+        return LastValues.noted(noted), LargeMoves.noted(noted)
 
 
 class _HostNotes:

@@ -27,10 +27,13 @@ class TradingStatus:
     is_halted: np.ndarray
     # Halted for so long that a holding counts as cash.
     is_delisted: np.ndarray
+    # Its last returns in the window.
+    last: LastValues
 
     @classmethod
     def unknown(cls, assets: int) -> TradingStatus:
-        return cls(np.full(assets, -1), np.zeros(assets, bool), np.zeros(assets, bool))
+        none = np.zeros(assets, bool)
+        return cls(np.full(assets, -1), none, none, LastValues.none(assets))
 
     def following(
         self, panel: Source, window: Source, last: LastValues, settings: BacktestSettings
@@ -41,7 +44,17 @@ class TradingStatus:
         earlier = np.where(self.is_halted, self.moved_row, window.offset - 1)
         moved_row = np.where(last.moved_row < window.offset, earlier, last.moved_row)
         row = delisting_row(panel.times[: window.stop - panel.offset], settings.delist_after)
-        return TradingStatus(moved_row, is_halted, is_halted & (moved_row < panel.offset + row))
+        is_delisted = is_halted & (moved_row < panel.offset + row)
+        return TradingStatus(moved_row, is_halted, is_delisted, last)
+
+
+def halted_at_fill(bars: Source, last: LastValues, max_stale: int) -> np.ndarray:
+    """For each asset, whether an order cannot fill at the close of these bars' last.
+
+    Unless `max_stale` allows old prices, a fill needs a return on that very bar.
+    """
+    is_halted = halt_reasons(bars.times, bars.offset, last, max_stale) != ""
+    return is_halted if max_stale else is_halted | (last.row < bars.stop - 1)
 
 
 class HaltLog:
@@ -54,6 +67,8 @@ class HaltLog:
         self._cashed: dict[int, Any] = {}
         # Those turned to cash whose price moved afterwards.
         self._resumed: dict[int, Any] = {}
+        # By column, the first fill at which its order lapsed.
+        self._unfilled: dict[int, Any] = {}
 
     def note(
         self, date: Any, frozen: np.ndarray, cashed: dict[int, float], growth: np.ndarray
@@ -64,10 +79,16 @@ class HaltLog:
         self._cashed |= dict.fromkeys(cashed, date)
         self._resumed |= {at: when for at, when in self._cashed.items() if growth[at] != 1}
 
+    def note_unfilled(self, date: Any, columns: np.ndarray) -> None:
+        for column in columns:
+            self._unfilled.setdefault(column, date)
+
     def warn(self) -> None:
         parts = []
         if self._frozen:
             parts.append(f"kept as they were at a rebalance: {self._listed(self._frozen)}")
+        if self._unfilled:
+            parts.append(f"left with their orders unfilled: {self._listed(self._unfilled)}")
         if self._cashed:
             parts.append(f"turned to cash at their last value: {self._listed(self._cashed)}")
         if parts:

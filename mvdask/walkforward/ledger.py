@@ -1,4 +1,4 @@
-"""A backtest's books: what is held, how it drifts, and what trades cost."""
+"""A backtest's accounts: each bar's return, each rebalance's trades, and what they cost."""
 
 from __future__ import annotations
 
@@ -8,26 +8,18 @@ import numpy as np
 import pandas as pd
 
 from mvdask.errors import InputError
-from mvdask.estimation.statistics import WindowStatistics
 from mvdask.estimation.universe import Universe
 from mvdask.mandate.aligned import AlignedMandate
 from mvdask.mandate.trading import Holdings
 from mvdask.panel.calendar import label_text
-from mvdask.solver.costs import Costs
-from mvdask.stream.drift import Drift
+from mvdask.walkforward.book import Book, Leg
+from mvdask.walkforward.contributions import Contributions
 from mvdask.walkforward.halts import HaltLog, TradingStatus
+from mvdask.walkforward.periods import Period
 
 STRATEGIES = ["portfolio", "equal_weight"]
-
-
-def drifted(
-    weights: np.ndarray, growth: np.ndarray, carry: float, status: TradingStatus
-) -> Holdings:
-    """The holdings at the next rebalance, which has this `status`. `carry` is added to the cash."""
-    values = weights * growth
-    if (wealth := values.sum() + (1 - weights.sum()) + carry) <= 0:
-        raise InputError("the portfolio has lost all its value: tighten the limits on shorts")
-    return Holdings(values / wealth).cashed(status.is_delisted)
+# A smaller order is the solver's rounding.
+SMALLEST_ORDER = 1e-9
 
 
 def target_weights(universe: Universe, x: np.ndarray, before: list[Holdings]) -> np.ndarray:
@@ -40,104 +32,119 @@ def target_weights(universe: Universe, x: np.ndarray, before: list[Holdings]) ->
     return np.where(universe.is_halted, frozen, weights)
 
 
-def after_costs(
-    weights: np.ndarray, before: Holdings, status: TradingStatus, rates: Costs
-) -> np.ndarray:
-    """Shares of the wealth that is left after trading to `weights`. Halted holdings pay no part."""
-    if not weights[status.is_halted].any():
-        return weights
-    cost, free = before.trade(weights, rates)[1], weights[~status.is_halted].sum()
-    if abs(weights.sum() - 1) > 1e-9 and cost < 1:
-        return np.where(status.is_halted, weights / (1 - cost), weights)
-    if not 0 < cost < min(free, 1):
-        return weights
-    return np.where(status.is_halted, weights, weights * (1 - cost / free)) / (1 - cost)
-
-
 class Ledger:
     """Keeps the accounts of two strategies: the portfolio, and equal weights in its universes."""
 
     def __init__(self, mandate: AlignedMandate) -> None:
         self._mandate = mandate
         self.rebalances: list[dict[str, Any]] = []
-        # For each holding period, its bars × the two strategies.
+        # For each leg, its bars × the two strategies.
         self.returns: list[np.ndarray] = []
         self.benchmark_returns: list[np.ndarray] = []
         self.excluded: dict[Any, str] = {}
         self.halts = HaltLog(mandate.assets)
-        # The portfolio's non-zero weights after and before each rebalance, by panel column.
+        self.contributions = Contributions(len(mandate.assets))
+        self.books = [Book.of(mandate.held or Holdings(mandate.held_weights))] * len(STRATEGIES)
+        # The portfolio's non-zero weights as chosen, and after and before each fill, by column.
+        self._chosen: list[pd.Series] = []
         self._after: list[pd.Series] = []
         self._before: list[pd.Series] = []
-        self._last: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
 
     @property
     def has_holdings(self) -> bool:
         """False before the first rebalance, unless previous weights were given."""
-        return self._last is not None or self._mandate.held is not None
+        return bool(self.rebalances) or self._mandate.held is not None
 
     def held(self, status: TradingStatus) -> list[Holdings]:
         """What each strategy starts from at the next rebalance, which has this `status`."""
-        if self._last is None:
-            given = self._mandate.held or Holdings(self._mandate.held_weights)
-            return [given.cashed(status.is_delisted)] * len(STRATEGIES)
-        bought, growth, carry = self._last
-        return [drifted(row, growth, gain, status) for row, gain in zip(bought, carry, strict=True)]
+        return [book.start(status) for book in self.books]
+
+    def may_hold(self, status: TradingStatus) -> np.ndarray:
+        """For each asset, whether the portfolio holds it or has it on order."""
+        book = self.books[0]
+        rows = [book.holdings.weights, *(order.weights for order in book.orders)]
+        return np.any(rows, axis=0) & ~status.is_delisted
 
     def record(
-        self,
-        mandate: AlignedMandate,
-        window: WindowStatistics,
-        status: TradingStatus,
-        weights: np.ndarray,
-        bought: np.ndarray,
-        drift: Drift,
-        bars: pd.Index,
-        facts: dict[str, Any],
+        self, period: Period, weights: np.ndarray, legs: list[Leg], facts: dict[str, Any]
     ) -> None:
-        """Book a rebalance to `weights`, which are `bought` after costs and held for these `bars`.
+        """Book a rebalance that chose `weights`, and the `legs` until the next.
 
-        After the two strategies, `drift` may have the benchmark.
+        After the two strategies, the legs' gains may have the benchmark.
         """
-        before, rates, universe = self.held(status), mandate.rates, window.universe
-        turnover, cost = np.transpose([before[s].trade(weights[s], rates) for s in range(2)])
-        elapsed, per_year = np.arange(len(bars)) + 1, window.periods_per_year
-        carry = np.transpose([mandate.carry.after(row, elapsed, per_year) for row in bought])
-        values = (1 - cost) * (1 + drift.gains[:, :2] + carry)
-        for row, strategy in np.argwhere(values <= 0)[:1]:
-            raise InputError(
-                f"the strategy {STRATEGIES[strategy]!r} has lost all its value by "
-                f"{label_text(bars[row])}: tighten the limits on shorts, or check that bar"
-            )
-        self.returns.append(values / np.concatenate([np.ones((1, 2)), values[:-1]]) - 1)
-        for value in 1 + drift.gains.T[2:]:
-            self.benchmark_returns.append(value / np.append(1.0, value[:-1]) - 1)
-        self._after.append(_non_zero(weights[0]))
-        self._before.append(_non_zero(before[0].weights))
-        self._last = bought, drift.growth, carry[-1]
-        self.excluded = universe.excluded_given(weights[0])
+        (mandate, window), status = period.question, period.status
+        cashed = self.books[0].at(status).holdings.delisted
+        self.books = list(map(period.ordering, self.books, weights))
+        self.excluded = window.universe.excluded_given(weights[0])
         frozen = np.flatnonzero(weights[0] * status.is_halted)
-        self.halts.note(window.times[-1], frozen, before[0].delisted, drift.growth)
+        growth = np.prod([leg.drift.growth for leg in legs], axis=0)
+        self.halts.note(window.times[-1], frozen, cashed, growth)
+        if period.is_lagged:
+            self._chosen.append(_non_zero(weights[0]))
         self.rebalances.append(
             {
                 "window_start": window.times[0],
                 "assets": len(self._mandate.assets) - len(self.excluded),
                 "excluded": len(self.excluded),
-                "holdings": len(self._after[-1]),
+                "holdings": 0,
                 **facts,
-                "turnover": turnover[0],
-                "cost": cost[0],
-                "equal_weight_turnover": turnover[1],
-                "equal_weight_cost": cost[1],
+                # These wait for the fill, as does the count of holdings.
+                **dict.fromkeys(["turnover", "cost", "equal_weight_turnover", "equal_weight_cost"]),
                 "frozen": len(frozen),
-                "borrow_cost": mandate.carry.fee(bought[0]) * len(bars) / per_year,
+                "borrow_cost": 0.0,
             }
         )
+        steps = []
+        for leg, (first, _) in zip(legs, period.rows.legs, strict=True):
+            self._note_trades(period.panel.times[first - 1], period.is_lagged)
+            self._note_returns(leg)
+            steps.append((self.books[0], leg))
+            self.books = [book.through(leg) for book in self.books]
+        self.contributions.add(mandate, window, steps)
+
+    def _note_trades(self, time: Any, is_lagged: bool) -> None:
+        """Book what was traded at this close, under the rebalance that ordered it."""
+        own, equal = (book.trade for book in self.books)
+        if own is None or equal is None:
+            return
+        row = self.rebalances[len(self._after)]
+        self._after.append(_non_zero(own.after))
+        self._before.append(_non_zero(own.before))
+        row |= {"holdings": len(self._after[-1]), "turnover": own.turnover, "cost": own.cost}
+        row |= {"equal_weight_turnover": equal.turnover, "equal_weight_cost": equal.cost}
+        if is_lagged:
+            row |= {"filled_at": time, "unfilled": float(np.abs(own.unfilled).sum())}
+            self.halts.note_unfilled(time, np.flatnonzero(np.abs(own.unfilled) > SMALLEST_ORDER))
+
+    def _note_returns(self, leg: Leg) -> None:
+        elapsed, gains = np.arange(leg.bars.periods) + 1, leg.drift.gains
+        interest, fees = np.transpose([book.carry(leg, elapsed) for book in self.books], (1, 2, 0))
+        cost = np.array([book.cost for book in self.books])
+        values = (1 - cost) * (1 + gains[:, :2] + (interest - fees))
+        for row, strategy in np.argwhere(values <= 0)[:1]:
+            raise InputError(
+                f"the strategy {STRATEGIES[strategy]!r} has lost all its value by "
+                f"{label_text(leg.bars.times[row])}: tighten the limits on shorts, or check "
+                "that bar"
+            )
+        self.returns.append(values / np.concatenate([np.ones((1, 2)), values[:-1]]) - 1)
+        for value in 1 + gains.T[2:]:
+            self.benchmark_returns.append(value / np.append(1.0, value[:-1]) - 1)
+        self.rebalances[-1]["borrow_cost"] += fees[-1, 0]
+
+    def target_weights(self, dates: pd.Index) -> pd.DataFrame | None:
+        """Under a lag, the weights that each rebalance chose, over the assets ever chosen."""
+        return self._table(self._chosen).set_axis(dates) if self._chosen else None
+
+    def _table(self, rows: list[pd.Series]) -> pd.DataFrame:
+        table = pd.concat(rows, axis=1).sort_index().fillna(0.0)
+        return pd.DataFrame(table.to_numpy().T, columns=self._mandate.assets[table.index])
 
     def tables(self, dates: pd.Index) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The weights after and before each rebalance, over the assets that were ever held."""
-        table = pd.concat(self._after + self._before, axis=1).sort_index().fillna(0.0)
-        assets, rows = self._mandate.assets[table.index], np.split(table.to_numpy().T, 2)
-        after, before = (pd.DataFrame(each, dates, assets) for each in rows)
+        table = self._table(self._after + self._before)
+        rows = np.split(table.to_numpy(), 2)
+        after, before = (pd.DataFrame(each, dates, table.columns) for each in rows)
         if (given := self._mandate.previous) is not None:
             # What is not in the panel at all is sold at the first rebalance.
             others = given[~given.index.isin(self._mandate.assets)].to_frame(dates[0]).T

@@ -33,18 +33,19 @@ from mvdask.mandate.trading import Holdings
 from mvdask.notices import inform, warn, warnings_with_topics
 from mvdask.options.settings import BacktestSettings
 from mvdask.panel.calendar import label_text
-from mvdask.panel.durations import Duration
 from mvdask.panel.source import Source
+from mvdask.panel.timetable import Every, parse_lag
 from mvdask.pipeline.checks import Checks
 from mvdask.pipeline.steps import Pipeline
 from mvdask.runtime.runner import Runner
 from mvdask.solver.objectives import Request
-from mvdask.stream.drift import Drift, drift
+from mvdask.walkforward.book import Book, Leg
 from mvdask.walkforward.calibration import Calibration, half_life_of
 from mvdask.walkforward.checkpoint import checkpoint
 from mvdask.walkforward.first_purchase import bought_from_cash
 from mvdask.walkforward.halts import TradingStatus
-from mvdask.walkforward.ledger import Ledger, after_costs, drifted, target_weights
+from mvdask.walkforward.ledger import Ledger, target_weights
+from mvdask.walkforward.periods import Period, compounded, held_rows, through
 from mvdask.walkforward.schedule import Rebalance
 
 MOST_WINDOWS = 48
@@ -75,7 +76,7 @@ class Walk:
         panel: Source,
         pipeline: Pipeline,
         first: AlignedMandate,
-        every: Duration,
+        every: Every,
     ) -> None:
         settings = pipeline.settings
         assert isinstance(settings, BacktestSettings)
@@ -85,6 +86,7 @@ class Walk:
         weighs_costs = settings.needs_return and (first.has_trading_costs or has_dated_costs)
         # Whether a window's problem depends on all the weights before it, not only frozen ones.
         self._is_chained = first.limits_trades or weighs_costs
+        self._is_lagged = parse_lag(settings.lag) is not None
         self._status = TradingStatus.unknown(len(panel.assets))
         half_life = half_life_of(settings.calibrate)
         self._calibration = Calibration(half_life, first.risk_scale) if half_life else None
@@ -140,11 +142,11 @@ class Walk:
     ) -> int:
         """Solve and book the first of these windows and as many more as suits. Returns how many."""
         with _dated(questions[0].window.times):
-            periods = [self._panel.rows(at.stop, at.until) for at in rebalances[: len(questions)]]
-            growth = self._growth_in_advance(questions, statuses, periods)
+            periods = list(map(partial(Period, self._panel), rebalances, questions, statuses))
+            growth = self._growth_in_advance(periods)
             for aligned, served in groupby(questions, lambda each: each.aligned):
                 aligned.prepare([each.window for each in served])
-            solve = partial(self._solve, statuses=statuses, growth=growth)
+            solve = partial(self._solve, periods=periods, growth=growth)
             if calibration := self._calibration:
                 reached = partial(self._reached, solve)
                 solutions = calibration.solved(
@@ -157,17 +159,13 @@ class Walk:
             with _dated(solution.window.times):
                 self._pipeline.check(solution)
                 facts.append(self._facts(solution))
-        weights, bought = self._trade(solutions, statuses, growth)
-        followed = bought
-        if self._settings.objective.benchmark is not None:
-            pairs = zip(bought, solutions, strict=True)
-            followed = [np.vstack([rows, each.aligned.whole_benchmark]) for rows, each in pairs]
-        for at, held in enumerate(drift(self._runner, periods[: len(solutions)], followed)):
-            self._pipeline.checks.moves += held.moves
-            self._status, traded = statuses[at], (weights[at], bought[at])
-            self._ledger.record(
-                *questions[at], self._status, *traded, held, periods[at].times, facts[at]
-            )
+        periods = periods[: len(solutions)]
+        weights, held = self._trade(solutions, periods, growth)
+        for at, legs in enumerate(compounded(self._runner, periods, held)):
+            for leg in legs:
+                self._pipeline.checks.moves += leg.drift.moves
+            self._status = statuses[at]
+            self._ledger.record(periods[at], weights[at], legs, facts[at])
         return len(solutions)
 
     def _statistics(self, sources: list[Source]) -> Iterator[PanelStatistics]:
@@ -219,7 +217,7 @@ class Walk:
         """What each window is estimated from, for as many as can be told before any is solved.
 
         What a later window starts from is not known yet, so it keeps every halted asset that the
-        window before it might hold.
+        window before it might hold. Under a lag a sale may fail, so any earlier window counts.
         """
         status, before = self._status, None
         for statistics in self._statistics(sources):
@@ -228,7 +226,7 @@ class Walk:
             try:
                 aligned = self._pipeline.align(source.times[-1])
                 if before is None:
-                    may_hold = self._ledger.held(status)[0].weights != 0
+                    may_hold = self._ledger.may_hold(status)
                 else:
                     may_hold = np.isin(np.arange(len(source.assets)), before) & ~status.is_delisted
                     # A halted asset stays in the benchmark only if it is held, which is unknown.
@@ -242,6 +240,8 @@ class Walk:
                     return
                 account = _account_of(aligned, may_hold)
                 before = statistics.sample(account).universe.columns
+                if self._is_lagged:
+                    before = np.union1d(before, np.flatnonzero(may_hold))
             except InputError:
                 if before is None:
                     raise
@@ -252,26 +252,24 @@ class Walk:
         """Whether a window's request depends on any of the weights before it."""
         return self._is_chained or any(each.window.universe.frozen for each in questions[1:])
 
-    def _growth_in_advance(
-        self, questions: list[Question], statuses: list[TradingStatus], periods: list[Source]
-    ) -> list[Drift]:
-        """The assets' growth between the rebalances, or none if no weights depend on it."""
-        stuck = self._ledger.held(statuses[0])[1].weights * statuses[0].is_halted != 0
-        stays = any((stuck & each.is_halted & ~each.is_delisted).any() for each in statuses[1:2])
-        if not (stays or self._is_linked(questions)):
+    def _growth_in_advance(self, periods: list[Period]) -> list[list[Leg]]:
+        """The legs up to the batch's last trade, or none if no weights depend on their growth."""
+        first, *later = (each.status for each in periods)
+        stuck = self._ledger.held(first)[1].weights * first.is_halted != 0
+        stays = any((stuck & each.is_halted & ~each.is_delisted).any() for each in later[:1])
+        if not (stays or self._is_lagged or self._is_linked([p.question for p in periods])):
             return []
-        nothing = [np.empty((0, len(self._panel.assets)))] * (len(questions) - 1)
-        return drift(self._runner, periods[:-1], nothing)
+        return compounded(self._runner, [*periods[:-1], *periods[-1].to_last_fill()])
 
     def _solve(
-        self, questions: list[Question], statuses: list[TradingStatus], growth: list[Drift]
+        self, questions: list[Question], periods: list[Period], growth: list[list[Leg]]
     ) -> list[Solution]:
         if self._ledger.has_holdings or not self._is_chained:
-            return self._allocate(questions, statuses, growth)
+            return self._allocate(questions, periods, growth)
 
         def buy(first: AlignedMandate) -> list[Solution]:
             asked = [questions[0]._replace(aligned=first), *questions[1:]]
-            return self._reached(partial(self._allocate, statuses=statuses, growth=growth), asked)
+            return self._reached(partial(self._allocate, periods=periods, growth=growth), asked)
 
         return bought_from_cash(questions[0].aligned, buy)
 
@@ -284,25 +282,22 @@ class Walk:
         return solutions
 
     def _allocate(
-        self, questions: list[Question], statuses: list[TradingStatus], growth: list[Drift]
+        self, questions: list[Question], periods: list[Period], growth: list[list[Leg]]
     ) -> list[Solution]:
         is_linked = self._is_linked(questions)
         # By place: what the window starts from, and its request with the weights that it rests on.
-        starts = {0: self._ledger.held(statuses[0])[0]}
+        starts = {0: self._ledger.books[0]}
         built: dict[int, tuple[np.ndarray, Request]] = {}
 
         def build_request(place: int, earlier: np.ndarray | None) -> Request:
-            window, is_halted = questions[place].window, statuses[place].is_halted
+            window, status = questions[place].window, periods[place].status
             if is_linked and earlier is not None:
-                aligned, before = questions[place - 1]
-                weights = before.universe.widened(earlier[None])[0]
-                bought = after_costs(weights, starts[place - 1], statuses[place - 1], aligned.rates)
-                starts[place] = _drifted(
-                    bought, questions[place - 1], growth[place - 1], statuses[place]
-                )
-            held = starts.get(place)
+                weights = questions[place - 1].window.universe.widened(earlier[None])[0]
+                book = periods[place - 1].ordering(starts[place - 1], weights)
+                starts[place] = through(book, growth[place - 1])
+            held = starts[place].start(status) if place in starts else None
             if held is not None and not self._is_chained:
-                carried = held.weights * is_halted
+                carried = held.weights * status.is_halted
                 held = Holdings(carried) if carried.any() else None
             basis = np.empty(0) if held is None else held.weights
             if place not in built or not np.array_equal(built[place][0], basis):
@@ -314,23 +309,23 @@ class Walk:
         return self._pipeline.allocate(questions, build_request, self._is_chained)
 
     def _trade(
-        self, solutions: list[Solution], statuses: list[TradingStatus], growth: list[Drift]
+        self, solutions: list[Solution], periods: list[Period], growth: list[list[Leg]]
     ) -> tuple[list[np.ndarray], list[np.ndarray]]:
-        """Both strategies' weights at each rebalance, before and after its costs are paid."""
-        weights, bought = [], list[np.ndarray]()
-        for at, (aligned, window, _, answer) in enumerate(solutions):
-            # Only frozen holdings matter here, and with no `growth` the later windows have none.
-            before, status = [Holdings(np.zeros(len(self._panel.assets)))] * 2, statuses[at]
-            if at == 0:
-                before = self._ledger.held(status)
-            elif growth:
-                earlier = Question(*solutions[at - 1][:2])
-                with _dated(window.times):
-                    before = [_drifted(row, earlier, growth[at - 1], status) for row in bought[-1]]
-            weights.append(target_weights(window.universe, answer.points[0].x, before))
-            pairs, rates = zip(weights[-1], before, strict=True), aligned.rates
-            bought.append(np.stack([after_costs(row, held, status, rates) for row, held in pairs]))
-        return weights, bought
+        """Both strategies' weights as each rebalance chooses them, and as each leg holds them."""
+        weights, held, books = [], [], self._ledger.books
+        for at, (solution, period) in enumerate(zip(solutions, periods, strict=True)):
+            with _dated(solution.window.times):
+                if at and growth:
+                    books = [through(book, growth[at - 1]) for book in books]
+                elif at:
+                    # Only frozen holdings matter here, and with no `growth` there are none.
+                    books = [Book.of(Holdings(np.zeros(len(self._panel.assets))))] * 2
+                before = [book.start(period.status) for book in books]
+                x = solution.answer.points[0].x
+                weights.append(target_weights(solution.window.universe, x, before))
+                books = list(map(period.ordering, books, weights[-1]))
+                held += held_rows(period, books, growth[at] if at < len(growth) else [])
+        return weights, held
 
     def _facts(self, solution: Solution) -> dict[str, Any]:
         """A rebalance's figures in sample, and any forecast, by their columns in the result."""
@@ -346,11 +341,6 @@ class Walk:
             **({name: forecast[name]} if forecast else {}),
             "gap": point.gap,
         }
-
-
-def _drifted(bought: np.ndarray, at: Question, held: Drift, status: TradingStatus) -> Holdings:
-    carry = at.aligned.carry.after(bought, len(held.gains), at.window.periods_per_year)
-    return drifted(bought, held.growth, carry, status)
 
 
 @contextmanager

@@ -117,6 +117,17 @@ def test_a_backtests_windows_and_holdings_read_nothing(emulated, store):
     np.testing.assert_allclose(ours.returns, right.returns, atol=1e-7)
 
 
+@pytest.mark.slow
+def test_lagged_fills_and_attribution_are_those_of_the_cpu(emulated, store):
+    asked = {"window": 200, "every": 70, "max_weight": 0.05, "lag": 3}
+    with moving_once(store):
+        ours = mvdask.backtest(store, device="cuda", **asked)
+    right = mvdask.backtest(store, device="cpu", **asked)
+    assert right.rebalances.unfilled.any()
+    np.testing.assert_allclose(ours.returns, right.returns, atol=1e-7)
+    pd.testing.assert_frame_equal(ours.attribution.by_asset, right.attribution.by_asset, atol=1e-6)
+
+
 def test_last_and_largest_returns_are_found_on_the_gpu(kernels):
     values = RETURNS.copy()
     values[300:, 0], values[250:, 1], values[:, 2], values[:, 3] = np.nan, 0.0, np.nan, 0.01

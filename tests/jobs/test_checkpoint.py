@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from mvdask.portfolio.attribution import Attribution
 from mvdask.walkforward.walk import Walk
 
 JOB = """
@@ -77,6 +78,19 @@ def test_a_killed_backtest_goes_on_with_the_same_answer_and_warnings(desk, batch
     assert resumed == outcome(desk, "--force")
     said = " ".join(resumed[1])
     assert "max_trade" in said and "'A1' (2024-03-26" in said
+
+
+@pytest.mark.slow
+def test_waiting_orders_and_attribution_outlast_a_kill(desk, batches, monkeypatch):
+    found, plain = [], Attribution.to_dict
+    monkeypatch.setattr(Attribution, "to_dict", lambda self: found.append(plain(self)) or found[-1])
+    more = 'lag = 4\nrisk_model = "factor"\nfactors = 2\ngroups = {A0 = "oil", A1 = "oil"}'
+    desk.edit("max_trade = 0.05", more)
+    kill(desk, batches)
+    resumed = outcome(desk)
+    assert batches[0] == 64 and resumed == outcome(desk, "--force")
+    assert found[0] == found[-1] and len(found) > 1
+    assert found[0]["by_group"] and found[0]["by_factor"]
 
 
 @pytest.mark.slow

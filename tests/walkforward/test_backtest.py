@@ -10,6 +10,7 @@ from mvdask import Compression, Constraints, Estimates, Objective
 from mvdask.methods.exact import driver, search
 from mvdask.panel.chunks import ChunkReader
 from mvdask.panel.durations import Duration
+from mvdask.panel.timetable import parse_every
 from mvdask.runtime.runner import Runner
 from mvdask.walkforward import walk
 from mvdask.walkforward.schedule import schedule
@@ -94,6 +95,7 @@ def test_it_matches_a_pandas_loop(route, expanding, monkeypatch):
             "annual_volatility": 252**0.5 * gains.std(),
             "daily_volatility": 252**0.5 * gains.std(),
             "sharpe_ratio": (252 * gains.mean() - 0.01) / (252**0.5 * gains.std()),
+            "daily_sharpe_ratio": (252 * gains.mean() - 0.01) / (252**0.5 * gains.std()),
             "max_drawdown": max(1 - now / max(1, *wealth[:t]) for t, now in wealth.items()),
             "annual_turnover": sum(turnover[1:]) * 252 / 150,
             "annual_cost": COST * sum(turnover) * 252 / 150,
@@ -199,7 +201,7 @@ def test_an_array_on_a_cluster_with_rows_between_its_windows(client):
     ],
 )
 def test_the_calendar_of_rebalances(times, window, every, first, dates):
-    steps = schedule(times, Duration.parse(window, ""), Duration.parse(every, ""), expanding=False)
+    steps = schedule(times, Duration.parse(window, ""), parse_every(every), expanding=False)
     assert times[steps[0].first] == pd.Timestamp(first)
     assert [times[step.stop - 1] for step in steps[: len(dates)]] == list(pd.to_datetime(dates))
 
