@@ -21,13 +21,12 @@ from mvdask.options.mandate import Constraints
 from mvdask.options.settings import OptimizeSettings
 from mvdask.options.table import Table, path_of
 from mvdask.panel.calendar import periods_per_year
-from mvdask.panel.durations import Duration
 from mvdask.panel.revisions import REVISED_FROM
 from mvdask.panel.source import Source
 from mvdask.panel.store import Store
 from mvdask.portfolio.result import Portfolio
 from mvdask.tables.reader import Tables
-from mvdask.walkforward.calibration import RiskRecord, within_reach
+from mvdask.walkforward.calibration import Calibrate, RiskRecord, within_reach
 
 
 @dataclass
@@ -39,9 +38,10 @@ class Carry:
     settings: Any
     delist_after: int | str | None
     account: Account | None
-    # Whether the carried weights move with the prices, and the half-life of any calibration.
+    decimals: int | None
+    # Whether the carried weights move with the prices, and any calibration of their risk.
     drifts: bool = False
-    half_life: Duration | None = None
+    calibrate: Calibrate | None = None
 
     def start(
         self,
@@ -56,7 +56,7 @@ class Carry:
         memo["book"] = self._previous_weights_checksum()
         carried = self._carried_weights(before, last, memo["book"])
         memo["held"] = _renamed(carried, store)
-        if self.drifts or self.half_life:
+        if self.drifts or self.calibrate:
             self._follow(call, memo, before.memo if before else {}, opened, last)
         call["constraints"] = self._starting_from(memo["held"], panel)
         if before and carried is not None and "capital" in call:
@@ -79,12 +79,11 @@ class Carry:
         call: dict[str, Any],
         memo: dict[str, Any],
         result: Portfolio,
-        decimals: int | None,
         opened: tuple[Store, Source],
     ) -> None:
         """Put what the next run starts from in the memo."""
-        memo |= _to_carry(result, decimals)
-        if not (self.drifts or self.half_life):
+        memo |= _to_carry(result, self.decimals)
+        if not (self.drifts or self.calibrate):
             return
         store, panel = opened
         # The solve has already said all there is to say of these tables.
@@ -126,11 +125,14 @@ class Carry:
                 key: _renamed(stored[key], store) for key in ("weights", "bought", "benchmark")
             }
             position = Position(**stored | books)
-            weights, record = position.followed(panel, self.half_life)
+            weights, record = position.followed(panel, self.calibrate)
+            if self.decimals is not None and "capital" not in call:
+                # Or else rounding the new weights would trade every holding that is left alone.
+                weights = _rounded(pd.Series(weights, dtype=float), self.decimals)
             if memo["held"] is not None:
                 memo["held"] = weights if self.drifts else position.weights
         memo |= {"earlier_position": stored, "record": record}
-        if self.half_life:
+        if self.calibrate:
             given = self.settings.estimates
             call["estimates"] = replace(given, risk_scale=record.scale(given.risk_scale))
 
@@ -208,14 +210,19 @@ def _has_coarser_bars(call: dict[str, Any]) -> bool:
 
 def _to_carry(result: Portfolio, decimals: int | None) -> dict[str, Any]:
     """The holdings as written, for the memo: the next trades must start from the rounded ones."""
-    from mvdask.report.weights import rounded
-
     if orders := result.allocation:
         return {"weights": by_name(orders.weights), "shares": by_name(orders.shares.dropna())}
-    weights = result.weights
-    if decimals is not None:
-        weights = rounded(weights[weights != 0], decimals, result.frozen)
-    return {"weights": by_name(weights[weights != 0])}
+    return {"weights": _rounded(result.weights, decimals, result.frozen)}
+
+
+def _rounded(
+    weights: pd.Series, decimals: int | None, frozen: tuple[Any, ...] = ()
+) -> dict[str, float]:
+    from mvdask.report.weights import rounded
+
+    if decimals is not None and weights.any():
+        weights = rounded(weights[weights != 0], decimals, frozen)
+    return by_name(weights[weights != 0])
 
 
 def _shares_of(

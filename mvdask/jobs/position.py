@@ -11,11 +11,10 @@ import pandas as pd
 from mvdask.formatting import by_name
 from mvdask.mandate.aligned import AlignedMandate
 from mvdask.mandate.trading import Holdings
-from mvdask.panel.durations import Duration
 from mvdask.panel.source import Source
 from mvdask.portfolio.result import Portfolio
 from mvdask.walkforward.book import after_costs, drifted
-from mvdask.walkforward.calibration import RiskRecord
+from mvdask.walkforward.calibration import Calibrate, RiskRecord
 
 Weights = dict[str, float]
 
@@ -66,7 +65,7 @@ class Position:
             record=record._asdict(),
         )
 
-    def followed(self, panel: Source, half_life: Duration | None) -> tuple[Weights, RiskRecord]:
+    def followed(self, panel: Source, rule: Calibrate | None) -> tuple[Weights, RiskRecord]:
         """The weights at the panel's last bar, and the record with the bars since `end` in it."""
         moment = pd.Timestamp if isinstance(panel.times, pd.DatetimeIndex) else int
         bars = panel.rows(int(panel.times.searchsorted(moment(self.end), "right")), panel.periods)
@@ -74,8 +73,8 @@ class Position:
         books = np.stack([_over(names, each) for each in (self.weights, self.benchmark)])
         growth, gains = _compounded(bars, names, books)
         record = RiskRecord(**self.record)
-        if half_life:
-            record = record.after(gains, bars.times, self.risk, self.year, half_life)
+        if rule:
+            record = record.after(gains, bars.times, self.risk, self.year, rule)
         bought = _over(names, self.bought)
         interest = (1 + self.cash_rate / self.year) ** bars.periods - 1
         carry = (1 - bought.sum()) * interest - self.borrow_fee * bars.periods / self.year

@@ -47,7 +47,7 @@ from mvdask.report.destinations import suffix
 from mvdask.report.outputs import Outputs
 from mvdask.sketches.file import SketchFile
 from mvdask.stream.sketch import Sketching
-from mvdask.walkforward.calibration import half_life_of
+from mvdask.walkforward.calibration import Calibrate
 from mvdask.walkforward.checkpoint import Checkpoint, checkpoint
 from mvdask.walkforward.first_purchase import NO_BOOK_WITHIN_MAX_TRADE
 
@@ -119,7 +119,11 @@ class SolveStep(JobStep):
             self._sketch_step = chosen_sketch(self, call, call.pop("sketch", None), sketch_step)
         with section.locating_errors():
             self._check()
-            how = self._drifts, half_life_of(self._calibrate)
+            how = (
+                self._decimals,
+                self._drifts,
+                Calibrate.of(self._calibrate, self._settings.estimates.risk_scale),
+            )
         carry = Carry(name, context, self._settings, self._delist_after, self._account, *how)
         self._carry = carry if self._carries else None
         if verb != "backtest":
@@ -224,7 +228,7 @@ class SolveStep(JobStep):
             solve = self._bought_from_cash if is_from_cash else self._solved
             result = self._carry.solved(solve, call) if self._carry else solve(call)
         if self._carry:
-            self._carry.finish(call, memo, result, self._decimals, (store, panel))
+            self._carry.finish(call, memo, result, (store, panel))
         return Solved(replace(result, warnings=warnings_so_far()), memo, saved)
 
     def publish(self, solved: Solved) -> FinishedStep:

@@ -24,15 +24,25 @@ HALF_LIFE = Duration(60, "d", "`calibrate`")
 SHORTEST_HALF_LIFE = 10
 # A predicted risk below this is rounding, so a return over it says nothing.
 LEAST_RISK = 1e-7
+# A date counts as at most this many times the risk expected of it. One wrong price could otherwise
+# leave the book all but empty for years.
+LARGEST_MISS = 20
 # Where the target is out of reach, the book may have this many times the least risk.
 ABOVE_LEAST = 1.001
 
 
-def half_life_of(calibrate: bool | float | str) -> Duration | None:
-    """The half-life that a value of `calibrate` stands for, or None if it is off."""
-    if str(calibrate) in ("True", "False"):
-        return HALF_LIFE if str(calibrate) == "True" else None
-    return Duration.parse(calibrate, "`calibrate`", whole=False)
+class Calibrate(NamedTuple):
+    """How to calibrate: the record's half-life, and the scale to start from."""
+
+    half_life: Duration
+    first: float
+
+    @classmethod
+    def of(cls, calibrate: bool | float | str, first: float) -> Calibrate | None:
+        """What a value of the option `calibrate` asks for, or None if it is off."""
+        if str(calibrate) in ("True", "False"):
+            return cls(HALF_LIFE, first) if str(calibrate) == "True" else None
+        return cls(Duration.parse(calibrate, "`calibrate`", whole=False), first)
 
 
 class RiskRecord(NamedTuple):
@@ -61,7 +71,7 @@ class RiskRecord(NamedTuple):
         return max(squared**0.5, LEAST_RISK)
 
     def after(
-        self, gains: np.ndarray, times: pd.Index, risk: float, year: float, half_life: Duration
+        self, gains: np.ndarray, times: pd.Index, risk: float, year: float, rule: Calibrate
     ) -> RiskRecord:
         """Add the bars through which a book was held, with an annual `risk` predicted for it.
 
@@ -75,6 +85,7 @@ class RiskRecord(NamedTuple):
         is_dated = isinstance(times, pd.DatetimeIndex)
         days = wall_clock(times) // DAY if is_dated else (self.day or 0) + 1 + np.arange(len(times))
         squares, years, dates, start, latest, miss = self
+        half_life, most = rule.half_life, LARGEST_MISS * self.scale(rule.first)
         by_date = half_life.unit == "d"
         length = half_life.count if by_date else half_life.bars(times, year)
         for day, bars in pd.Series(misses).groupby(days):
@@ -83,8 +94,10 @@ class RiskRecord(NamedTuple):
                 kept = 0.5 ** (age / length)
                 squares, years, start = kept * squares, kept * years, kept * start
                 dates, latest, miss = kept * dates + 1, int(day), 0.0
-            before, miss = miss, miss + float(bars.sum())
-            squares, years = squares + miss**2 - before**2, years + len(bars) / year
+            years += len(bars) / year
+            limit = most * (years / dates) ** 0.5
+            before, miss = miss, float(np.clip(miss + bars.sum(), -limit, limit))
+            squares += miss**2 - before**2
         if (count := length if by_date else length * dates / (year * years)) < SHORTEST_HALF_LIFE:
             warn(
                 f"the half-life of `calibrate` is {count:.2g} dates, so the scale will follow "
@@ -117,8 +130,8 @@ def within_reach(solve: Callable[[float | None], T], scale: float, first: float)
 class Calibration:
     """A backtest's scale. It follows each book as it was chosen, until the next one is."""
 
-    def __init__(self, half_life: Duration, first: float) -> None:
-        self._half_life, self._first, self._record = half_life, first, RiskRecord()
+    def __init__(self, rule: Calibrate) -> None:
+        self._rule, self._record = rule, RiskRecord()
         # The latest weights and any benchmark, the row after their window, their risk and year.
         self._held: tuple[np.ndarray, int, float, float] | None = None
 
@@ -127,9 +140,9 @@ class Calibration:
         if self._held and self._held[1] < stop:
             books, first, risk, year = self._held
             [held] = drift(runner, [period := panel.rows(first, stop)], [books])
-            self._record = self._record.after(held.gains, period.times, risk, year, self._half_life)
+            self._record = self._record.after(held.gains, period.times, risk, year, self._rule)
         self._held = None
-        return self._record.scale(self._first)
+        return self._record.scale(self._rule.first)
 
     def solved(
         self,
@@ -148,7 +161,7 @@ class Calibration:
             scaled = aligned.under(objective, replace(settings.estimates, risk_scale=scale))
             return solve([Question(scaled, window)])
 
-        [solution] = within_reach(aiming_at, scale, self._first)
+        [solution] = within_reach(aiming_at, scale, self._rule.first)
         point, year = solution.answer.points[0], window.periods_per_year
         books = window.universe.widened(point.x[None])
         if aligned.benchmark is not None:

@@ -40,7 +40,7 @@ from mvdask.pipeline.steps import Pipeline
 from mvdask.runtime.runner import Runner
 from mvdask.solver.objectives import Request
 from mvdask.walkforward.book import Book, Leg
-from mvdask.walkforward.calibration import Calibration, half_life_of
+from mvdask.walkforward.calibration import Calibrate, Calibration
 from mvdask.walkforward.checkpoint import checkpoint
 from mvdask.walkforward.first_purchase import bought_from_cash
 from mvdask.walkforward.halts import TradingStatus
@@ -88,8 +88,8 @@ class Walk:
         self._is_chained = first.limits_trades or weighs_costs
         self._is_lagged = parse_lag(settings.lag) is not None
         self._status = TradingStatus.unknown(len(panel.assets))
-        half_life = half_life_of(settings.calibrate)
-        self._calibration = Calibration(half_life, first.risk_scale) if half_life else None
+        rule = Calibrate.of(settings.calibrate, first.risk_scale)
+        self._calibration = Calibration(rule) if rule else None
 
     def through(self, rebalances: list[Rebalance]) -> Ledger:
         """Make all these rebalances, and return their books."""

@@ -85,7 +85,7 @@ def state_of(desk):
 @pytest.mark.parametrize(
     ("book", "nights", "every"),
     [
-        ("neutral", 3, 2),
+        pytest.param("neutral", 3, 2, marks=pytest.mark.slow),
         pytest.param("neutral", 20, 1, marks=pytest.mark.slow),
         pytest.param("active", 7, 3, marks=pytest.mark.slow),
     ],
@@ -112,6 +112,16 @@ def test_weights_that_a_state_of_version_1_carries_drift_as_their_shares_do(desk
     trades = pd.read_csv(desk.folder / "trades.csv", index_col="asset")["trade"]
     before = desk.weights("out/2024-05-22.csv").sub(trades, fill_value=0.0)[values.index]
     np.testing.assert_allclose(before, values / values.sum(), atol=1e-7)
+
+
+def test_rounding_trades_no_drifted_holding_that_the_solve_left_alone(desk):
+    desk.add('carry_weights = true\ndrift = true\ndecimals = 4\ntrades = "trades.csv"')
+    desk.edit("max_weight = 0.2", "risk_aversion = 50\ntrading_cost = 0.2")
+    desk.statuses()
+    desk.deliver(100, 101)
+    desk.statuses()
+    assert not desk.weights("out/2024-05-17.csv").equals(desk.weights("out/2024-05-20.csv"))
+    assert pd.read_csv(desk.folder / "trades.csv").empty
 
 
 @pytest.mark.parametrize(

@@ -153,6 +153,14 @@ def test_a_calibrated_target_that_is_out_of_reach_gives_the_least_risk():
     assert any("cannot always be brought down" in each for each in found.warnings)
 
 
+def test_one_wrong_price_does_not_empty_the_book():
+    returns = panel(60)
+    returns.iloc[39, 0] = 1e3
+    found = mvdask.backtest(returns, window=20, every=20, calibrate=True, **book(model=too_calm(1)))
+    # One date of 20 deviations, after 20 of one.
+    assert found.rebalances.risk_scale.iloc[1] == pytest.approx((420 / 21) ** 0.5, rel=0.1)
+
+
 def times_warned(books, predicted=1.0):
     count = 0
     for daily in books:
