@@ -55,6 +55,9 @@ class RiskRecord(NamedTuple):
     squares: float = 0.0
     years: float = 0.0
     dates: float = 0.0
+    # Of each date's miss to the fourth power, and 1, with the squares of those weights.
+    fourths: float = 0.0
+    pairs: float = 0.0
     # What is left of the starting scale's weight, in dates.
     start: float = 1.0
     # The latest date and its miss so far, since a rebalance may fall within a date.
@@ -62,13 +65,18 @@ class RiskRecord(NamedTuple):
     miss: float = 0.0
 
     def scale(self, first: float) -> float:
-        """The root mean square of realised over predicted risk, which began as `first`."""
+        """The root mean square of realised over predicted risk, which began as `first`.
+
+        Dividing by a noisy estimate gives too much risk on average, so the mean square is raised
+        by its own relative sampling variance.
+        """
         if not self.years:
             return first
         start = self.start * self.years / self.dates
-        # An idle book realises nothing, and a scale of 0 would remove the target.
         squared = (self.squares + start * first**2) / (self.years + start)
-        return max(squared**0.5, LEAST_RISK)
+        noise = self.fourths / self.squares**2 - self.pairs / self.dates**2 if self.squares else 0
+        # An idle book realises nothing, and a scale of 0 would remove the target.
+        return max((squared * (1 + max(noise, 0.0))) ** 0.5, LEAST_RISK)
 
     def after(
         self, gains: np.ndarray, times: pd.Index, risk: float, year: float, rule: Calibrate
@@ -84,7 +92,7 @@ class RiskRecord(NamedTuple):
         misses = (returns[:, 0] - returns[:, 1:].sum(axis=1)) / risk
         is_dated = isinstance(times, pd.DatetimeIndex)
         days = wall_clock(times) // DAY if is_dated else (self.day or 0) + 1 + np.arange(len(times))
-        squares, years, dates, start, latest, miss = self
+        squares, years, dates, fourths, pairs, start, latest, miss = self
         half_life, most = rule.half_life, LARGEST_MISS * self.scale(rule.first)
         by_date = half_life.unit == "d"
         length = half_life.count if by_date else half_life.bars(times, year)
@@ -93,18 +101,19 @@ class RiskRecord(NamedTuple):
                 age = 1 if by_date or not dates else year * years / dates
                 kept = 0.5 ** (age / length)
                 squares, years, start = kept * squares, kept * years, kept * start
+                fourths, pairs = kept**2 * fourths, kept**2 * pairs + 1
                 dates, latest, miss = kept * dates + 1, int(day), 0.0
             years += len(bars) / year
             limit = most * (years / dates) ** 0.5
             before, miss = miss, float(np.clip(miss + bars.sum(), -limit, limit))
-            squares += miss**2 - before**2
+            squares, fourths = squares + miss**2 - before**2, fourths + miss**4 - before**4
         if (count := length if by_date else length * dates / (year * years)) < SHORTEST_HALF_LIFE:
             warn(
                 f"the half-life of `calibrate` is {count:.2g} dates, so the scale will follow "
                 "noise: give a span such as 60d, as a bare number counts bars",
                 "calibrate's half-life",
             )
-        return RiskRecord(max(squares, 0.0), years, dates, start, latest, miss)
+        return RiskRecord(max(squares, 0.0), years, dates, fourths, pairs, start, latest, miss)
 
 
 def within_reach(solve: Callable[[float | None], T], scale: float, first: float) -> T:

@@ -6,7 +6,10 @@ import pytest
 
 import mvdask
 from mvdask import Constraints, Estimates, Objective
+from mvdask.context import setting
 from mvdask.notices import collecting, warnings_so_far
+from mvdask.panel.location import Location
+from mvdask.walkforward.checkpoint import Checkpoint, checkpoint
 from mvdask.walkforward.missed_target import warn_of_missed_target
 
 pytestmark = pytest.mark.filterwarnings("ignore::mvdask.MvdaskWarning")
@@ -42,8 +45,9 @@ def expected_scales(returns, found, benchmark, half_life):
     """The rule of docs/risk.md, from the whole history at each rebalance."""
     misses, scales = [], []
     ends = [*found.weights.index[1:], returns.index[-1]]
+    chosen = found.weights if found.target_weights is None else found.target_weights
     plain = found.risks.predicted_risk / found.rebalances.risk_scale
-    for (time, weights), end in zip(found.weights.iterrows(), ends, strict=True):
+    for (time, weights), end in zip(chosen.iterrows(), ends, strict=True):
         growth = (1 + returns.loc[time:end].iloc[1:].fillna(0)).cumprod()
         value = 1 + (growth[weights.index] - 1) @ weights
         active = value / value.shift(fill_value=1) - 1
@@ -55,9 +59,10 @@ def expected_scales(returns, found, benchmark, half_life):
         dates = so_far.groupby(so_far.index.date).agg(["sum", "size"])
         decay = 0.5 ** (np.arange(len(dates))[::-1] / half_life)
         start = 0.5 ** (len(dates) / half_life) * np.average(dates["size"], weights=decay)
-        scales.append(
-            ((decay @ dates["sum"] ** 2 + start) / (decay @ dates["size"] + start)) ** 0.5
-        )
+        squares = decay * dates["sum"].to_numpy() ** 2
+        mean = (squares.sum() + start) / (decay @ dates["size"] + start)
+        noise = np.sum((squares / squares.sum()) ** 2) - np.sum((decay / decay.sum()) ** 2)
+        scales.append((mean * (1 + max(noise, 0))) ** 0.5)
     return [1.0, *scales]
 
 
@@ -109,13 +114,13 @@ def test_a_target_that_the_scale_puts_out_of_reach_is_refused_in_the_users_figur
 
 
 @pytest.mark.parametrize(
-    ("benchmark", "bars", "every", "calibrate", "half_life"),
-    [(None, 1, "10d", True, 60), (EVEN, 4, 30, "12d", 12)],
+    ("benchmark", "bars", "every", "calibrate", "half_life", "lag"),
+    [(None, 1, "10d", True, 60, None), (EVEN, 4, 30, "12d", 12, None), (None, 1, 10, 12, 12, 3)],
 )
-def test_each_scale_follows_the_rule(benchmark, bars, every, calibrate, half_life):
+def test_each_scale_follows_the_rule(benchmark, bars, every, calibrate, half_life, lag):
     returns = panel(60, bars)
     returns.iloc[30 * bars : 42 * bars, 0] = np.nan
-    options = book(benchmark, 0.05) | {"min_coverage": 0.3}
+    options = book(benchmark, 0.05) | {"min_coverage": 0.3, "lag": lag}
     found = mvdask.backtest(returns, window="20d", every=every, calibrate=calibrate, **options)
     assert found.certified
     assert found.rebalances.frozen.any()
@@ -124,8 +129,10 @@ def test_each_scale_follows_the_rule(benchmark, bars, every, calibrate, half_lif
     np.testing.assert_allclose(found.risks.predicted_risk, 0.05, rtol=1e-6)
 
 
-def test_later_data_moves_no_earlier_scale():
-    returns, given = panel(50, 4), {"window": "20d", "every": 30, "calibrate": True} | book()
+@pytest.mark.parametrize("lag", [None, pytest.param(40, marks=pytest.mark.slow)])
+def test_later_data_moves_no_earlier_scale(lag):
+    returns = panel(60, 4)
+    given = {"window": "20d", "every": 30, "calibrate": True, "lag": lag} | book()
     found = mvdask.backtest(returns, **given)
     last = found.weights.index[2]
     returns.loc[returns.index > last] *= 3
@@ -135,6 +142,7 @@ def test_later_data_moves_no_earlier_scale():
     assert scales[1].iloc[3] > 1.5 * scales[0].iloc[3]
 
 
+@pytest.mark.slow
 def test_a_book_under_too_calm_a_model_is_warned_of_and_then_keeps_its_target():
     given = {"window": 20, "every": 20} | book(model=too_calm())
     plain, scaled = (mvdask.backtest(panel(260), calibrate=c, **given) for c in (False, True))
@@ -153,12 +161,38 @@ def test_a_calibrated_target_that_is_out_of_reach_gives_the_least_risk():
     assert any("cannot always be brought down" in each for each in found.warnings)
 
 
+@pytest.mark.slow
+def test_a_backtest_goes_on_from_its_checkpoint_with_the_same_scales(tmp_path, caplog, monkeypatch):
+    given = {"window": 20, "every": 5, "calibrate": True} | book()
+    wanted, save = mvdask.backtest(panel(), **given), Checkpoint.save
+
+    def save_and_stop(self, progress):
+        save(self, progress)
+        raise KeyboardInterrupt
+
+    with setting(checkpoint, Checkpoint(Location(str(tmp_path)), "saved", "digest")):
+        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+            patch.setattr(Checkpoint, "save", save_and_stop)
+            mvdask.backtest(panel(), **given)
+        with caplog.at_level("INFO", "mvdask"):
+            found = mvdask.backtest(panel(), **given)
+    assert "going on after rebalance" in caplog.text
+    np.testing.assert_allclose(found.rebalances.risk_scale, wanted.rebalances.risk_scale)
+
+
+@pytest.mark.slow
+def test_the_estimator_takes_a_risk_scale():
+    found = mvdask.MeanVariance(**book(risk_scale=2.0)).fit(panel()).weights_
+    wanted = mvdask.optimize(panel(), **book(target=0.01)).weights
+    np.testing.assert_allclose(found, wanted, atol=1e-6)
+
+
 def test_one_wrong_price_does_not_empty_the_book():
     returns = panel(60)
     returns.iloc[39, 0] = 1e3
     found = mvdask.backtest(returns, window=20, every=20, calibrate=True, **book(model=too_calm(1)))
-    # One date of 20 deviations, after 20 of one.
-    assert found.rebalances.risk_scale.iloc[1] == pytest.approx((420 / 21) ** 0.5, rel=0.1)
+    # One date of 20 deviations, after 20 of one, and at most √2 for the noise.
+    assert 1 < found.rebalances.risk_scale.iloc[1] / (420 / 21) ** 0.5 < 1.5
 
 
 def times_warned(books, predicted=1.0):
@@ -183,6 +217,7 @@ def test_a_clear_miss_either_way_brings_the_warning():
     assert times_warned(0.5 * books, predicted=0.5) == 0
 
 
+@pytest.mark.slow
 def test_the_flag_and_a_batch_calibrate_as_the_argument_does(tmp_path, cli):
     returns, given = panel(50), {"window": 20, "every": 10}
     returns.to_csv(path := tmp_path / "returns.csv")
