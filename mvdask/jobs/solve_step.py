@@ -351,7 +351,9 @@ def chosen_sketch(
 
 def figures(record: dict[str, Any]) -> dict[str, Any]:
     """The entries of a result's JSON that do not grow with the assets or the bars."""
-    small = ("seconds", "model", "statistics", "risk_split", "allocation")
+    small = ("seconds", "model", "statistics", "risk_split", "allocation", "attribution")
+    if split := record.get("attribution"):
+        record = record | {"attribution": {name: split[name] for name in ("parts", "by_side")}}
     if record.get("allocation"):
         record = record | {"allocation": figures(record["allocation"])}
     return {k: v for k, v in record.items() if k in small or not isinstance(v, dict | list)}

@@ -75,6 +75,24 @@ class Attribution:
     def _text_table(self) -> list[list[str]]:
         return formatting.text_table(self._shown().rename(str.capitalize), "Return from")
 
+    def _text_tables(self) -> dict[str, list[list[str]]]:
+        """By heading, the sides and the largest rows of the other tables, best first."""
+        groups = self.by_group
+        if groups is not None:
+            groups = groups.set_axis([f"{grouping}: {name}" for grouping, name in groups.index])
+        found = {"Return by side": self._text_table()}
+        for name, table in {
+            "asset": self.by_asset,
+            "group": groups,
+            "factor": self.by_factor,
+        }.items():
+            if table is not None:
+                largest = table.sort_values(list(table)[-1], key=abs).tail(formatting.ROWS_SHOWN)
+                cut = f", the largest of {len(table):,}" * (len(largest) < len(table))
+                largest = largest.sort_values(list(table)[-1], ascending=False)
+                found[f"Return by {name}{cut}"] = formatting.text_table(largest, name.capitalize())
+        return found
+
     def _repr_html_(self) -> str:
         return formatting.html_table(self._text_table())
 

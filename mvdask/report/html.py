@@ -115,7 +115,7 @@ def _backtest(result: Backtest) -> Page:
         "holdings_of": "at the last rebalance",
         "excluded_from": "the last window",
         "rebalances": formatting.text_table(result._rebalances_shown(), "Window's end"),
-        "attribution": result.attribution and result.attribution._text_table(),
+        "attribution": result.attribution._text_tables() if result.attribution else {},
         "turnover": charts.turnover(result.rebalances.turnover),
         "gaps": charts.gaps(result.rebalances.gap, ""),
         **_performance(result),

@@ -154,7 +154,7 @@ def _listed(result: Result, decimals: int | None, column: str) -> pd.DataFrame:
         if isinstance(result, Backtest):
             # A backtest counts its frozen holdings. They are among those that it left alone.
             is_untraded = (weights - previous.reindex(weights.index)).abs() < SMALLEST_TRADE
-            has_frozen = "frozen" in result.rebalances and result.rebalances.frozen[label]
+            has_frozen = result.rebalances.filter(["frozen", "unfilled"]).loc[label].any()
             frozen = list(weights.index[is_untraded]) if has_frozen else []
         weights = weights if decimals is None else rounded(weights, decimals, frozen)
         part = pd.concat({"previous": previous, "weight": weights}, axis=1, sort=False).fillna(0.0)

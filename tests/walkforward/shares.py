@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 
-def count_shares(returns, targets, lag, cost=0.0, borrow=0.0, rate=0.0, year=252):
+def count_shares(returns, targets, lag, cost=0.0, borrow=0.0, rate=0.0, year=252, delist=None):
     """Trade to each row of `targets`, `lag` bars after its date. A missing return is a halt."""
     prices = (1 + returns.astype(float).fillna(0.0)).cumprod().to_numpy()
     halted = returns.isna().to_numpy()
@@ -33,6 +33,9 @@ def count_shares(returns, targets, lag, cost=0.0, borrow=0.0, rate=0.0, year=252
             cash, owed = total - paid - shares @ price, 0.0
             fee = borrow / year * np.maximum(-shares, 0) @ price
             filled.append(new)
+        if delist and row in chosen:
+            is_gone = halted[row + 1 - delist : row + 1].all(axis=0)
+            cash, shares = cash + shares[is_gone] @ price[is_gone], shares * ~is_gone
         interest = cash * rate / year
         cash, owed = cash + interest, owed + fee
         values.append(shares * price)

@@ -46,6 +46,22 @@ def test_it_equals_plain_pandas(lag, monkeypatch):
     assert record["by_group"][1]["group"] == "banks"
 
 
+def test_an_asset_counts_in_the_group_that_it_had_then():
+    dates = pd.to_datetime(["2020-01-01", "2020-04-15"])
+    rows = [
+        (at, name, "tech" if name == "a7" and at == dates[1] else "oil")
+        for at in dates
+        for name in NAMES
+    ]
+    groups = pd.DataFrame(rows, columns=["date", "asset", "sector"])
+    found = mvdask.backtest(RETURNS, constraints=Constraints(groups=groups), **WALK)
+    book = count_shares(RETURNS, found.weights, 0)
+    right = book.gains.a7[book.period > dates[1]].sum()
+    assert right and found.attribution.by_group.contribution["sector", "tech"] == pytest.approx(
+        right
+    )
+
+
 def test_factors_get_their_exposure_times_their_return():
     rng = np.random.default_rng(0)
     exposures = pd.DataFrame({"market": 1.0, "size": 1e4 * rng.normal(size=10)}, NAMES)

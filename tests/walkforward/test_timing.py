@@ -79,12 +79,33 @@ def test_batches_and_rounds_change_nothing(book, lag, monkeypatch):
         assert_allclose(found.returns, whole.returns, 0, 1e-7)
 
 
+@slow
+@pytest.mark.parametrize("lag", [2, 10, 13])
+def test_a_holding_becomes_cash_while_orders_wait(lag):
+    returns = named_returns(3, 150, 6)
+    returns.iloc[80:, 0] = returns.iloc[95:, 1] = np.nan
+    costs = Constraints(trading_cost=0.002, max_turnover=0.1)
+    with pytest.warns(mvdask.MvdaskWarning, match="turned to cash at their last value: 'a0'"):
+        found = mvdask.backtest(returns, lag=lag, delist_after=15, constraints=costs, **WALK)
+    right = count_shares(returns, found.target_weights, lag, 0.002, delist=15)
+    assert_allclose(found.wealth.portfolio, right.wealth, 1e-11)
+    assert found.weights.iloc[-1].loc["a2":].sum() == pytest.approx(1)
+
+
 def test_an_asset_halted_at_the_fill_is_not_traded_and_is_named():
     with pytest.warns(mvdask.MvdaskWarning, match=r"orders unfilled: 'a4' \(2020-03-25\)"):
         found = mvdask.backtest(RETURNS, lag="1d", **WALK)
     trades = found.weights - found.previous_weights
     assert trades.a4.iloc[0] == 0 and found.target_weights.a4.iloc[0] > 0.01
     assert found.weights.sum(axis=1).max() < 1 + 1e-12 and found.returns.iloc[0].eq(0).all()
+
+
+def test_rounding_does_not_trade_a_holding_whose_order_lapsed(tmp_path):
+    returns = named_returns(7, 75, 4)
+    returns.iloc[70, 0] = np.nan
+    mvdask.write_trades(mvdask.backtest(returns, lag=1, **WALK), tmp_path / "t.csv", decimals=3)
+    trades = pd.read_csv(tmp_path / "t.csv")
+    assert trades.asset.value_counts().to_dict() == {"a0": 1, "a1": 2, "a2": 2, "a3": 2}
 
 
 @slow
@@ -147,6 +168,13 @@ def test_the_forms_of_lag(lag, fills):
     assert [fill for _, fill in planned("11:00", lag)] == fills
 
 
+@pytest.mark.parametrize(
+    ("every", "bars"), [("1h", 1.6), ("14:30", 8), (list(BARS[::8]), 8), (list(BARS[4:8]), 1)]
+)
+def test_the_bars_over_which_costs_are_spread(every, bars):
+    assert parse_every(every).bars(BARS, 8 * 252) == pytest.approx(bars, rel=0.03)
+
+
 def test_of_rebalances_that_fill_together_the_last_is_made():
     assert planned("1h", "1d")[1:] == [["08 15:00", "11 10:00"], ["11 15:00", "12 10:00"]]
 
@@ -185,4 +213,6 @@ def test_flags_and_job_keys(tmp_path, cli):
     record = cli("backtest", panel, "--kind", "returns", *flags).json
     found = [(each["time"], each["filled_at"]) for each in record["rebalances"]]
     assert found == [("2020-04-07", "2020-04-08"), ("2020-05-01", "2020-05-04")]
+    held = ran["attribution"]["parts"]["holdings"]["contribution"]
+    assert held == pytest.approx(record["statistics"]["portfolio"]["total_return"], 1e-4)
     assert ran["statistics"]["portfolio"] == pytest.approx(record["statistics"]["portfolio"], 1e-4)
