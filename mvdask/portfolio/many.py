@@ -101,7 +101,7 @@ def backtest_many(source: Any, mandates: Mapping[Any, Options], **shared: Any) -
     >>> mvdask.synth("panel.zarr", assets=10, periods=500)
     >>> caps = {cap: {"max_weight": cap} for cap in (0.15, 0.3)}
     >>> found = mvdask.backtest_many("panel.zarr", caps, window=300, every=100)
-    >>> found.table.filter(like="sharpe").columns.tolist()
+    >>> found.table.filter(regex="^sharpe").columns.tolist()
     ['sharpe_ratio', 'sharpe_ratio_first_half', 'sharpe_ratio_second_half']
     """
     return _many(backtest, source, mandates, shared)

@@ -69,7 +69,7 @@ def test_warnings_and_notices_name_flags_and_keys(cli, tmp_path):
     ("words", "message"),
     [
         ("backtest x --window 9 --every 9 --resample 7min", "--resample cannot be '7min'"),
-        ("backtest x --window 9 --every 7min", "--every '7min' is not"),
+        ("backtest x --window 9 --every 7mins", "--every '7mins' is not"),
         ("optimize x --every 7min", "--every cannot be '7min'"),
         ("optimize x --every `mine`", "--every cannot be '`mine`'"),
     ],
