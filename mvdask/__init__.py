@@ -24,6 +24,8 @@ if TYPE_CHECKING:
     from mvdask.panel.lazy import open_panel
     from mvdask.portfolio.allocate import allocate
     from mvdask.portfolio.allocation import Allocation
+    from mvdask.portfolio.analysis import Analyses, Analysis
+    from mvdask.portfolio.analyze import analyze
     from mvdask.portfolio.backtest import backtest
     from mvdask.portfolio.batch import Batch
     from mvdask.portfolio.estimator import MeanVariance as MeanVariance
@@ -46,6 +48,8 @@ if TYPE_CHECKING:
 # `MeanVariance` is left out because it needs scikit-learn, which `import *` must not.
 __all__ = [
     "Allocation",
+    "Analyses",
+    "Analysis",
     "Backtest",
     "Batch",
     "Compression",
@@ -64,6 +68,7 @@ __all__ = [
     "SolverOptions",
     "Table",
     "allocate",
+    "analyze",
     "backtest",
     "backtest_many",
     "frontier",

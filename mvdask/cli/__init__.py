@@ -14,14 +14,14 @@ from contextlib import contextmanager
 import click
 
 from mvdask import __version__
-from mvdask.cli import doctor, inspect, panels, portfolios, run, wording
+from mvdask.cli import analyze, doctor, inspect, panels, portfolios, run, wording
 from mvdask.errors import InputError, MvdaskError
 
 COMMANDS = [
     *(panels.demo, panels.synth, inspect.inspect, panels.ingest, panels.info),
     *(inspect.suspects, panels.sketch),
     *(portfolios.risk_model, portfolios.optimize, portfolios.frontier, portfolios.backtest),
-    *(run.command, doctor.command),
+    *(analyze.analyze, run.command, doctor.command),
 ]
 
 

@@ -27,7 +27,7 @@ from mvdask.options.settings import BacktestSettings, FrontierSettings, Optimize
 from mvdask.report.outputs import Outputs
 
 # The aims that give one portfolio, and so no frontier.
-_ONE_POINT = ("target_volatility", "risk_aversion", "max_sharpe", "risk_parity", "risk_budgets")
+ONE_POINT = ("target_volatility", "risk_aversion", "max_sharpe", "risk_parity", "risk_budgets")
 
 
 def _common_flags(command: Command) -> Command:
@@ -37,15 +37,15 @@ def _common_flags(command: Command) -> Command:
     @object_flags("outputs", Outputs)
     @wraps(placed)
     def wrapped(outputs: Outputs, **given: Any) -> Any:
-        outputs.check(_input_files("constraints_previous_weights"))
+        outputs.check(input_files("constraints_previous_weights"))
         # Today's weights may replace yesterday's, but the trades may not.
-        Outputs(trades=outputs.trades).check(_input_files())
+        Outputs(trades=outputs.trades).check(input_files())
         return placed(outputs=outputs, **given)
 
     return wrapped
 
 
-def _input_files(skipped: str = "") -> list[str]:
+def input_files(skipped: str = "") -> list[str]:
     """The files that the command's arguments may name, directly or by a pattern."""
     given = click.get_current_context().params
     values = [v for name, v in given.items() if name != skipped and not name.startswith("outputs_")]
@@ -73,7 +73,7 @@ def optimize(outputs: Outputs, **given: Any) -> None:
 
 @click.command()
 @click.argument("source", nargs=-1)
-@flags(FrontierSettings, without=["read", *_ONE_POINT])
+@flags(FrontierSettings, without=["read", *ONE_POINT])
 @_common_flags
 @object_flags("read", ReadOptions)
 def frontier(outputs: Outputs, **given: Any) -> None:

@@ -25,8 +25,9 @@ logger = logging.getLogger("mvdask")
 def shrunk(sample: SampleCovariance, shrinkage: float | str) -> PanelRisk:
     estimated = False
     if shrinkage == LEDOIT_WOLF:
-        find, size = partial(_ledoit_wolf, sample), 8 * len(sample.source.assets) ** 2
-        shrinkage, gram = sample.runner.remembered(lambda: (LEDOIT_WOLF, sample.key()), find, size)
+        core = replace(sample, universe=sample.universe.without_guests())
+        find, size = partial(_ledoit_wolf, core), 8 * len(sample.source.assets) ** 2
+        shrinkage, gram = sample.runner.remembered(lambda: (LEDOIT_WOLF, core.key()), find, size)
         sample, estimated = replace(sample, sums=replace(sample.sums, gram=gram)), gram is None
     intensity = float(shrinkage)
     diagonal = shrinkage_diagonal(sample.variances, intensity, sample.universe)
@@ -35,7 +36,7 @@ def shrunk(sample: SampleCovariance, shrinkage: float | str) -> PanelRisk:
 
 def shrinkage_diagonal(variances: np.ndarray, intensity: float, universe: Universe) -> np.ndarray:
     """Frozen assets are left out of the average, so that it does not depend on what is held."""
-    return np.full(len(variances), intensity * float(variances[~universe.is_frozen].mean()))
+    return np.full(len(variances), intensity * float(variances[universe.is_basis].mean()))
 
 
 def _ledoit_wolf(sample: SampleCovariance) -> tuple[float, Delayed | None]:

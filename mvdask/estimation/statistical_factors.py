@@ -51,7 +51,7 @@ class _Basis(NamedTuple):
 
     @classmethod
     def of(cls, sample: SampleCovariance) -> _Basis:
-        is_basis, source = _shaping(sample), sample.source
+        is_basis, source = sample.universe.is_basis, sample.source
         variances = sample.sums.moments.variances(source.divisor)[sample.universe.columns[is_basis]]
         # An asset may move only in bars that are left out, or whose weights have decayed.
         scale = np.where(variances > 1e-24 * variances.max(), variances, np.inf) ** -0.5
@@ -65,17 +65,11 @@ class _Basis(NamedTuple):
         return leading_pairs(matrix, lambda values: factors.factor_count(values, edge, asked))
 
 
-def _shaping(sample: SampleCovariance) -> np.ndarray:
-    """Which assets the factors are found in. The others only get their loadings on them."""
-    chosen = sample.universe.shapes_factors
-    return ~sample.universe.is_frozen if chosen is None else chosen
-
-
 def fit_factors(
     sample: SampleCovariance, coverage: np.ndarray, asked: int | None, compression: Compression
 ) -> FittedFactors:
     """Build the factor model of a sample covariance, with each asset on its own bars."""
-    columns, is_basis = sample.universe.columns, _shaping(sample)
+    columns, is_basis = sample.universe.columns, sample.universe.is_basis
     found, source = sample.sums.components, sample.source
     if found is None or not np.array_equal(found.basis, columns[is_basis]):
         require_enough(sample, asked)
@@ -90,7 +84,7 @@ def fit_factors(
 
 def require_enough(sample: SampleCovariance, asked: int | None) -> None:
     """Refuse more factors than the window has assets or bars for."""
-    assets, periods = int(_shaping(sample).sum()), sample.source.periods
+    assets, periods = int(sample.universe.is_basis.sum()), sample.source.periods
     if asked and asked >= (most := max(min(assets, periods - 1), 2)):
         raise InputError(
             f"`factors` is {asked:,}, and {assets:,} assets over {periods:,} bars "
@@ -151,7 +145,7 @@ def _from_sketches(
     passes = []
     for sample, basis, rows in zip(samples, bases, directions, strict=True):
         portfolios = np.zeros((len(rows), len(sample.universe.columns)))
-        portfolios[:, _shaping(sample)] = rows * basis.scale
+        portfolios[:, sample.universe.is_basis] = rows * basis.scale
         is_rough = sample.source.size > MOST_IN_FLOAT64
         passes.append(replace(sample.product_pass(portfolios), is_rough=is_rough))
     found = []

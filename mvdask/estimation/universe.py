@@ -22,6 +22,7 @@ OUTSIDE = "outside the universe"
 # What a supplied model records of an asset.
 HALTED_IN_MODEL, NOT_ESTIMATED = "a halt when the risk model was built", "too few returns to model"
 YOUNG = "a short history when the risk model was built"
+NOT_IN_MODEL, CONSTANT = "no figures in the risk model", "constant returns"
 
 
 class Account(NamedTuple):
@@ -34,6 +35,8 @@ class Account(NamedTuple):
     is_member: np.ndarray | None = None
     # For a model that is to be saved: keep every asset whose risk can be estimated.
     keeps_all: bool = False
+    # For an analysis: keep all that it may hold, if its risk can be estimated, and refuse nothing.
+    only_measures: bool = False
 
     def is_outside(self, assets: int) -> np.ndarray:
         """For each asset: it is in neither the account's `universe` nor its benchmark."""
@@ -62,6 +65,19 @@ class Universe:
     cure: str = ""
     # For each asset kept, if it is not all of them: it takes part in finding the factors.
     shapes_factors: np.ndarray | None = None
+
+    @property
+    def is_basis(self) -> np.ndarray:
+        """For each asset kept: it passes the data rules, and so shapes the risk model."""
+        return ~self.is_frozen if self.shapes_factors is None else self.shapes_factors
+
+    def without_guests(self) -> Universe:
+        """Without the assets that fail a data rule, and are kept only to be measured."""
+        if self.shapes_factors is None:
+            return self
+        stays = self.shapes_factors | self.is_frozen
+        columns, assets = self.columns[stays], self.assets[stays]
+        return replace(self, columns=columns, assets=assets, shapes_factors=None)
 
     @property
     def can_trade(self) -> np.ndarray:
@@ -101,7 +117,7 @@ def select(
         OUTSIDE: account.is_outside(len(assets)),
         f"returns in under {100 * min_coverage:g}% of the bars": is_sparse,
         f"under {FEWEST_RETURNS} returns": is_brief,
-        "constant returns": is_constant,
+        CONSTANT: is_constant,
     }
     if model := settings.estimates.supplied:
         rules[NOT_ESTIMATED] = _among(assets, model.excluded)
@@ -112,6 +128,13 @@ def select(
     if is_sparse.any() and isinstance(times, pd.DatetimeIndex):
         filled = float(np.median(moments.count)) / len(times)
         cure = grid_advice(times.as_unit("ns").asi8, filled) or cure
+    if account.only_measures:
+        faults = {CONSTANT: is_constant, f"under {FEWEST_RETURNS} returns": is_brief}
+        faults = {"no returns in the window": moments.count == 0} | faults
+        if model:
+            is_known = _among(assets, tuple(model.exposures.index))
+            faults = {NOT_ESTIMATED: rules[NOT_ESTIMATED], NOT_IN_MODEL: ~is_known}
+        return _with_guests(assets, reasons, faults, halts, account, cure)
     universe = _kept(assets, reasons, halts, account, cure)
     if not account.keeps_all:
         return universe
@@ -128,7 +151,29 @@ def select_in_model(assets: pd.Index, model: FactorTables, account: Account) -> 
     reasons = np.select(marks, [NOT_ESTIMATED, YOUNG], default=halts)
     reasons = np.where(account.is_outside(len(assets)) & (reasons != ""), OUTSIDE, reasons)
     cure = "build the model with a higher `max_stale` or a lower `min_coverage`, or on other bars"
+    if account.only_measures:
+        return _with_guests(assets, reasons, {NOT_ESTIMATED: marks[0]}, halts, account, cure)
     return _kept(assets, reasons, halts, account, cure)
+
+
+def _with_guests(
+    assets: pd.Index,
+    reasons: np.ndarray,
+    faults: dict[str, np.ndarray],
+    halts: np.ndarray,
+    account: Account,
+    cure: str,
+) -> Universe:
+    """The assets that a solve would keep, and every other holding that has none of the `faults`.
+
+    Those guests do not shape the risk model, so a solved portfolio keeps its figures.
+    """
+    assert account.may_hold is not None
+    fault = np.select(list(faults.values()), list(faults), default="")
+    left = np.where(account.may_hold | (reasons == ""), fault, reasons)
+    universe = _kept(assets, left, halts, account, cure)
+    is_basis = (reasons == "")[universe.columns]
+    return replace(universe, shapes_factors=is_basis if is_basis.any() else ~is_basis)
 
 
 def _kept(
@@ -142,7 +187,7 @@ def _kept(
     columns, dropped = np.flatnonzero(is_kept), np.flatnonzero(~is_kept)
     excluded = dict(zip(assets[dropped].tolist(), reasons[dropped].tolist(), strict=True))
     frozen = dict(zip(assets[is_frozen].tolist(), halts[is_frozen].tolist(), strict=True))
-    is_empty = not (is_kept & is_member & ~is_frozen).any()
+    is_empty = not (is_kept if account.only_measures else is_kept & is_member & ~is_frozen).any()
     causes = Counter((excluded | frozen if is_empty else excluded).values())
     del causes[OUTSIDE]
     tally = "; ".join(f"{n:,} with {why}" for why, n in causes.items())

@@ -17,6 +17,7 @@ from mvdask.mandate.cardinality import read_min_positions
 from mvdask.mandate.exposures import Exposure
 from mvdask.mandate.limits import Limits
 from mvdask.mandate.trading import (
+    RATES,
     Carry,
     Holdings,
     by_asset,
@@ -179,6 +180,24 @@ class AlignedMandate:
         with infeasibility.naming_frozen(stuck):
             return Posed(self._arrays(window, mean, is_used, held, holding_years), mean, stuck)
 
+    def means(self, window: WindowStatistics, held: np.ndarray) -> np.ndarray:
+        """The universe's expected returns per period, for measuring the columns `held`."""
+        if self._views:
+            return self._views.mean(window, self._market_weights())
+        if self._expected is None:
+            return window.mean
+        if len(missing := held[np.isnan(self._expected[held])]):
+            names = some(self.assets[missing])
+            warn(f"expected_returns has no value for {names}, so it counts as 0: add one")
+        return np.nan_to_num(self._expected[window.universe.columns]) / window.periods_per_year
+
+    def warn_of_unknown_rates(self, traded: np.ndarray, shorts: np.ndarray) -> None:
+        """Warn if a table of costs lacks a column that is traded, or held short."""
+        for name, columns in (("trading", traded), ("impact", traded), ("borrow", shorts)):
+            if len(missing := columns[np.isnan(getattr(self._stated_rates, name)[columns])]):
+                names, option = some(self.assets[missing]), RATES[name][0]
+                warn(f"{option} has no value for {names}, so it pays the highest: add one")
+
     def _arrays(
         self,
         window: WindowStatistics,
@@ -202,7 +221,7 @@ class AlignedMandate:
             extra = extra_turnover(settings.constraints.max_turnover, held.proceeds)
             staying[kept] *= is_free | is_frozen
             self._warn_of_large_sales(np.abs(held.weights - staying))
-        benchmark = self._benchmark_within(kept, is_used)
+        benchmark = self.benchmark_within(kept, is_used)
         lower, upper = self.limits.bounds(
             kept, ~is_free, benchmark, None if held is None else previous * (is_free | is_frozen)
         )
@@ -263,7 +282,8 @@ class AlignedMandate:
             inform(f"the benchmark's weights add up to {total:.9g}, and are scaled to 1", "scaled")
         return np.nan_to_num(self._by_asset(weights))
 
-    def _benchmark_within(self, kept: np.ndarray, is_used: np.ndarray) -> np.ndarray:
+    def benchmark_within(self, kept: np.ndarray, is_used: np.ndarray) -> np.ndarray:
+        """The benchmark over the columns `kept`, without those not used, and scaled to 1."""
         if self.benchmark is None:
             return np.zeros(len(kept))
         weights = self.benchmark[kept] * is_used

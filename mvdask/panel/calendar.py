@@ -150,8 +150,8 @@ def first_recent_row(times: pd.Index, dates: int) -> int:
 
 def window_rows(times: pd.Index, start: Any = None, end: Any = None) -> tuple[int, int]:
     """Rows [first, stop) from `start` to `end`, both included. A bare date is its whole day."""
-    first = 0 if start is None else _row(times, start, "start")
-    stop = len(times) if end is None else _row(times, end, "end")
+    first = 0 if start is None else bound_row(times, start, "start")
+    stop = len(times) if end is None else bound_row(times, end, "end")
     if stop - first < 2:
         held = f"; the panel runs from {times[0]} to {times[-1]}" if len(times) else ""
         cure = "widen `start` and `end`" if len(times) >= 2 else "give a longer panel"
@@ -169,7 +169,8 @@ def check_bounds(start: Any, end: Any) -> None:
             bound_moment(bound, side)
 
 
-def _row(times: pd.Index, bound: Any, side: str) -> int:
+def bound_row(times: pd.Index, bound: Any, side: str) -> int:
+    """The first row from a "start" on, or the row after an "end"."""
     if not isinstance(times, pd.DatetimeIndex):
         found = np.flatnonzero(times.astype(str) == str(bound))
         if len(found) != 1:

@@ -86,6 +86,11 @@ class Checks:
         if window.bars and window.risk.factors:
             inform(f"the risk model has {counted(len(window.risk.factors.names), 'factor')}")
 
+    def of_holdings(self, window: WindowStatistics, settings: Settings, held: np.ndarray) -> None:
+        """Check a window on which these weights are only measured."""
+        self._note(window, held)
+        _warn_of_supplied_model(window, settings)
+
     def of_solution(self, solution: Solution) -> None:
         """Check what was found for a window."""
         aligned, window, request, answer = solution

@@ -24,6 +24,8 @@ class Measurer:
     aligned: AlignedMandate
     window: WindowStatistics
     mandate: Mandate
+    # Σ·benchmark, if the caller has it. Finding it may take a pass.
+    benchmark_product: np.ndarray | None = None
 
     def figures(self, x: np.ndarray, product: np.ndarray | None = None) -> dict[str, Any]:
         """The fields of a `Portfolio` that follow from the weights `x` alone.
@@ -72,5 +74,7 @@ class Measurer:
 
     @cached_property
     def _benchmark_product(self) -> np.ndarray:
+        if self.benchmark_product is not None:
+            return self.benchmark_product
         benchmark = self.mandate.benchmark
         return self.window.risk.times(benchmark[None])[0] if benchmark.any() else benchmark

@@ -13,8 +13,11 @@ from mvdask import __version__, formatting
 from mvdask.allocators.shadow_prices import price_table
 from mvdask.errors import InputError
 from mvdask.mandate.exposures import is_weight
+from mvdask.panel.calendar import label_text
 from mvdask.panel.location import write_whole
 from mvdask.pipeline.risk_split import largest_first
+from mvdask.portfolio import analysis_tables
+from mvdask.portfolio.analysis import Analyses, Analysis
 from mvdask.portfolio.performance import Backtest, Performance
 from mvdask.portfolio.result import Frontier, Portfolio, Result, holdings_table
 from mvdask.report import charts
@@ -24,12 +27,12 @@ from mvdask.report.weights import trades_table
 Page = dict[str, Any]
 
 
-def write_report(result: Result, path: PathLike) -> None:
+def write_report(result: Result | Analysis | Analyses, path: PathLike) -> None:
     """Write a result as one HTML page of charts and tables, which opens offline.
 
     Parameters
     ----------
-    result : Portfolio, Frontier or Backtest
+    result : Portfolio, Frontier, Backtest, Analysis or Analyses
         For a chart of the covariance's eigenvalues, solve with `spectrum=True`.
     path : str or path
         A local file that ends in `.html`. It is replaced if it exists.
@@ -40,6 +43,8 @@ def write_report(result: Result, path: PathLike) -> None:
     >>> mvdask.write_report(best, "report.html")
     """
     file = destination(path, PAGES, "the report")
+    if isinstance(result, Analysis | Analyses):
+        return _write(file, "analysis.html", _analysis(result))
     if isinstance(result, Portfolio):
         page = _portfolio(result)
     elif isinstance(result, Frontier):
@@ -48,8 +53,24 @@ def write_report(result: Result, path: PathLike) -> None:
         page = _backtest(result)
     else:
         raise InputError(
-            f"a {type(result).__name__} has no report: give a Portfolio, Frontier or Backtest"
+            f"a {type(result).__name__} has no report: give a Portfolio, Frontier or Backtest, "
+            "or what `analyze` returns"
         )
+    summary = result._summary()
+    page |= {
+        "scope": summary.scope,
+        "proof": summary.proof,
+        "certified": result.certified,
+        "limits_holdings": result.limits_holdings,
+        "headline": summary.figures,
+        "warnings": result.warnings,
+        "excluded": _by_reason(result.excluded),
+        "run": _run(result),
+    }
+    return _write(file, "report.html", page)
+
+
+def _write(file: str, template: str, page: Page) -> None:
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("mvdask.report"),
         autoescape=True,
@@ -60,20 +81,36 @@ def write_report(result: Result, path: PathLike) -> None:
     templates.filters["figure"] = lambda value, of: formatting.shown(
         value, formatting.FIGURES[of][1]
     )
-    summary = result._summary()
-    text = templates.get_template("report.html").render(
-        page,
-        scope=summary.scope,
-        proof=summary.proof,
-        certified=result.certified,
-        limits_holdings=result.limits_holdings,
-        headline=summary.figures,
-        warnings=result.warnings,
-        excluded=_by_reason(result.excluded),
-        run=_run(result),
-        version=__version__,
-    )
+    text = templates.get_template(template).render(page, version=__version__)
     write_whole(file, text.encode(errors="replace"))
+
+
+def _analysis(result: Analysis | Analyses) -> Page:
+    books = analysis_tables.books_of(result)
+    named = result.items() if isinstance(result, Analyses) else ()
+    is_broken = any(each.broken is not None and len(each.broken) for each in books)
+    return {
+        "scope": analysis_tables.scope(books[0]),
+        "verdict": analysis_tables.verdict(books),
+        "is_sound": not is_broken and not result.warnings,
+        "warnings": result.warnings,
+        "headline": {} if named else analysis_tables.headline(books[0]),
+        "sections": _sections(result),
+        "books": [(label_text(name), _sections(each)) for name, each in named],
+    }
+
+
+def _sections(result: Analysis | Analyses) -> list[Page]:
+    found = []
+    for title, note, cells, values in analysis_tables.sections(result):
+        scale = _Scale(np.array(values, float))
+        bars = [scale.bar(value) for value in values] or [{}] * len(cells[1:])
+        rows = [{"cells": row, "bar": bar} for row, bar in zip(cells[1:], bars, strict=True)]
+        drawn = "Share of risk" if title.startswith("Risk by") else ""
+        found.append(
+            {"title": title, "note": note, "headings": cells[0], "rows": rows, "drawn": drawn}
+        )
+    return found
 
 
 def _portfolio(result: Portfolio) -> Page:

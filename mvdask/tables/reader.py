@@ -42,9 +42,11 @@ from mvdask.tables.weight_lists import refuse_transactions, weights_of
 
 # The option that chooses the columns of each table of weights.
 _WEIGHTS = {"benchmark": "benchmark_columns", "previous_weights": "previous_columns"}
-_WEIGHTS["market_weights"] = "market_columns"
+_WEIGHTS |= {"market_weights": "market_columns", "weights": "weight_columns"}
+# What an account holds, in which any remainder is cash.
+_BOOKS = ("previous_weights", "weights")
 # These have no history, and so are held to a lower limit on size.
-OF_ONE_DATE = ("previous_weights", "previous_shares", "lot_size", "linear")
+OF_ONE_DATE = (*_BOOKS, "trades", "previous_shares", "lot_size", "linear")
 
 
 class Tables:
@@ -149,11 +151,11 @@ class Tables:
             if keys:
                 frame = self.frame(frame, what, key=(keys[0], option))
         if len(frame) == 0:
-            if path_of(table) and what == "previous_weights":
-                inform("previous_weights: the file has no rows, so all is cash")
+            if path_of(table) and what in _BOOKS:
+                inform(f"{what}: the file has no rows, so all is cash")
             return pd.Series([], pd.Index([], dtype=object), float)
         refuse_dated_rows(frame, what)
-        if what == "previous_weights" and not column:
+        if what in _BOOKS and not column:
             refuse_transactions(frame, what)
         if list(frame.columns[:3]) == ["previous", "weight", "trade"]:
             warn(
@@ -161,7 +163,7 @@ class Tables:
                 "file of weights instead"
             )
         frame = frame.set_axis(numbered(frame.columns), axis=1)
-        is_invested = what != "previous_weights"
+        is_invested = what not in _BOOKS
         return weights_of(frame, self.names, what, option, column, stated, is_invested=is_invested)
 
     def values(self, table: Any, what: str) -> pd.Series:

@@ -25,6 +25,10 @@ _LIMITS = f"name min max unit {_DATED}"
 # What may be stated of each option's table, besides `where` and its file's conventions.
 _KEYS = {
     "previous_weights": "asset value unit date",
+    "weights": "asset value unit date",
+    "trades": "asset value unit",
+    "stress_periods": "name",
+    "shocks": "name unit",
     "previous_shares": "asset value date",
     "lot_size": "asset value date",
     "prices": "asset value unit date",
@@ -40,7 +44,7 @@ _KEYS = {
     "specific_variance": f"asset value unit per kind {_DATED}",
 }
 _TAKE_SEVERAL = ("groups", "exposures", "factor_covariance")
-_TAKE_AMOUNTS = ("previous_weights", "benchmark", "market_weights")
+_TAKE_AMOUNTS = ("weights", "previous_weights", "benchmark", "market_weights")
 _DAY_AND_MONTH = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)((?: .*)?)")
 
 
