@@ -129,12 +129,12 @@ def select(
         filled = float(np.median(moments.count)) / len(times)
         cure = grid_advice(times.as_unit("ns").asi8, filled) or cure
     if account.only_measures:
-        faults = {CONSTANT: is_constant, f"under {FEWEST_RETURNS} returns": is_brief}
-        faults = {"no returns in the window": moments.count == 0} | faults
+        lacks = {CONSTANT: is_constant, f"under {FEWEST_RETURNS} returns": is_brief}
+        lacks = {"no returns in the window": moments.count == 0} | lacks
         if model:
             is_known = _among(assets, tuple(model.exposures.index))
-            faults = {NOT_ESTIMATED: rules[NOT_ESTIMATED], NOT_IN_MODEL: ~is_known}
-        return _with_guests(assets, reasons, faults, halts, account, cure)
+            lacks = {NOT_ESTIMATED: rules[NOT_ESTIMATED], NOT_IN_MODEL: ~is_known}
+        return _with_guests(assets, reasons, lacks, halts, account, cure)
     universe = _kept(assets, reasons, halts, account, cure)
     if not account.keeps_all:
         return universe

@@ -62,7 +62,7 @@ class Analyst:
         self._books = books = np.stack([each.weights for each in positions])
         periods = settings.stress_periods
         periods = None if periods is None else read_periods(periods, tables)
-        is_held = books.any(axis=0)
+        is_held = np.count_nonzero(books, axis=0) > 0
         account = Account(
             aligned.settings, is_held, aligned.benchmark, aligned.is_member, only_measures=True
         )
@@ -70,7 +70,7 @@ class Analyst:
         universe, factors, bars = window.universe, window.risk.factors, window.bars
         self._has_means = bars is not None or not settings.estimates.uses_sample_means
         self._horizon = stress.LossHorizon.of(
-            settings.var_horizon, bars and bars.source, window.periods_per_year
+            settings.var_horizon, bars.source if bars else None, window.periods_per_year
         )
         self._moves: dict[str, np.ndarray] = {}
         if settings.shocks is not None and factors:
@@ -80,7 +80,10 @@ class Analyst:
         self._x = books[:, universe.columns]
         # As in a solve, the benchmark keeps an asset that fails a data rule only if it is held.
         self._benchmarks = np.stack(
-            [aligned.benchmark_within(universe.columns, universe.is_basis | (x != 0)) for x in self._x]
+            [
+                aligned.benchmark_within(universe.columns, universe.is_basis | (x != 0))
+                for x in self._x
+            ]
         )
         replay = None
         if bars and opened.panel:
@@ -151,9 +154,17 @@ class Analyst:
         """What `Measurer` reads of a mandate. Nothing is posed, as the limits need not be met."""
         aligned, kept = self._aligned, self.window.universe.columns
         cash_rate = aligned.carry.cash_rate / self.window.periods_per_year
-        bounds, zeros = (aligned.limits.lower[kept], aligned.limits.upper[kept]), np.zeros(len(kept))
-        arrays = self._mean - cash_rate, Rows.none(len(kept)), zeros, Costs(zeros, zeros, zeros)
-        return Mandate(*bounds, *arrays, benchmark, cash_rate, aligned.budget, cash_rate)
+        zeros = np.zeros(len(kept))
+        return Mandate(
+            lower=aligned.limits.lower[kept],
+            upper=aligned.limits.upper[kept],
+            mean=self._mean - cash_rate,
+            limits=Rows.none(len(kept)),
+            previous=zeros,
+            costs=Costs(zeros, zeros, zeros),
+            benchmark=benchmark,
+            cash_rate=cash_rate,
+        )
 
     def _by_name(self, weights: np.ndarray, others: pd.Series) -> pd.Series:
         held = pd.Series(weights, self._aligned.assets)[weights != 0]
@@ -210,7 +221,7 @@ class Analyst:
         unmeasured = {name: (weight, lacking) for name, weight in position.others.items()}
         doubtful = {}
         columns = np.flatnonzero(position.weights)
-        for column, name in zip(columns, assets[columns], strict=True):
+        for column, name in zip(columns.tolist(), assets[columns], strict=True):
             weight = position.weights[column]
             if why := window.universe.excluded.get(name) or self._lacks_risk(window, column):
                 unmeasured[name] = weight, why
@@ -254,7 +265,9 @@ class Analyst:
     def _shock_losses(self, x: np.ndarray) -> pd.DataFrame | None:
         if not self._moves or not (factors := self.window.risk.factors):
             return None
-        losses = {name: -moves @ (factors.exposures @ x) + 0.0 for name, moves in self._moves.items()}
+        losses = {
+            name: -moves @ (factors.exposures @ x) + 0.0 for name, moves in self._moves.items()
+        }
         return pd.DataFrame(losses, self._shocks.index.rename("scenario"))
 
 

@@ -31,13 +31,13 @@ _A_YEAR = {"d": 252, "w": 52, "mo": 12, "y": 1}
 class LossHorizon(NamedTuple):
     """How long a loss is measured over: so many dates or bars, which are so many years."""
 
-    count: int
+    steps: int
     is_in_dates: bool
     years: float
 
     @property
     def text(self) -> str:
-        return counted(self.count, "day" if self.is_in_dates else "bar")
+        return counted(self.steps, "day" if self.is_in_dates else "bar")
 
     @classmethod
     def of(cls, given: Any, source: Source | None, year: float) -> LossHorizon:
@@ -47,12 +47,14 @@ class LossHorizon(NamedTuple):
         if source is None:
             if unit not in _A_YEAR:
                 raise InputError("a risk model has no bars: give `var_horizon` as 1d, 2w or 1mo")
-            days = max(round(count * _A_YEAR["d"] / _A_YEAR[unit]), 1)
-            return cls(days, True, days / _A_YEAR["d"])
+            dates = max(round(count * _A_YEAR["d"] / _A_YEAR[unit]), 1)
+            return cls(dates, True, dates / _A_YEAR["d"])
         times = source.times
         if not isinstance(times, pd.DatetimeIndex):
             if given is not None and unit is not None:
-                raise InputError("the panel has no dates, so give `var_horizon` as a number of bars")
+                raise InputError(
+                    "the panel has no dates, so give `var_horizon` as a number of bars"
+                )
             return cls(int(count), False, int(count) / year)
         # Trading days a year, or None if bars are over a day apart.
         has_days = calendar.days_a_year(times) is not None
@@ -111,10 +113,10 @@ class Replay:
             self._dates = pd.DatetimeIndex(dates * calendar.DAY, name="date")
         steps = days if horizon.is_in_dates else bars
         named = np.array([self._rows[name] for name in self._inside], int).reshape(-1, 2).T
-        spans = [named, (days[:-1], days[1:])]
-        self._is_daily = horizon.count == 1 and len(steps) == len(days)
+        spans: list[Any] = [named, (days[:-1], days[1:])]
+        self._is_daily = horizon.steps == 1 and len(steps) == len(days)
         if not self._is_daily:
-            spans.append((steps[: -horizon.count], steps[horizon.count :]))
+            spans.append((steps[: -horizon.steps], steps[horizon.steps :]))
         columns = np.flatnonzero(books.any(axis=0))
         starts, stops = np.concatenate(spans, axis=1)
         self.reduction = SpanGains(columns, books[:, columns], starts, stops, len(self._inside))
@@ -136,7 +138,9 @@ class Replay:
                 loss = -gain + 0.0 if len(times) else np.nan
                 own.append(ends | {"bars": len(times), "loss": loss, "unmeasured": weight})
         names = pd.Index(list(self._rows), name="period", dtype=object)
-        tables = [pd.DataFrame(r, names, ["start", "end", "bars", "loss", "unmeasured"]) for r in rows]
+        tables = [
+            pd.DataFrame(r, names, ["start", "end", "bars", "loss", "unmeasured"]) for r in rows
+        ]
         return History(
             pd.DataFrame(days, self._dates),
             days if self._is_daily else gains[len(days) :],
@@ -161,11 +165,16 @@ def _rows(name: str, ends: tuple[Any, Any], panel: Source) -> tuple[int, int]:
     """The reader's rows [start, stop) of a named period."""
     times = panel.times
     try:
-        start, stop = (calendar.bound_row(times, *e) for e in zip(ends, ("start", "end"), strict=True))
+        start, stop = (
+            calendar.bound_row(times, *e) for e in zip(ends, ("start", "end"), strict=True)
+        )
         is_reversed, is_cut = stop < start, False
         if isinstance(times, pd.DatetimeIndex):
             (first, _), (last, length) = (calendar.bound_moment(end, "end") for end in ends)
-            first, last = first.tz_localize(None), (last + length if length else last).tz_localize(None)
+            first, last = (
+                first.tz_localize(None),
+                (last + length if length else last).tz_localize(None),
+            )
             clock = pd.DatetimeIndex(calendar.wall_clock(times))
             # A holiday or a weekend at either end loses nothing.
             slack = pd.Timedelta(days=4) + (clock[-1] - clock[0]) / max(len(clock) - 1, 1)

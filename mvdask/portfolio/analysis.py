@@ -42,7 +42,8 @@ class Analysis:
     risk_split, factor_exposures : DataFrame or None
         As in `Portfolio`.
     var, cvar : float or None
-        The value at risk and the mean loss beyond it, at `var_level` over `var_horizon`, in history.
+        The value at risk in history, and the mean loss beyond it, at `var_level`
+        over `var_horizon`.
     normal_var, normal_cvar : float
         The same, for normal returns with the risk model's volatility and no mean.
     daily_returns : Series or None
@@ -154,7 +155,9 @@ class Analysis:
         """Each traded asset's weight `before` and `after`, and the `trade`, largest first."""
         if self.before is None:
             return None
-        table = pd.concat({"before": self.before.weights, "after": self.weights}, axis=1, sort=False)
+        table = pd.concat(
+            {"before": self.before.weights, "after": self.weights}, axis=1, sort=False
+        )
         table = table.fillna(0.0).assign(trade=lambda rows: rows.after - rows.before)
         return table[table.trade != 0].sort_values("trade", key=abs, ascending=False, kind="stable")
 

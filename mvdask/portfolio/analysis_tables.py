@@ -59,7 +59,9 @@ def scope(found: Analysis) -> str:
     if not found.periods:
         return f"{model}, with no panel"
     span = f"{label_text(found.start)} to {label_text(found.end)}"
-    return f"{model}, {counted(found.periods, 'bar')} from {span}, {found.periods_per_year:,g} a year"
+    return (
+        f"{model}, {counted(found.periods, 'bar')} from {span}, {found.periods_per_year:,g} a year"
+    )
 
 
 def verdict(books: Sequence[Analysis]) -> str:
@@ -97,7 +99,9 @@ def _units(found: Analysis) -> str:
 
 def _of_many(books: Analyses) -> Iterator[Section]:
     table, first = books.table, next(iter(books.values()))
-    risks = [name for name in table if name.endswith(("return", "volatility", "error", "beta", "var"))]
+    risks = [
+        name for name in table if name.endswith(("return", "volatility", "error", "beta", "var"))
+    ]
     yield Section("Risk", _units(first), _cells(table[risks], "Book"))
     yield Section("Positions", "Shares of wealth.", _cells(table.drop(columns=risks), "Book"))
     for title, name in (("Past periods", "stress_periods"), ("Factor shocks", "shocks")):
@@ -143,14 +147,18 @@ def _of_one(found: Analysis) -> Iterator[Section]:
     if found.stress_periods is not None:
         note = "Losses of wealth, if bought at the start and held. Unmeasured is the gross weight "
         note += "that had no return then."
-        yield Section("Past periods", note, _cells(_both(found, "stress_periods", "loss"), "Period"))
+        yield Section(
+            "Past periods", note, _cells(_both(found, "stress_periods", "loss"), "Period")
+        )
     if found.shocks is not None:
         note = "Losses of wealth if the other factors stand still, and if they move with the shock."
         yield Section("Factor shocks", note, _cells(_both(found, "shocks", "loss"), "Scenario"))
     if found.limits is not None:
         kept = found.limits[~found.limits.broken]
         # Totals and groups come before the many limits on single assets.
-        kept = kept.sort_values("kind", key=lambda kinds: kinds.map(kinds.value_counts()), kind="stable")
+        kept = kept.sort_values(
+            "kind", key=lambda kinds: kinds.map(kinds.value_counts()), kind="stable"
+        )
         yield Section("Limits kept", "", _limit_cells(kept))
 
 

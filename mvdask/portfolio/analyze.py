@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mvdask.allocators import allocator_for
 from mvdask.errors import InputError
 from mvdask.estimation.first_pass import moments_pass
 from mvdask.estimation.given_window import ModelWindow
 from mvdask.estimation.statistics import Planner
 from mvdask.estimation.window import Window, open_window
 from mvdask.formatting import counted
-from mvdask.allocators import allocator_for
 from mvdask.mandate.dated_model import read_supplied_model
 from mvdask.mandate.timeline import Timeline
 from mvdask.notices import warn, warnings_so_far
@@ -45,7 +45,7 @@ def analyze(settings: AnalyzeSettings) -> Analysis | Analyses:
     ----------
     weights : table of weights by asset, Portfolio, or several of them
         Shares of wealth, in any form that `previous_weights` takes. For many books, give a dict by
-        name, a list, a folder or pattern of files, or a DataFrame with a book in each row or column.
+        name, a list, a folder or pattern of files, or a DataFrame with a book a row or column.
     source : PreparedPanel, path, URL, DataFrame or array of shape (periods, assets)
         Prices or simple returns. It may be left out if `estimates` has a `FactorModel`.
     weight_columns : str or list of str, optional
@@ -93,14 +93,17 @@ def analyze(settings: AnalyzeSettings) -> Analysis | Analyses:
         books = several(settings.weights, tables)
         positions, places = _positions(settings, books, previous, tables)
         aligned = Timeline(opened.assets, settings, opened.times).at(opened.last_bar)
-        with Checks(settings, opened.assets, opened.times, opened.first_row, opened.panel) as checks:
+        with Checks(
+            settings, opened.assets, opened.times, opened.first_row, opened.panel
+        ) as checks:
             analyst = Analyst(opened, aligned, settings, positions, tables)
             largest = np.max([np.abs(each.weights) for each in positions], axis=0)
             checks.of_holdings(analyst.window, aligned.settings, largest)
         figures = [analyst.figures(at) for at in range(len(positions))]
         _warn_of_gaps(figures, settings)
         seconds = opened.runner.seconds | {"total": time.perf_counter() - started}
-        run = {"passes": opened.runner.passes, "seconds": seconds, "warnings": warnings_so_far()}
+        run: dict[str, Any] = {"passes": opened.runner.passes, "seconds": seconds}
+    run["warnings"] = warnings_so_far()
     run["risk_model"] = "supplied" if settings.estimates.supplied else settings.estimates.risk_model
     if len(times := analyst.window.times):
         run |= {"start": times[0], "end": times[-1]}
@@ -130,7 +133,10 @@ def _require_bars(opened: Window, settings: AnalyzeSettings) -> None:
 
 
 def _positions(
-    settings: AnalyzeSettings, books: dict[Any, Any] | None, previous: tuple[Any, Any], tables: Tables
+    settings: AnalyzeSettings,
+    books: dict[Any, Any] | None,
+    previous: tuple[Any, Any],
+    tables: Tables,
 ) -> tuple[list[Position], list[int]]:
     """Every book before and after its trades, and the places of those after."""
     budget, names = settings.constraints.budget_range[1], tables.assets
@@ -162,7 +168,9 @@ def _trades(
     if books is None or is_table(given):
         return dict.fromkeys(books or [None], read_trades(given, tables))
     if unknown := [name for name in given if name not in books]:
-        raise InputError(f"`trades` names {some(pd.Index(unknown))}, not among the books: correct it")
+        raise InputError(
+            f"`trades` names {some(pd.Index(unknown))}, not among the books: correct it"
+        )
     found = {}
     for name, table in given.items():
         with _naming(name):
@@ -190,7 +198,9 @@ def _warn_of_gaps(figures: list[dict[str, Any]], settings: AnalyzeSettings) -> N
         which = f"{counted(len(names), 'holding')} ({some(names, most=5)}), "
         which += f"{'up to ' * (len(figures) > 1)}{most:.2%} of wealth"
         if field == "unmeasured":
-            warn(f"the risk leaves out {which}, for lack of data: the table of the unmeasured says why")
+            warn(
+                f"the risk leaves out {which}: the list of what is unmeasured says why"
+            )
         elif settings.estimates.risk_model == "sample":
             warn(
                 f"halts or short histories understate the risk of {which}, as a missing return "

@@ -56,7 +56,9 @@ def read_shocks(given: Any, tables: Tables, factors: list[str]) -> pd.DataFrame:
         if not any(isinstance(each, Mapping | pd.Series) for each in rows.values()):
             rows = {"shock": rows}
         if not all(isinstance(each, Mapping | pd.Series) for each in rows.values()):
-            raise InputError('`shocks` needs factors for each name: give {"name": {"factor": -0.1}}')
+            raise InputError(
+                '`shocks` needs factors for each name: give {"name": {"factor": -0.1}}'
+            )
         given = pd.DataFrame([dict(each) for each in rows.values()], list(map(str, rows)))
     frame = _frame(given, tables, what)
     if len(unknown := frame.columns.difference(factors)):
