@@ -28,7 +28,7 @@ def row_of(result: Any) -> dict[str, Any]:
 class ComparisonStep(JobStep):
     """Writes a row for each variant: from the job's state, or with its error if it has failed."""
 
-    can_be_forced = True
+    can_be_forced, needs_cluster = True, False
 
     def __init__(
         self, name: str, section: Section, context: JobContext, steps: Mapping[Variant, JobStep]

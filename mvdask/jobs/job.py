@@ -12,6 +12,7 @@ from typing import Any
 
 from mvdask.documents import MOST_TOML_BYTES, parse_toml
 from mvdask.errors import InputError
+from mvdask.jobs.analysis_step import AnalysisStep
 from mvdask.jobs.comparison import ComparisonStep
 from mvdask.jobs.data_steps import IngestStep, SketchStep, SynthStep
 from mvdask.jobs.model_step import RiskModelStep
@@ -27,6 +28,7 @@ from mvdask.runtime.placement import Placement
 from mvdask.runtime.runner import DEVICES
 
 FORMAT_VERSION = 1
+Writer = SolveStep | ComparisonStep | AnalysisStep
 _PATH = str | os.PathLike
 _SETTINGS = {
     "version": Key(int),
@@ -36,7 +38,9 @@ _SETTINGS = {
     "storage": Key(Mapping),
     "strict": Key(bool),
 }
-_TABLES = ("cluster", "synth", "ingest", "sketch", "risk_model", *VERBS)
+# These may be repeated, and need no store if they have a risk model.
+_QUESTIONS = (*VERBS, "analyze")
+_TABLES = ("cluster", "synth", "ingest", "sketch", "risk_model", *_QUESTIONS)
 
 
 @dataclass(frozen=True, repr=False)
@@ -94,10 +98,10 @@ def _job(
     def sections(key: str) -> list[tuple[str, Section]]:
         given = document.get(key, [])
         many = given if isinstance(given, list) else [given]
-        if not all(isinstance(each, dict) for each in many) or (many[1:] and key not in VERBS):
+        if not all(isinstance(each, dict) for each in many) or (many[1:] and key not in _QUESTIONS):
             raise top.error(f"{key} must be one table: write [{key}], with its keys below")
         names = [f"{key}-{number + 1}" if number else key for number in range(len(many))]
-        if key in VERBS:
+        if key in _QUESTIONS:
             names = [str(each.get("name", n)) for n, each in zip(names, many, strict=True)]
         if many[1:] and any(each.get("carry_weights") and "name" not in each for each in many):
             raise top.error(
@@ -108,8 +112,8 @@ def _job(
     cluster = dict(sections("cluster")).get("cluster", Section(path, {}, folder))
     placement = _placement(cluster, scheduler)
     storage = {**settings.get("storage", {}), **(storage_options or {})}
-    has_store, solves = "store" in settings, document.keys() & VERBS.keys()
-    if not has_store and (not solves or document.keys() & set(_TABLES) - {"cluster", *VERBS}):
+    has_store, solves = "store" in settings, document.keys() & set(_QUESTIONS)
+    if not has_store and (not solves or document.keys() & set(_TABLES) - {"cluster", *_QUESTIONS}):
         raise top.error("store is missing: add it")
     store = Location(settings.get("store", path), storage)
     context = JobContext(store, placement.device, has_store=has_store)
@@ -122,12 +126,13 @@ def _job(
         Store.open(context.store.url, storage)
     sketch_step = next((SketchStep(*named, context) for named in sections("sketch")), None)
     models = [RiskModelStep(*named, context, sketch_step) for named in sections("risk_model")]
-    solving = [
+    solving: list[Writer] = [
         step
         for verb in VERBS
         for named in sections(verb)
         for step in _solving(*named, context, verb, sketch_step)
     ]
+    solving += [AnalysisStep(*named, context, solving) for named in sections("analyze")]
     steps += [*filter(None, [sketch_step]), *models, *solving]
     if not steps:
         raise top.error("the job has no steps: add [ingest], [sketch] or [optimize]")
@@ -183,7 +188,7 @@ def _placement(section: Section, scheduler: str | None) -> Placement:
     return placement
 
 
-def _refuse_clashes(steps: list[SolveStep | ComparisonStep], others: list[Any]) -> None:
+def _refuse_clashes(steps: list[Writer], others: list[Any]) -> None:
     taken = {Location(path).url for path in others if path}
     inputs = {Location(path).url for step in steps for path in step.input_files}
     for step in steps:

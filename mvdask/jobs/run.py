@@ -95,7 +95,7 @@ class _Run:
 
     def _stage(self, steps: list[JobStep]) -> None:
         """Run steps that do not depend on each other."""
-        if any(not step.follows for step in steps):
+        if any(step.needs_cluster for step in steps):
             self._connect()
         works = {step: partial(step.run, self._state.done.get(step.name)) for step in steps}
         if len(solving := [step for step in steps if isinstance(step, SolveStep)]) > 1:

@@ -154,7 +154,8 @@ class JobStep(ABC):
     arguments: dict[str, Any]
     # Whether a forced run repeats it. Only steps that no later step depends on are repeated.
     can_be_forced = False
-    # The steps whose results it sums up.
+    needs_cluster = True
+    # The steps whose results it sums up or reads.
     follows: Sequence[JobStep] = ()
 
     def __init__(self, name: str, section: Section, context: JobContext) -> None:

@@ -17,7 +17,7 @@ from mvdask.options.table import as_key
 from mvdask.report.outputs import Outputs
 from mvdask.runtime.placement import Placement
 
-_STEPS = ("synth", "ingest", "sketch", "risk_model", "optimize", "frontier", "backtest")
+_STEPS = ("synth", "ingest", "sketch", "risk_model", "optimize", "frontier", "backtest", "analyze")
 
 
 def with_keys(value: Any) -> Any:

@@ -29,7 +29,7 @@ from mvdask.tables.scenarios import read_periods, read_shocks
 NOT_IN_PANEL, NO_GROUP = "not in the panel", "(no group)"
 # What `Measurer` finds for a solved portfolio too.
 _SHARED = ["mean", "variance", "tracking_error", "risk_split", "factor_exposures", "periods"]
-_SHARED += ["periods_per_year", "risk_free_rate", "shrinkage"]
+_SHARED += ["periods_per_year", "risk_free_rate", "shrinkage", "risk_scale"]
 
 
 class Position(NamedTuple):
@@ -183,14 +183,15 @@ class Analyst:
         universe, year = self.window.universe, self.window.periods_per_year
         x, benchmark, active = self._x[at], self._benchmarks[at], self._active_products[at]
         volatility = (year * measured["variance"]) ** 0.5
-        marginal = year * (active + self._benchmark_products[at]) / (volatility or np.nan)
+        scaled = year * self._aligned.risk_scale**2
+        marginal = scaled * (active + self._benchmark_products[at]) / (volatility or np.nan)
         table = pd.DataFrame({"weight": x, "risk": measured["risk_contributions"]}, universe.assets)
         table["contribution"], table["marginal_risk"] = volatility * table.risk, marginal
         if (error := measured["tracking_error"]) is not None:
             table["active_weight"] = x - benchmark
-            table["active_risk"] = year * (x - benchmark) * active / (error**2 or np.inf) + 0.0
+            table["active_risk"] = scaled * (x - benchmark) * active / (error**2 or np.inf) + 0.0
             table["active_contribution"] = error * table.active_risk
-            table["marginal_active_risk"] = year * active / (error or np.nan)
+            table["marginal_active_risk"] = scaled * active / (error or np.nan)
         table = table[universe.is_basis | (x != 0)]
         if len(rest := weights[~weights.index.isin(table.index)]):
             more = {"active_weight": rest} if error is not None else {}
@@ -243,7 +244,7 @@ class Analyst:
         if model := estimates.supplied:
             if reasons[0] and str(name) not in model.exposures.index.map(str):
                 reasons.append("the median asset's risk stands in")
-            if str(name) in map(str, model.young):
+            if name in model.young or str(name) in model.young:
                 reasons.append("a short history when the risk model was built")
         elif window.bars:
             share = window.bars.sums.moments.count[column] / len(window.times)

@@ -64,7 +64,7 @@ class Analysis:
         The book before its `trades`. `comparison` sets the two side by side.
     turnover, cost, borrow_cost : float or None
         Σ|trades|, what they cost, and what the shorts cost a year.
-    risk_model, start, end, periods, periods_per_year, shrinkage, risk_free_rate
+    risk_model, start, end, periods, periods_per_year, shrinkage, risk_scale, risk_free_rate
         What it was measured on.
     passes, seconds, warnings
         As in `Portfolio`, for the whole call.
@@ -108,6 +108,7 @@ class Analysis:
     periods: int | None
     periods_per_year: float
     shrinkage: float
+    risk_scale: float
     risk_free_rate: float
     passes: int
     seconds: dict[str, float]

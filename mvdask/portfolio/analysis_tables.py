@@ -56,6 +56,8 @@ class Section(NamedTuple):
 
 def scope(found: Analysis) -> str:
     model = f"{found.risk_model} risk model"
+    if found.risk_scale != 1:
+        model += f" × {found.risk_scale:g}"
     if not found.periods:
         return f"{model}, with no panel"
     span = f"{label_text(found.start)} to {label_text(found.end)}"

@@ -198,9 +198,7 @@ def _warn_of_gaps(figures: list[dict[str, Any]], settings: AnalyzeSettings) -> N
         which = f"{counted(len(names), 'holding')} ({some(names, most=5)}), "
         which += f"{'up to ' * (len(figures) > 1)}{most:.2%} of wealth"
         if field == "unmeasured":
-            warn(
-                f"the risk leaves out {which}: the list of what is unmeasured says why"
-            )
+            warn(f"the risk leaves out {which}: the list of what is unmeasured says why")
         elif settings.estimates.risk_model == "sample":
             warn(
                 f"halts or short histories understate the risk of {which}, as a missing return "
