@@ -23,7 +23,6 @@ from mvdask.stream.infinite import refuse_infinite
 from mvdask.stream.moments import Moments
 from mvdask.stream.spans import SpanGains, SpanSums
 
-WORST_DAYS = 10
 # How many of each unit a year has, where no panel tells.
 _A_YEAR = {"d": 252, "w": 52, "mo": 12, "y": 1}
 

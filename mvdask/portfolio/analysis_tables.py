@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from html import escape
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -13,9 +13,9 @@ from mvdask.formatting import COUNT, FIGURES, PERCENT, ROWS_SHOWN, counted, show
 from mvdask.mandate.exposures import is_weight
 from mvdask.panel.calendar import label_text
 from mvdask.pipeline.risk_split import largest_first
+from mvdask.portfolio.book_figures import BookFigures, side_by_side
 
-if TYPE_CHECKING:
-    from mvdask.portfolio.analysis import Analyses, Analysis
+Books = Mapping[Hashable, BookFigures]
 
 # Each column's heading and format.
 _COLUMNS = FIGURES | {
@@ -54,7 +54,7 @@ class Section(NamedTuple):
     bars: Sequence[float] = ()
 
 
-def scope(found: Analysis) -> str:
+def scope(found: BookFigures) -> str:
     model = f"{found.risk_model} risk model"
     if found.risk_scale != 1:
         model += f" × {found.risk_scale:g}"
@@ -66,18 +66,18 @@ def scope(found: Analysis) -> str:
     )
 
 
-def verdict(books: Sequence[Analysis]) -> str:
+def verdict(books: Sequence[BookFigures]) -> str:
     if books[0].limits is None:
         return "no limits given"
     broken = sum(int(each.limits.broken.sum()) for each in books if each.limits is not None)
     return f"{counted(broken, 'limit')} broken" if broken else "within every limit"
 
 
-def books_of(result: Analysis | Analyses) -> list[Analysis]:
+def books_of(result: BookFigures | Books) -> list[BookFigures]:
     return list(result.values()) if isinstance(result, Mapping) else [result]
 
 
-def headline(found: Analysis) -> dict[str, str]:
+def headline(found: BookFigures) -> dict[str, str]:
     figures = found.figures.filter(items=_HEADLINE).to_dict()
     tail = f", {100 * found.var_level:g}%, {found.var_horizon}"
     return {
@@ -86,21 +86,21 @@ def headline(found: Analysis) -> dict[str, str]:
     }
 
 
-def sections(result: Analysis | Analyses) -> list[Section]:
+def sections(result: BookFigures | Books) -> list[Section]:
     """The tables of one book, or those that compare many."""
     found = _of_many(result) if isinstance(result, Mapping) else _of_one(result)
     return [each for each in found if each.cells[1:]]
 
 
-def _units(found: Analysis) -> str:
+def _units(found: BookFigures) -> str:
     return (
         f"Shares of wealth. VaR and CVaR are losses over {found.var_horizon} at "
         f"{100 * found.var_level:g}%, in history or for normal returns."
     )
 
 
-def _of_many(books: Analyses) -> Iterator[Section]:
-    table, first = books.table, next(iter(books.values()))
+def _of_many(books: Books) -> Iterator[Section]:
+    table, first = side_by_side(books), next(iter(books.values()))
     risks = [
         name for name in table if name.endswith(("return", "volatility", "error", "beta", "var"))
     ]
@@ -119,7 +119,7 @@ def _of_many(books: Analyses) -> Iterator[Section]:
         yield Section("Broken limits", "", [["Book", *_limit_cells(first.broken)[0]], *rows])
 
 
-def _of_one(found: Analysis) -> Iterator[Section]:
+def _of_one(found: BookFigures) -> Iterator[Section]:
     table = found.figures.to_frame("value") if found.comparison is None else found.comparison
     rows = [
         [_COLUMNS[str(name)][0], *(shown(value, _COLUMNS[str(name)][1]) for value in row)]
@@ -164,7 +164,7 @@ def _of_one(found: Analysis) -> Iterator[Section]:
         yield Section("Limits kept", "", _limit_cells(kept))
 
 
-def _of_risk(found: Analysis) -> Iterator[Section]:
+def _of_risk(found: BookFigures) -> Iterator[Section]:
     hidden = ["active_contribution", "marginal_active_risk"]
     note = "Shares of risk are of the variance. The next column adds up to the volatility a year."
     table = _both(found, "by_asset", "weight", "risk").drop(columns=hidden, errors="ignore")
@@ -185,7 +185,7 @@ def _of_risk(found: Analysis) -> Iterator[Section]:
         yield Section("Risk by factor", note, _cells(table, "Factor"), table.risk.tolist())
 
 
-def _both(found: Analysis, name: str, *columns: str) -> pd.DataFrame:
+def _both(found: BookFigures, name: str, *columns: str) -> pd.DataFrame:
     """One of the book's tables, with these columns as they were before any trades beside them."""
     table: pd.DataFrame = getattr(found, name).copy()
     for column in columns if found.before else ():
@@ -219,7 +219,7 @@ def _limit_cells(limits: Any) -> list[list[str]]:
     return rows
 
 
-def notebook_view(result: Analysis | Analyses) -> str:
+def notebook_view(result: BookFigures | Books) -> str:
     books, parts = books_of(result), []
     for title, note, cells, _ in sections(result):
         if title == "Limits kept":
@@ -230,4 +230,4 @@ def notebook_view(result: Analysis | Analyses) -> str:
         parts.append(formatting.html_table(cells[:most]))
     size = counted(len(books), "book") if books[1:] else counted(len(books[0].weights), "holding")
     summary = formatting.Summary(scope(books[0]), size, verdict(books), {})
-    return formatting.notebook_html("Analysis", summary, result.warnings, *parts)
+    return formatting.notebook_html("Analysis", summary, books[0].warnings, *parts)

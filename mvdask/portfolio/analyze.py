@@ -28,6 +28,7 @@ from mvdask.portfolio.analysis import Analyses, Analysis
 from mvdask.portfolio.verb import verb
 from mvdask.tables.books import is_table, read_book, read_trades, several
 from mvdask.tables.labels import some
+from mvdask.tables.read_once import TablesReadOnce
 from mvdask.tables.reader import Tables
 
 # A trade that leaves less than this share of a holding has sold all of it.
@@ -76,21 +77,24 @@ def analyze(settings: AnalyzeSettings) -> Analysis | Analyses:
 
     Examples
     --------
-    >>> mvdask.synth("panel.zarr", assets=10, periods=500)
+    >>> mvdask.synth("panel.zarr", assets=10, periods=2000)
     >>> found = mvdask.analyze({"A00000": 0.7, "A00001": 0.3}, "panel.zarr", max_weight=0.5)
     >>> found.broken.name.tolist(), round(found.by_asset.risk.sum().item(), 6)
     (['A00000'], 1.0)
     """
     started, constraints = time.perf_counter(), settings.constraints
     read_supplied_model(settings)
+    is_absent = isinstance(settings.source, list | tuple | None) and not settings.source
+    if is_absent and not settings.estimates.supplied:
+        raise InputError("there is nothing to measure on: give a panel, or your own `risk_model`")
     previous = constraints.previous_weights, constraints.previous_columns
     # Each book brings its own holdings. With none, the limits would have to be within reach.
     settings.constraints = replace(constraints, previous_weights={}, previous_columns=None)
     how = _first_pass(settings), True, None, settings.window
     with open_window(settings.source, None, settings, *how) as opened:
         _require_bars(opened, settings)
-        tables = Tables(opened.assets, settings.storage_options)
-        books = several(settings.weights, tables)
+        tables = TablesReadOnce(opened.assets, settings.storage_options)
+        books = several(settings.weights, tables, settings.weight_columns is not None)
         positions, places = _positions(settings, books, previous, tables)
         aligned = Timeline(opened.assets, settings, opened.times).at(opened.last_bar)
         with Checks(

@@ -6,6 +6,7 @@ import glob
 import os
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -14,14 +15,14 @@ import numpy as np
 import pandas as pd
 
 from mvdask.errors import InputError
-from mvdask.notices import warn
+from mvdask.notices import collecting, warn
 from mvdask.options.table import Table, path_of, stating
-from mvdask.tables.figures import has_numbers, is_blank
+from mvdask.tables.figures import has_numbers, is_blank, numeric
 from mvdask.tables.headings import meaning_of, unit_of
 from mvdask.tables.labels import positions, some
 from mvdask.tables.reader import Tables
 from mvdask.tables.statement import Stated
-from mvdask.tables.weight_lists import MOST_PERCENT
+from mvdask.tables.weight_lists import MOST_PERCENT, ROUNDED_SUM
 
 # Longs and shorts of more than this many times the wealth were meant in another unit.
 LIKELY_PERCENT = 20
@@ -29,8 +30,11 @@ _SIDES = dict.fromkeys(("buy", "b", "bought", "cover", "buy to cover"), 1.0)
 _SIDES |= dict.fromkeys(("sell", "s", "sold", "short", "sell short"), -1.0)
 
 
-def several(given: Any, tables: Tables) -> dict[Any, Any] | None:
-    """Each book's table by its name, or None if this is a single book."""
+def several(given: Any, tables: Tables, has_columns: bool) -> dict[Any, Any] | None:
+    """Each book's table by its name, or None if this is a single book.
+
+    `has_columns` says that the user has chosen the column of weights in a table.
+    """
     if not isinstance(given, pd.Series | pd.DataFrame) and hasattr(given, "certified"):
         given = given.weights  # A result of ours.
     if isinstance(given, str | os.PathLike) and (files := _files(os.fspath(given))):
@@ -41,8 +45,10 @@ def several(given: Any, tables: Tables) -> dict[Any, Any] | None:
         if len(set(names)) < len(names):
             names = [path or at for at, path in enumerate(paths)]
         return dict(zip(names, given, strict=True))
+    if isinstance(given, str | os.PathLike) and not has_columns:
+        return _in_file(given, tables)
     if isinstance(given, pd.DataFrame):
-        return _in_frame(given, tables)
+        return None if has_columns else _in_frame(given, tables)
     if not isinstance(given, Mapping) or any(isinstance(each, Real) for each in given.values()):
         return None
     # A single book may be a dict of rows, or of text such as "5%", by asset.
@@ -67,8 +73,26 @@ def _files(path: str) -> list[str]:
     return sorted(filter(os.path.isfile, glob.glob(path)))
 
 
+def _in_file(path: Any, tables: Tables) -> dict[Any, pd.Series] | None:
+    """What is wrong with a file is said when it is read as a single book."""
+    with suppress(InputError), collecting(is_muted=True):
+        frame = tables.frame(path, "weights")
+        is_headed = not any(name.isdigit() for name in frame.columns)
+        if is_headed and frame.shape[1] > 1 and frame.index.is_unique:
+            cells = frame.astype(object).mask(frame.map(is_blank).to_numpy(bool), np.nan)
+            return _in_frame(numeric(cells, "weights"), tables)
+    return None
+
+
+def _is_of_one_book(heading: str) -> bool:
+    """Whether a column is a list of holdings' own. "Value" may well be a book's name."""
+    kind = meaning_of(heading)
+    is_figure = kind in ("weight", "amount", "quantity", "figure") or unit_of(heading) != 1
+    return is_figure and heading.lower() != "value"
+
+
 def _in_frame(frame: pd.DataFrame, tables: Tables) -> dict[Any, pd.Series] | None:
-    """A frame of numbers has a book in each row, or in each column if no heading has a meaning."""
+    """A frame of numbers has a book in each row, or in each column if none is of weights."""
     if min(frame.shape) < 2 or not all(map(pd.api.types.is_numeric_dtype, frame.dtypes)):
         return None
     across, down = (
@@ -77,7 +101,7 @@ def _in_frame(frame: pd.DataFrame, tables: Tables) -> dict[Any, pd.Series] | Non
     )
     if across > 0.5 and (across > down or frame.index.name == "point"):
         frame = frame.T
-    elif not down or any(meaning_of(str(name)) for name in frame.columns):
+    elif not down or any(_is_of_one_book(str(name)) for name in frame.columns):
         return None
     if frame.columns.has_duplicates:
         raise InputError(f"weights has two books called {some(frame.columns)}: rename one")
@@ -97,12 +121,25 @@ def read_book(table: Any, tables: Tables, what: str, columns: Any, budget: float
             f"{what} add up to {total:.6g}: give shares of wealth, or state their unit, as in "
             f"{stating(unit='amount')} for money"
         )
+    if total > max(budget, 1.0) + ROUNDED_SUM and not isinstance(table, pd.Series | Mapping):
+        _refuse_accounts(tables.frame(table, what), what, total)
     if (gross := float(weights.abs().sum())) > LIKELY_PERCENT:
         warn(
             f"{what} are {gross:,.0f} times the wealth, long and short: if they are in percent, "
             f"give {stating(unit='percent')}"
         )
     return weights
+
+
+def _refuse_accounts(frame: pd.DataFrame, what: str, total: float) -> None:
+    """Several accounts' weights, each of its own wealth, would pass for one leveraged book."""
+    for name, cells in frame.items():
+        is_owner = re.match(r"(?i)acc|book|client|depot|fund|konto|portfolio", str(name))
+        if is_owner and meaning_of(str(name)) not in ("weight", "amount") and cells.nunique() > 1:
+            raise InputError(
+                f"{what} add up to {total:.6g} over several accounts in {name!r}: give each as a "
+                f"book of its own, as in {stating(where={name: str(cells.iloc[0])})}"
+            )
 
 
 def read_trades(table: Any, tables: Tables) -> pd.Series:

@@ -200,6 +200,19 @@ def test_many_books_share_two_passes_and_a_prepared_panel_saves_one(returns):
     assert daily.variance == approx((days @ pd.Series(BOOK).reindex(NAMES, fill_value=0)).var())
 
 
+def test_a_file_may_have_a_column_for_each_book_and_accounts_are_not_summed(returns, tmp_path):
+    (file := tmp_path / "books.csv").write_text("asset,Growth,Value\nA,0.5,\nB,50%,1\n")
+    found = mvdask.analyze(file, returns)
+    assert found["Growth"].weights.tolist() == [0.5, 0.5]
+    assert found["Value"].variance == approx(returns.B.var())
+    assert mvdask.analyze(file, returns, weight_columns="Growth").weights.tolist() == [0.5, 0.5]
+    file.write_text("account,asset,weight\nAnn,A,0.5\nAnn,B,0.5\nBo,A,1\n")
+    with pytest.raises(InputError, match="several accounts"):
+        mvdask.analyze(file, returns)
+    alone = mvdask.Table(file, where={"account": "Bo"})
+    assert mvdask.analyze(alone, returns).variance == approx(returns.A.var())
+
+
 def test_a_panel_of_only_halted_and_young_assets_is_measured(returns):
     some, x = returns[["HALT", "YOUNG"]], pd.Series({"HALT": 0.5, "YOUNG": 0.5})
     with pytest.warns(MvdaskWarning, match="understate the risk of 2 holdings"):
@@ -280,7 +293,7 @@ def test_a_job_analyses_what_it_has_solved(cli, tmp_path):
     steps = json.loads(cli("run", job, "--json")[1])["steps"]
     solved, found = (json.loads(next(tmp_path.glob(f"out/*/{n}.json")).read_text()) for n in "wa")
     assert found["variance"] == approx(steps[1]["result"]["variance"])
-    assert steps[-1]["result"]["broken"] == sum(w > 0.1 for w in solved["weights"].values())
+    assert steps[-1]["result"]["broken"] == sum(w > 0.1 for w in solved.values())
     assert json.loads(cli("run", job, "--json")[1])["steps"][-1]["status"] == "skipped"
     job.write_text(job.read_text().replace("0.3", "0.01").replace("0.1\n", "0.2\n"))
     status, _, err = cli("run", job)
