@@ -266,6 +266,7 @@ def test_bad_input_is_refused(returns, given, message):
         mvdask.analyze(**{"weights": {"A": 1.0}, "source": returns} | given)
 
 
+@pytest.mark.slow
 def test_the_command_reads_a_brokers_files_and_text_stays_text(returns, cli, tmp_path):
     returns.to_parquet(panel := tmp_path / "returns.parquet")
     (books := tmp_path / "books").mkdir()
@@ -283,6 +284,7 @@ def test_the_command_reads_a_brokers_files_and_text_stays_text(returns, cli, tmp
     assert status == 0 and "no limits given" in out and "warning" not in err
 
 
+@pytest.mark.slow
 def test_a_job_analyses_what_it_has_solved(cli, tmp_path):
     (job := tmp_path / "job.toml").write_text(
         'store = "p.zarr"\n[synth]\nassets = 6\nperiods = 2000\n'
