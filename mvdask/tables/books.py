@@ -154,11 +154,11 @@ def read_trades(table: Any, tables: Tables) -> pd.Series:
     trades = tables.values(Stated(rows, stated.table), "trades").set_axis(frame.index)
     for name, cells in frame.items():
         words = [" ".join(str(cell).lower().split()) for cell in cells]
-        if name == column or not any(word in _SIDES for word in words):
+        if name == column or has_numbers(cells):
             continue
         if all(word in _SIDES for word in words):
             trades = trades.abs() * np.array([_SIDES[word] for word in words])
-        elif re.search(r"(?i)side|action|buy|direction", str(name)):
+        elif re.search(r"(?i)\b(side|action|buy|direction)", str(name)):
             raise InputError(f"trades: {name!r} must say buy or sell in every row: correct it")
     if trades.abs().max() > MOST_PERCENT / 100:
         raise InputError(

@@ -15,6 +15,7 @@ from mvdask.tables.labels import as_text, refuse_repeats, some
 from mvdask.tables.names import Names
 from mvdask.tables.reader import Tables
 
+_NAME_HEADINGS = ("name", "period", "scenario")
 _ENDS = {"start": ("start", "from", "begin", "first"), "end": ("end", "to", "until", "last")}
 
 
@@ -61,6 +62,8 @@ def read_shocks(given: Any, tables: Tables, factors: list[str]) -> pd.DataFrame:
             )
         given = pd.DataFrame([dict(each) for each in rows.values()], list(map(str, rows)))
     frame = _frame(given, tables, what)
+    if frame.index.name in factors:
+        raise InputError("shocks has no column of names: add one, before the factors")
     if len(unknown := frame.columns.difference(factors)):
         raise InputError(
             f"shocks names {some(unknown)}, not among the factors ({some(pd.Index(factors))}): "
@@ -85,6 +88,11 @@ def _frame(given: Any, tables: Tables, what: str) -> pd.DataFrame:
         frame = frame.rename(index=str, columns=str)
     else:
         frame = tables.frame(given, what, names=Names(()))
+        key = next((n for n in frame.columns if n.lower() in _NAME_HEADINGS), None)
+        if key and str(frame.index.name).lower() not in _NAME_HEADINGS:
+            frame = tables.frame(given, what, names=Names(()), key=(key, what))
+    if frame.empty or any(map(is_blank, frame.index)):
+        raise InputError(f"{what} needs rows, and a name for each in its first column: add them")
     refuse_repeats(frame.index, what)
     refuse_repeats(frame.columns, what)
     return frame

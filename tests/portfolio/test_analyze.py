@@ -255,6 +255,8 @@ def test_a_model_needs_no_panel_and_takes_shocks(returns):
         ({"weights": {"ok": {"A": 1.0}, "bad": {"A": np.inf}}}, "in the book 'bad'"),
         ({"trades": pd.DataFrame({"shares": [2.0]}, ["A"])}, "counts shares"),
         ({"trades": {"A": 0.1}, "constraints": Constraints(previous_weights={})}, "keep one"),
+        ({"trades": pd.DataFrame({"side": [""], "trade": [0.1]}, ["A"])}, "buy or sell"),
+        ({"stress_periods": pd.DataFrame(columns=["name", "start", "end"])}, "needs rows"),
         ({"var_level": 95}, "such as 0.99"),
         ({"var_horizon": "10min"}, "shorter than one of the panel's bars"),
         ({"shocks": {"market": -0.1}}, "give a `risk_model`"),
