@@ -62,9 +62,12 @@ class PanelWindow:
         self.panel: Source | None = panel
         self._source, self.later = rows
         self.last_bar = self._source.times[-1]
+        self._shared: PanelStatistics | None = None
 
     def estimate(self, account: Account) -> WindowStatistics:
-        return self._statistics(narrowed(self._plan, account)).estimate(account)
+        """A first pass over all assets serves every later account too."""
+        statistics = self._shared or self._statistics(narrowed(self._plan, account))
+        return statistics.estimate(account)
 
     def _statistics(self, plan: Planner) -> PanelStatistics:
         runner, settings, times = self.runner, self._settings, self._source.times
@@ -75,6 +78,7 @@ class PanelWindow:
         if stored := self._stored:
             sketching = stored.head.sketching
             keep(sketch_pass(source, sketching).solving)
+            is_of_all = True
             sums = runner.remembered(
                 lambda: (stored.key(), source.rows_key(), settings.compression),
                 partial(stored.load, runner, settings, source),
@@ -85,7 +89,11 @@ class PanelWindow:
             is_read_once = isinstance(first.reduction, Gram | SketchAndGram)
             keep(first.reading, first.solving, is_read_once=is_read_once)
             sums = first_pass(runner, source, first)
-        return PanelStatistics(runner, source, sums, year, plan)
+            wide = plan_of_bars(runner, source, settings, self._plan)
+            is_of_all = type(wide.reduction) is type(first.reduction)
+        statistics = PanelStatistics(runner, source, sums, year, plan)
+        self._shared = replace(statistics, plan=self._plan) if is_of_all else None
+        return statistics
 
 
 class SketchWindow:

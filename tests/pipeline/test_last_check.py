@@ -91,7 +91,7 @@ def test_every_verb_has_the_check(forgetful):
 
 
 def test_figures_that_are_not_finite_stop_the_run(monkeypatch):
-    monkeypatch.setattr(Carry, "after", lambda self, weights, bars, year: np.nan * bars)
+    monkeypatch.setattr(Carry, "interest", lambda self, bars, year: np.nan * bars)
     with pytest.raises(mvdask.MvdaskError, match="return of 'portfolio' at 2024-03-25 is not fin"):
         mvdask.backtest(BARS, window=60, every=60)
     monkeypatch.setattr(Carry, "fee", lambda self, weights: np.nan)
