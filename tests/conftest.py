@@ -12,6 +12,8 @@ SLOW = ("cluster/", "runtime/", "ingestion/test_safety", "portfolio/test_real_pa
 SLOW += ("jobs/test_pipelines", "pipelines/test_reproduce_paper", "pipelines/test_tutorial")
 # Long searches, and whole processes.
 SLOW += ("methods/test_cardinality", "cli/test_commands.py::test_the_demo")
+# Many random mandates, each against its oracle.
+SLOW += ("mandate/test_dated", "mandate/test_books", "solver/test_extreme", "methods/test_routes")
 
 
 @pytest.hookimpl(tryfirst=True)
