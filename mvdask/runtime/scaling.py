@@ -12,7 +12,8 @@ from mvdask.runtime.placement import Placement, descends_from
 
 SECONDS_BETWEEN_LOOKS = 1.0
 # A nanny restarts its own worker well within this. After it, the batch job is taken to be gone.
-LOST_SECONDS = 15.0
+# It is past Dask's own `lost-worker-timeout` of 15 s, which would cancel the new job.
+LOST_SECONDS = 17.0
 # An idle worker is let go after this many of Dask's looks, which outlasts a solve between passes.
 IDLE_LOOKS = 30
 
@@ -41,8 +42,11 @@ async def _replace(cluster: Any) -> None:
             last_seen[name if name in cluster.worker_spec else name.rpartition("-")[0]] = now
         for name in [name for name, seen in last_seen.items() if now - seen > LOST_SECONDS]:
             del last_seen[name]
-            if name in cluster.worker_spec:
-                with suppress(Exception):  # A refused job is tried again with the next one lost.
-                    if job := cluster.workers.pop(name, None):
-                        await job.close()
-                    await cluster
+            if name in cluster.worker_spec and (job := cluster.workers.pop(name, None)):
+                with suppress(Exception):  # It may have ended already.
+                    await job.close()
+        # Dask cancels jobs too, by name, on a timer that can hit a lost job's replacement.
+        if missing := cluster.worker_spec.keys() - cluster.workers.keys():
+            last_seen = {name: seen for name, seen in last_seen.items() if name not in missing}
+            with suppress(Exception):  # A refused job is tried again with the next one lost.
+                await cluster
