@@ -41,7 +41,7 @@ class Lag(Protocol):
 
 @dataclass(frozen=True)
 class Span:
-    """So many bars, dates, weeks, months or years."""
+    """A length of time, as a count of bars, dates, weeks, months or years."""
 
     length: Duration
 

@@ -27,7 +27,7 @@ CHUNKS_IN_A_UNIT = 4
 
 
 class _Rows(NamedTuple):
-    """The base's rows: each one's roles, each bar's [first, stop), and the openings and lapses."""
+    """How the rows of the underlying panel are grouped into the bars of a view."""
 
     roles: np.ndarray
     firsts: np.ndarray

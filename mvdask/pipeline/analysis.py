@@ -33,7 +33,7 @@ _SHARED += ["periods_per_year", "risk_free_rate", "shrinkage", "risk_scale"]
 
 
 class Position(NamedTuple):
-    """A book's weights over the panel's assets, and in any others by name."""
+    """A book's weights: in the panel's assets, and by name in those that the panel lacks."""
 
     weights: np.ndarray
     others: pd.Series

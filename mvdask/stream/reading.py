@@ -94,7 +94,7 @@ class Reading:
 
 
 def _read(reader: Reader, start: int, stop: int) -> list[np.ndarray]:
-    """The rows of one chunk, so that no block's memory is used again for the next."""
+    """Read the rows of one chunk. A reader reuses its buffer, so ask for no more than that."""
     return list(reader.blocks(start, stop))
 
 

@@ -88,7 +88,7 @@ class Stated:
 
 
 def check_statement(table: Table, what: str) -> None:
-    """Refuse what does not apply to this option, which would otherwise be ignored."""
+    """Raise if a `Table` states something that this option would ignore."""
     keys = _KEYS.get(what, _LIMITS if what.endswith("limits") else f"asset value unit {_DATED}")
     for key in statements(table).keys() - {*keys.split(), *FILE_OPTIONS, "where"}:
         raise InputError(
